@@ -1,0 +1,1 @@
+"""Exact Bayesian spatial inference for data larger than memory."""

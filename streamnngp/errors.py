@@ -1,0 +1,13 @@
+"""The errors that users see. Each message names the cause and the remedy."""
+
+
+class StreamNNGPError(Exception):
+    """Base of every error that streamnngp raises on purpose."""
+
+
+class InputError(StreamNNGPError, ValueError):
+    """A file, store or option cannot be used as given. Nothing was changed."""
+
+
+class ConvergenceError(StreamNNGPError, ArithmeticError):
+    """The solver did not reach its tolerance, so there is no result."""

@@ -1,0 +1,24 @@
+"""The one way that kernels are compiled.
+
+Kernels are single-threaded and release the GIL: Dask supplies the parallelism. They check no
+bounds, so their callers own the shapes.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _decorator(**options: Any) -> Callable[[F], F]:
+    compile_lazily = numba.njit(cache=True, nogil=True, error_model="numpy", **options)
+    return cast("Callable[[F], F]", compile_lazily)
+
+
+# Strict IEEE arithmetic, for code whose ties must fall the same way wherever it is called.
+jit = _decorator()
+jit_inline = _decorator(inline="always")
+# May reorder and fuse arithmetic, but still honours NaN and infinity.
+jit_fast = _decorator(fastmath={"reassoc", "contract", "arcp", "nsz"})

@@ -1,0 +1,59 @@
+"""The plain records that pass between readers, the store, the models and writers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A named quantity and its CF attributes (`units`, `long_name`, `standard_name`)."""
+
+    name: str
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some rows of a file, as float64.
+
+    Observations are finite throughout. Targets have no `value`, and hold NaN where the file
+    lacks a location or a covariate.
+    """
+
+    coordinates: np.ndarray  # (n, d); longitude then latitude, in degrees, if geographic
+    covariates: np.ndarray  # (n, p), p >= 0
+    value: np.ndarray | None = None  # (n,)
+    noise_sd: np.ndarray | None = None  # (n,), positive
+    dropped: Mapping[str, int] = field(default_factory=dict)  # rows left out, by reason
+
+    def __len__(self) -> int:
+        return len(self.coordinates)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """How targets are arranged: a table, a grid with two axes, or a swath.
+
+    A table has no `shape`. A grid or swath has the shape (rows, columns), and its targets come
+    in C order. A grid also has `axes`: the first coordinate along the columns, then the second
+    along the rows.
+    """
+
+    coordinates: tuple[Variable, ...]
+    geographic: bool
+    shape: tuple[int, int] | None = None
+    axes: tuple[np.ndarray, np.ndarray] | None = None
+    crs: str | None = None  # WKT, for projected coordinates whose file names one
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Places to predict at. On a grid or swath each batch holds whole rows."""
+
+    frame: Frame
+    batches: Iterable[Batch]
