@@ -1,0 +1,9 @@
+"""Results out, a block at a time: netCDF, Zarr, CSV, Parquet, GeoTIFF or memory."""
+
+from streamnngp.writers.datasets import collect, reopen
+from streamnngp.writers.destination import check_output
+from streamnngp.writers.grids import grid_targets
+from streamnngp.writers.layout import Block
+from streamnngp.writers.stream import open_output, write
+
+__all__ = ["Block", "check_output", "collect", "grid_targets", "open_output", "reopen", "write"]

@@ -1,0 +1,40 @@
+"""Blocks as Arrow tables and back, for the two table formats."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamnngp.writers.layout import Block, Layout
+
+
+def schema(layout: Layout) -> pa.Schema:
+    fields = [
+        pa.field(label, pa.float64(), metadata=_text(field.attrs))
+        for field in layout.columns
+        for label in field.labels
+    ]
+    projection = {"crs_wkt": layout.frame.crs} if layout.frame.crs else {}
+    return pa.schema(fields, metadata=_text({**layout.attrs, **projection}))
+
+
+def to_table(layout: Layout, block: Block, schema: pa.Schema) -> pa.Table:
+    """A block's columns, with NaN as null."""
+    columns = [
+        pa.array(column, mask=np.isnan(column))
+        for field in layout.columns
+        for column in np.atleast_2d(field.take(block))
+    ]
+    return pa.Table.from_arrays(columns, schema=schema)
+
+
+def to_array(table: pa.Table) -> np.ndarray:
+    """(columns, rows), with null as NaN."""
+    return np.stack([column.to_numpy() for column in table.columns])
+
+
+def _text(attrs: Mapping[str, Any]) -> dict[str, str]:
+    return {key: str(value) for key, value in attrs.items()}

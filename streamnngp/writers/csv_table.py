@@ -1,0 +1,46 @@
+"""CSV in UTF-8: one header row, numbers that read back exactly, and empty cells for NaN."""
+
+from __future__ import annotations
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pyarrow.csv
+
+from streamnngp.writers import arrow
+from streamnngp.writers.layout import Block, Field, Layout
+
+
+class Writer:
+    def __init__(self, path: Path, layout: Layout, block_length: int) -> None:
+        self._layout, self._schema = layout, arrow.schema(layout)
+        with path.open("w", encoding="utf-8", newline="") as file:
+            csv.writer(file, lineterminator="\n").writerow(map(_inert, self._schema.names))
+        self._file = path.open("ab")
+
+    def put(self, start: int, block: Block) -> None:
+        table = arrow.to_table(self._layout, block, self._schema)
+        pyarrow.csv.write_csv(table, self._file, pyarrow.csv.WriteOptions(include_header=False))
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def read(path: Path, layout: Layout, field: Field) -> np.ndarray:
+    schema = arrow.schema(layout)
+    table = pyarrow.csv.read_csv(
+        path,
+        pyarrow.csv.ReadOptions(column_names=schema.names, skip_rows=1),
+        convert_options=pyarrow.csv.ConvertOptions(
+            column_types=schema, include_columns=list(field.labels)
+        ),
+    )
+    return arrow.to_array(table)
+
+
+def _inert(heading: str) -> str:
+    """One line of text that a spreadsheet will not run as a formula."""
+    # Spreadsheets in many locales split cells at semicolons, whatever the file meant.
+    parts = " ".join(heading.split()).split(";")
+    return ";".join("'" + part if part.lstrip('" ')[:1] in set("=+-@") else part for part in parts)

@@ -1,0 +1,94 @@
+"""Results as xarray Datasets: gathered in memory, or viewed lazily in a file."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from uuid import uuid4
+
+import numpy as np
+
+from streamnngp.records import Frame, Variable
+from streamnngp.writers.conventions import Attributes
+from streamnngp.writers.destination import StrPath, absolute
+from streamnngp.writers.formats import format_name, load_format
+from streamnngp.writers.layout import Block, Field, Layout, plan
+from streamnngp.writers.stream import Output
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class _Memory(list[Block]):
+    def put(self, start: int, block: Block) -> None:
+        # Copied, because a producer may reuse its buffers once a block has been written.
+        values = {name: array.copy() for name, array in block.values.items()}
+        self.append(Block(block.coordinates.copy(), values))
+
+    def close(self) -> None:
+        """There is nothing to release."""
+
+
+def collect(
+    frame: Frame, variables: Sequence[Variable], attrs: Attributes, blocks: Iterable[Block]
+) -> xr.Dataset:
+    """The dataset that `write` would write, in memory."""
+    kept = _Memory()
+    output = Output(frame, variables, attrs, lambda *_: kept)
+    for block in blocks:
+        output.append(block)
+    output.finish()
+
+    def gather(field: Field) -> np.ndarray:
+        parts = [field.take(block) for block in kept] or [np.empty(0)]
+        return np.concatenate(parts, axis=-1).reshape(output.layout.shape(field, output.count))
+
+    return _dataset(output.layout, gather)
+
+
+def reopen(
+    path: StrPath,
+    frame: Frame,
+    variables: Sequence[Variable],
+    attrs: Attributes,
+    count: int,
+    draws: int = 0,
+) -> xr.Dataset:
+    """A lazy view of what `write` wrote, equal to what `collect` gives.
+
+    `count` is what `write` returned. netCDF and Zarr are read by slices; the other formats are
+    read a whole variable at a time.
+    """
+    import dask
+    import dask.array as da
+
+    module, path = load_format(format_name(Path(path))), absolute(path)
+    layout = plan(frame, variables, attrs, draws)
+    if hasattr(module, "open_dataset"):
+        stored = module.open_dataset(path)
+        view = stored.set_coords([constant.name for constant in layout.constants])
+        view.set_close(stored.close)
+        return view
+
+    def defer(field: Field) -> Any:
+        shape = layout.shape(field, count)
+        if 0 in shape:
+            return np.empty(shape)
+        values = dask.delayed(partial(module.read, path, layout, field), name=f"read-{uuid4()}")()
+        return da.from_delayed(values.reshape(shape), shape, dtype=np.float64)
+
+    return _dataset(layout, defer)
+
+
+def _dataset(layout: Layout, values: Callable[[Field], Any]) -> xr.Dataset:
+    import xarray as xr
+
+    arrays = {each.name: (each.dims, each.values, dict(each.attrs)) for each in layout.constants}
+    for field in layout.arrays:
+        attrs = {**field.attrs, **layout.links(field)}
+        attrs.pop("coordinates", None)  # xarray keeps this one for itself
+        arrays[field.name] = (field.dims, values(field), attrs)
+    variables = {field.name: arrays.pop(field.name) for field in layout.variables}
+    return xr.Dataset(variables, coords=arrays, attrs=dict(layout.attrs))

@@ -1,0 +1,43 @@
+"""Which module writes which extension. Each is imported only when it is used."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Protocol
+
+from streamnngp.errors import InputError
+from streamnngp.writers.layout import Block
+
+_MODULES = {
+    ".nc": "netcdf",
+    ".zarr": "zarr_group",
+    ".csv": "csv_table",
+    ".parquet": "parquet_table",
+    ".tif": "geotiff",
+    ".tiff": "geotiff",
+}
+
+
+class Sink(Protocol):
+    """An open output. Each format's `Writer(path, layout, block_length)` is one."""
+
+    def put(self, start: int, block: Block) -> None: ...
+
+    def close(self) -> None: ...
+
+
+def format_name(path: Path) -> str:
+    try:
+        return _MODULES[path.suffix.lower()]
+    except KeyError:
+        raise InputError(
+            f"Cannot tell which format to write from the name '{path}'; "
+            "end --out with .nc, .zarr, .csv, .parquet or .tif."
+        ) from None
+
+
+def load_format(name: str) -> ModuleType:
+    """A module with a `Writer`, and either `open_dataset(path)` or `read(path, layout, field)`."""
+    return import_module(f"streamnngp.writers.{name}")

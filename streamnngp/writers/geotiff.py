@@ -1,0 +1,109 @@
+"""GeoTIFF: north up, a band for each variable and draw, pixels centred on the grid's nodes."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from rasterio.transform import Affine
+from rasterio.windows import Window
+
+from streamnngp.errors import InputError
+from streamnngp.records import Frame
+from streamnngp.writers.conventions import monotonic_axes
+from streamnngp.writers.layout import Block, Field, Layout
+
+MAX_BANDS = 65_535
+_UNEVENNESS = 0.02  # in steps; axes kept as float32 are uneven by about this much
+_CACHE_BYTES = 2**24  # GDAL would otherwise hold written rows in 5% of the machine's memory
+
+
+def check_frame(frame: Frame) -> None:
+    if frame.axes is None:
+        what = "a swath" if frame.shape else "a table of points"
+    elif not all(map(_is_even, monotonic_axes(frame))):
+        what = "an unevenly spaced grid"
+    else:
+        return
+    raise InputError(f"GeoTIFF cannot hold {what}; end --out with .nc, or predict with --grid.")
+
+
+class Writer:
+    def __init__(self, path: Path, layout: Layout, block_length: int) -> None:
+        self._layout = layout
+        bands = [(label, field) for field in layout.variables for label in field.labels]
+        if len(bands) > MAX_BANDS:
+            raise InputError(
+                f"GeoTIFF holds at most {MAX_BANDS:,} bands, not {len(bands):,}; "
+                "end --out with .nc, or ask for fewer --draws."
+            )
+        frame = layout.frame
+        x, y = monotonic_axes(frame)
+        self._orientation = _orientation(frame)
+        self._file = rasterio.open(
+            path,
+            "w",
+            driver="GTiff",
+            width=len(x),
+            height=len(y),
+            count=len(bands),
+            dtype="float64",
+            nodata=np.nan,
+            crs=frame.crs or ("EPSG:4326" if frame.geographic else None),
+            transform=_transform(x, y),
+            interleave="band",
+        )
+        self._file.update_tags(**layout.attrs)
+        for band, (label, field) in enumerate(bands, start=1):
+            self._file.set_band_description(band, label)
+            self._file.set_band_unit(band, str(field.attrs.get("units", "")))
+            self._file.update_tags(band, **field.attrs)
+
+    def put(self, start: int, block: Block) -> None:
+        width, height = self._file.width, self._file.height
+        top, rows = start // width, len(block) // width
+        if self._orientation[1].step < 0:
+            top = height - top - rows
+        with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+            for field in self._layout.variables:
+                values = field.take(block).reshape(-1, rows, width)[self._orientation]
+                if values.size:
+                    window = Window(0, top, width, rows)
+                    self._file.write(values, _bands(self._layout, field), window=window)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def read(path: Path, layout: Layout, field: Field) -> np.ndarray:
+    with rasterio.open(path) as file:
+        return file.read(_bands(layout, field))[_orientation(layout.frame)]
+
+
+def _bands(layout: Layout, field: Field) -> list[int]:
+    earlier = layout.variables[: layout.variables.index(field)]
+    first = 1 + sum(len(other.labels) for other in earlier)
+    return list(range(first, first + len(field.labels)))
+
+
+def _orientation(frame: Frame) -> tuple[slice, slice, slice]:
+    """The flips between (band, row, column) in the frame's order and in the image's."""
+    x, y = monotonic_axes(frame)
+    return np.s_[:, :: -1 if y[0] < y[-1] else 1, :: -1 if x[0] > x[-1] else 1]
+
+
+def _transform(x: np.ndarray, y: np.ndarray) -> Affine:
+    # An axis with one node has no step of its own, so its pixels are made square.
+    width = _step(x) or _step(y) or 1.0
+    height = _step(y) or width
+    return Affine(width, 0, x.min() - width / 2, 0, -height, y.max() + height / 2)
+
+
+def _step(axis: np.ndarray) -> float:
+    return float(abs(axis[-1] - axis[0])) / max(len(axis) - 1, 1)
+
+
+def _is_even(axis: np.ndarray) -> bool:
+    error = np.abs(axis - np.linspace(axis[0], axis[-1], len(axis))).max()
+    return len(axis) == 1 or bool(error < _UNEVENNESS * _step(axis))

@@ -1,0 +1,72 @@
+"""CF netCDF-4, uncompressed."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from xarray.backends.locks import HDF5_LOCK, NETCDFC_LOCK, combine_locks
+
+from streamnngp.writers.layout import Block, Field, Layout
+
+# The C libraries are not thread-safe, and other threads read through xarray meanwhile.
+LOCK = combine_locks([NETCDFC_LOCK, HDF5_LOCK])
+
+
+class Writer:
+    def __init__(self, path: Path, layout: Layout, block_length: int) -> None:
+        self._layout = layout
+        with LOCK:
+            self._file = netCDF4.Dataset(path, "w")
+            try:
+                self._define(block_length)
+            except BaseException:
+                self._file.close()
+                raise
+
+    def put(self, start: int, block: Block) -> None:
+        for field in self._layout.arrays:
+            where, values = self._layout.place(field, start, block)
+            with LOCK:
+                self._file[field.name][where] = values
+
+    def close(self) -> None:
+        with LOCK:
+            self._file.close()
+
+    def _define(self, block_length: int) -> None:
+        layout, file = self._layout, self._file
+        file.set_fill_off()
+        file.setncatts(dict(layout.attrs))
+        for field in layout.arrays:
+            for dim, size in zip(field.dims, layout.full_shape(field), strict=True):
+                if dim not in file.dimensions:
+                    file.createDimension(dim, size or None)
+        for constant in layout.constants:
+            variable = file.createVariable(constant.name, constant.values.dtype, constant.dims)
+            variable.setncatts(dict(constant.attrs))
+            variable[...] = constant.values
+        for field in layout.arrays:
+            self._define_field(field, block_length)
+        file.set_auto_maskandscale(False)
+
+    def _define_field(self, field: Field, block_length: int) -> None:
+        layout = self._layout
+        variable = self._file.createVariable(
+            field.name,
+            "f8",
+            field.dims,
+            fill_value=np.nan,
+            chunksizes=None if layout.frame.shape else layout.chunks(field, block_length),
+            chunk_cache=2**20,
+        )
+        variable.setncatts({**field.attrs, **layout.links(field)})
+
+
+def open_dataset(path: Path) -> xr.Dataset:
+    dataset = xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
+    # It reopens when values are asked for; until then the file is free to be replaced.
+    dataset.close()
+    return dataset

@@ -1,0 +1,97 @@
+"""A Zarr group in xarray's encoding.
+
+It is in format 2, the one in which consolidated metadata is standard: xarray warns when that is
+missing, and Zarr warns when format 3 has it.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numcodecs
+import numpy as np
+import zarr
+
+from streamnngp.writers.layout import Block, Layout
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_METADATA = ".zmetadata"
+# Not an attribute, since those follow the data into copies that belong to the user.
+_SIGNATURE = {"written_by": "streamnngp"}
+
+
+class Writer:
+    def __init__(self, path: Path, layout: Layout, block_length: int) -> None:
+        self._path, self._layout = path, layout
+        self._group = zarr.create_group(path, zarr_format=2, attributes=dict(layout.attrs))
+        for constant in layout.constants:
+            values = constant.values
+            array = self._create(
+                constant.name,
+                constant.dims,
+                constant.attrs,
+                shape=values.shape,
+                chunks=tuple(max(size, 1) for size in values.shape),
+                dtype=values.dtype,
+                fill_value=None,
+                config={"write_empty_chunks": True},
+            )
+            array[...] = values
+        self._arrays = {
+            field.name: self._create(
+                field.name,
+                field.dims,
+                {**field.attrs, **layout.links(field)},
+                shape=layout.full_shape(field),
+                chunks=layout.chunks(field, block_length),
+                dtype=np.float64,
+                fill_value=np.nan,
+            )
+            for field in layout.arrays
+        }
+
+    def put(self, start: int, block: Block) -> None:
+        for field in self._layout.arrays:
+            array = self._arrays[field.name]
+            if self._layout.frame.shape is None:
+                array.resize(self._layout.shape(field, start + len(block)))
+            where, values = self._layout.place(field, start, block)
+            array[where] = values
+
+    def close(self) -> None:
+        zarr.consolidate_metadata(self._path, zarr_format=2)
+        metadata = self._path / _METADATA
+        metadata.write_text(json.dumps(json.loads(metadata.read_bytes()) | _SIGNATURE))
+
+    def _create(
+        self, name: str, dims: tuple[str, ...], attrs: Mapping[str, Any], **options: Any
+    ) -> zarr.Array:
+        return self._group.create_array(
+            name,
+            attributes={**attrs, "_ARRAY_DIMENSIONS": list(dims)},
+            compressors=numcodecs.Blosc("lz4", clevel=1),
+            **options,
+        )
+
+
+def is_output(path: Path) -> bool:
+    """Whether `path` is a group that `Writer` made, with nothing added since."""
+    try:
+        metadata = json.loads((path / _METADATA).read_bytes())
+        signed = _SIGNATURE.items() <= metadata.items()
+        members = {key.split("/")[0] for key in metadata["metadata"]}
+    except (OSError, ValueError, KeyError, AttributeError, TypeError):
+        return False
+    expected = {*members, _METADATA, ".DS_Store"}
+    return signed and all(entry.name in expected for entry in path.iterdir())
+
+
+def open_dataset(path: Path) -> xr.Dataset:
+    import xarray as xr
+
+    return xr.open_zarr(path, decode_times=False, decode_timedelta=False)
