@@ -1,0 +1,6 @@
+"""Data with known parameters, of any size: scattered points, a cloudy grid or satellite swaths."""
+
+from streamnngp.simulation.datasets import LAYOUTS, simulate
+from streamnngp.simulation.field import RandomField
+
+__all__ = ["LAYOUTS", "RandomField", "simulate"]

@@ -1,0 +1,98 @@
+"""A Matern random field that can be evaluated anywhere, in any order, in constant memory."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from streamnngp.errors import InputError
+from streamnngp.simulation.waves import LANES, sum_waves
+
+SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
+_LOWEST = 0.05  # angular frequency over phi; one wave stands for all below it
+_HIGHEST = 30.0  # angular frequency times the shortest distance that matters
+
+
+class RandomField:
+    """A field of mean 0 and covariance sigma2 K(phi d): a function of the seed and the location.
+
+        exponential   K(r) = exp(-r)
+        matern32      K(r) = (1 + r) exp(-r)
+        matern52      K(r) = (1 + r + r^2 / 3) exp(-r)
+
+    It is a sum of plane waves. Their frequencies are spread evenly in log radius, and each has
+    the variance of its shell of the spectrum, so every scale from `resolution` (the spacing of
+    the points, say) to the range is equally well resolved. What the spectrum holds beyond the
+    last shell is added as white noise, drawn from a hash of the location.
+    """
+
+    def __init__(
+        self,
+        kernel: str,
+        phi: float,
+        *,
+        resolution: float,
+        dimensions: int = 2,
+        sigma2: float = 1.0,
+        seed: int | np.random.Generator = 0,
+        waves_per_octave: int = 64,
+    ) -> None:
+        if kernel not in SMOOTHNESS:
+            raise InputError(f"There is no --kernel {kernel!r}; use {', '.join(SMOOTHNESS)}.")
+        rng = np.random.default_rng(seed)
+        octaves = math.log2(_HIGHEST / min(phi * resolution, 1.0) / _LOWEST)
+        count = math.ceil(octaves * waves_per_octave)
+        outer = _LOWEST * 2 ** (np.arange(1, count + 1) / waves_per_octave)
+        radii = phi * outer * 2 ** (-rng.random(count) / waves_per_octave)
+        # (|frequency| / phi)^2 is beta-prime(d / 2, smoothness). Tails keep small shells accurate.
+        tails = special.betainc(SMOOTHNESS[kernel], dimensions / 2, 1 / (1 + outer**2))
+        variances = -sigma2 * np.diff(tails, prepend=1.0)
+
+        self.dimensions = dimensions
+        self._frequencies = radii[:, None] / (2 * np.pi) * _directions(count, dimensions, rng)
+        self._phases = rng.random(count)
+        self._heights = np.sqrt(2 * variances / sigma2).astype(np.float32)
+        self._sd = math.sqrt(sigma2)
+        self._white_sd = math.sqrt(sigma2 * tails[-1])
+        self._key = rng.integers(2**64, dtype=np.uint64)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """The field, (n,), at points (n, d)."""
+        points = np.asarray(points, dtype=np.float64)
+        if points.ndim != 2 or points.shape[1] != self.dimensions:
+            raise InputError(f"Points must have shape (n, {self.dimensions}), not {points.shape}.")
+        count = len(points)
+        axes = np.zeros((self.dimensions, count + -count % LANES))
+        axes[:, :count] += points.T  # adding turns -0 into 0, which the hash would tell apart
+        waves = sum_waves(tuple(axes), self._frequencies, self._phases, self._heights)
+        return (self._sd * waves + self._white_sd * _hashed_normal(axes, self._key))[:count]
+
+
+def _directions(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
+    """Unit vectors of which any run is well spread, so that every scale is isotropic."""
+    # A wave and its opposite are the same, so half of the circle or sphere is enough.
+    sobol = qmc.Sobol(dimensions - 1 if dimensions in (2, 3) else dimensions, seed=rng)
+    uniform = sobol.random_base2(math.ceil(math.log2(count)))[:count]
+    if dimensions == 2:
+        angle = np.pi * uniform[:, 0]
+        return np.column_stack([np.cos(angle), np.sin(angle)])
+    if dimensions == 3:
+        height, angle = uniform[:, 0], 2 * np.pi * uniform[:, 1]
+        ring = np.sqrt(1 - height**2)
+        return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
+    normal = special.ndtri(uniform + 2.0**-31)
+    return normal / np.linalg.norm(normal, axis=1, keepdims=True)
+
+
+def _hashed_normal(axes: np.ndarray, key: np.uint64) -> np.ndarray:
+    """A standard normal for each point, from SplitMix64's mixing of its coordinates' bits."""
+    state = np.full(axes.shape[1], key)
+    for bits in axes.view(np.uint64):
+        state += bits
+        state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9
+        state = (state ^ (state >> 27)) * 0x94D049BB133111EB
+        state ^= state >> 31
+    return special.ndtri(((state >> 12) + 0.5) * 2.0**-52)

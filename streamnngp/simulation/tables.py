@@ -1,0 +1,69 @@
+"""Simulated tables: points on the unit square, or the clear cells of a cloudy grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from streamnngp.records import Frame, Variable
+from streamnngp.simulation.clouds import cloudy_bands, image_shape
+from streamnngp.simulation.truth import KM_PER_DEGREE, PIECE, Stream, Truth, on_sphere
+from streamnngp.writers import Block, open_output
+
+PLANE = Frame((Variable("x"), Variable("y")), geographic=False)
+SPHERE = Frame((Variable("lon"), Variable("lat")), geographic=True)
+_VARIABLES = (
+    Variable("value", {"long_name": "simulated observation"}),
+    Variable("signal", {"long_name": "simulated observation without its noise"}),
+)
+_CELLS_PER_DEGREE = 24
+_LATITUDE_SPAN = 120  # the grid is made finer rather than let past 60 degrees
+_CENTRE = (-30.0, 0.0)
+_CLOUD_CELLS = 60
+
+Piece = tuple[np.ndarray, np.ndarray]  # coordinates (n, 2), and the field there (n,)
+
+
+def scattered_points(truth: Truth, n: int) -> Iterator[Piece]:
+    field = truth.field(2, resolution=0.5 / math.sqrt(n))
+    rng = truth.rng(Stream.LOCATIONS)
+    for start in range(0, n, PIECE):
+        points = rng.random((min(PIECE, n - start), 2))
+        yield points, field(points)
+
+
+def clear_cells(truth: Truth, n: int, clouds: float) -> Iterator[Piece]:
+    rows, columns = shape = image_shape(n, clouds, aspect=0.75)
+    per_degree = _CELLS_PER_DEGREE * math.ceil(rows / (_LATITUDE_SPAN * _CELLS_PER_DEGREE))
+    field = truth.field(3, resolution=KM_PER_DEGREE / per_degree)
+    middle = np.array([columns // 2, rows // 2]) - 0.5
+    size = min(_CLOUD_CELLS, columns / 8)
+    for band in cloudy_bands(shape, n, size, truth.rng(Stream.CLOUDS)):
+        lonlat = _CENTRE + (band.pixels[band.clear] - middle) / per_degree
+        yield lonlat, field(on_sphere(lonlat))
+
+
+def write_tables(
+    paths: list[Path], frame: Frame, truth: Truth, pieces: Iterable[Piece], holdout: float
+) -> list[int]:
+    """Add noise, send the share `holdout` to the second path, and count each file's rows."""
+    attrs = {"title": "Simulated observations", **asdict(truth)}
+    noise, chooser = truth.rng(Stream.NOISE), truth.rng(Stream.HOLDOUT)
+    seen = 0
+    with ExitStack() as stack:
+        outputs = [stack.enter_context(open_output(p, frame, _VARIABLES, attrs)) for p in paths]
+        for points, latent in pieces:
+            signal = truth.mean + latent
+            value = noise.normal(signal, truth.noise_sd)
+            quota = round(holdout * (seen + len(points))) - round(holdout * seen)
+            seen += len(points)
+            held = np.zeros(len(points), dtype=bool)
+            held[chooser.choice(len(points), quota, replace=False)] = True
+            for output, rows in zip(outputs, (~held, held), strict=False):
+                output.append(Block(points[rows], {"value": value[rows], "signal": signal[rows]}))
+    return [output.count for output in outputs]
