@@ -1,0 +1,88 @@
+"""Predictions and observations of any size, reduced to images that fit a figure."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+from scipy import ndimage, spatial
+
+from streamnngp.errors import InputError
+
+MAX_PIXELS = 800  # along a side
+
+
+@dataclass(frozen=True)
+class Canvas:
+    """A gridded prediction, thinned and with both axes ascending, and its cells' edges."""
+
+    prediction: xr.Dataset
+    x: xr.DataArray
+    y: xr.DataArray
+    x_edges: np.ndarray
+    y_edges: np.ndarray
+
+    @classmethod
+    def of(cls, prediction: xr.Dataset) -> Canvas:
+        dims = prediction["mean"].dims
+        if len(dims) != 2 or not all(dim in prediction.coords for dim in dims):
+            raise InputError("A map needs a prediction on a grid; predict with --grid STEP.")
+        strides = {
+            dim: slice(None, None, math.ceil(prediction.sizes[dim] / MAX_PIXELS)) for dim in dims
+        }
+        thinned = prediction[["mean", "sd"]].isel(strides).compute().sortby(list(dims))
+        y, x = (thinned[dim] for dim in dims)
+        return cls(thinned, x, y, _edges(x.values), _edges(y.values))
+
+    @property
+    def geographic(self) -> bool:
+        return self.x.attrs.get("units") == "degrees_east"
+
+
+def bin_observations(observations: xr.Dataset, canvas: Canvas) -> tuple[np.ndarray, int]:
+    """The mean of `value` in each cell, NaN where there is none, and how many were counted."""
+    x, y = (_coordinate(observations, axis) for axis in (canvas.x, canvas.y))
+    arrays = xr.unify_chunks(x.chunk(), y.chunk(), observations["value"].chunk())
+    x, y, value = (array.data for array in arrays)
+    if canvas.geographic:
+        x = canvas.x_edges[0] + (x - canvas.x_edges[0]) % 360
+    edges = (canvas.y_edges, canvas.x_edges)
+    counts, sums = dask.compute(
+        da.histogram2d(y, x, edges)[0], da.histogram2d(y, x, edges, weights=value)[0]
+    )
+    means = np.divide(sums, counts, out=np.full(counts.shape, np.nan), where=counts > 0)
+    return means, int(counts.sum())
+
+
+def thicken(image: np.ndarray) -> np.ndarray:
+    """Spread observations that are sparser than the cells, which would otherwise be dust."""
+    empty = np.isnan(image)
+    if empty.all():
+        return image
+    cells = np.argwhere(~empty)
+    sample = cells[:: max(1, len(cells) // 2000)]
+    spacing = np.median(spatial.KDTree(cells).query(sample, k=2)[0][:, 1])
+    distance, nearest = ndimage.distance_transform_edt(empty, return_indices=True)
+    shown = distance <= (min(spacing, max(image.shape) / 150) if spacing > 1 else 0)
+    # Gaps one cell wide are the moire between two lattices.
+    shown |= ndimage.binary_closing(shown, np.ones((2, 2)))
+    return np.where(shown, image[tuple(nearest)], np.nan)
+
+
+def _coordinate(observations: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
+    # Writers rename a coordinate that a file cannot hold, and keep its name as `long_name`.
+    for name in (axis.name, axis.attrs.get("long_name")):
+        if name in observations.variables:
+            return observations[name].reset_coords(drop=True)
+    raise InputError(f"The observations have no '{axis.name}'; map a prediction made from them.")
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres[0] + np.array([-0.5, 0.5])
+    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return (padded[:-1] + padded[1:]) / 2
