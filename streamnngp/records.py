@@ -30,6 +30,7 @@ class Batch:
     value: np.ndarray | None = None  # (n,)
     noise_sd: np.ndarray | None = None  # (n,), positive
     dropped: Mapping[str, int] = field(default_factory=dict)  # rows left out, by reason
+    time: np.ndarray | None = None  # (n,), seconds since 1970 UTC
 
     def __len__(self) -> int:
         return len(self.coordinates)

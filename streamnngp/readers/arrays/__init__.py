@@ -1,0 +1,1 @@
+"""Files of named n-dimensional arrays: netCDF, HDF, Zarr and GeoTIFF."""

@@ -1,0 +1,157 @@
+"""A file of named arrays, read as rows: one for each element of the value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers import names
+from streamnngp.readers.arrays import layout, selection
+from streamnngp.readers.arrays.projection import declared_crs
+from streamnngp.readers.arrays.stored import ArrayPiece, Stored
+from streamnngp.readers.options import Reading
+from streamnngp.readers.source import Field, Piece, Request, Source, warn
+
+
+@dataclass(frozen=True)
+class _Plan:
+    frame: Field
+    arrays: dict[str, tuple[Stored, tuple[int | None, ...]]]
+    box: layout.Block  # the part of the frame to read
+    located: list[list[int]]  # the axes along which each coordinate varies
+    pooled: list[str]  # time dimensions that are read whole
+
+
+class Dataset(Source):
+    noun = "variable"
+
+    def __init__(self, path: Path, arrays: Sequence[Stored], reading: Reading) -> None:
+        self.arrays = {stored.field.path: stored for stored in reversed(arrays)}
+        super().__init__(path, [stored.field for stored in reversed(self.arrays.values())])
+        self.reading = reading
+
+    def fits(self, field: Field, value: Field) -> bool:
+        try:
+            return 0 in value.shape or layout.align(field, value) is not None
+        except InputError:  # it fits in several ways, which is reported if it is ever read
+            return True
+
+    def crs(self, value: Field | None) -> str | None:
+        return declared_crs(self, value)
+
+    def check_selection(self, value: Field) -> None:
+        if len(selection.choices(self.reading.select, value)) < len(self.reading.select):
+            raise InputError(
+                f"--select must name dimensions of {value.path}, each once; "
+                f"choose from {names.listing(selection.dimension_names(value))}."
+            )
+
+    def pieces(self, request: Request, rows: int) -> Iterator[Piece]:
+        if 0 in (request.value or layout.span(request.coordinates)).shape:
+            return iter(())
+        return self._pieces(self._plan(request), request, rows)
+
+    def outline(
+        self, request: Request
+    ) -> tuple[tuple[int, int], tuple[np.ndarray, np.ndarray] | None]:
+        if 0 in (request.value or layout.span(request.coordinates)).shape:
+            raise InputError("it has no cells; give --like a file with a grid or swath.")
+        plan = self._plan(request)
+        down, across = _map_axes(plan)
+        sizes = layout.extent(plan.box)
+        if plan.located != [[across], [down]]:
+            return (sizes[down], sizes[across]), None
+        first, second = (
+            self._along(plan, axis).numbers(field)
+            for axis, field in zip((across, down), request.coordinates, strict=True)
+        )
+        regular = np.isfinite(first).all() and np.isfinite(second).all()
+        return (sizes[down], sizes[across]), (first, second) if regular else None
+
+    def _pieces(self, plan: _Plan, request: Request, rows: int) -> Iterator[Piece]:
+        order = list(range(len(plan.box)))
+        chunks: Sequence[int] = [1] * len(order)
+        if request.purpose == "map":
+            last = _map_axes(plan)
+            order = [axis for axis in order if axis not in last] + list(last)
+            rows = max(rows, layout.extent(plan.box)[last[1]])
+        elif request.purpose == "observations":
+            chunks = self.arrays[plan.frame.path].chunks or chunks
+            for steps in plan.pooled if self.reading.time is None else ():
+                warn(self.path, f"its {steps} are pooled; pick one with --select if need be.")
+        for block in layout.blocks(tuple(plan.box[axis] for axis in order), chunks, rows):
+            in_place = tuple(block[order.index(axis)] for axis in range(len(order)))
+            yield ArrayPiece(plan.arrays, in_place, order, self.reading)
+
+    def _along(self, plan: _Plan, axis: int) -> Piece:
+        line = tuple(
+            part if index == axis else slice(part.start, part.start + 1)
+            for index, part in enumerate(plan.box)
+        )
+        return ArrayPiece(plan.arrays, line, range(len(line)), self.reading)
+
+    def _plan(self, request: Request) -> _Plan:
+        fields = [*request.coordinates, *request.others]
+        frame = request.value or layout.span(fields)
+        arrays = {field.path: (self.arrays[field.path], _axes(field, frame)) for field in fields}
+        located = [
+            [axis for axis in arrays[field.path][1] if axis is not None]
+            for field in request.coordinates
+        ]
+        used = {axis for _, axes in arrays.values() for axis in axes}
+        chosen = selection.choices(self.reading.select, frame)
+        box, pooled = [], []
+        for axis, name in enumerate(selection.dimension_names(frame)):
+            size, scale = frame.shape[axis], self._scale(frame, axis)
+            start, stop = 0, size if axis in used else 1
+            if axis in used and (wanted := chosen.get(axis)):
+                start = selection.position(name, wanted, size, scale)
+                stop = start + 1
+            elif stop > 1 and not any(axis in axes for axes in located):
+                if request.purpose == "map" or not selection.is_time(name, scale and scale[0]):
+                    raise InputError(
+                        f"there are {size} steps of {name} at each location; "
+                        f"pick one with --select {name}=VALUE, or by position with {name}=#0."
+                    )
+                pooled.append(f"{size:,} steps of {name}")
+            box.append(slice(start, stop))
+        return _Plan(frame, arrays, tuple(box), located, pooled)
+
+    def _scale(self, frame: Field, axis: int) -> tuple[Field, Piece] | None:
+        """The variable that labels the steps of a dimension."""
+        name, size = frame.dims[axis], frame.shape[axis]
+        found = [field for field in self.fields if (field.name, field.shape) == (name, (size,))]
+        if not found:
+            return None
+        field = max(found, key=lambda field: names.closeness(field, frame))
+        arrays = {field.path: (self.arrays[field.path], (0,))}
+        return field, ArrayPiece(arrays, (slice(0, size),), (0,), replace(self.reading, missing=()))
+
+
+def _axes(field: Field, frame: Field) -> tuple[int | None, ...]:
+    axes = tuple(range(len(frame.shape))) if field is frame else layout.align(field, frame)
+    if axes is None:
+        raise InputError(
+            f"{field.path} {layout.describe(field)} does not line up with {frame.path} "
+            f"{layout.describe(frame)}; choose variables on the same grid or swath."
+        )
+    return axes
+
+
+def _map_axes(plan: _Plan) -> tuple[int, int]:
+    """The axes of the frame that a map's rows and columns step along."""
+    if [len(axes) for axes in plan.located] == [1, 1] and plan.located[0] != plan.located[1]:
+        return plan.located[1][0], plan.located[0][0]
+    spanned = sorted({axis for axes in plan.located for axis in axes})
+    sizes = layout.extent(plan.box)
+    while len(spanned) > 2 and sizes[spanned[0]] == 1:
+        del spanned[0]
+    if len(spanned) != 2 or len(plan.located) != 2:
+        raise InputError(
+            "its locations do not form a two-dimensional grid or swath; use --at, not --like."
+        )
+    return spanned[0], spanned[1]

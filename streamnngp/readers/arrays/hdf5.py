@@ -1,0 +1,82 @@
+"""HDF5 files that do not follow netCDF's conventions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from streamnngp.readers.arrays.dataset import Dataset
+from streamnngp.readers.arrays.layout import Block
+from streamnngp.readers.arrays.lock import close_locked, library_lock
+from streamnngp.readers.arrays.packing import cf_attributes
+from streamnngp.readers.arrays.stored import Stored, array_field, coverage_times
+from streamnngp.readers.formats import library_errors
+from streamnngp.readers.options import Reading
+
+
+def is_netcdf(path: Path) -> bool:
+    """Whether every array has named dimensions.
+
+    To other arrays the netCDF library gives made-up ones, shared by axes of equal length.
+    """
+    with library_errors(), library_lock(), h5py.File(path, locking=False) as root:
+        return "_NCProperties" in root.attrs or all(
+            not array.shape or array.is_scale or "DIMENSION_LIST" in array.attrs
+            for array in _datasets(root)
+        )
+
+
+def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
+    with library_errors(), library_lock():
+        root = h5py.File(path, locking=False, rdcc_nbytes=32 * 2**20)
+        cleanup.callback(close_locked, root)
+        arrays = [stored for array in _datasets(root) for stored in _stored(array)]
+        return Dataset(path, [*arrays, *coverage_times(_attributes(root))], reading)
+
+
+def _datasets(root: h5py.File) -> list[h5py.Dataset]:
+    found: list[Any] = []
+    root.visititems(lambda _, item: found.append(item))
+    return [item for item in found if isinstance(item, h5py.Dataset) and item.shape is not None]
+
+
+def _attributes(owner: Any) -> dict[str, Any]:
+    attrs = {}
+    for name in owner.attrs:
+        with suppress(OSError, TypeError):  # a type that NumPy has no match for
+            attrs[name] = owner.attrs[name]
+    return cf_attributes(attrs)
+
+
+def _stored(array: h5py.Dataset) -> Iterator[Stored]:
+    """The array or, if it is a table of records, each of its columns."""
+    attrs = _attributes(array)
+    if array.dtype.kind in "iuf" and array.fillvalue != 0:
+        attrs.setdefault("_FillValue", array.fillvalue)
+    dims = _dimensions(array, attrs)
+    for column in array.dtype.names or [None]:
+        path = f"{array.name}/{column}" if column else array.name
+        dtype = array.dtype[column] if column else array.dtype
+        field = array_field(path, dtype, dims, array.shape, {} if column else attrs)
+        yield Stored(field, dtype, partial(_read, array, column), array.chunks)
+
+
+def _dimensions(array: h5py.Dataset, attrs: dict[str, Any]) -> list[str | None]:
+    listed = str(attrs.get("DimensionNames", "")).split(",")
+    if all(listed) and len(listed) == array.ndim:
+        return [name.strip() for name in listed]
+    if array.is_scale and array.ndim == 1:
+        return [array.name.rpartition("/")[2]]
+    return [
+        axis[0].name.rpartition("/")[2] if len(axis) else axis.label or None for axis in array.dims
+    ]
+
+
+def _read(array: h5py.Dataset, column: str | None, block: Block) -> Any:
+    with library_lock():
+        return (array.fields(column) if column else array)[block]

@@ -1,0 +1,91 @@
+"""netCDF-3 and netCDF-4."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from streamnngp.readers.arrays.dataset import Dataset
+from streamnngp.readers.arrays.layout import Block
+from streamnngp.readers.arrays.lock import close_locked, library_lock
+from streamnngp.readers.arrays.stored import Stored, array_field, coverage_times
+from streamnngp.readers.formats import damaged, library_errors
+from streamnngp.readers.options import Reading
+
+
+def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
+    with path.open("rb") as stream:
+        classic = stream.read(3) == b"CDF"
+    if not classic:
+        from streamnngp.readers.arrays import hdf5
+
+        if not hdf5.is_netcdf(path):
+            return hdf5.open_file(path, reading, cleanup)
+    with library_errors(), library_lock():
+        root = netCDF4.Dataset(path.absolute())
+        cleanup.callback(close_locked, root)
+        root.set_auto_maskandscale(False)
+        root.set_auto_chartostring(False)
+        if classic and path.stat().st_size < _classic_size(root):
+            raise damaged("it is shorter than its header says")
+        return Dataset(path, [*_arrays(root), *coverage_times(_attributes(root))], reading)
+
+
+def _arrays(group: Any) -> Iterator[Stored]:
+    for variable in group.variables.values():
+        yield _stored(variable, f"{group.path}/{variable.name}")
+    for child in group.groups.values():
+        yield from _arrays(child)
+
+
+def _attributes(owner: Any) -> dict[str, Any]:
+    return {name: owner.getncattr(name) for name in owner.ncattrs()}
+
+
+def _stored(variable: Any, path: str) -> Stored:
+    dtype = np.dtype(object if variable.dtype is str else variable.dtype)
+    attrs = _attributes(variable)
+    if dtype.kind in "iuf" and dtype.itemsize > 1:  # bytes have no default fill
+        attrs.setdefault("_FillValue", dtype.type(netCDF4.default_fillvals[dtype.str[1:]]))
+    chunking = variable.chunking()
+    chunks = chunking if isinstance(chunking, list) else None
+    dims, shape = variable.dimensions, variable.shape
+    spelled = dtype == "S1" and len(shape) > 0  # strings, with their letters on the last axis
+    if spelled:
+        dims, shape, chunks = dims[:-1], shape[:-1], None
+    chunk_bytes = math.prod(chunks) * dtype.itemsize if chunks else 0
+
+    def read(block: Block) -> Any:
+        with library_lock():
+            if chunk_bytes and variable.get_var_chunk_cache()[0] < chunk_bytes:
+                variable.set_var_chunk_cache(size=chunk_bytes)
+            raw = variable[(*block, ...)]
+        return np.ascontiguousarray(raw).view(f"S{raw.shape[-1]}") if spelled else raw
+
+    return Stored(array_field(path, dtype, dims, shape, attrs), dtype, read, chunks)
+
+
+def _classic_size(root: Any) -> int:
+    """A close lower bound on a netCDF-3 file's size. Past the end, the library reads zeros."""
+
+    def padded(size: int) -> int:
+        return size + -size % 4
+
+    def attributes(owner: Any) -> int:
+        return sum(
+            12 + padded(len(name)) + padded(len(item) if isinstance(item, str) else item.nbytes)
+            for name, item in _attributes(owner).items()
+            if isinstance(item, str | np.ndarray | np.generic)
+        )
+
+    size = 32 + attributes(root) + sum(8 + padded(len(name)) for name in root.dimensions)
+    for name, variable in root.variables.items():
+        size += 28 + padded(len(name)) + 4 * variable.ndim + attributes(variable)
+        size += math.prod(variable.shape) * variable.dtype.itemsize
+    return size

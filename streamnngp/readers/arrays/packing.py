@@ -1,0 +1,159 @@
+"""Decode stored numbers by the CF conventions: fill, valid range, sign, scale and offset."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers.source import Field, whole_numbers
+
+# Keys are lower case without underscores, to take in the spellings of HDF producers.
+_CF_NAMES = {
+    "fillvalue": "_FillValue", "missingvalue": "missing_value", "nodata": "missing_value",
+    "codemissingvalue": "missing_value", "badvaluescaled": "missing_value",
+    "scalefactor": "scale_factor", "slope": "scale_factor",
+    "addoffset": "add_offset", "offset": "add_offset", "intercept": "add_offset",
+    "validrange": "valid_range", "validmin": "valid_min", "validmax": "valid_max",
+    "units": "units", "unit": "units", "longname": "long_name",
+}  # fmt: skip
+
+
+def cf_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """Attributes with text as `str`, and other producers' spellings under their CF names."""
+    plain = {key: _text(attribute) for key, attribute in attrs.items()}
+    for key, attribute in list(plain.items()):
+        if name := _CF_NAMES.get(re.sub("[_ ]", "", key).lower()):
+            plain.setdefault(name, attribute)
+    return plain
+
+
+def _text(attribute: Any) -> Any:
+    if isinstance(attribute, np.ndarray) and attribute.dtype.kind in "SUO" and attribute.size == 1:
+        attribute = attribute.item()
+    if isinstance(attribute, bytes):
+        attribute = attribute.decode(errors="replace")
+    return attribute.rstrip("\0") if isinstance(attribute, str) else attribute
+
+
+class Packing:
+    """The decoding of one variable."""
+
+    def __init__(self, field: Field, stored: np.dtype) -> None:
+        self.field = field
+        self.stored = self.dtype = stored.newbyteorder("=")
+        sign = {"true": "u", "false": "i"}.get(field.text("_Unsigned").lower())
+        if sign and stored.kind in "iu":
+            self.dtype = np.dtype(f"{sign}{stored.itemsize}")
+        self.scale = self._decimal("scale_factor", 1.0)
+        self.offset = self._decimal("add_offset", 0.0)
+        self.packed = (self.scale, self.offset) != (1.0, 0.0)
+        self.fills = [
+            fill
+            for attribute in ("_FillValue", "missing_value")
+            for fill in self._as_stored(self._numbers(attribute))
+        ]
+        bounds = self._numbers("valid_range")
+        low = bounds[:1] if len(bounds) == 2 else self._numbers("valid_min")
+        high = bounds[1:] if len(bounds) == 2 else self._numbers("valid_max")
+        self.range_is_unpacked = self._is_unpacked(low, high)
+        self.low, self.high = self._bound(low, -np.inf), self._bound(high, np.inf)
+        if self.low > self.high:  # no producer means to declare everything invalid
+            self.low, self.high = -np.inf, np.inf
+
+    def decode(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Physical values with NaN where missing, and which were outside the valid range."""
+        raw = self._native(raw)
+        fill = self._is_fill(raw)
+        with np.errstate(over="ignore", invalid="ignore"):
+            numbers = self._unpack(raw)
+            tested = numbers if self.range_is_unpacked else raw
+            outside = ((tested < self.low) | (tested > self.high)) & ~fill
+        return np.where(fill | outside, np.nan, numbers), outside
+
+    def bits(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The valid range is not applied: products set flag bits above their `valid_max`."""
+        raw = self._native(raw)
+        if raw.dtype.kind == "f":
+            bits, present = whole_numbers(raw.astype(np.float64))
+            return bits, present & ~self._is_fill(raw)
+        return raw.astype(self.stored).astype(np.uint64), ~self._is_fill(raw)
+
+    def _native(self, raw: np.ndarray) -> np.ndarray:
+        return raw.astype(self.stored, copy=False).view(self.dtype)
+
+    def _is_fill(self, raw: np.ndarray) -> np.ndarray:
+        fill = np.zeros(raw.shape, bool)
+        for marker in self.fills:
+            fill |= raw == marker
+        return fill
+
+    def _unpack(self, raw: np.ndarray) -> np.ndarray:
+        if not self.packed:
+            return raw if raw.dtype == np.float32 else raw.astype(np.float64)
+        numbers = raw.astype(np.float64) * self.scale + self.offset
+        places = max(_decimal_places(self.scale), _decimal_places(self.offset))
+        # 70 * 0.01 is not 0.7, and would fail `--where "qa_value <= 0.7"`.
+        return np.round(numbers, places) if raw.dtype.kind in "iu" and places <= 9 else numbers
+
+    def _numbers(self, attribute: str) -> np.ndarray:
+        declared = self.field.attrs.get(attribute)
+        if isinstance(declared, str):
+            words = re.findall(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", declared)
+            whole = all(word.lstrip("+-").isdigit() for word in words)
+            declared = [int(word) if whole else float(word) for word in words]
+        numbers = np.ravel([] if declared is None else declared)
+        return numbers if numbers.dtype.kind in "iuf" else np.array([])
+
+    def _decimal(self, attribute: str, default: float) -> float:
+        """A float32 0.01 means 0.01, not 0.009999999776."""
+        numbers = np.unique(self._numbers(attribute))
+        if len(numbers) > 1 or (len(numbers) == 0 and self.field.text(attribute)):
+            raise InputError(
+                f"the {attribute} of {self.field.path} is not one number; unpack the file first."
+            )
+        return float(str(numbers[0])) if len(numbers) else default
+
+    def _as_stored(self, numbers: np.ndarray) -> list[Any]:
+        if self.dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                return list(numbers.astype(self.dtype))
+        if self.dtype == self.stored:
+            return numbers.tolist()
+        span, limits = 2 ** (8 * self.dtype.itemsize), np.iinfo(self.dtype)
+        wrap = numbers.dtype.kind in "iu"
+        return [
+            (number - limits.min) % span + limits.min if wrap else number
+            for number in numbers.tolist()
+        ]
+
+    def _bound(self, numbers: np.ndarray, default: float) -> Any:
+        if len(numbers) == 0:
+            return default
+        return float(str(numbers[0])) if self.range_is_unpacked else self._as_stored(numbers)[0]
+
+    def _is_unpacked(self, low: np.ndarray, high: np.ndarray) -> bool:
+        """Whether the valid range is in physical units, although CF asks for packed ones.
+
+        Floating-point bounds on packed integers are physical, unless they are whole numbers
+        that make sense only as packed: beyond every physical value the variable can take, and
+        spanning a fair share of its integers.
+        """
+        bounds = np.concatenate([bound for bound in (low, high) if len(bound)] or [low])
+        if not self.packed or self.dtype.kind not in "iu" or bounds.dtype.kind != "f":
+            return False
+        limits = np.iinfo(self.dtype)
+        least, most = sorted(end * self.scale + self.offset for end in (limits.min, limits.max))
+        storable = (bounds == np.round(bounds)) & (bounds >= limits.min) & (bounds <= limits.max)
+        unreachable = (bounds < 2 * least - most) | (bounds > 2 * most - least)
+        wide = np.abs(bounds).max(initial=0) > min(limits.max / 20, 2000)
+        return not (storable.all() and unreachable.any() and wide)
+
+
+def _decimal_places(number: float) -> int:
+    exponent = Decimal(repr(number)).as_tuple().exponent
+    return -exponent if isinstance(exponent, int) else 0

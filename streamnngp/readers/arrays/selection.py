@@ -1,0 +1,71 @@
+"""`--select`: pick one step along a dimension such as depth or time."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers import axes, names, times
+from streamnngp.readers.source import Field, Piece
+
+
+def dimension_names(frame: Field) -> list[str]:
+    return [name or f"dim_{axis}" for axis, name in enumerate(frame.dims)]
+
+
+def choices(select: Sequence[str], frame: Field) -> dict[int, str]:
+    """What is wanted along each axis of the frame that `select` names."""
+    known = [names.simplify(name) for name in dimension_names(frame)]
+    found: dict[int, str] = {}
+    for item in select:
+        name, _, wanted = item.partition("=")
+        if not name.strip() or not wanted.strip():
+            raise InputError(f"--select {item!r} is incomplete; write it as depth=10 or depth=#0.")
+        if names.simplify(name) in known:
+            found[known.index(names.simplify(name))] = wanted.strip()
+    return found
+
+
+def is_time(name: str, scale: Field | None) -> bool:
+    if scale and (scale.kind == "time" or times.has_epoch(scale) or scale.text("axis") == "T"):
+        return True
+    return names.simplify(name) in ("time", "t", "times", "ntime", "date") and not (
+        scale and axes.role_of(scale)
+    )
+
+
+def position(name: str, wanted: str, size: int, scale: tuple[Field, Piece] | None) -> int:
+    """The step that `wanted` means. Along a dimension without a scale, numbers are positions."""
+    if wanted.startswith("#") or scale is None:
+        digits = wanted.removeprefix("#")
+        if re.fullmatch(r"[0-9]{1,18}", digits) and int(digits) < size:
+            return int(digits)
+        raise InputError(f"{name} has no step {wanted}; use --select {name}=#0 to #{size - 1}.")
+    found, steps = _matching(wanted, *scale)
+    if np.count_nonzero(found) != 1:
+        raise InputError(
+            f"--select {name}={wanted} matches {np.count_nonzero(found)} steps; "
+            f"give a position such as #0, or one of {names.listing(steps)}."
+        )
+    return int(np.argmax(found))
+
+
+def _matching(wanted: str, field: Field, piece: Piece) -> tuple[np.ndarray, list[str]]:
+    if field.kind == "time" or times.has_epoch(field):
+        seconds = np.round(piece.times(field)).astype("datetime64[s]")
+        steps = np.datetime_as_string(seconds)
+        return np.char.startswith(steps, wanted.replace(" ", "T").rstrip("Z")), steps.tolist()
+    if field.kind == "category":
+        labels = piece.labels(field)
+        return labels == wanted, labels.tolist()
+    numbers = piece.numbers(field)
+    shown = [f"{number:g}" for number in numbers]
+    try:
+        number = float(wanted)
+    except ValueError:
+        number = np.nan
+    exact = numbers == number
+    return exact if exact.any() else np.array(shown) == f"{number:g}", shown

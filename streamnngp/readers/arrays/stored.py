@@ -1,0 +1,141 @@
+"""One stored array, and a block of several as a piece of rows."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers import flags, sentinels, times
+from streamnngp.readers.arrays.layout import Block, extent
+from streamnngp.readers.arrays.packing import Packing, cf_attributes
+from streamnngp.readers.formats import library_errors
+from streamnngp.readers.options import Reading
+from streamnngp.readers.source import Field, Kind, Piece
+
+_TEXT = "SUOT"
+_KINDS: dict[str, Kind] = {
+    "b": "boolean", "M": "time", "i": "number", "u": "number", "f": "number",
+    "S": "category", "U": "category", "O": "category", "T": "category",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array as its format's library gives it, before any decoding."""
+
+    field: Field
+    dtype: np.dtype
+    read: Callable[[Block], Any]
+    chunks: Sequence[int] | None = None
+
+    @cached_property
+    def packing(self) -> Packing:
+        if self.dtype.kind not in "iufb":
+            raise InputError(f"{self.field.path} does not hold numbers; choose another variable.")
+        return Packing(self.field, self.dtype)
+
+
+def array_field(
+    path: str,
+    dtype: np.dtype,
+    dims: Sequence[str | None],
+    shape: Sequence[int],
+    attrs: Mapping[str, Any],
+    aliases: tuple[str, ...] = (),
+) -> Field:
+    *group, name = path.strip("/").split("/")
+    attrs = cf_attributes(attrs)
+    coded = flags.is_coded(Field(name, attrs=attrs))
+    kind = "category" if coded else _KINDS.get(dtype.kind, "other")
+    return Field(name, kind, attrs, tuple(group), aliases, tuple(dims), tuple(shape))
+
+
+def coverage_times(attrs: Mapping[str, Any]) -> list[Stored]:
+    """A granule's time attributes as variables, for products that have no time variable."""
+    found = []
+    for name, text in cf_attributes(attrs).items():
+        if name in ("time_coverage_start", "time_coverage_end") and isinstance(text, str):
+            stamp = np.array(text, object)
+            found.append(Stored(Field(name, "time"), stamp.dtype, stamp.__getitem__))
+    return found
+
+
+class ArrayPiece(Piece):
+    """A block of the frame, flattened with its axes in `order`. Arrays are read when asked for."""
+
+    def __init__(
+        self,
+        arrays: Mapping[str, tuple[Stored, Sequence[int | None]]],
+        block: Block,
+        order: Sequence[int],
+        reading: Reading,
+    ) -> None:
+        self.arrays = arrays
+        self.block = block
+        self.order = order
+        self.reading = reading
+        self._decoded: dict[str, tuple[np.ndarray, np.ndarray]] = {}
+
+    def __len__(self) -> int:
+        return math.prod(extent(self.block))
+
+    def numbers(self, field: Field) -> np.ndarray:
+        return self._decode(field)[0]
+
+    def out_of_range(self, field: Field) -> np.ndarray:
+        return self._decode(field)[1]
+
+    def bits(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        bits, present = self._stored(field).packing.bits(self._raw(field))
+        return self._spread(field, bits), self._spread(field, present)
+
+    def labels(self, field: Field) -> np.ndarray:
+        if flags.is_coded(field):
+            return flags.class_names(self, field)
+        if self._stored(field).dtype.kind not in _TEXT:
+            raise InputError(f"{field.path} holds numbers, not text; compare it with a number.")
+        raw = self._raw(field)
+        words = (
+            (word.decode(errors="replace") if isinstance(word, bytes) else str(word)).strip()
+            for word in raw.flat
+        )
+        labels = ["" if word in self.reading.missing else word for word in words]
+        return self._spread(field, np.array(labels, object).reshape(raw.shape))
+
+    def times(self, field: Field) -> np.ndarray:
+        kind = self._stored(field).dtype.kind
+        if kind == "M":
+            return self._spread(field, times.from_datetimes(self._raw(field)))
+        if kind in _TEXT:
+            return times.DateReader(field.path, self.reading.date_order)(self.labels(field))
+        return times.from_cf(self.numbers(field), field)
+
+    def _decode(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        if field.path not in self._decoded:
+            numbers, outside = self._stored(field).packing.decode(self._raw(field))
+            numbers = sentinels.blank_out(numbers, field, self.reading.missing)
+            self._decoded[field.path] = self._spread(field, numbers), self._spread(field, outside)
+        return self._decoded[field.path]
+
+    def _stored(self, field: Field) -> Stored:
+        return self.arrays[field.path][0]
+
+    def _raw(self, field: Field) -> np.ndarray:
+        stored, axes = self.arrays[field.path]
+        index = tuple(slice(0, 1) if axis is None else self.block[axis] for axis in axes)
+        with library_errors():
+            return np.asarray(stored.read(index)).reshape(extent(index))
+
+    def _spread(self, field: Field, own: np.ndarray) -> np.ndarray:
+        """Repeat an array along the axes that it lacks."""
+        axes = [axis for axis in self.arrays[field.path][1] if axis is not None]
+        sizes = extent(self.block)
+        own = np.reshape(own, [sizes[axis] for axis in axes]).transpose(np.argsort(axes).tolist())
+        own = own.reshape([size if axis in axes else 1 for axis, size in enumerate(sizes)])
+        return np.broadcast_to(own, sizes).transpose(self.order).ravel()

@@ -1,0 +1,93 @@
+"""Recognise coordinates by their CF metadata or their usual names."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+from streamnngp.readers.source import Field
+
+_WORDS = {
+    "longitude": ("longitude", "lon", "long", "lng", "longitudes", "lons", "longitud"),
+    "latitude": ("latitude", "lat", "latitudes", "lats", "latitud"),
+    "x": ("x", "easting", "eastings"),
+    "y": ("y", "northing", "northings"),
+}
+_JOINED = {
+    "xlong": "x_lon", "xlat": "x_lat", "geolon": "geo_lon", "geolat": "geo_lat",
+    "tlong": "t_lon", "tlon": "t_lon", "tlat": "t_lat", "sx": "s_x", "sy": "s_y",
+    "xc": "c_x", "yc": "c_y", "xcoord": "coord_x", "ycoord": "coord_y",
+    "utme": "utm_x", "utmn": "utm_y", "utm_e": "utm_x", "utm_n": "utm_y",
+    "east": "local_x", "north": "local_y",
+    "decimallongitude": "decimal_lon", "decimallatitude": "decimal_lat",
+}  # fmt: skip
+_STANDARD_NAMES = {
+    "longitude": "longitude", "latitude": "latitude",
+    "projection_x_coordinate": "x", "projection_y_coordinate": "y",
+    "grid_longitude": "x", "grid_latitude": "y",
+}  # fmt: skip
+_PLANE_QUALIFIERS = {"s", "c", "coord", "coords", "coordinate", "utm", "point", "pos", "position",
+                     "local", "proj", "loc", "m", "km"}  # fmt: skip
+_NOT_A_PLACE = {"err", "error", "sd", "std", "uncertainty", "bnds", "bounds", "min", "minutes",
+                "sec", "seconds", "index", "idx", "step", "delta"}  # fmt: skip
+_COMPASS = {"e", "w", "n", "east", "west", "north", "south", "s"}
+_DEGREES = re.compile(r"(?:deg(?:rees?)?\.?|°|º)?[ _]*(e|w|n|s|east|west|north|south)", re.I)
+
+
+class Axis(NamedTuple):
+    role: str  # "longitude", "latitude", "x" or "y"
+    qualifier: str  # the rest of the name: "nav" for nav_lon, which pairs with nav_lat
+    declared: bool  # by metadata, not only by name
+
+
+def recognise(field: Field) -> Axis | None:
+    named = from_name(field.name)
+    qualifier = named.qualifier if named else field.name
+    if role := _declared_role(field):
+        return Axis(role, qualifier, declared=True)
+    if named is None and field.text("axis") in ("X", "Y") and field.units not in (None, "1"):
+        return Axis(field.text("axis").lower(), "", declared=False)
+    return named
+
+
+def role_of(field: Field) -> str | None:
+    axis = recognise(field)
+    return axis.role if axis else None
+
+
+def from_name(name: str) -> Axis | None:
+    words = _words(name)
+    for role, spellings in _WORDS.items():
+        found = [word for word in words if word in spellings]
+        rest = [word for word in words if word not in spellings]
+        if len(found) != 1 or _NOT_A_PLACE.intersection(rest):
+            continue
+        if role in ("longitude", "latitude"):
+            rest = [word for word in rest if word not in _COMPASS]
+        elif len(found[0]) > 1:
+            rest.append("map")
+        elif not _PLANE_QUALIFIERS.issuperset(rest):
+            continue
+        return Axis(role, "_".join(rest), declared=False)
+    return None
+
+
+def counts_backwards(field: Field) -> bool:
+    """Whether the field is in degrees west or south."""
+    match = _DEGREES.fullmatch(field.units or "")
+    words = [match[1].lower()] if match else _words(field.name)[1:]
+    return bool({"w", "west", "s", "south"}.intersection(words))
+
+
+def _declared_role(field: Field) -> str | None:
+    if role := _STANDARD_NAMES.get(field.text("standard_name")):
+        return role
+    match = _DEGREES.fullmatch(field.units or "")
+    if match and len(match[0]) > len(match[1]):  # a bare "s" or "N" is another unit
+        return "longitude" if match[1][0].lower() in "ew" else "latitude"
+    return None
+
+
+def _words(name: str) -> list[str]:
+    name = _JOINED.get(name.lower(), name)
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower())

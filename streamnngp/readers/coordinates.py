@@ -1,0 +1,127 @@
+"""Choose the fields that locate a file's values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+
+from streamnngp.errors import InputError
+from streamnngp.readers import axes, names
+from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.source import Field, Source
+
+LON_LAT = ("longitude", "latitude")
+PLANE = ("x", "y")
+
+
+def roles(fields: Sequence[Field]) -> tuple[str | None, ...]:
+    return tuple(axes.role_of(field) for field in fields)
+
+
+def choose_first(source: Source, reading: Reading, value: Field) -> list[Field]:
+    """The coordinates of a store's first file."""
+    if reading.coords:
+        fields = [names.require(source, name, "--coords", value) for name in reading.coords]
+        if len(set(fields)) < len(fields):
+            raise InputError("--coords names one coordinate twice; give different ones.")
+        return _longitude_first(fields, reading.geographic)
+    order = (PLANE, LON_LAT) if reading.geographic is False else (LON_LAT, PLANE)
+    for wanted in order:
+        if pair := _usual_pair(source, reading, value, wanted):
+            return pair
+    raise InputError(
+        f"no coordinates were recognised for {value.path}; "
+        f"name them with --coords, from {names.candidates(source)}."
+    )
+
+
+def choose_later(
+    source: Source, reading: Reading, schema: Schema, value: Field | None
+) -> list[Field]:
+    """The coordinates of any file, which may spell them differently from the first."""
+    known = [Field(variable.name, attrs=variable.attrs) for variable in schema.coordinates]
+    if reading.coords:
+        found = [names.find(source, name, "--coords", value) for name in reading.coords]
+        if all(found):
+            return _longitude_first([field for field in found if field], reading.geographic)
+    if len(known) == 2:
+        kind = LON_LAT if schema.geographic else roles(known)
+        convertible = schema.geographic or schema.crs
+        pair = _usual_pair(source, reading, value, kind, known) if None not in kind else None
+        if not pair and convertible and kind != LON_LAT:
+            pair = _usual_pair(source, reading, value, LON_LAT)
+        if not pair and schema.geographic and (reading.geographic or source.crs(value)):
+            pair = _usual_pair(source, reading, value, PLANE)
+        if pair:
+            return pair
+    raise InputError(
+        f"the coordinates {names.listing(field.name for field in known)} are not among its "
+        f"{source.noun}s ({names.candidates(source)}); add them, or rename those that hold them."
+    )
+
+
+def _longitude_first(fields: list[Field], geographic: bool | None) -> list[Field]:
+    found = roles(fields)
+    if found[:2] == LON_LAT[::-1] or (geographic and found[:2] == ("latitude", None)):
+        return [fields[1], fields[0], *fields[2:]]
+    return fields
+
+
+def _usual_pair(
+    source: Source,
+    reading: Reading,
+    value: Field | None,
+    wanted: Sequence[str | None],
+    known: Sequence[Field] = (),
+) -> list[Field] | None:
+    """The best pair of fields in the `wanted` roles."""
+    taken = names.matches(source.fields, reading.value) if reading.value else []
+    usable = {
+        field: axis
+        for field in source.fields
+        if (axis := axes.recognise(field)) and axis.role in wanted and field not in taken
+        if value is None or source.fits(field, value)
+    }
+    ranked = {
+        (first, second): _rank((first, second), value, known)
+        for first, second in product(usable, repeat=2)
+        if (usable[first].role, usable[second].role) == tuple(wanted)
+        and _belong_together(usable[first], usable[second])
+        and (value is not None or first.group == second.group)
+    }
+    best = [pair for pair, rank in ranked.items() if rank == max(ranked.values())]
+    if len(best) > 1:
+        choices = " or ".join(f"{first.path},{second.path}" for first, second in best[:5])
+        raise InputError(f"the coordinates could be {choices}; choose with --coords.")
+    return list(best[0]) if best else None
+
+
+def _belong_together(first: axes.Axis, second: axes.Axis) -> bool:
+    return first.qualifier == second.qualifier or (first.declared and second.declared)
+
+
+def _rank(pair: Sequence[Field], value: Field | None, known: Sequence[Field]) -> tuple[object, ...]:
+    listed = value.text("coordinates").replace(",", " ").split() if value else []
+    listed = [name.rpartition("/")[2] for name in listed]
+    found = [axis for field in pair if (axis := axes.recognise(field))]
+    # x and y often name a regressor and a response, so any other name for a plane comes first.
+    telling = [bool(axis.qualifier) == (axis.role in PLANE) for axis in found]
+    return (
+        sum(field.name in listed for field in pair),
+        _axes_spanned(pair),
+        value is not None and all(set(field.dims) <= set(value.dims) for field in pair),
+        sum(ours.name == theirs.name for ours, theirs in zip(pair, known, strict=False)),
+        min(names.closeness(field, value) for field in pair),
+        sum(telling),
+        sum(axis.declared for axis in found),
+        found[0].qualifier == found[1].qualifier,
+    )
+
+
+def _axes_spanned(pair: Sequence[Field]) -> int:
+    """A location for each pixel is better than one for each scan line."""
+    each = [
+        [(name, size) for name, size in zip(field.dims, field.shape, strict=True) if size > 1]
+        for field in pair
+    ]
+    return min(2, max(len({*each[0], *each[1]}), *map(len, each)))

@@ -1,0 +1,81 @@
+"""Regressors: numbers in the store's units, and categories as columns of 0 and 1."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers import names, units
+from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.source import Field, Piece
+from streamnngp.records import Variable
+
+MAX_LEVELS = 100
+
+
+def collect_levels(field: Field, pieces: Iterable[np.ndarray]) -> tuple[str, ...]:
+    """A category's sorted levels. The first is the baseline that the intercept stands for."""
+    levels: set[str] = set()
+    for labels in pieces:
+        levels.update(labels)
+        levels.discard("")
+        if len(levels) > MAX_LEVELS:
+            raise InputError(
+                f"the covariate {field.path} is text with more than the limit of {MAX_LEVELS} "
+                "categories; merge some, or leave it out of --covariates."
+            )
+    if len(levels) < 2:
+        raise InputError(
+            f"the covariate {field.path} has fewer than two categories among the observations; "
+            "start with a file that has them all, or leave it out of --covariates."
+        )
+    return tuple(sorted(levels))
+
+
+def indicator_variables(field: Field, levels: Sequence[str]) -> list[Variable]:
+    return [Variable(f"{field.name}={level}") for level in levels[1:]]
+
+
+class Covariates:
+    """Reads the columns of `Schema.covariates` from one file."""
+
+    def __init__(self, fields: Sequence[Field], reading: Reading, schema: Schema) -> None:
+        self.fields = list(fields)
+        self.width = len(schema.covariates)
+        self.levels: dict[Field, tuple[str, ...]] = {}
+        self.conversions: dict[Field, units.Conversion] = {}
+        self.column: dict[Field, int] = {}
+        column = 0
+        for name, field in zip(reading.covariates, fields, strict=True):
+            self.column[field] = column
+            if name in schema.categories:
+                self.levels[field] = schema.categories[name]
+                column += len(self.levels[field]) - 1
+            else:
+                self.conversions[field] = units.to_units_of(schema.covariates[column], field)
+                column += 1
+
+    def __call__(self, piece: Piece) -> np.ndarray:
+        """(rows, columns), NaN where a covariate is missing or of an unknown category."""
+        matrix = np.empty((len(piece), self.width))
+        for field, conversion in self.conversions.items():
+            matrix[:, self.column[field]] = conversion(piece.numbers(field))
+        for field, levels in self.levels.items():
+            labels = piece.labels(field)
+            found = np.column_stack([labels == level for level in levels])
+            columns = slice(self.column[field], self.column[field] + len(levels) - 1)
+            matrix[:, columns] = np.where(found.any(axis=1, keepdims=True), found[:, 1:], np.nan)
+        matrix[np.isinf(matrix)] = np.nan
+        return matrix
+
+    def unknown_category(self, piece: Piece, rows: np.ndarray) -> str | None:
+        """Describe a category among `rows` that the store's first file did not have."""
+        for field, levels in self.levels.items():
+            if unknown := set(piece.labels(field)[rows]) - {"", *levels}:
+                return (
+                    f"{field.path} has the category {min(unknown)!r}, which is not among the "
+                    f"store's ({names.listing(levels)})"
+                )
+        return None

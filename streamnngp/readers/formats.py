@@ -1,0 +1,165 @@
+"""Open a file as what it contains, whatever its extension says."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import os
+import shutil
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from pathlib import Path
+from typing import IO, Any
+
+from streamnngp.errors import InputError
+from streamnngp.readers.options import Reading
+from streamnngp.readers.source import Source
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_SIGNATURES = {
+    "arrays.netcdf": (b"CDF\x01", b"CDF\x02", b"CDF\x05", _HDF5),
+    "arrays.hdf4": (b"\x0e\x03\x13\x01",),
+    "arrays.geotiff": (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"),
+    "tables.parquet": (b"PAR1",),
+}
+_EXTRAS = {"pyhdf": "hdf4"}
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
+    b"GRIB": "in GRIB format; convert it to netCDF",
+    b"ARROW1": "in Arrow format; save it as Parquet",
+    b"SQLite format": "a database or GeoPackage; export the table as CSV or Parquet",
+    b"<!DOCTYPE": "a web page, perhaps from a failed download; fetch the data again",
+    b"<html": "a web page, perhaps from a failed download; fetch the data again",
+    b"version https://git-lfs": "a Git LFS pointer; fetch the data with 'git lfs pull'",
+}
+_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
+
+
+@contextmanager
+def open_source(path: str | os.PathLike[str], reading: Reading) -> Iterator[Source]:
+    """Open a file. Any refusal raised while it is open gains the file's name."""
+    try:
+        with ExitStack() as cleanup:
+            yield _open(Path(path), reading, cleanup)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+    except FileNotFoundError:
+        raise InputError(f"{path}: there is no such file; check the path.") from None
+    except PermissionError:
+        raise InputError(f"{path}: permission to read it was denied; check its owner.") from None
+    except _DAMAGE as error:
+        raise InputError(f"{path}: {damaged(error)}") from error
+
+
+def damaged(cause: object) -> InputError:
+    detail = " ".join(str(getattr(cause, "strerror", None) or cause).split())[:200].rstrip(".")
+    return InputError(f"it is damaged or incomplete ({detail}); fetch or write it again.")
+
+
+@contextmanager
+def library_errors() -> Iterator[None]:
+    """Around calls into a format's library, which may raise anything on a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError, PermissionError):
+        raise
+    except Exception as error:
+        raise damaged(error) from error
+
+
+@contextmanager
+def unpacked(path: Path) -> Iterator[IO[bytes]]:
+    """The file's bytes, decompressed as they are read."""
+    with ExitStack() as cleanup:
+        stream: Any = cleanup.enter_context(path.open("rb"))
+        start = stream.peek(10)
+        if start.startswith(b"\x1f\x8b"):
+            stream = gzip.GzipFile(fileobj=stream)
+        elif start.startswith(b"BZh") and start[3:4].isdigit():
+            stream = bz2.BZ2File(stream)
+        elif start.startswith(b"\xfd7zXZ\x00"):
+            stream = lzma.LZMAFile(stream)  # noqa: SIM115
+        elif start.startswith(b"\x28\xb5\x2f\xfd"):
+            import pyarrow as pa
+
+            stream = pa.CompressedInputStream(stream, "zstd")
+        elif start.startswith(b"PK\x03\x04"):
+            stream = _only_member(cleanup.enter_context(zipfile.ZipFile(stream)))
+        yield cleanup.enter_context(stream)
+
+
+def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:
+    members = [name for name in archive.namelist() if not name.endswith("/")]
+    members = [name for name in members if not name.startswith("__MACOSX/")]
+    if len(members) != 1:
+        raise InputError(
+            f"it is an archive of {len(members)} files; unpack it, or if it is a spreadsheet "
+            "save it as .xlsx or CSV."
+        )
+    with library_errors():
+        return archive.open(members[0])
+
+
+def _open(path: Path, reading: Reading, cleanup: ExitStack) -> Source:
+    form, actual = _identify(path, cleanup)
+    try:
+        module = import_module(f"streamnngp.readers.{form}")
+    except ModuleNotFoundError as error:
+        extra = _EXTRAS.get((error.name or "").partition(".")[0])
+        if extra is None:
+            raise
+        raise InputError(
+            f"its format needs an extra package; run: pip install 'streamnngp[{extra}]'."
+        ) from None
+    source: Source = module.open_file(actual, reading, cleanup)
+    source.path = path
+    return source
+
+
+def _identify(path: Path, cleanup: ExitStack) -> tuple[str, Path]:
+    """The module that reads the file, and the path to give it."""
+    if path.is_dir():
+        if any((path / marker).exists() for marker in ("zarr.json", ".zgroup")):
+            return "arrays.zarr_group", path
+        raise InputError("it is a folder but not a Zarr group; name the files in it instead.")
+    if path.exists() and not path.is_file():
+        raise InputError("it is a pipe or a device; save the data to a file first.")
+    if _is_workbook(path):
+        return "tables.workbook", path
+    with unpacked(path) as stream:
+        start = stream.read(4096)
+    if not start:
+        raise InputError("it is empty; fetch or write it again.")
+    for signature, advice in _UNSUPPORTED.items():
+        if start.startswith(signature):
+            raise InputError(f"it is {advice}.")
+    if any(start.startswith(_HDF5, user_block) for user_block in (512, 1024, 2048)):
+        return "arrays.netcdf", _seekable(path, start, cleanup)
+    for form, signatures in _SIGNATURES.items():
+        if start.startswith(signatures):
+            return form, _seekable(path, start, cleanup)
+    return "tables.delimited", path
+
+
+def _is_workbook(path: Path) -> bool:
+    with path.open("rb") as stream:
+        if stream.read(4) != b"PK\x03\x04":
+            return False
+        with zipfile.ZipFile(stream) as archive:
+            return "xl/workbook.xml" in archive.namelist()
+
+
+def _seekable(path: Path, start: bytes, cleanup: ExitStack) -> Path:
+    """The path itself or, since binary formats need to seek, a decompressed temporary copy."""
+    with path.open("rb") as stream:
+        if stream.read(len(start)) == start:
+            return path
+    copy = Path(cleanup.enter_context(tempfile.TemporaryDirectory())) / "unpacked"
+    with unpacked(path) as packed, copy.open("wb") as plain:
+        shutil.copyfileobj(packed, plain)
+    return copy

@@ -1,0 +1,149 @@
+"""Read locations in the store's coordinate system, and catch those that cannot be right."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers import axes, sentinels, units
+from streamnngp.readers.coordinates import LON_LAT, roles
+from streamnngp.readers.options import Schema
+from streamnngp.readers.source import Field, Piece
+from streamnngp.records import Variable
+
+MAX_LONGITUDE = 720.0  # room for tracks and model grids that run on past 360
+
+_RADIANS = ("rad", "radian", "radians")
+
+
+def coordinate_variables(
+    fields: Sequence[Field], geographic: bool, projected: bool
+) -> tuple[Variable, ...]:
+    """The store's coordinates, given its first file's."""
+    if not geographic:
+        return tuple(field.variable() for field in fields)
+    if len(fields) != 2:
+        raise InputError(
+            f"longitude and latitude are two coordinates, not {len(fields)}; "
+            "give two with --coords, or use --geometry plane."
+        )
+    names = ("lon", "lat") if projected else (fields[0].name, fields[1].name)
+    return tuple(
+        Variable(name, {"units": f"degrees_{direction}", "standard_name": role})
+        for name, role, direction in zip(names, LON_LAT, ("east", "north"), strict=True)
+    )
+
+
+class Locator:
+    """Takes a file's coordinates to the store's."""
+
+    def __init__(self, fields: Sequence[Field], crs: str | None, schema: Schema) -> None:
+        lon_lat = roles(fields) == LON_LAT
+        crs = None if lon_lat else crs
+        self.in_degrees = crs is None and (schema.geographic or (lon_lat and bool(schema.crs)))
+        self.fields = list(fields)
+        self.transformer = _transformer(
+            "OGC:CRS84" if self.in_degrees else crs,
+            "OGC:CRS84" if schema.geographic else schema.crs,
+        )
+        self.after = [units.Conversion()] * len(fields)
+        if self.in_degrees:
+            self.fields = [
+                _as_angle(field, role) for field, role in zip(fields, LON_LAT, strict=True)
+            ]
+            self.before = [_to_degrees(field) for field in fields]
+        elif self.transformer:
+            self.before = [_to_crs_units(field.units, crs) for field in fields]
+        else:
+            self.before = list(map(units.to_units_of, schema.coordinates, fields))
+        if self.transformer and not schema.geographic:
+            stored = (variable.attrs.get("units") for variable in schema.coordinates)
+            self.after = [
+                units.Conversion(1 / _to_crs_units(unit, schema.crs).scale) for unit in stored
+            ]
+
+    def __call__(self, piece: Piece) -> list[np.ndarray]:
+        """One array a coordinate. Where there is no usable location, one is not finite."""
+        columns = self.convert([piece.numbers(field) for field in self.fields])
+        if self.in_degrees:
+            columns = self._on_the_globe(*columns)
+        if self.transformer:
+            moved = self.transformer.transform(*(np.array(column) for column in columns))
+            columns = [scale(column) for scale, column in zip(self.after, moved, strict=True)]
+        return columns
+
+    def convert(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+        for field, scale, column in zip(self.fields, self.before, columns, strict=True):
+            if scale.scale < 0 and ((column < 0) & (column >= -360)).any():
+                raise InputError(
+                    f"{field.path} is labelled as west or south yet holds negative numbers, so "
+                    "its direction is unclear; label it as degrees east or north."
+                )
+        return [scale(column) for scale, column in zip(self.before, columns, strict=True)]
+
+    def _on_the_globe(self, lon: np.ndarray, lat: np.ndarray) -> list[np.ndarray]:
+        # A pole computed in float32, or by adding up steps, overshoots a little.
+        outside = (np.abs(lat) > 90.0001) | (np.abs(lon) > MAX_LONGITUDE)
+        if outside.any():
+            self._check_plausible(lon, lat, outside)
+            lat = np.where(outside, np.nan, lat)
+        return [lon, np.clip(lat, -90, 90)]
+
+    def _check_plausible(self, lon: np.ndarray, lat: np.ndarray, outside: np.ndarray) -> None:
+        meant = np.isfinite(lon) & np.isfinite(lat)
+        meant &= ~(outside & (sentinels.is_usual(lon) | sentinels.is_usual(lat)))
+        wrong = outside & meant
+        if not wrong.any():
+            return
+        first, second = (field.path for field in self.fields)
+        if np.abs(lon[meant]).max() <= 90 and np.abs(lat[wrong]).min() <= 360:
+            raise InputError(
+                f"the latitude {second} reaches {lat[wrong][0]:g} while {first} stays within 90, "
+                "so they look swapped; exchange their names in the file, or correct that row."
+            )
+        if wrong.sum() > meant.sum() / 2:
+            raise InputError(
+                f"{first} and {second} hold ({lon[wrong][0]:g}, {lat[wrong][0]:g}), which is not "
+                "in degrees; use --geometry plane for projected coordinates."
+            )
+
+
+def _as_angle(field: Field, role: str) -> Field:
+    """Mark the field, so that a table reads `6.88 N` in it whatever it is called."""
+    return replace(field, attrs={**field.attrs, "standard_name": role})
+
+
+def _to_degrees(field: Field) -> units.Conversion:
+    unit = (field.units or "").lower()
+    if unit in ("m", "km", "meter", "meters", "metre", "metres"):
+        raise InputError(f"{field.path} is in {unit}, not in degrees; use --geometry plane.")
+    scale = 180 / np.pi if unit in _RADIANS else 1.0
+    return units.Conversion(-scale if axes.counts_backwards(field) else scale)
+
+
+def _to_crs_units(unit: str | None, crs: str | None) -> units.Conversion:
+    from pyproj import CRS
+
+    system = CRS(crs)
+    if unit is None or system.is_geographic or unit == system.axis_info[0].unit_name:
+        return units.Conversion()
+    to_metres = units.between(unit, "m")
+    if to_metres is None:
+        raise InputError(
+            f"projected coordinates in {unit!r} cannot be placed; add longitude and latitude."
+        )
+    return units.Conversion(to_metres.scale / system.axis_info[0].unit_conversion_factor)
+
+
+def _transformer(source: str | None, target: str | None) -> Any:
+    if source is None or target is None or source == target:
+        return None
+    from pyproj import CRS, Transformer
+
+    if CRS(source).equals(target, ignore_axis_order=True):
+        return None
+    return Transformer.from_crs(source, target, always_xy=True)

@@ -1,0 +1,190 @@
+"""Describe a store's first file, and read the valid observations of any."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers import coordinates, covariates, names, units
+from streamnngp.readers.clock import Clock
+from streamnngp.readers.formats import open_source
+from streamnngp.readers.locations import Locator, coordinate_variables
+from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.sentinels import SentinelWatch
+from streamnngp.readers.source import Field, Piece, Request, Source, warn
+from streamnngp.readers.where.condition import Condition
+from streamnngp.records import Batch, Variable
+
+_SCAN_ROWS = 200_000
+
+
+def describe(path: str | os.PathLike[str], reading: Reading) -> Schema:
+    """Find what `reading` asks for in a file. Only a categorical covariate makes it read rows."""
+    with open_source(path, reading) as source:
+        value = _value_field(source, reading)
+        source.check_selection(value)
+        fields = coordinates.choose_first(source, reading, value)
+        lon_lat = coordinates.roles(fields)[:2] == coordinates.LON_LAT
+        crs = None if lon_lat else source.crs(value)
+        geographic = lon_lat if reading.geographic is None else reading.geographic
+        schema = Schema(
+            value=value.variable(),
+            coordinates=coordinate_variables(fields, geographic, projected=crs is not None),
+            geographic=geographic,
+            crs=None if geographic else crs,
+        )
+        schema = _with_covariates(schema, source, reading)
+        _Observations(source, reading, schema).pieces(_SCAN_ROWS)  # refuses what cannot be read
+        return schema
+
+
+def read_observations(
+    path: str | os.PathLike[str], reading: Reading, schema: Schema, rows: int
+) -> Iterator[Batch]:
+    """The file's valid observations in the schema's units, at most `rows` at a time.
+
+    A batch may be empty and carry only its counts of dropped rows.
+    """
+    with open_source(path, reading) as source:
+        yield from _Observations(source, reading, schema).batches(rows)
+
+
+def _value_field(source: Source, reading: Reading) -> Field:
+    if reading.value is None:
+        raise InputError(f"--value is needed; choose it from {names.candidates(source)}.")
+    return names.require(source, reading.value, "--value")
+
+
+def _with_covariates(schema: Schema, source: Source, reading: Reading) -> Schema:
+    value = _value_field(source, reading)
+    fields = [names.require(source, name, "--covariates", value) for name in reading.covariates]
+    if len({value, *fields}) <= len(fields):
+        raise InputError("--covariates repeats a name, or holds the value itself; remove that one.")
+    variables: list[Variable] = []
+    categories = {}
+    for name, field in zip(reading.covariates, fields, strict=True):
+        if field.kind != "category":
+            variables.append(field.variable())
+            continue
+        plain = _Observations(source, replace(reading, covariates=()), schema)
+        pieces = plain.pieces(_SCAN_ROWS, also=fields)
+        categories[name] = covariates.collect_levels(
+            field, (piece.labels(field)[_complete(plain, piece, fields)] for piece in pieces)
+        )
+        variables += covariates.indicator_variables(field, categories[name])
+    return replace(schema, covariates=tuple(variables), categories=categories)
+
+
+def _complete(plain: _Observations, piece: Piece, fields: Sequence[Field]) -> np.ndarray:
+    """The rows that will be observations. A level seen only elsewhere would be all zeros."""
+    kept = plain.sift(piece)[1]
+    for field in fields:
+        category = field.kind == "category"
+        kept &= piece.labels(field) != "" if category else np.isfinite(piece.numbers(field))
+    return kept
+
+
+class _Sieve:
+    """Counts each dropped row once, under the first reason that applies."""
+
+    def __init__(self, rows: int) -> None:
+        self.kept = np.ones(rows, bool)
+        self.dropped: dict[str, int] = {}
+
+    def keep(self, good: np.ndarray, otherwise: str) -> None:
+        if count := int(np.count_nonzero(self.kept & ~good)):
+            self.dropped[otherwise] = count
+            self.kept &= good
+
+
+class _Observations:
+    """The reading options, bound to one file's fields."""
+
+    def __init__(self, source: Source, reading: Reading, schema: Schema) -> None:
+        self.source = source
+        self.schema = schema
+        self.value = value = _value_field(source, reading)
+        self.to_store = units.to_units_of(schema.value, value)
+        fields = coordinates.choose_later(source, reading, schema, value)
+        self.locate = Locator(fields, source.crs(value), schema)
+        fields = [names.require(source, name, "--covariates", value) for name in reading.covariates]
+        self.covariates = covariates.Covariates(fields, reading, schema)
+        self.bias = self._companion(reading.bias, "--bias")
+        self.noise = self._companion(reading.noise_sd, "--noise-sd")
+        self.clock = Clock(source, reading.time, value) if reading.time else None
+        self.where = Condition(reading.where, source, value) if reading.where else None
+
+    def _companion(self, name: str | None, option: str) -> Field | None:
+        return names.require(self.source, name, option, self.value) if name else None
+
+    def pieces(self, rows: int, also: Sequence[Field] = ()) -> Iterator[Piece]:
+        others = [field for field in (self.value, self.bias, self.noise, *also) if field]
+        for part in (self.covariates, self.clock, self.where):
+            others += part.fields if part else []
+        request = Request(self.locate.fields, others, self.value, "observations")
+        return self.source.pieces(request, rows)
+
+    def batches(self, rows: int) -> Iterator[Batch]:
+        if bool(self.value.units) != bool(stored := self.schema.value.attrs.get("units")):
+            warn(
+                self.source.path,
+                f"{self.value.path} has {self.value.units or 'no units'} here and "
+                f"{stored or 'no units'} in the store; they are taken to be the same.",
+            )
+        located = [] if self.schema.geographic else self.schema.coordinates
+        watched = [self.schema.value, *self.schema.covariates, *located]
+        watches = [SentinelWatch(variable.name) for variable in watched]
+        for piece in self.pieces(rows):
+            batch, kept = self.sift(piece)
+            value = piece.numbers(self.value)[kept]
+            columns = (value, *batch.covariates.T, *batch.coordinates.T)
+            for watch, column in zip(watches, columns, strict=False):
+                watch.see(column)
+            yield batch
+        for message in (message for watch in watches for message in watch.warnings()):
+            warn(self.source.path, message)
+
+    def sift(self, piece: Piece) -> tuple[Batch, np.ndarray]:
+        """The piece's observations, and which of its rows they are."""
+        sieve = _Sieve(len(piece))
+        value = self.to_store(piece.numbers(self.value))
+        sieve.keep(~piece.out_of_range(self.value), "outside the valid range")
+        sieve.keep(~np.isnan(value), "no value")
+        sieve.keep(np.isfinite(value), "infinite value")
+        location = self.locate(piece)
+        sieve.keep(np.all([np.isfinite(column) for column in location], axis=0), "no location")
+        if self.where:
+            sieve.keep(self.where.holds(piece), "excluded by --where")
+        bias, noise = self._difference(piece, self.bias), self._difference(piece, self.noise)
+        if bias is not None:
+            sieve.keep(np.isfinite(bias), "no bias")
+            value = value - bias
+        if noise is not None:
+            sieve.keep(np.isfinite(noise) & (noise > 0), "no positive noise sd")
+        time = self.clock(piece) if self.clock else None
+        if time is not None:
+            sieve.keep(np.isfinite(time), "no time")
+        regressors = self.covariates(piece)
+        if unknown := self.covariates.unknown_category(piece, sieve.kept):
+            raise InputError(f"{unknown}; correct it, or start a store with a file that has all.")
+        sieve.keep(~np.isnan(regressors).any(axis=1), "missing covariate")
+        kept = sieve.kept if sieve.dropped else slice(None)
+        batch = Batch(
+            coordinates=np.column_stack([column[kept] for column in location]),
+            covariates=regressors[kept],
+            value=np.array(value[kept]),
+            noise_sd=None if noise is None else np.array(noise[kept]),
+            time=None if time is None else np.array(time[kept]),
+            dropped=sieve.dropped,
+        )
+        return batch, sieve.kept
+
+    def _difference(self, piece: Piece, field: Field | None) -> np.ndarray | None:
+        if field is None:
+            return None
+        conversion = units.of_difference(self.schema.value, field, self.value)
+        return conversion(piece.numbers(field))

@@ -1,0 +1,105 @@
+"""What a store remembers about reading: the user's options and what the first file held."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+from streamnngp.errors import InputError
+from streamnngp.readers.where.syntax import parse
+from streamnngp.records import Variable
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read files. Each field but `geographic` is named as its command-line flag."""
+
+    value: str | None = None
+    coords: tuple[str, ...] | None = None
+    covariates: tuple[str, ...] = ()
+    noise_sd: str | None = None
+    where: str | None = None
+    geographic: bool | None = None  # None leaves it to the file
+    bias: str | None = None  # subtracted from the value
+    time: str | None = None  # NAME, or NAME+OFFSET
+    select: tuple[str, ...] = ()  # DIMENSION=VALUE or DIMENSION=#POSITION
+    missing: tuple[str, ...] = ()  # further numbers or words that mean "no data"
+    encoding: str | None = None
+    decimal: str | None = None  # "." or ","
+    date_order: str | None = None  # "dmy" or "mdy"
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.date_order not in (None, "dmy", "mdy"):
+            raise InputError(f"--date-order must be dmy or mdy, not {self.date_order!r}.")
+        if self.encoding is not None:
+            _check_encoding(self.encoding)
+        if self.where is not None:
+            parse(self.where)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            name: list(option) if isinstance(option, tuple) else option
+            for name, option in asdict(self).items()
+        }
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Reading:
+        known = {option.name for option in fields(cls)}
+        options: dict[str, Any] = {
+            name: tuple(option) if isinstance(option, list) else option
+            for name, option in saved.items()
+            if name in known and option is not None
+        }
+        return cls(**options)
+
+
+def _check_encoding(encoding: str) -> None:
+    try:
+        "text".encode(encoding)
+    except (LookupError, ValueError):
+        raise InputError(
+            f"--encoding {encoding!r} is unknown; give a name such as utf-8, cp1252 or shift_jis."
+        ) from None
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What a store's first file held. Later files are converted to match it, or refused."""
+
+    value: Variable
+    coordinates: tuple[Variable, ...]  # longitude then latitude, if geographic
+    geographic: bool
+    covariates: tuple[Variable, ...] = ()  # a category has one for each level but its first
+    crs: str | None = None  # WKT
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by --covariates name
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "value": _variable_to_json(self.value),
+            "coordinates": [_variable_to_json(variable) for variable in self.coordinates],
+            "geographic": self.geographic,
+            "covariates": [_variable_to_json(variable) for variable in self.covariates],
+            "crs": self.crs,
+            "categories": {name: list(levels) for name, levels in self.categories.items()},
+        }
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Schema:
+        return cls(
+            value=Variable(**saved["value"]),
+            coordinates=tuple(Variable(**variable) for variable in saved["coordinates"]),
+            geographic=saved["geographic"],
+            covariates=tuple(Variable(**variable) for variable in saved.get("covariates", ())),
+            crs=saved.get("crs"),
+            categories={
+                name: tuple(levels) for name, levels in saved.get("categories", {}).items()
+            },
+        )
+
+
+def _variable_to_json(variable: Variable) -> dict[str, Any]:
+    return {"name": variable.name, "attrs": dict(variable.attrs)}

@@ -1,0 +1,129 @@
+"""What every file format offers: named fields, read a piece at a time."""
+
+from __future__ import annotations
+
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from streamnngp.records import Variable
+
+Kind = Literal["number", "boolean", "time", "category", "other"]
+
+
+def warn(path: Path, message: str) -> None:
+    logging.getLogger("streamnngp").warning("%s: %s", path, message)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A column of a table, a variable of a swath or grid, or a band of an image."""
+
+    name: str
+    kind: Kind = "number"
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    group: tuple[str, ...] = ()
+    aliases: tuple[str, ...] = ()
+    dims: tuple[str | None, ...] = ()  # None for a dimension without a name
+    shape: tuple[int, ...] = ()
+    position: int = 0  # tells apart columns of one name
+
+    @property
+    def path(self) -> str:
+        return "/".join((*self.group, self.name))
+
+    @property
+    def units(self) -> str | None:
+        return self.text("units") or None
+
+    def text(self, attribute: str) -> str:
+        return str(self.attrs.get(attribute, "")).strip()
+
+    def variable(self) -> Variable:
+        kept = ("units", "long_name", "standard_name", "units_metadata")
+        return Variable(self.name, {key: self.text(key) for key in kept if self.text(key)})
+
+
+class Piece(ABC):
+    """Some rows of a file. Each method gives one element a row; callers do not modify it."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def numbers(self, field: Field) -> np.ndarray:
+        """Physical values, NaN where missing.
+
+        float32 stays float32, so that a stored 0.7 still equals the 0.7 of a `--where`.
+        """
+
+    @abstractmethod
+    def labels(self, field: Field) -> np.ndarray:
+        """Text as an object array, empty where missing."""
+
+    @abstractmethod
+    def times(self, field: Field) -> np.ndarray:
+        """Seconds since 1970 UTC, NaN where missing."""
+
+    @abstractmethod
+    def bits(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        """Stored integers as uint64, and which of them are present."""
+
+    def out_of_range(self, field: Field) -> np.ndarray:
+        """Which numbers are missing only because they lie outside the declared valid range."""
+        return np.zeros(len(self), bool)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The fields to read together."""
+
+    coordinates: Sequence[Field]
+    others: Sequence[Field]
+    value: Field | None  # gives the dimensions, whether or not it is read
+    purpose: Literal["observations", "points", "map"]
+
+
+class Source(ABC):
+    """An open file."""
+
+    noun: str  # what this format calls a field
+
+    def __init__(self, path: Path, fields: Sequence[Field]) -> None:
+        self.path = path
+        self.fields = fields
+
+    @abstractmethod
+    def pieces(self, request: Request, rows: int) -> Iterator[Piece]:
+        """Check the request now, and read at most `rows` rows at a time when iterated.
+
+        Targets come in the file's order, and those of a map in whole rows.
+        """
+
+    @abstractmethod
+    def outline(
+        self, request: Request
+    ) -> tuple[tuple[int, int], tuple[np.ndarray, np.ndarray] | None]:
+        """The shape of the file's grid or swath, and a grid's axes."""
+
+    def fits(self, field: Field, value: Field) -> bool:
+        """Whether `field` has an element for each element of `value`."""
+        return True
+
+    def crs(self, value: Field | None) -> str | None:
+        """The WKT of the projection that the file declares."""
+        return None
+
+    def check_selection(self, value: Field) -> None:  # noqa: B027
+        """Refuse a `--select` that does not apply to `value`."""
+
+
+def whole_numbers(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`Piece.bits` for integers that were stored as floating point."""
+    present = (np.abs(numbers) < 2.0**63) & (numbers == np.floor(numbers))
+    return np.where(present, numbers, 0).astype(np.int64).view(np.uint64), present

@@ -1,0 +1,1 @@
+"""Files of rows and columns: delimited text, Excel workbooks and Parquet."""

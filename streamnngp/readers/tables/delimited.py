@@ -1,0 +1,147 @@
+"""CSV and its kin. Arrow splits regular stretches of the file, and Python's `csv` the others."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, TextIO
+
+import pyarrow as pa
+import pyarrow.csv
+
+from streamnngp.errors import InputError
+from streamnngp.readers.options import Reading
+from streamnngp.readers.source import warn
+from streamnngp.readers.tables import cells, header, text
+from streamnngp.readers.tables.table import Columns, Table, text_columns
+
+_DELIMITERS = "\t;,| "  # a space stands for any run of blanks
+_STRETCH = 2**21  # characters
+
+csv.field_size_limit(max(csv.field_size_limit(), text.MAX_LINE))
+
+
+def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Table:
+    return _Delimited(path, reading)
+
+
+class _Delimited(Table):
+    row_noun = "line"
+
+    def __init__(self, path: Path, reading: Reading) -> None:
+        self.encoding = text.detect_encoding(path, reading.encoding)
+        with text.open_text(path, self.encoding) as stream:
+            start = stream.read(_STRETCH // 4) + text.read_line(stream)
+        lines = list(islice(io.StringIO(start), header.SAMPLE_ROWS))
+        present = [mark for mark in _DELIMITERS if mark in start] or [","]
+        samples = {mark: _sample(lines, mark) for mark in present}
+        headers = {mark: header.find_header(samples[mark][0], reading) for mark in present}
+        self.delimiter = max(headers, key=lambda mark: headers[mark].merit)
+        found, (rows, ends) = headers[self.delimiter], samples[self.delimiter]
+        data = [row for row in rows[found.data_start :] if not header.is_comment(row)]
+        super().__init__(path, header.column_fields(found, data, reading), reading)
+        self.marks = cells.decimal_marks(islice(chain.from_iterable(data), 2000))
+        self.width = len(found.titles)
+        self.skipped = ends[found.data_start - 1] if found.data_start else 0
+        self.warned = False
+
+    def columns(self, positions: Sequence[int], rows: int) -> Iterator[Columns]:
+        with text.open_text(self.path, self.encoding) as stream:
+            done = sum(1 for _ in islice(text.lines(stream), self.skipped))
+            while stretch := stream.read(_STRETCH) + text.read_line(stream):
+                count = stretch.count("\n") + (not stretch.endswith("\n"))
+                if columns := self._split_regular(stretch, count, positions):
+                    yield columns, range(done + 1, done + 1 + count)
+                else:
+                    numbered, count = self._split_irregular(stretch, count, stream, done)
+                    yield text_columns(numbered, positions)
+                done += count
+
+    def _split_regular(
+        self, stretch: str, count: int, positions: Sequence[int]
+    ) -> dict[int, pa.Array] | None:
+        """The columns, if each line is one whole row of the header's width."""
+        last_line = stretch[stretch.rfind("\n", 0, -1) + 1 :]
+        commented = stretch.startswith("#") or "\n#" in stretch
+        if self.delimiter == " " or commented or last_line.count('"') % 2:
+            return None
+        wanted = list(map(str, positions))
+        try:
+            table = pyarrow.csv.read_csv(
+                pa.py_buffer(stretch.encode()),
+                pyarrow.csv.ReadOptions(
+                    column_names=list(map(str, range(self.width))),
+                    block_size=4 * len(stretch) + 1,
+                    use_threads=False,
+                ),
+                pyarrow.csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True),
+                pyarrow.csv.ConvertOptions(
+                    column_types=dict.fromkeys(wanted, pa.string()), include_columns=wanted
+                ),
+            )
+        except pa.ArrowInvalid:
+            return None
+        if len(table) != count:
+            return None
+        return {position: table[str(position)].combine_chunks() for position in positions}
+
+    def _split_irregular(
+        self, stretch: str, count: int, stream: TextIO, done: int
+    ) -> tuple[list[tuple[int, Sequence[str]]], int]:
+        """Numbered rows, and the lines used: a quoted cell may run on past the stretch."""
+        reader = _reader(chain(io.StringIO(stretch), text.lines(stream)), self.delimiter)
+        rows: list[tuple[int, Sequence[str]]] = []
+        while reader.line_num < count:
+            line = done + reader.line_num + 1
+            try:
+                row = next(reader)
+            except csv.Error:
+                raise InputError(
+                    f"line {line:,} has a quotation mark that is not closed at the end of its "
+                    "cell; correct it."
+                ) from None
+            if self._is_row(row, line):
+                rows.append((line, row))
+        return rows, reader.line_num
+
+    def _is_row(self, row: Sequence[str], line: int) -> bool:
+        if (len(row) < 2 and not header.trimmed(row)) or header.is_comment(row):
+            return False
+        if len(row) == self.width:
+            return True
+        if len(row) == 1 and not cells.is_numeric(cells.tidy(row[0])):  # a note under the table
+            return False
+        if len(header.trimmed(row)) > self.width or self.delimiter == " ":
+            raise InputError(
+                f"line {line:,} has {len(row)} cells but the header has {self.width}; correct "
+                "it, and put quotes around any cell that holds the separator."
+            )
+        if len(row) < self.width and not self.warned:
+            self.warned = True
+            warn(self.path, f"line {line:,} is short of cells; the last ones are taken as empty.")
+        return True
+
+
+def _reader(lines: Iterable[str], delimiter: str, strict: bool = True) -> Any:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+    # A quotation mark in a comment must not swallow the rows below it.
+    lines = (line.replace('"', "") if line.startswith("# ") else line for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _sample(lines: Sequence[str], delimiter: str) -> tuple[list[header.Row], list[int]]:
+    """The first rows, and the line on which each ends."""
+    reader = _reader(lines, delimiter, strict=False)
+    rows: list[header.Row] = []
+    ends = []
+    for row in reader:
+        if delimiter == " " and row[:1] == ["#"] and len(row) > 1:
+            row = [f"# {row[1]}", *row[2:]]
+        rows.append(header.trimmed(row))
+        ends.append(reader.line_num)
+    return rows, ends

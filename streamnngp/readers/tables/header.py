@@ -1,0 +1,142 @@
+"""Find the header and the units among a table's first rows, and name its columns."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from streamnngp.readers import axes, names, times
+from streamnngp.readers.options import Reading
+from streamnngp.readers.source import Field, Kind
+from streamnngp.readers.tables import cells
+
+SAMPLE_ROWS = 1000
+
+_PROBED_ROWS = 30
+_UNITS_IN_TITLE = re.compile(r"(.+?) ?[(\[]([^()\[\]]+)[)\]]")
+
+Row = Sequence[str]
+
+
+@dataclass(frozen=True)
+class Header:
+    titles: Row
+    units: Row
+    data_start: int  # rows above the data
+    merit: tuple[int, ...]  # larger for a more convincing reading of the rows
+
+
+def trimmed(row: Row) -> list[str]:
+    """Tidy cells, without the empty ones at the end."""
+    kept = [cells.tidy(cell) for cell in row]
+    while kept and not kept[-1]:
+        kept.pop()
+    return kept
+
+
+def is_comment(row: Row) -> bool:
+    """A row that starts with `#`, unless that is a spreadsheet's `#N/A` or a label like `#12`."""
+    if not row or not row[0].startswith("#") or row[0].lower() in cells.MISSING_NUMBERS:
+        return False
+    return row[0][1:2] in ("", " ", "#") or not any(map(cells.is_numeric, row[1:]))
+
+
+def find_header(rows: Sequence[Row], reading: Reading) -> Header:
+    """Columns of a table without a header are called 1, 2, 3 and so on."""
+    data = [row for row in rows if row and not is_comment(row)][-_PROBED_ROWS:]
+    numbers = [{at for at, cell in enumerate(row) if cells.is_numeric(cell)} for row in data]
+    widths = Counter(len(row) for row, found in zip(data, numbers, strict=True) if found)
+    width = max(widths, key=lambda size: (widths[size], size), default=1)
+    counts = Counter(column for found in numbers for column in found)
+    numeric = {column for column, count in counts.items() if 2 * count >= widths.total()}
+    first_data = next((at for at, row in enumerate(rows) if _is_data(row, numeric)), len(rows))
+    wanted = {names.simplify(name) for name in (reading.value, *(reading.coords or ())) if name}
+    merits = {
+        at: _merit(row, width, wanted)
+        for at, row in enumerate(rows[:first_data])
+        if row and (len(_titles(row)) == width or not is_comment(row))
+    }
+    best = max(merits, key=merits.__getitem__, default=None)
+    if best is None or (len(rows[best]) == 1 and width > 1):
+        titles = [str(column + 1) for column in range(max(widths, default=0))]
+        return Header(titles, (), first_data, (0, 0, counts.total()))
+    below = next((at for at in range(best + 1, len(rows)) if rows[at]), None)
+    merit = (merits[best][0] and width > 1, merits[best][1], counts.total())
+    if below is not None and _is_units(rows[below], rows[best], numeric):
+        return Header(_titles(rows[best]), _titles(rows[below]), below + 1, merit)
+    return Header(_titles(rows[best]), (), best + 1, merit)
+
+
+def _titles(row: Row) -> Row:
+    """NumPy and others write the header as a comment."""
+    if not row[0].startswith("#") or row[0] == "#":
+        return row
+    return [row[0].lstrip("# "), *row[1:]]
+
+
+def _is_data(row: Row, numeric: set[int]) -> bool:
+    found = [row[column] for column in numeric if column < len(row)]
+    found = [cell for cell in found if cell.lower() not in cells.MISSING_NUMBERS]
+    enough = len(found) >= max(min(2, len(numeric)), len(numeric) / 2, 1)
+    return enough and all(map(cells.is_numeric, found)) and not is_comment(row)
+
+
+def _merit(row: Row, width: int, wanted: set[str]) -> tuple[int, ...]:
+    titles = [split_title(title)[0] for title in _titles(row) if title]
+    known = sum(
+        names.simplify(title) in wanted or (len(title) < 25 and bool(axes.from_name(title)))
+        for title in titles
+    )
+    words = sum(not cells.is_numeric(title) for title in titles)
+    return len(row) >= width or known > 1, known, words, not is_comment(row)
+
+
+def _is_units(row: Row, titles: Row, numeric: set[int]) -> bool:
+    """Words, not numbers, above the columns of numbers. CF writes some units as 1 or 1e-9."""
+    if is_comment(row) and len(row) != len(titles):
+        return False
+    found = [row[column] for column in numeric or range(len(row)) if column < len(row)]
+    found = [cell for cell in found if cell.lower() not in cells.MISSING_NUMBERS]
+    found = [cell for cell in found if not re.fullmatch(r"1(e-\d+)?", cell)]
+    labels = [cell for column, cell in enumerate(row) if numeric and column not in numeric]
+    note = len(row) == 1 and len(titles) > 1 and " " in row[0]
+    dated = any(map(times.is_date, labels))
+    return bool(found) and not (note or dated or any(map(cells.is_numeric, found)))
+
+
+def split_title(title: str) -> tuple[str, str]:
+    """`depth (m)` is called depth, and is in m."""
+    title = " ".join(title.split())
+    match = _UNITS_IN_TITLE.fullmatch(title) if len(title) < 200 else None
+    return (match[1], match[2].strip()) if match else (title, "")
+
+
+def column_fields(header: Header, rows: Sequence[Row], reading: Reading) -> list[Field]:
+    """One field for each titled column. `rows` are the first rows of data."""
+    split = [split_title(title) for title in header.titles]
+    repeats = Counter(name for name, _ in split)
+    fields = []
+    for position, (title, (name, units)) in enumerate(zip(header.titles, split, strict=True)):
+        if repeats[name] > 1:
+            name = title
+        if position < len(header.units) and header.units[position] not in cells.MISSING_NUMBERS:
+            units = header.units[position].strip("()[]")
+        sample = [row[position] for row in rows if position < len(row)]
+        attrs = {"units": units} if units else {}
+        if name:
+            kind = kind_of(sample, reading.missing)
+            fields.append(Field(name, kind, attrs, aliases=(title,), position=position))
+    return fields
+
+
+def kind_of(sample: Sequence[str], missing: Sequence[str]) -> Kind:
+    """What most of a column's cells are. A stray word does not make numbers a category."""
+    absent = cells.MISSING_NUMBERS | {word.lower() for word in missing}
+    found = [cell for cell in sample if cell.lower() not in absent][:_PROBED_ROWS]
+    if found and all(cell.lower() in cells.BOOLEANS for cell in found):
+        return "boolean"
+    if 2 * sum(cells.number(cell) is not None for cell in found) >= len(found):
+        return "number"
+    return "time" if 2 * sum(map(times.is_date, found)) >= len(found) else "category"

@@ -1,0 +1,97 @@
+"""Read a column of text as numbers: by Arrow where it is plain, cell by cell where not."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamnngp.errors import InputError
+from streamnngp.readers import axes
+from streamnngp.readers.options import Reading
+from streamnngp.readers.source import Field
+from streamnngp.readers.tables import cells
+
+_HEMISPHERES = {"longitude": "EW", "latitude": "NS"}
+_BLANKS = pa.array(["", "NA", "N/A", "null", "NULL"])
+_PLAIN = {mark: rf"^[+-]?[0-9]+([{mark}][0-9]+)?([eE][+-]?[0-9]+)?$" for mark in ".,"}
+
+
+def distinct(column: pa.Array) -> tuple[list[str], np.ndarray]:
+    """The different texts of a column, tidied, and each row's index among them."""
+    encoded = pc.fill_null(column, "").dictionary_encode()
+    return list(map(cells.tidy, encoded.dictionary.to_pylist())), encoded.indices.to_numpy()
+
+
+class NumberReader:
+    def __init__(self, field: Field, reading: Reading, file_marks: set[str]) -> None:
+        self.name = field.name
+        self.hemispheres = _HEMISPHERES.get(axes.role_of(field) or "")
+        self.backwards = axes.counts_backwards(field)
+        self.absent = cells.MISSING_NUMBERS | {word.lower() for word in reading.missing}
+        self.mark = reading.decimal
+        self.file_marks = file_marks
+
+    def __call__(self, column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers, NaN where missing, and which cells could not be read."""
+        column = column.cast(pa.string())
+        unread = np.zeros(len(column), bool)
+        if (self.mark or ("," if "," in self.file_marks else ".")) == ".":
+            try:
+                return _cast(pc.if_else(pc.is_in(column, _BLANKS), None, column)), unread
+            except pa.ArrowInvalid:
+                pass
+        column = pc.utf8_trim_whitespace(pc.fill_null(column, ""))
+        mark = self._decimal_mark(column)
+        plain = pc.match_substring_regex(column, _PLAIN[mark])
+        numbers = _cast(pc.replace_substring(pc.if_else(plain, column, None), ",", ".")).copy()
+        rest = ~plain.to_numpy(zero_copy_only=False)
+        texts, codes = distinct(column.filter(rest))
+        read = [self._read(text, mark) for text in texts]
+        numbers[rest] = np.array(read, float)[codes]
+        unread[rest] = np.array([number is None for number in read], bool)[codes]
+        return numbers, unread
+
+    def _read(self, text: str, mark: str) -> float | None:
+        if text.lower() in self.absent:
+            return np.nan
+        number = cells.number(text, mark)
+        if number is not None or not self.hemispheres or (angle := cells.angle(text)) is None:
+            return number
+        degrees, side = angle
+        if side not in self.hemispheres:
+            raise InputError(
+                f"{self.name} holds {text!r}, so longitude and latitude look swapped; "
+                "exchange their names in the file."
+            )
+        return -degrees if side and self.backwards else degrees
+
+    def _decimal_mark(self, column: pa.Array) -> str:
+        """The column's own cells decide how to read 1,234. Failing that, the file's may."""
+        if self.mark:
+            return self.mark
+        doubtful = pc.match_substring_regex(column, cells.AMBIGUOUS)
+        telling = pc.and_not(pc.match_substring_regex(column, "[0-9][.,][0-9]"), doubtful)
+        own = cells.decimal_marks(column.filter(telling)[:200].to_pylist())
+        if len(own) == 1:
+            self.mark = own.pop()
+            return self.mark
+        examples = column.filter(doubtful)
+        used = {mark for mark in ".," if pc.any(pc.match_substring(examples, mark)).as_py()}
+        known = own or self.file_marks or {"."}
+        if not used:
+            return max(known)
+        # No angle reaches a thousand degrees.
+        if len(used) == 1 and (known == used or self.hemispheres):
+            return used.pop()
+        example = examples[0].as_py()
+        raise InputError(
+            f"{example!r} in {self.name} could mean {example.replace(',', '.')} or "
+            f"{re.sub('[.,]', '', example)}; give the decimal mark with --decimal . or --decimal ,"
+        )
+
+
+def _cast(column: pa.Array) -> np.ndarray:
+    return column.cast(pa.float64()).to_numpy(zero_copy_only=False)

@@ -1,0 +1,187 @@
+"""A table of any format, read as Arrow columns a piece at a time."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamnngp.errors import InputError
+from streamnngp.readers import names, sentinels, times
+from streamnngp.readers.options import Reading
+from streamnngp.readers.source import Field, Piece, Request, Source, whole_numbers
+from streamnngp.readers.tables import cells
+from streamnngp.readers.tables.numbers import NumberReader, distinct
+
+# Columns by position, and each row's number in the file.
+Columns = tuple[Mapping[int, pa.Array], Sequence[int]]
+
+
+class Table(Source):
+    noun = "column"
+    row_noun = "row"
+
+    def __init__(self, path: Path, fields: Sequence[Field], reading: Reading) -> None:
+        super().__init__(path, fields)
+        self.reading = reading
+        self.marks: set[str] = set()  # the decimal marks seen in the first rows
+
+    @abstractmethod
+    def columns(self, positions: Sequence[int], rows: int) -> Iterator[Columns]:
+        """The columns in stretches of any bounded length, ideally `rows`."""
+
+    def pieces(self, request: Request, rows: int) -> Iterator[Piece]:
+        fields = {field.position: field for field in (*request.others, *request.coordinates)}
+        readers = _Readers(self, fields)
+        for columns, row_numbers in self.columns(sorted(fields), rows):
+            stretch = _Stretch(readers, columns, row_numbers)
+            for start in range(0, len(row_numbers), rows):
+                yield _Slice(stretch, slice(start, min(start + rows, len(row_numbers))))
+
+    def outline(self, request: Request) -> NoReturn:
+        raise InputError("it is a table, not a grid or swath; use --at, not --like.")
+
+    def check_selection(self, value: Field) -> None:
+        if self.reading.select:
+            raise InputError("a table has no dimensions for --select; choose rows with --where.")
+
+
+class _Readers:
+    """What is learnt about each column's spelling lasts for the whole file."""
+
+    def __init__(self, table: Table, fields: Mapping[int, Field]) -> None:
+        self.table = table
+        self.numbers = {
+            position: NumberReader(field, table.reading, table.marks)
+            for position, field in fields.items()
+        }
+        self.dates = {
+            position: times.DateReader(field.name, table.reading.date_order)
+            for position, field in fields.items()
+        }
+
+
+class _Stretch(Piece):
+    """Rows as the format delivered them. More rows give more clues to their spelling."""
+
+    def __init__(
+        self, readers: _Readers, columns: Mapping[int, pa.Array], row_numbers: Sequence[int]
+    ) -> None:
+        self.readers = readers
+        self.table = readers.table
+        self.columns = columns
+        self.row_numbers = row_numbers
+        self._decoded: dict[tuple[str, int], Any] = {}
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def once(self, decode: Callable[[Field], Any], field: Field) -> Any:
+        key = decode.__name__, field.position
+        if key not in self._decoded:
+            self._decoded[key] = decode(field)
+        return self._decoded[key]
+
+    def numbers(self, field: Field) -> np.ndarray:
+        column = self.columns[field.position]
+        if is_text(column.type):
+            numbers, unread = self.readers.numbers[field.position](column)
+            self._refuse(field, unread, "a number")
+        elif pa.types.is_duration(column.type):
+            numbers = column.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
+        elif field.kind in ("number", "boolean"):
+            if column.type != pa.float32():
+                exact = column.cast(pa.string()) if pa.types.is_decimal(column.type) else column
+                column = exact.cast(pa.float64(), safe=False)
+            numbers = column.to_numpy(zero_copy_only=False)
+        else:
+            raise InputError(f"{field.name} holds {column.type}, not numbers; choose another.")
+        return sentinels.blank_out(numbers, field, self.table.reading.missing)
+
+    def labels(self, field: Field) -> np.ndarray:
+        if field.kind == "other":
+            raise InputError(f"{field.name} holds neither text nor numbers; choose another.")
+        absent = cells.MISSING_LABELS | {word.lower() for word in self.table.reading.missing}
+        texts, codes = distinct(self.columns[field.position].cast(pa.string()))
+        return np.array(["" if text.lower() in absent else text for text in texts], object)[codes]
+
+    def times(self, field: Field) -> np.ndarray:
+        column = self.columns[field.position]
+        if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+            return times.from_datetimes(column.to_numpy(zero_copy_only=False))
+        if times.has_epoch(field):
+            return times.from_cf(self.numbers(field), field)
+        labels = self.labels(field)
+        seconds = self.readers.dates[field.position](labels)
+        unread = np.isnan(seconds) & (labels != "")
+        unread[unread] = [label.lower() not in cells.MISSING_NUMBERS for label in labels[unread]]
+        self._refuse(field, unread, "a date such as 2024-03-31T12:00")
+        return seconds
+
+    def bits(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        column = self.columns[field.position]
+        if not pa.types.is_integer(column.type):
+            return whole_numbers(self.numbers(field))
+        present = column.is_valid().to_numpy(zero_copy_only=False)
+        return pc.fill_null(column, 0).to_numpy().astype(np.uint64), present
+
+    def _refuse(self, field: Field, unread: np.ndarray, wanted: str) -> None:
+        for row in np.flatnonzero(unread).tolist():
+            text = cells.tidy(str(self.columns[field.position][row]))
+            titled = [other.position for other in names.matches(self.table.fields, text)]
+            if (titled and field.position not in titled) or not self._is_remark(row):
+                raise InputError(
+                    f"{self.table.row_noun} {self.row_numbers[row]:,} has {text[:40]!r} for "
+                    f"{field.name}, which is not {wanted}; correct it, or name it with --missing "
+                    "if it means no data."
+                )
+
+    def _is_remark(self, row: int) -> bool:
+        """Whether a row is a note, a total or a repeated header, and so has no location."""
+        texts = [cells.tidy(str(column[row].as_py() or "")) for column in self.columns.values()]
+        numbers = sum(map(cells.is_numeric, texts))
+        return len(texts) > 1 and (numbers == 0 or (numbers == 1 and "" in texts))
+
+
+class _Slice(Piece):
+    """Part of a stretch, whose columns are decoded once for all its parts."""
+
+    def __init__(self, stretch: _Stretch, rows: slice) -> None:
+        self.stretch = stretch
+        self.rows = rows
+
+    def __len__(self) -> int:
+        return self.rows.stop - self.rows.start
+
+    def numbers(self, field: Field) -> np.ndarray:
+        return self.stretch.once(self.stretch.numbers, field)[self.rows]
+
+    def labels(self, field: Field) -> np.ndarray:
+        return self.stretch.once(self.stretch.labels, field)[self.rows]
+
+    def times(self, field: Field) -> np.ndarray:
+        return self.stretch.once(self.stretch.times, field)[self.rows]
+
+    def bits(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        bits, present = self.stretch.once(self.stretch.bits, field)
+        return bits[self.rows], present[self.rows]
+
+
+def is_text(kind: pa.DataType) -> bool:
+    return kind in (pa.string(), pa.large_string(), pa.string_view())
+
+
+def text_columns(rows: Sequence[tuple[int, Sequence[str]]], positions: Sequence[int]) -> Columns:
+    """Columns from numbered rows of cells, of which the last may be left off."""
+    columns = {
+        position: pa.array(
+            [row[position] if position < len(row) else "" for _, row in rows], "utf8"
+        )
+        for position in positions
+    }
+    return columns, [number for number, _ in rows]

@@ -1,0 +1,105 @@
+"""Read the places to predict at."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers import coordinates, names, units
+from streamnngp.readers.clock import Clock
+from streamnngp.readers.covariates import Covariates
+from streamnngp.readers.formats import open_source
+from streamnngp.readers.locations import Locator
+from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.source import Field, Piece, Request, Source, warn
+from streamnngp.records import Batch, Frame, Targets
+
+
+def read_targets(
+    path: str | os.PathLike[str], reading: Reading, schema: Schema, rows: int, keep_shape: bool
+) -> Targets:
+    """Every row of a file in order, or with `keep_shape` every cell of its grid or swath.
+
+    The file is checked now, and opened again for each pass over the batches.
+    """
+    with open_source(path, reading) as source:
+        places = _Places(source, reading, schema, keep_shape)
+        source.pieces(places.request, rows)  # refuses what cannot be read
+        return Targets(places.frame(), _Batches(path, reading, schema, rows, keep_shape))
+
+
+@dataclass(frozen=True)
+class _Batches:
+    path: str | os.PathLike[str]
+    reading: Reading
+    schema: Schema
+    rows: int
+    keep_shape: bool
+
+    def __iter__(self) -> Iterator[Batch]:
+        with open_source(self.path, self.reading) as source:
+            places = _Places(source, self.reading, self.schema, self.keep_shape)
+            yield from map(places.batch, source.pieces(places.request, self.rows))
+
+
+class _Places:
+    """The reading options that matter to targets, bound to one file's fields."""
+
+    def __init__(self, source: Source, reading: Reading, schema: Schema, keep_shape: bool) -> None:
+        self.source = source
+        self.schema = schema
+        self.value = names.find(source, reading.value, "--value") if reading.value else None
+        fields = coordinates.choose_later(source, reading, schema, self.value)
+        self.locate = Locator(fields, source.crs(self.value), schema)
+        self.covariates = Covariates(
+            list(map(self._covariate, reading.covariates)), reading, schema
+        )
+        self.noise = self.clock = None
+        if reading.noise_sd:
+            self.noise = names.find(source, reading.noise_sd, "--noise-sd", self.value)
+        if reading.time and not keep_shape and Clock.is_in(source, reading.time):
+            self.clock = Clock(source, reading.time, self.value)
+        others = [*self.covariates.fields, *(self.clock.fields if self.clock else [])]
+        others += [self.noise] if self.noise else []
+        self.request = Request(
+            self.locate.fields, others, self.value, "map" if keep_shape else "points"
+        )
+        self.warned = False
+
+    def _covariate(self, name: str) -> Field:
+        field = names.find(self.source, name, "--covariates", self.value)
+        if field is None:
+            raise InputError(
+                f"the model needs the covariate {name!r} at every target, but there is no such "
+                f"{self.source.noun}; add it to the file."
+            )
+        return field
+
+    def frame(self) -> Frame:
+        shape = axes = None
+        if self.request.purpose == "map":
+            shape, axes = self.source.outline(self.request)
+        if axes is not None:
+            first, second = self.locate.convert(axes)
+            # Reprojected, a grid's rows and columns no longer follow the coordinates.
+            axes = None if self.locate.transformer else (first, second)
+        return Frame(self.schema.coordinates, self.schema.geographic, shape, axes, self.schema.crs)
+
+    def batch(self, piece: Piece) -> Batch:
+        location = np.column_stack(self.locate(piece))
+        located = np.isfinite(location).all(axis=1)
+        location[~located] = np.nan
+        if not self.warned and (unknown := self.covariates.unknown_category(piece, located)):
+            warn(self.source.path, f"{unknown}; such rows get no prediction.")
+            self.warned = True
+        noise = None
+        if self.noise:
+            conversion = units.of_difference(self.schema.value, self.noise, self.value)
+            noise = conversion(piece.numbers(self.noise))
+            noise = np.where(np.isfinite(noise) & (noise > 0), noise, np.nan)
+        time = self.clock(piece) if self.clock else None
+        return Batch(location, self.covariates(piece), noise_sd=noise, time=time)

@@ -1,0 +1,129 @@
+"""Convert between the units that different files give one quantity."""
+
+from __future__ import annotations
+
+import math
+import re
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers.source import Field
+from streamnngp.records import Variable
+
+_DEGREE = r"(?:(?:deg(?:rees?)?\.?|°|º)[ _]*)?"
+_SPELLINGS = {
+    "kelvin": _DEGREE + r"(?:k|kelvins?)",
+    "degC": _DEGREE + r"(?:c|celsius|centigrade)|℃",
+    "degF": _DEGREE + r"(?:f|fahrenheit)|℉",
+    "millibar": r"mb|mbar|millibars?",
+    "knot": r"kts?|knots?",
+    "psu": r"psu|pss(?:-?78)?|1e-0*3|0\.001",
+    "1": r"1|none|unitless|dimensionless",
+}
+# Salinity is written as 1, 1e-3 or ppt for the very same numbers, so these give no factor.
+_UNRELIABLE = {"1", "psu", "ppt"}
+_DIFFERENCE = re.compile(
+    r"anomal|anom\b|(?<![a-z])ssta|diff|bias|error|deviation|uncertaint|departure|increment|change",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Conversion:
+    scale: float = 1.0
+    offset: float = 0.0
+
+    def __call__(self, numbers: np.ndarray) -> np.ndarray:
+        numbers = np.asarray(numbers, np.float64)
+        return numbers if self == Conversion() else numbers * self.scale + self.offset
+
+
+def to_units_of(target: Variable, field: Field) -> Conversion:
+    """Take `field` to the units of `target`. Where either declares none, they are taken to agree.
+
+    A temperature difference, such as an anomaly, is scaled but not shifted.
+    """
+    ours, theirs = field.units, target.attrs.get("units")
+    if ours is None or theirs is None:
+        return Conversion()
+    conversion = between(ours, theirs)
+    if conversion is None:
+        raise InputError(
+            f"{field.path} is in {ours!r}, which cannot be converted to the {theirs!r} of "
+            f"{target.name}; correct the file's units, or give it a store of its own."
+        )
+    if _is_difference(target) or _is_difference(field.variable()):
+        return Conversion(conversion.scale)
+    return conversion
+
+
+def of_difference(target: Variable, field: Field, value: Field | None) -> Conversion:
+    """Convert an error or a bias, which is in the units of the file's value unless it has any."""
+    declaring = field if field.units or value is None else value
+    if "units" not in target.attrs and value is not None:
+        target = value.variable()
+    return Conversion(to_units_of(target, declaring).scale)
+
+
+def between(source: str, target: str) -> Conversion | None:
+    """The conversion between two units, or None where there is none to be trusted."""
+    source, target = _standard(source), _standard(target)
+    if source == target:
+        return Conversion()
+    if {source, target} & _UNRELIABLE:
+        return None
+    try:
+        zero, one, two = (_magnitude(number, source, target) for number in (0.0, 1.0, 2.0))
+    except Exception:  # pint raises a dozen unrelated types on text that is not a unit
+        return None
+    if not math.isclose(two - one, one - zero, rel_tol=1e-9):  # decibels
+        return None
+    return Conversion(float(f"{one - zero:.12g}"), zero)
+
+
+def _is_difference(variable: Variable) -> bool:
+    if "on_scale" in variable.attrs.get("units_metadata", ""):
+        return False
+    described = (variable.attrs.get(key, "") for key in ("standard_name", "units_metadata"))
+    anomaly = "anomal" in variable.attrs.get("long_name", "").lower()
+    return anomaly or bool(_DIFFERENCE.search(" ".join([variable.name, *described])))
+
+
+def _standard(units: str) -> str:
+    units = " ".join(units.split())
+    for standard, spellings in _SPELLINGS.items():
+        if re.fullmatch(spellings, units, re.IGNORECASE):
+            return standard
+    return units.lower() if units.isalpha() and len(units) > 4 else units
+
+
+def _magnitude(number: float, source: str, target: str) -> float:
+    source_factor, source_unit = _parse(source)
+    target_factor, target_unit = _parse(target)
+    quantity = _registry().Quantity(number * source_factor, source_unit)
+    return float(quantity.to(target_unit).magnitude) / target_factor
+
+
+def _parse(units: str) -> tuple[float, Any]:
+    """Split CF's `1e-3 kg m-2` into a factor and a pint unit."""
+    factor, rest = 1.0, units
+    if leading := re.match(r"\d+(\.\d+)?([eE][+-]?\d+)?(\s+|$)", units):
+        factor, rest = float(leading[0]), units[leading.end() :]
+    power = r"(?:\^|\*\*)?([+-]?\d)"
+    if len(rest) > 100 or not re.fullmatch(rf"(?:(?:[^\W\d]|%)++(?:{power})?[ ./*]{{0,3}})*", rest):
+        raise ValueError(units)
+    rest = re.sub(rf"(?<=[^\W\d]){power}", r"**\1", rest).replace(".", " ")
+    return factor, _registry().Unit(rest)
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
+    registry.define("ppb = 1e-9")
+    return registry
