@@ -12,10 +12,11 @@ import numpy as np
 import pyproj
 
 from streamnngp.errors import InputError
+from streamnngp.numerics.geometry import EARTH_RADIUS, embed
 from streamnngp.simulation.clouds import Band, cloudy_bands, image_shape
 from streamnngp.simulation.field import RandomField
 from streamnngp.simulation.l2p import write_granule
-from streamnngp.simulation.truth import EARTH_RADIUS_KM, Stream, Truth, on_sphere
+from streamnngp.simulation.truth import Stream, Truth
 from streamnngp.writers.destination import check_place, staged
 
 MEAN_KELVIN = 291.0
@@ -91,7 +92,7 @@ def _locate(band: Band, overpass: _Pass, shape: tuple[int, int]) -> dict[str, np
     # Pixels grow towards the edges of the scan, as they do under a rotating mirror.
     across_km = _WIDTH_KM / 2 * np.tan(across) / math.tan(0.5)
     along_km = _LENGTH_KM * along
-    globe = pyproj.Geod(a=EARTH_RADIUS_KM * 1000, f=0)
+    globe = pyproj.Geod(a=EARTH_RADIUS * 1000, f=0)
     lon, lat, _ = globe.fwd(
         np.full(len(along), overpass.lon),
         np.full(len(along), overpass.lat),
@@ -114,9 +115,9 @@ def _observe(
     quality = np.select([murk < -1, band.clear, murk < 0.5, murk < 1], [5, 4, 3, 2], default=1)
     seen = quality > 1
     chill = np.where(band.clear, 0.0, _COLDEST_EDGE_KELVIN * murk)
-    lonlat = np.column_stack([located["lon"], located["lat"]])[seen]
+    lonlat = np.column_stack([located["lon"], located["lat"]])[seen].astype(np.float64)
     temperature = np.full(len(seen), np.nan)
-    temperature[seen] = noise.normal(truth.mean + field(on_sphere(lonlat)), truth.noise_sd)
+    temperature[seen] = noise.normal(truth.mean + field(embed("sphere", lonlat)), truth.noise_sd)
 
     # As in real products, the error statistics are those of a pixel's quality level.
     bias = _COLDEST_EDGE_KELVIN * np.array([np.nan, np.nan, -0.75, -0.25, 0, 0])

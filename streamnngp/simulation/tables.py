@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
+from streamnngp.numerics.geometry import EARTH_RADIUS, embed
 from streamnngp.records import Frame, Variable
 from streamnngp.simulation.clouds import cloudy_bands, image_shape
-from streamnngp.simulation.truth import KM_PER_DEGREE, PIECE, Stream, Truth, on_sphere
+from streamnngp.simulation.truth import PIECE, Stream, Truth
 from streamnngp.writers import Block, open_output
 
 PLANE = Frame((Variable("x"), Variable("y")), geographic=False)
@@ -40,12 +41,12 @@ def scattered_points(truth: Truth, n: int) -> Iterator[Piece]:
 def clear_cells(truth: Truth, n: int, clouds: float) -> Iterator[Piece]:
     rows, columns = shape = image_shape(n, clouds, aspect=0.75)
     per_degree = _CELLS_PER_DEGREE * math.ceil(rows / (_LATITUDE_SPAN * _CELLS_PER_DEGREE))
-    field = truth.field(3, resolution=KM_PER_DEGREE / per_degree)
+    field = truth.field(3, resolution=math.radians(EARTH_RADIUS) / per_degree)
     middle = np.array([columns // 2, rows // 2]) - 0.5
     size = min(_CLOUD_CELLS, columns / 8)
     for band in cloudy_bands(shape, n, size, truth.rng(Stream.CLOUDS)):
         lonlat = _CENTRE + (band.pixels[band.clear] - middle) / per_degree
-        yield lonlat, field(on_sphere(lonlat))
+        yield lonlat, field(embed("sphere", lonlat))
 
 
 def write_tables(

@@ -10,8 +10,6 @@ import numpy as np
 
 from streamnngp.simulation.field import RandomField
 
-EARTH_RADIUS_KM = 6371.0088
-KM_PER_DEGREE = math.radians(EARTH_RADIUS_KM)
 PIECE = 2**18  # points made at a time
 
 
@@ -52,10 +50,3 @@ class Truth:
             sigma2=self.sigma2,
             seed=self.rng(Stream.FIELD),
         )
-
-
-def on_sphere(lonlat: np.ndarray) -> np.ndarray:
-    """Points (n, 3) in km, between which distances are chordal, from degrees (n, 2)."""
-    lon, lat = np.radians(lonlat.T, dtype=np.float64)
-    unit = [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
-    return EARTH_RADIUS_KM * np.column_stack(unit)
