@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,3 +23,12 @@ jit = _decorator()
 jit_inline = _decorator(inline="always")
 # May reorder and fuse arithmetic, but still honours NaN and infinity.
 jit_fast = _decorator(fastmath={"reassoc", "contract", "arcp", "nsz"})
+
+
+def unrolled(dimensions: int) -> Any:
+    """A sequence of this length, for a kernel to take `len` of.
+
+    A tuple's length is part of its type, so loops over a few axes unroll. Beyond four axes one
+    general compilation serves.
+    """
+    return (0,) * dimensions if dimensions <= 4 else np.zeros(dimensions, np.int64)

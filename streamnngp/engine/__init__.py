@@ -1,0 +1,1 @@
+"""Runs the numerics tile by tile, as Dask graphs, inside a memory budget."""

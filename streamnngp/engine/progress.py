@@ -1,0 +1,64 @@
+"""The stages of a job: timed always, and shown on standard error when asked."""
+
+import logging
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+logger = logging.getLogger("streamnngp")
+
+
+class Progress:
+    """On a terminal each stage has a live bar; elsewhere it logs a line when it ends."""
+
+    def __init__(self, show: bool = False) -> None:
+        self.show = show
+        self.seconds: dict[str, float] = {}
+        self._bar: Any = None
+
+    @contextmanager
+    def stage(self, name: str) -> Iterator[None]:
+        started = time.perf_counter()
+        with ExitStack() as stack:
+            if self.show and sys.stderr.isatty() and self._bar is None:
+                self._bar = stack.enter_context(_bar(name))
+                stack.callback(setattr, self, "_bar", None)
+            yield
+        elapsed = time.perf_counter() - started
+        self.seconds[name] = self.seconds.get(name, 0.0) + elapsed
+        if self.show:
+            logger.info("%s: %.1f s", name, elapsed)
+
+    def expect(self, steps: int | None) -> None:
+        """Start the bar afresh, for so many steps."""
+        self._update(total=steps if steps != 1 else None, completed=0)
+
+    def advance(self, steps: int = 1) -> None:
+        self._update(advance=steps)
+
+    def note(self, text: str) -> None:
+        self._update(note=text)
+
+    def _update(self, **changes: Any) -> None:
+        if self._bar is not None:
+            self._bar.update(self._bar.task_ids[0], **changes)
+
+
+def _bar(name: str) -> Any:
+    from rich import progress
+    from rich.console import Console
+
+    bar = progress.Progress(
+        progress.SpinnerColumn(finished_text="·"),
+        progress.TextColumn("{task.description}"),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TextColumn("{task.fields[note]}"),
+        console=Console(stderr=True),
+        transient=True,
+        redirect_stdout=False,
+    )
+    bar.add_task(name, total=None, note="")
+    return bar

@@ -1,0 +1,1 @@
+"""The statistical models, built from the engine's steps."""

@@ -1,0 +1,87 @@
+"""Everything that defines a model, checked once."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from streamnngp import checks
+from streamnngp.errors import InputError
+from streamnngp.numerics.kernels import KERNELS, Kernel
+from streamnngp.numerics.ordering import ORDERINGS
+
+MODELS = ("latent",)
+TRENDS = ("constant", "linear")
+MAX_NEIGHBORS = 1000
+MAX_DRAWS = 100_000
+DELTA2_RANGE = (1e-12, 1e12)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Fields that are None take defaults that depend on the data."""
+
+    phi: float
+    delta2: float
+    model: str = "latent"
+    kernel: str = "exponential"
+    neighbors: int = 15
+    ordering: str = "multiscale"
+    trend: str = "constant"
+    sigma2_prior: tuple[float, float] | None = None
+    beta_prior: tuple[Any, Any] | None = None
+    draws: int | None = None
+    seed: int = 0
+
+    @classmethod
+    def checked(cls, **options: Any) -> "Settings":
+        return cls(**check(**options))
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @property
+    def correlation(self) -> Kernel:
+        return Kernel(self.kernel, self.phi)
+
+
+def check(**options: Any) -> dict[str, Any]:
+    """The options that are given, checked and converted."""
+    return {
+        name: _CHECKS[name]("--" + name.replace("_", "-"), value)
+        for name, value in options.items()
+        if value is not None
+    }
+
+
+def _sigma2_prior(option: str, value: Any) -> tuple[float, float]:
+    shape, scale = checks.parts(option, value, "SHAPE,SCALE")
+    return checks.positive(option, shape), checks.positive(option, scale)
+
+
+def _beta_prior(option: str, value: Any) -> tuple[Any, Any]:
+    try:
+        mean, variance = (np.asarray(each, float) for each in checks.parts(option, value, "MEAN,VAR"))
+        matrix = variance if variance.ndim == 2 else np.diag(np.atleast_1d(variance))
+        np.linalg.cholesky(matrix)
+        valid = np.isfinite(mean).all() and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)
+    except (ValueError, TypeError):
+        valid = False
+    if not valid:
+        raise InputError(f"{option} cannot be {value}; give MEAN,VARIANCE with a positive variance.")
+    return mean.tolist(), variance.tolist()
+
+
+_CHECKS: dict[str, Any] = {
+    "model": lambda option, value: checks.choice(option, value, MODELS),
+    "kernel": lambda option, value: checks.choice(option, value, KERNELS),
+    "phi": checks.positive,
+    "delta2": lambda option, value: checks.number(option, value, *DELTA2_RANGE),
+    "neighbors": lambda option, value: checks.integer(option, value, 1, MAX_NEIGHBORS),
+    "ordering": lambda option, value: checks.choice(option, value, ORDERINGS),
+    "trend": lambda option, value: checks.choice(option, value, TRENDS),
+    "sigma2_prior": _sigma2_prior,
+    "beta_prior": _beta_prior,
+    "draws": lambda option, value: checks.integer(option, value, 0, MAX_DRAWS),
+    "seed": lambda option, value: checks.integer(option, value, 0, 2**63 - 1),
+}

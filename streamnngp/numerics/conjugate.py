@@ -1,0 +1,62 @@
+"""The normal-inverse-gamma posterior of beta and sigma2.
+
+For Z = [X y] with covariance sigma2 K, all that it needs of the data is G = Z' K^-1 Z:
+
+    beta = G_xx^-1 G_xy     Cov(beta) = sigma2 G_xx^-1
+    a* = a + n / 2          b* = b + (G_yy - G_yx beta) / 2
+
+A normal prior on beta adds its own term to G.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+LEVEL = 0.95
+_UPPER = (1 + LEVEL) / 2
+
+
+class Posterior(NamedTuple):
+    """beta | sigma2 ~ N(beta, sigma2 root root'), and sigma2 ~ IG(shape, scale)."""
+
+    beta: np.ndarray  # (p,)
+    root: np.ndarray  # (p, p)
+    shape: float
+    scale: float
+
+    @classmethod
+    def from_gram(cls, gram: np.ndarray, count: int, shape: float, scale: float) -> "Posterior":
+        root = np.linalg.inv(np.linalg.cholesky(gram[:-1, :-1])).T
+        projection = root.T @ gram[:-1, -1]
+        squares = max(gram[-1, -1] - projection @ projection, 0.0)
+        return cls(root @ projection, root, shape + count / 2, float(scale + squares / 2))
+
+    @property
+    def sigma2(self) -> float:
+        """The posterior mean."""
+        return self.scale / (self.shape - 1)
+
+    @property
+    def interval_sds(self) -> float:
+        """Half the interval of a t-distributed quantity, in its standard deviations."""
+        return float(special.stdtrit(2 * self.shape, _UPPER) * np.sqrt(1 - 1 / self.shape))
+
+    def sigma2_summary(self) -> np.ndarray:
+        """Mean, sd, lower and upper."""
+        bounds = self.scale / special.gammaincinv(self.shape, [_UPPER, 1 - _UPPER])
+        return np.array([self.sigma2, self.sigma2 / np.sqrt(self.shape - 2), *bounds])
+
+    def linear_summary(self, matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
+        """Mean, sd, lower and upper (k, 4) of `matrix @ beta + offset`."""
+        mean = matrix @ self.beta + offset
+        sd = np.sqrt(self.sigma2) * np.linalg.norm(matrix @ self.root, axis=1)
+        half = self.interval_sds * sd
+        return np.column_stack([mean, sd, mean - half, mean + half])
+
+    def draw(self, seed: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """sigma (count,), and standard normals (p, count) that `root` takes to beta's deviations."""
+        generators = [np.random.default_rng([seed, draw, 1]) for draw in range(count)]
+        sigma = np.sqrt([self.scale / each.gamma(self.shape) for each in generators])
+        normals = np.array([each.standard_normal(len(self.beta)) for each in generators])
+        return sigma, normals.T

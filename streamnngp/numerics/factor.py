@@ -1,0 +1,117 @@
+"""The NNGP factor: each value regressed on its neighbours.
+
+For location i with neighbours N and correlation K,
+
+    A[i] = K[N, N]^-1 K[N, i]        D[i] = K[i, i] - K[i, N] A[i]
+
+Rows go through one Cholesky factorisation together, one in each lane of a register.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from streamnngp.numerics.jit import jit, unrolled
+from streamnngp.numerics.kernels import Kernel, correlate
+from streamnngp.numerics.lanes import at_least, lanes, load, sqrt, store
+
+# Added to K's diagonal. It keeps D positive for nearly coincident points and smooth kernels.
+JITTER = 1e-10
+_WIDTH = 16
+_ZEROS = (0.0,) * _WIDTH
+
+
+def condition(
+    kernel: Kernel,
+    points: np.ndarray,
+    sources: np.ndarray,
+    neighbors: np.ndarray,
+    nuggets: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A (n, m) and D (n,) for points (n, d) given `sources[neighbors]`.
+
+    A negative neighbour is absent, and gets no weight. `nuggets` is noise on each source; D
+    never includes noise on the point itself.
+    """
+    nuggets = np.zeros(len(sources)) if nuggets is None else nuggets
+    neighbors = np.ascontiguousarray(neighbors, np.int32)
+    axes = unrolled(points.shape[1])
+    return _condition(kernel.compiled(), points, sources, neighbors, nuggets, axes)
+
+
+@jit
+def _condition(
+    kernel: np.ndarray,
+    points: np.ndarray,
+    sources: np.ndarray,
+    neighbors: np.ndarray,
+    nuggets: np.ndarray,
+    axes: Any,
+) -> tuple[np.ndarray, np.ndarray]:
+    count, m = neighbors.shape
+    weights, variances = np.empty((count, m)), np.empty(count)
+    members = np.empty(((m + 1) * len(axes), _WIDTH))  # the neighbours, then the point itself
+    diagonal = np.empty((m + 1, _WIDTH))
+    distances = np.empty((m * (m + 1) // 2, _WIDTH))  # the strict lower triangle, by rows
+    lower = np.empty_like(distances)
+    for start in range(0, count, _WIDTH):
+        for lane in range(_WIDTH):
+            row = min(start + lane, count - 1)
+            for slot in range(m):
+                source = neighbors[row, slot]
+                # An absent neighbour is one with endless noise.
+                diagonal[slot, lane] = 1.0 + JITTER + (nuggets[source] if source >= 0 else np.inf)
+                for axis in range(len(axes)):
+                    members[slot * len(axes) + axis, lane] = sources[max(source, 0), axis]
+            diagonal[m, lane] = 1.0 + JITTER
+            for axis in range(len(axes)):
+                members[m * len(axes) + axis, lane] = points[row, axis]
+        _measure(members, distances, axes)
+        correlate(kernel, distances.reshape(-1), lower.reshape(-1))
+        _regress(lower, diagonal)
+        for lane in range(min(_WIDTH, count - start)):
+            variances[start + lane] = diagonal[m, lane]
+            for slot in range(m):
+                weights[start + lane, slot] = lower[len(lower) - m + slot, lane]
+    return weights, variances
+
+
+@jit
+def _measure(members: np.ndarray, distances: np.ndarray, axes: Any) -> None:
+    zero = lanes(_ZEROS)
+    entry = 0
+    for i in range(0, len(members), len(axes)):
+        for j in range(0, i, len(axes)):
+            square = zero
+            for axis in range(len(axes)):
+                offset = load(members, i + axis, zero) - load(members, j + axis, zero)
+                square += offset * offset
+            store(distances, entry, sqrt(square))
+            entry += 1
+
+
+@jit
+def _regress(lower: np.ndarray, diagonal: np.ndarray) -> None:
+    """Leave A in the last row of `lower`, and D in the last row of `diagonal`."""
+    zero = lanes(_ZEROS)
+    m = len(diagonal) - 1
+    for i in range(m + 1):
+        row_i = i * (i - 1) // 2
+        pivot = load(diagonal, i, zero)
+        for j in range(i):
+            row_j = j * (j - 1) // 2
+            entry = load(lower, row_i + j, zero)
+            for k in range(j):
+                entry -= load(lower, row_i + k, zero) * load(lower, row_j + k, zero)
+            entry *= load(diagonal, j, zero)
+            store(lower, row_i + j, entry)
+            pivot -= entry * entry
+        pivot = at_least(pivot, JITTER)
+        store(diagonal, i, 1.0 / sqrt(pivot) if i < m else pivot)
+    last = m * (m - 1) // 2
+    for j in range(m - 1, -1, -1):
+        weight = load(lower, last + j, zero) * load(diagonal, j, zero)
+        store(lower, last + j, weight)
+        row_j = j * (j - 1) // 2
+        for k in range(j):
+            store(lower, last + k, load(lower, last + k, zero) - weight * load(lower, row_j + k, zero))

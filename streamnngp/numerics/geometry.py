@@ -1,0 +1,69 @@
+"""From a file's coordinates to the Euclidean space in which distance is measured."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+EARTH_RADIUS = 6371.0088  # km, the IUGG mean
+GEOMETRIES = ("sphere", "plane", "sinusoidal")
+
+
+def wrap_longitude(longitude: np.ndarray) -> np.ndarray:
+    """Longitudes in [-180, 180). Those already there keep every bit."""
+    return longitude - 360.0 * np.floor((longitude + 180.0) / 360.0)
+
+
+def embed(geometry: str, coordinates: np.ndarray) -> np.ndarray:
+    """Points (n, d) whose straight-line distance is the geometry's.
+
+    `plane` keeps the coordinates. `sinusoidal` projects degrees to km about the Greenwich
+    meridian. `sphere` gives 3-D points in km: on their chords every kernel stays valid, and
+    there is no seam at the date line or the poles.
+    """
+    if geometry == "plane":
+        return np.ascontiguousarray(coordinates, np.float64) + 0.0  # -0.0 becomes 0.0
+    longitude = np.radians(wrap_longitude(coordinates[:, 0]))
+    latitude = np.radians(coordinates[:, 1])
+    # A pole is one location whatever its longitude, but cos(pi / 2) is not quite 0.
+    parallel = np.where(np.abs(coordinates[:, 1]) == 90, 0.0, EARTH_RADIUS * np.cos(latitude))
+    if geometry == "sinusoidal":
+        axes = [parallel * longitude, EARTH_RADIUS * latitude]
+    else:
+        height = EARTH_RADIUS * np.sin(latitude)
+        axes = [parallel * np.cos(longitude), parallel * np.sin(longitude), height]
+    return np.column_stack(axes) + 0.0
+
+
+def map_axes(geometry: str, center: np.ndarray) -> np.ndarray:
+    """Columns that take embedded points to map coordinates.
+
+    On the sphere these are east and north in the tangent plane under `center`.
+    """
+    if geometry != "sphere":
+        return np.eye(len(center))
+    longitude = np.arctan2(center[1], center[0])
+    latitude = np.arctan2(center[2], np.hypot(center[0], center[1]))
+    east = [-np.sin(longitude), np.cos(longitude), 0.0]
+    north = [*(-np.sin(latitude) * np.array([east[1], -east[0]])), np.cos(latitude)]
+    return np.column_stack([east, north])
+
+
+@dataclass(frozen=True)
+class Space:
+    """A geometry followed by an optional linear map, which is how anisotropy enters."""
+
+    geometry: str
+    stretch: tuple[tuple[float, ...], ...] | None = None  # applied as points @ stretch
+
+    def points(self, coordinates: np.ndarray) -> np.ndarray:
+        """The points (n, d) between which the kernel measures distance."""
+        return self.stretched(embed(self.geometry, coordinates))
+
+    def stretched(self, embedded: np.ndarray) -> np.ndarray:
+        if self.stretch is None:
+            return embedded
+        # Not a matrix product: BLAS rounds a row by its position, which would part repeats.
+        points = np.zeros((len(embedded), len(self.stretch[0])))
+        for axis, row in enumerate(self.stretch):
+            points += embedded[:, axis, None] * np.array(row)
+        return points

@@ -1,0 +1,152 @@
+"""Vector registers for compiled kernels.
+
+A `Lanes` value holds one row of a C-contiguous array, and has the usual arithmetic. LLVM does
+not vectorise short gather and scatter loops well by itself; written with these, they run at
+the speed of the cache. It splits them to suit any processor.
+"""
+
+import operator
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+
+class Lanes(types.Type):
+    """The Numba type of `width` floats in one register."""
+
+    def __init__(self, dtype: types.Float, width: int) -> None:
+        self.dtype = dtype
+        self.width = width
+        super().__init__(name=f"Lanes({dtype}, {width})")
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        element = manager.lookup(kind.dtype).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.width))
+
+
+def _pack(context: Any, builder: Any, kind: Lanes, elements: list[Any]) -> Any:
+    vector = ir.Constant(context.get_value_type(kind), ir.Undefined)
+    for lane, element in enumerate(elements):
+        vector = builder.insert_element(vector, element, ir.IntType(32)(lane))
+    return vector
+
+
+def _coerce(context: Any, builder: Any, value: Any, source: Any, target: Lanes) -> Any:
+    """Broadcast a scalar, or change the precision of lanes."""
+    if not isinstance(source, Lanes):
+        scalar = context.cast(builder, value, source, target.dtype)
+        return _pack(context, builder, target, [scalar] * target.width)
+    if source.dtype == target.dtype:
+        return value
+    convert = builder.fpext if source.dtype.bitwidth < target.dtype.bitwidth else builder.fptrunc
+    return convert(value, context.get_value_type(target))
+
+
+def _row(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, Lanes]:
+    """The address and type of a row, for arguments (array, row, lanes)."""
+    array, row, like = signature.args
+    kind = Lanes(array.dtype, like.width)
+    data = context.make_array(array)(context, builder, args[0]).data
+    rows = builder.bitcast(data, context.get_value_type(kind).as_pointer())
+    return builder.gep(rows, [context.cast(builder, args[1], row, types.intp)]), kind
+
+
+@intrinsic
+def lanes(typing: Any, values: Any) -> Any:
+    """Lanes from a tuple of floats, whose length fixes the width at compile time."""
+    kind = Lanes(values.dtype, values.count)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _pack(context, builder, kind, cgutils.unpack_tuple(builder, args[0]))
+
+    return kind(values), generate
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any, like: Any) -> Any:
+    """`array[row]`, in the width and precision of `like`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, kind = _row(context, builder, signature, args)
+        return _coerce(context, builder, builder.load(address, align=4), kind, like)
+
+    return (like(array, row, like), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    """`array[row] = value`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, kind = _row(context, builder, signature, args)
+        builder.store(_coerce(context, builder, args[2], value, kind), address, align=4)
+        return context.get_dummy_value()
+
+    return (types.void(array, row, value), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def widen(typing: Any, value: Any) -> Any:
+    """The same lanes in float64, for long sums."""
+    kind = Lanes(types.float64, value.width)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _coerce(context, builder, args[0], value, kind)
+
+    return kind(value), generate
+
+
+@intrinsic
+def at_least(typing: Any, value: Any, floor: Any) -> Any:
+    """The larger of each lane and `floor`. NaN stays NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bound = _coerce(context, builder, args[1], floor, value)
+        return builder.select(builder.fcmp_ordered("<", args[0], bound), bound, args[0])
+
+    return value(value, floor), generate
+
+
+@intrinsic
+def sqrt(typing: Any, value: Any) -> Any:
+    """The square root of each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.sqrt.v{value.width}f{value.dtype.bitwidth}"
+        prototype = ir.FunctionType(args[0].type, [args[0].type])
+        return builder.call(cgutils.get_or_insert_function(builder.module, prototype, name), args)
+
+    return value(value), generate
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        kind = left if isinstance(left, Lanes) else right
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            first = _coerce(context, builder, args[0], left, kind)
+            second = _coerce(context, builder, args[1], right, kind)
+            return getattr(builder, instruction)(first, second, flags=("contract",))
+
+        return kind(left, right), generate
+
+    def implement(left: Any, right: Any) -> Any:
+        if isinstance(left, Lanes) or isinstance(right, Lanes):
+            return lambda left, right: apply(left, right)
+        return None
+
+    for each in operators:
+        overload(each, strict=False)(implement)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)

@@ -1,0 +1,88 @@
+"""Random numbers as a function of (seed, draw, location).
+
+There is no generator state, so a draw is the same for any tiling, on any worker, and after
+data is added elsewhere.
+"""
+
+import numpy as np
+
+from streamnngp.numerics.jit import jit, jit_fast, jit_inline
+
+f32 = np.float32
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_BATCH = 1024  # numbers made at once: they stay in the first-level cache
+
+
+@jit_inline
+def _mix(bits: np.uint64) -> np.uint64:
+    """The SplitMix64 finaliser."""
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+@jit
+def location_keys(points: np.ndarray) -> np.ndarray:
+    """A 64-bit hash (n,) of each point (n, d)."""
+    keys = np.zeros(len(points), np.uint64)
+    for row in range(len(points)):
+        for axis in range(points.shape[1]):
+            bits = np.float64(points[row, axis]).view(np.uint64)
+            keys[row] = _mix((keys[row] + _GOLDEN) ^ bits)
+    return keys
+
+
+def streams(seed: int, draws: range) -> np.ndarray:
+    """One key for each draw."""
+    states = [np.random.SeedSequence([seed, draw]).generate_state(1, np.uint64) for draw in draws]
+    return np.array(states, np.uint64).ravel()
+
+
+@jit
+def normal_pairs(keys: np.ndarray, draw_keys: np.ndarray) -> np.ndarray:
+    """Two independent standard normals for each location and draw: float32 (2, n, draws)."""
+    width = len(draw_keys)
+    normals = np.empty((2, len(keys) * width), f32)
+    rows = max(_BATCH // width, 1)
+    counters = np.empty(rows * width, np.uint64)
+    for start in range(0, len(keys), rows):
+        count = min(rows, len(keys) - start)
+        for row in range(count):
+            for draw in range(width):
+                counters[row * width + draw] = keys[start + row] + draw_keys[draw]
+        here = slice(start * width, (start + count) * width)
+        _box_muller(counters, normals[0, here], normals[1, here])
+    return normals.reshape(2, len(keys), width)
+
+
+@jit_fast
+def _box_muller(counters: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    # Series stand in for log, sin and cos, as calls to them would stop vectorisation.
+    for index in range(len(first)):
+        bits = _mix(counters[index])
+        uniform = (f32(np.int32(bits >> np.uint64(33))) + f32(0.5)) * f32(2.0**-31)
+        radius = np.sqrt(max(f32(-2) * _log(uniform), f32(0)))
+        half_angle = f32(np.int32(bits)) * f32(np.pi * 2.0**-32)
+        sine, cosine = _sin_cos(half_angle)
+        first[index] = radius * (cosine * cosine - sine * sine)
+        second[index] = radius * f32(2) * sine * cosine
+
+
+@jit_inline
+def _log(x: np.float32) -> np.float32:
+    bits = f32(x).view(np.int32)
+    exponent = np.int32(bits - 0x3F3504F3) >> 23  # leaves a mantissa within sqrt(2) of 1
+    mantissa = np.int32(bits - (exponent << 23)).view(f32)
+    ratio = (mantissa - f32(1)) / (mantissa + f32(1))
+    s = ratio * ratio
+    series = f32(2) + s * (f32(2 / 3) + s * (f32(2 / 5) + s * f32(2 / 7)))
+    return ratio * series + f32(np.int32(exponent)) * f32(0.6931471805599453)
+
+
+@jit_inline
+def _sin_cos(x: np.float32) -> tuple[np.float32, np.float32]:
+    """For |x| <= pi / 2."""
+    s = x * x
+    sine = f32(1 / 120) - s * (f32(1 / 5040) - s * (f32(1 / 362880) - s * f32(1 / 39916800)))
+    cosine = f32(1 / 24) - s * (f32(1 / 720) - s * (f32(1 / 40320) - s * f32(1 / 3628800)))
+    return x * (f32(1) - s * (f32(1 / 6) - s * sine)), f32(1) - s * (f32(0.5) - s * cosine)

@@ -1,0 +1,113 @@
+"""One file's observations, as a Zarr group that `xarray.open_zarr` opens."""
+
+import hashlib
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from streamnngp._version import __version__
+from streamnngp.errors import InputError
+from streamnngp.records import Batch, Variable
+
+CHUNK_ROWS = 2**17
+DIMENSION = "observation"
+_RESERVED = {DIMENSION, "value", "noise_sd", "zarr.json"}
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The arrays of every granule in a store."""
+
+    value: Variable
+    coordinates: tuple[Variable, ...]
+    covariates: tuple[Variable, ...]
+    has_noise: bool
+
+    def arrays(self) -> dict[str, dict[str, Any]]:
+        """Attributes by array name. A name from a file is used only where it is a safe path."""
+        arrays: dict[str, dict[str, Any]] = {}
+        for role, variables in (("coordinate", self.coordinates), ("covariate", self.covariates)):
+            for number, variable in enumerate(variables):
+                name = variable.name
+                plain = name.isascii() and name.isidentifier() and name[0] != "_" and len(name) < 64
+                if not plain or name.lower() in _RESERVED | {each.lower() for each in arrays}:
+                    name = f"{role}-{number}"
+                arrays[name] = {"long_name": variable.name, **variable.attrs}
+        located = {"coordinates": " ".join(list(arrays)[: len(self.coordinates)])}
+        arrays["value"] = {"long_name": self.value.name, **self.value.attrs, **located}
+        if self.has_noise:
+            arrays["noise_sd"] = {"long_name": "standard deviation of the error"}
+        return arrays
+
+    def split(self, batch: Batch) -> list[np.ndarray]:
+        optional = [each for each in (batch.value, batch.noise_sd) if each is not None]
+        return [*batch.coordinates.T, *batch.covariates.T, *optional]
+
+    def join(self, columns: list[np.ndarray]) -> Batch:
+        d, p = len(self.coordinates), len(self.covariates)
+        covariates = np.column_stack(columns[d : d + p]) if p else np.empty((len(columns[0]), 0))
+        return Batch(np.column_stack(columns[:d]), covariates, *columns[d + p :])  # type: ignore[arg-type]
+
+
+def write_granule(folder: Path, columns: Columns, batches: Iterable[Batch]) -> str:
+    """Write the batches into a new folder, and return a digest of their content."""
+    import zarr
+    from zarr.codecs import BloscCodec, Crc32cCodec
+
+    group = zarr.create_group(folder, attributes={"source": f"streamnngp {__version__}"})
+    arrays = [
+        group.create_array(
+            name,
+            shape=(0,),
+            chunks=(CHUNK_ROWS,),
+            dtype="float64",
+            fill_value=np.nan,  # no observation is NaN, so a lost chunk cannot pass for data
+            compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
+            dimension_names=[DIMENSION],
+            attributes=attributes,
+            config={"write_empty_chunks": True},
+        )
+        for name, attributes in columns.arrays().items()
+    ]
+    digests = [hashlib.sha256() for _ in arrays]
+    for piece in _whole_chunks(np.array(columns.split(batch)) for batch in batches):
+        for array, digest, column in zip(arrays, digests, piece, strict=True):
+            array.append(column)
+            digest.update(column.data)
+    with warnings.catch_warnings():
+        # xarray looks for consolidated metadata, though the Zarr 3 specification has none yet.
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(folder)
+    return hashlib.sha256(b"".join(digest.digest() for digest in digests)).hexdigest()[:24]
+
+
+def _whole_chunks(pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Regroup (columns, rows) pieces so that no chunk is written twice."""
+    held: list[np.ndarray] = []
+    for piece in pieces:
+        held.append(piece)
+        rows = sum(each.shape[1] for each in held)
+        if rows >= CHUNK_ROWS:
+            joined = np.concatenate(held, axis=1)
+            yield joined[:, : rows - rows % CHUNK_ROWS]
+            held = [joined[:, rows - rows % CHUNK_ROWS :]]
+    if any(each.size for each in held):
+        yield np.concatenate(held, axis=1)
+
+
+def read_granule(folder: Path, columns: Columns, rows: range) -> Batch:
+    import zarr
+
+    damaged = InputError(f"The observations in {folder} are damaged; ingest into a new store.")
+    try:
+        group = zarr.open_group(folder, mode="r")
+        arrays = [np.asarray(group[name][rows.start : rows.stop]) for name in columns.arrays()]  # type: ignore[index]
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise damaged from error
+    if any(len(array) != len(rows) or np.isnan(array).any() for array in arrays):
+        raise damaged
+    return columns.join(arrays)

@@ -1,0 +1,79 @@
+"""The one small file that says what a store holds. Replacing it is the only kind of commit."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from streamnngp.errors import InputError
+from streamnngp.storage.statistics import Statistics
+
+FORMAT = 1
+NAME = "manifest.json"
+_VERSION_KEY = "streamnngp_format"
+
+
+@dataclass(frozen=True)
+class Granule:
+    id: str  # a digest of the observations, and the name of their folder
+    file: str
+    dropped: dict[str, int]
+    statistics: Statistics
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {"statistics": self.statistics.to_json()}
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Granule":
+        if not content["id"].isalnum():
+            raise ValueError("a granule's id is not a plain name")
+        return cls(**content | {"statistics": Statistics.from_json(content["statistics"])})
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """`reading`, `schema`, `tuning` and `fit` belong to the layers above, and are plain JSON."""
+
+    geometry: str = "plane"
+    reading: dict[str, Any] = field(default_factory=dict)
+    schema: dict[str, Any] = field(default_factory=dict)
+    granules: tuple[Granule, ...] = ()
+    tuning: dict[str, Any] | None = None
+    fit: dict[str, Any] | None = None
+
+    @property
+    def statistics(self) -> Statistics:
+        # In a fixed order, so that not even rounding depends on the order of ingestion.
+        granules = sorted(self.granules, key=lambda granule: granule.id)
+        return Statistics.merged(granule.statistics for granule in granules)
+
+    def dumps(self) -> str:
+        granules = [granule.to_json() for granule in self.granules]
+        return json.dumps({_VERSION_KEY: FORMAT} | vars(self) | {"granules": granules})
+
+    @classmethod
+    def read(cls, store: Path) -> "Manifest":
+        if not store.exists():
+            raise InputError(f"There is no store at {store}; make one with `streamnngp ingest`.")
+        foreign = InputError(f"{store} is not a streamnngp store; name a store, or a new folder.")
+        if not (store / NAME).is_file():
+            raise foreign
+        try:
+            content = json.loads((store / NAME).read_bytes())
+            if _VERSION_KEY not in content:
+                raise foreign
+            version = content.pop(_VERSION_KEY)
+            if version > FORMAT:
+                raise InputError(
+                    f"{store} has store format {version} and this release reads up to {FORMAT}; "
+                    "upgrade streamnngp."
+                )
+            if content["fit"] and not content["fit"]["folder"].isalnum():
+                raise ValueError("the fit's folder is not a plain name")
+            return cls(**content | {"granules": tuple(map(Granule.from_json, content["granules"]))})
+        except InputError:
+            raise
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"{store / NAME} is damaged ({error}); restore it, or ingest into a new store."
+            ) from error

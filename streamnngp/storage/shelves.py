@@ -1,0 +1,122 @@
+"""Named bundles of arrays, on disk or in memory. Tasks share data only through these.
+
+On disk a bundle is one file: the length of a JSON header (8 bytes, little-endian), the header,
+then each array's raw bytes from a multiple of 64. The header lists each array's name, dtype,
+shape and offset after the header. Unlike compressed chunks, such a file can be mapped, so a
+task that wants a few rows of another tile touches a few pages.
+"""
+
+import json
+import math
+import mmap
+import shutil
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from streamnngp.errors import InputError
+
+Bundle = dict[str, np.ndarray]
+_ALIGNMENT = 64
+
+
+class Shelf(Protocol):
+    """Keys are paths, such as `tiles/3`. A bundle appears whole or not at all."""
+
+    def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None: ...
+
+    def get(self, key: str) -> Bundle:
+        """The arrays, to be read."""
+
+    def take(self, key: str) -> Bundle:
+        """The arrays, to be changed and put under another key."""
+
+    def drop(self, folder: str) -> None:
+        """Forget every bundle in a folder."""
+
+
+@dataclass
+class MemoryShelf:
+    """For work that one task does from start to end."""
+
+    bundles: dict[str, Bundle] = field(default_factory=dict)
+
+    def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
+        self.bundles[key] = dict(arrays)
+
+    def get(self, key: str) -> Bundle:
+        return dict(self.bundles[key])
+
+    take = get
+
+    def drop(self, folder: str) -> None:
+        for key in [key for key in self.bundles if key.startswith(folder + "/")]:
+            del self.bundles[key]
+
+
+@dataclass(frozen=True)
+class DiskShelf:
+    """An existing folder that every worker can reach."""
+
+    root: Path
+
+    def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
+        path = self.root / key
+        # Never `parents`: a task that outlives its job must not bring the job's folder back.
+        path.parent.mkdir(exist_ok=True)
+        entries, offset = [], 0
+        for name, array in arrays.items():
+            entries.append([name, array.dtype.str, array.shape, offset])
+            offset += _padded(array.nbytes)
+        header = json.dumps(entries).encode()
+        header = header.ljust(_padded(8 + len(header)) - 8)
+        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
+        with partial.open("wb") as file:
+            file.write(len(header).to_bytes(8, "little") + header)
+            for array in arrays.values():
+                file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+                file.write(bytes(_padded(array.nbytes) - array.nbytes))
+        partial.replace(path)
+
+    def get(self, key: str) -> Bundle:
+        try:
+            with (self.root / key).open("rb") as file:
+                return _unpack(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+        except (FileNotFoundError, ValueError, TypeError) as error:
+            raise InputError(
+                f"{self.root / key} is missing or damaged; run `streamnngp fit` again."
+            ) from error
+
+    def take(self, key: str) -> Bundle:
+        path = self.root / key
+        content = aligned((path.stat().st_size,), np.uint8)
+        with path.open("rb") as file:
+            file.readinto(content.data)
+        return _unpack(content.data)
+
+    def drop(self, folder: str) -> None:
+        shutil.rmtree(self.root / folder, ignore_errors=True)
+
+
+def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
+def _padded(size: int) -> int:
+    return size + -size % _ALIGNMENT
+
+
+def _unpack(content: mmap.mmap | memoryview) -> Bundle:
+    start = 8 + int.from_bytes(content[:8], "little")
+    return {
+        name: np.frombuffer(content, dtype, math.prod(shape), start + offset).reshape(shape)
+        for name, dtype, shape, offset in json.loads(bytes(content[8:start]))
+    }

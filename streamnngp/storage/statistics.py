@@ -1,0 +1,66 @@
+"""What the manifest knows of the observations, so that most questions need no pass over them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamnngp.numerics.geometry import embed, wrap_longitude
+from streamnngp.numerics.moments import Moments, merge
+from streamnngp.records import Batch
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Moments of one or more observations."""
+
+    # The value, its logarithm (0 where it has none), the covariates, the embedded coordinates.
+    variables: Moments
+    # As the file gives them; if geographic, then longitude in [-180, 180) and in [0, 360).
+    coordinates: Moments
+    noise_variance: Moments
+
+    @classmethod
+    def of(cls, batch: Batch, geometry: str) -> "Statistics":
+        assert batch.value is not None
+        logarithm = np.log(np.where(batch.value > 0, batch.value, 1.0))
+        embedded = embed(geometry, batch.coordinates)
+        coordinates = list(batch.coordinates.T)
+        if geometry != "plane":
+            coordinates += [wrap_longitude(coordinates[0]), wrap_longitude(coordinates[0] - 180) + 180]
+        noise = np.ones(len(batch)) if batch.noise_sd is None else batch.noise_sd**2
+        return cls(
+            Moments.of([batch.value, logarithm, *batch.covariates.T, *embedded.T]),
+            Moments.of(coordinates),
+            Moments.of([noise]),
+        )
+
+    @classmethod
+    def merged(cls, parts: Iterable["Statistics"]) -> "Statistics":
+        return cls(*map(merge, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            name: {key: np.asarray(each).tolist() for key, each in moments._asdict().items()}
+            for name, moments in vars(self).items()
+        }
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Statistics":
+        def moments(size: int, **arrays: list[Any]) -> Moments:
+            return Moments(size, **{name: np.array(each) for name, each in arrays.items()})
+
+        return cls(**{name: moments(**each) for name, each in content.items()})
+
+    @property
+    def count(self) -> int:
+        return self.variables.size
+
+    def region(self, geographic: bool) -> tuple[float, float, float, float]:
+        """West, east, south, north. Longitudes keep the file's convention unless it splits them."""
+        low, high = self.coordinates.low, self.coordinates.high
+        choices = (0, 2, 3) if geographic else (0,)
+        narrowest = min(high[axis] - low[axis] for axis in choices)
+        axis = next(axis for axis in choices if high[axis] - low[axis] <= narrowest + 1)
+        return float(low[axis]), float(high[axis]), float(low[1]), float(high[1])
