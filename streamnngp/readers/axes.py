@@ -31,7 +31,9 @@ _PLANE_QUALIFIERS = {"s", "c", "coord", "coords", "coordinate", "utm", "point", 
 _NOT_A_PLACE = {"err", "error", "sd", "std", "uncertainty", "bnds", "bounds", "min", "minutes",
                 "sec", "seconds", "index", "idx", "step", "delta"}  # fmt: skip
 _COMPASS = {"e", "w", "n", "east", "west", "north", "south", "s"}
-_DEGREES = re.compile(r"(?:deg(?:rees?)?\.?|°|º)?[ _]*(e|w|n|s|east|west|north|south)", re.I)
+# The group is atomic so that plain "degrees" is not degree S.
+_DEGREES = re.compile(r"(?>deg(?:ree)?s?\.?|°|º)?[ _]*(e|w|n|s|east|west|north|south)", re.I)
+_BACKWARDS = re.compile(r"(?i:lon\w*?)[ _°]+(W|(?i:west))$|(?i:lat\w*?)[ _°]+(S|(?i:south))$")
 
 
 class Axis(NamedTuple):
@@ -73,10 +75,20 @@ def from_name(name: str) -> Axis | None:
 
 
 def counts_backwards(field: Field) -> bool:
-    """Whether the field is in degrees west or south."""
-    match = _DEGREES.fullmatch(field.units or "")
-    words = [match[1].lower()] if match else _words(field.name)[1:]
-    return bool({"w", "west", "s", "south"}.intersection(words))
+    """Whether the field is in degrees west or south, by its units or a name like `Lon_W`."""
+    if match := _DEGREES.fullmatch(field.units or ""):
+        return match[1][0].lower() in "ws"
+    return _BACKWARDS.search(field.name) is not None
+
+
+def holds_minutes(field: Field) -> bool:
+    """Beside `lat_min`, a `lat_deg` is only the whole degrees."""
+    words = set(_words(field.name))
+    return bool(words & {"min", "minutes"} and words & set(_WORDS["latitude"]))
+
+
+def holds_degrees(axis: Axis) -> bool:
+    return axis.qualifier in ("d", "deg", "degree", "degrees")
 
 
 def _declared_role(field: Field) -> str | None:

@@ -18,6 +18,22 @@ def roles(fields: Sequence[Field]) -> tuple[str | None, ...]:
     return tuple(axes.role_of(field) for field in fields)
 
 
+def reference(
+    source: Source, fields: Sequence[Field], value: Field | None
+) -> tuple[bool, str | None]:
+    """Whether the coordinates are longitude and latitude and, if not, their declared CRS."""
+    if roles(fields)[:2] == LON_LAT:
+        return True, None
+    crs = source.crs(value) if roles(fields) == PLANE else None
+    if crs is None:
+        return False, None
+    from pyproj import CRS
+
+    system = CRS(crs)
+    plain = system.is_geographic and not system.is_derived  # a rotated pole is derived
+    return (True, None) if plain and system.axis_info[0].unit_name == "degree" else (False, crs)
+
+
 def choose_first(source: Source, reading: Reading, value: Field) -> list[Field]:
     """The coordinates of a store's first file."""
     if reading.coords:
@@ -29,6 +45,8 @@ def choose_first(source: Source, reading: Reading, value: Field) -> list[Field]:
     for wanted in order:
         if pair := _usual_pair(source, reading, value, wanted):
             return pair
+    if misfits := _usual_pair(source, reading, None, LON_LAT):
+        return misfits  # refused when read, with their dimensions
     raise InputError(
         f"no coordinates were recognised for {value.path}; "
         f"name them with --coords, from {names.candidates(source)}."
@@ -52,6 +70,8 @@ def choose_later(
             pair = _usual_pair(source, reading, value, LON_LAT)
         if not pair and schema.geographic and (reading.geographic or source.crs(value)):
             pair = _usual_pair(source, reading, value, PLANE)
+        if not pair and kind == LON_LAT:
+            pair = _usual_pair(source, reading, None, kind)  # misfits, refused when read
         if pair:
             return pair
     raise InputError(
@@ -76,12 +96,16 @@ def _usual_pair(
 ) -> list[Field] | None:
     """The best pair of fields in the `wanted` roles."""
     taken = names.matches(source.fields, reading.value) if reading.value else []
+    for name in set(reading.covariates if known else ()) - {field.name for field in known}:
+        taken += [field for field in names.matches(source.fields, name) if field.name in PLANE]
     usable = {
         field: axis
         for field in source.fields
         if (axis := axes.recognise(field)) and axis.role in wanted and field not in taken
         if value is None or source.fits(field, value)
     }
+    if any(axes.holds_minutes(field) for field in source.fields):
+        usable = {field: axis for field, axis in usable.items() if not axes.holds_degrees(axis)}
     ranked = {
         (first, second): _rank((first, second), value, known)
         for first, second in product(usable, repeat=2)
@@ -89,7 +113,8 @@ def _usual_pair(
         and _belong_together(usable[first], usable[second])
         and (value is not None or first.group == second.group)
     }
-    best = [pair for pair, rank in ranked.items() if rank == max(ranked.values())]
+    top = max(ranked.values(), default=None)
+    best = [pair for pair, rank in ranked.items() if rank == top]
     if len(best) > 1:
         choices = " or ".join(f"{first.path},{second.path}" for first, second in best[:5])
         raise InputError(f"the coordinates could be {choices}; choose with --coords.")
@@ -109,6 +134,7 @@ def _rank(pair: Sequence[Field], value: Field | None, known: Sequence[Field]) ->
     return (
         sum(field.name in listed for field in pair),
         _axes_spanned(pair),
+        min(2, *(sum(size > 1 for size in field.shape) for field in pair)) if value else 0,
         value is not None and all(set(field.dims) <= set(value.dims) for field in pair),
         sum(ours.name == theirs.name for ours, theirs in zip(pair, known, strict=False)),
         min(names.closeness(field, value) for field in pair),

@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.readers import names, units
 from streamnngp.readers.options import Reading, Schema
-from streamnngp.readers.source import Field, Piece
+from streamnngp.readers.source import Field, Piece, warn
 from streamnngp.records import Variable
 
 MAX_LEVELS = 100
 
 
-def collect_levels(field: Field, pieces: Iterable[np.ndarray]) -> tuple[str, ...]:
+def collect_levels(path: Path, field: Field, pieces: Iterable[np.ndarray]) -> tuple[str, ...]:
     """A category's sorted levels. The first is the baseline that the intercept stands for."""
-    levels: set[str] = set()
+    counts: Counter[str] = Counter()
+    levels: dict[str, str] = {}
     for labels in pieces:
-        levels.update(labels)
-        levels.discard("")
+        counts.update(labels[labels != ""])
+        rarest_first = sorted(counts, key=lambda label: (counts[label], label))
+        levels = {names.label_key(label): label for label in rarest_first}
         if len(levels) > MAX_LEVELS:
             raise InputError(
                 f"the covariate {field.path} is text with more than the limit of {MAX_LEVELS} "
@@ -31,7 +35,9 @@ def collect_levels(field: Field, pieces: Iterable[np.ndarray]) -> tuple[str, ...
             f"the covariate {field.path} has fewer than two categories among the observations; "
             "start with a file that has them all, or leave it out of --covariates."
         )
-    return tuple(sorted(levels))
+    for label in sorted(counts.keys() - levels.values()):
+        warn(path, f"{label!r} in {field.path} is taken to be {levels[names.label_key(label)]!r}.")
+    return tuple(levels[key] for key in sorted(levels))
 
 
 def indicator_variables(field: Field, levels: Sequence[str]) -> list[Variable]:
@@ -63,19 +69,26 @@ class Covariates:
         for field, conversion in self.conversions.items():
             matrix[:, self.column[field]] = conversion(piece.numbers(field))
         for field, levels in self.levels.items():
-            labels = piece.labels(field)
-            found = np.column_stack([labels == level for level in levels])
+            rows = np.vstack([np.eye(len(levels))[:, 1:], np.full(len(levels) - 1, np.nan)])
             columns = slice(self.column[field], self.column[field] + len(levels) - 1)
-            matrix[:, columns] = np.where(found.any(axis=1, keepdims=True), found[:, 1:], np.nan)
+            matrix[:, columns] = rows[_level_numbers(piece.labels(field), levels)]
         matrix[np.isinf(matrix)] = np.nan
         return matrix
 
     def unknown_category(self, piece: Piece, rows: np.ndarray) -> str | None:
         """Describe a category among `rows` that the store's first file did not have."""
         for field, levels in self.levels.items():
-            if unknown := set(piece.labels(field)[rows]) - {"", *levels}:
+            known = {"", *map(names.label_key, levels)}
+            seen = set(piece.labels(field)[rows])
+            if unknown := [label for label in seen if names.label_key(label) not in known]:
                 return (
                     f"{field.path} has the category {min(unknown)!r}, which is not among the "
                     f"store's ({names.listing(levels)})"
                 )
         return None
+
+
+def _level_numbers(labels: np.ndarray, levels: Sequence[str]) -> np.ndarray:
+    """Each label's place among the levels, or -1."""
+    places = {names.label_key(level): place for place, level in enumerate(levels)}
+    return np.array([places.get(key, -1) for key in names.label_keys(labels)], int)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bz2
+import errno
 import gzip
 import lzma
 import os
@@ -27,7 +28,6 @@ _SIGNATURES = {
     "arrays.geotiff": (b"II*\x00", b"MM\x00*", b"II+\x00", b"MM\x00+"),
     "tables.parquet": (b"PAR1",),
 }
-_EXTRAS = {"pyhdf": "hdf4"}
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
     b"GRIB": "in GRIB format; convert it to netCDF",
@@ -48,11 +48,13 @@ def open_source(path: str | os.PathLike[str], reading: Reading) -> Iterator[Sour
             yield _open(Path(path), reading, cleanup)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
-    except FileNotFoundError:
+    except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{path}: there is no such file; check the path.") from None
     except PermissionError:
         raise InputError(f"{path}: permission to read it was denied; check its owner.") from None
     except _DAMAGE as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EMFILE):  # not the file's fault
+            raise
         raise InputError(f"{path}: {damaged(error)}") from error
 
 
@@ -110,12 +112,9 @@ def _open(path: Path, reading: Reading, cleanup: ExitStack) -> Source:
     try:
         module = import_module(f"streamnngp.readers.{form}")
     except ModuleNotFoundError as error:
-        extra = _EXTRAS.get((error.name or "").partition(".")[0])
-        if extra is None:
+        if not (error.name or "").startswith("pyhdf"):
             raise
-        raise InputError(
-            f"its format needs an extra package; run: pip install 'streamnngp[{extra}]'."
-        ) from None
+        raise InputError("it is HDF4, which needs: pip install 'streamnngp[hdf4]'.") from None
     source: Source = module.open_file(actual, reading, cleanup)
     source.path = path
     return source

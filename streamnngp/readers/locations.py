@@ -10,9 +10,9 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.readers import axes, sentinels, units
-from streamnngp.readers.coordinates import LON_LAT, roles
-from streamnngp.readers.options import Schema
-from streamnngp.readers.source import Field, Piece
+from streamnngp.readers.coordinates import LON_LAT, choose_later, reference
+from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.source import Field, Piece, Source, warn
 from streamnngp.records import Variable
 
 MAX_LONGITUDE = 720.0  # room for tracks and model grids that run on past 360
@@ -41,9 +41,11 @@ def coordinate_variables(
 class Locator:
     """Takes a file's coordinates to the store's."""
 
-    def __init__(self, fields: Sequence[Field], crs: str | None, schema: Schema) -> None:
-        lon_lat = roles(fields) == LON_LAT
-        crs = None if lon_lat else crs
+    def __init__(
+        self, source: Source, reading: Reading, schema: Schema, value: Field | None
+    ) -> None:
+        fields = choose_later(source, reading, schema, value)
+        lon_lat, crs = reference(source, fields, value)
         self.in_degrees = crs is None and (schema.geographic or (lon_lat and bool(schema.crs)))
         self.fields = list(fields)
         self.transformer = _transformer(
@@ -56,6 +58,8 @@ class Locator:
                 _as_angle(field, role) for field, role in zip(fields, LON_LAT, strict=True)
             ]
             self.before = [_to_degrees(field) for field in fields]
+            for field in filter(axes.counts_backwards, fields):
+                warn(source.path, f"{field.path} counts west or south, so its sign is reversed.")
         elif self.transformer:
             self.before = [_to_crs_units(field.units, crs) for field in fields]
         else:

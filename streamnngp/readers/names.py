@@ -8,6 +8,8 @@ import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 
+import numpy as np
+
 from streamnngp.errors import InputError
 from streamnngp.readers.source import Field, Source
 
@@ -17,6 +19,16 @@ MAX_LISTED = 30
 def simplify(name: str) -> str:
     """Fold away letter case, stray spaces, and the difference between a space and `_`."""
     return re.sub(r"[\s_]+", "_", unicodedata.normalize("NFKC", name).strip().casefold())
+
+
+def label_key(label: str) -> str:
+    """What spellings of one category share: `Reef`, `reef` and `reef.` are the same."""
+    return simplify(label).rstrip(".") or label
+
+
+def label_keys(labels: np.ndarray) -> np.ndarray:
+    keys = {label: label_key(label) for label in set(labels)}
+    return np.array([keys[label] for label in labels], object)
 
 
 def listing(names: Iterable[str]) -> str:

@@ -28,8 +28,7 @@ def describe(path: str | os.PathLike[str], reading: Reading) -> Schema:
         value = _value_field(source, reading)
         source.check_selection(value)
         fields = coordinates.choose_first(source, reading, value)
-        lon_lat = coordinates.roles(fields)[:2] == coordinates.LON_LAT
-        crs = None if lon_lat else source.crs(value)
+        lon_lat, crs = coordinates.reference(source, fields, value)
         geographic = lon_lat if reading.geographic is None else reading.geographic
         schema = Schema(
             value=value.variable(),
@@ -72,9 +71,8 @@ def _with_covariates(schema: Schema, source: Source, reading: Reading) -> Schema
             continue
         plain = _Observations(source, replace(reading, covariates=()), schema)
         pieces = plain.pieces(_SCAN_ROWS, also=fields)
-        categories[name] = covariates.collect_levels(
-            field, (piece.labels(field)[_complete(plain, piece, fields)] for piece in pieces)
-        )
+        labels = (piece.labels(field)[_complete(plain, piece, fields)] for piece in pieces)
+        categories[name] = covariates.collect_levels(source.path, field, labels)
         variables += covariates.indicator_variables(field, categories[name])
     return replace(schema, covariates=tuple(variables), categories=categories)
 
@@ -109,8 +107,7 @@ class _Observations:
         self.schema = schema
         self.value = value = _value_field(source, reading)
         self.to_store = units.to_units_of(schema.value, value)
-        fields = coordinates.choose_later(source, reading, schema, value)
-        self.locate = Locator(fields, source.crs(value), schema)
+        self.locate = Locator(source, reading, schema, value)
         fields = [names.require(source, name, "--covariates", value) for name in reading.covariates]
         self.covariates = covariates.Covariates(fields, reading, schema)
         self.bias = self._companion(reading.bias, "--bias")

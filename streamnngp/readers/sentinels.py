@@ -59,7 +59,7 @@ class SentinelWatch:
             if not self.low - margin <= number <= self.high + margin
         ]
         return [
-            f"{self.name} is {number:.8g} in {count:,} of its rows, which were kept; "
-            f"if that means no data, give --missing={number:.8g}."
+            f"{self.name} is {number:.7g} in {count:,} of its rows, which were kept; "
+            f"if that means no data, give --missing={number:.7g}."
             for number, count in suspects[:3]
         ]

@@ -6,6 +6,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,7 +17,9 @@ from streamnngp.records import Variable
 Kind = Literal["number", "boolean", "time", "category", "other"]
 
 
+@lru_cache(maxsize=256)
 def warn(path: Path, message: str) -> None:
+    """Log a warning once, although a file is opened both to describe and to read it."""
     logging.getLogger("streamnngp").warning("%s: %s", path, message)
 
 

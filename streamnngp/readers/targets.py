@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import coordinates, names, units
+from streamnngp.readers import names, units
 from streamnngp.readers.clock import Clock
 from streamnngp.readers.covariates import Covariates
 from streamnngp.readers.formats import open_source
@@ -53,22 +54,30 @@ class _Places:
         self.source = source
         self.schema = schema
         self.value = names.find(source, reading.value, "--value") if reading.value else None
-        fields = coordinates.choose_later(source, reading, schema, self.value)
-        self.locate = Locator(fields, source.crs(self.value), schema)
+        self.locate = Locator(source, reading, schema, self.value)
         self.covariates = Covariates(
             list(map(self._covariate, reading.covariates)), reading, schema
         )
+        purpose: Literal["map", "points"] = "map" if keep_shape else "points"
+        self.request = Request(self.locate.fields, self.covariates.fields, self.value, purpose)
         self.noise = self.clock = None
-        if reading.noise_sd:
-            self.noise = names.find(source, reading.noise_sd, "--noise-sd", self.value)
         if reading.time and not keep_shape and Clock.is_in(source, reading.time):
-            self.clock = Clock(source, reading.time, self.value)
-        others = [*self.covariates.fields, *(self.clock.fields if self.clock else [])]
-        others += [self.noise] if self.noise else []
-        self.request = Request(
-            self.locate.fields, others, self.value, "map" if keep_shape else "points"
-        )
+            clock = Clock(source, reading.time, self.value)
+            self.clock = clock if self._also_read(clock.fields) else None
+        if reading.noise_sd:
+            noise = names.find(source, reading.noise_sd, "--noise-sd", self.value)
+            self.noise = noise if noise and self._also_read([noise]) else None
         self.warned = False
+
+    def _also_read(self, fields: Sequence[Field]) -> bool:
+        """Add fields that targets can do without, if they have one element for each."""
+        request = replace(self.request, others=[*self.request.others, *fields])
+        try:
+            self.source.pieces(request, 1)
+        except InputError:
+            return False
+        self.request = request
+        return True
 
     def _covariate(self, name: str) -> Field:
         field = names.find(self.source, name, "--covariates", self.value)

@@ -24,7 +24,7 @@ _SINCE = re.compile(r"(\w+)\s+since\s+(.+)", re.IGNORECASE)
 _MONTH_NAME = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _YEAR_LAST = r"^(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})(?!\d)"
 _WRITTEN_DATE = re.compile(
-    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{8}}(T|$)|\d{{4}}-\d\d$|{_YEAR_LAST}"
+    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{8}}(?:T|$)|\d{{4}}-\d\d$|{_YEAR_LAST}"
     rf"|(\w+,? )?\d\d?\w{{0,2}}[-. ]*{_MONTH_NAME}\w*[-., ]*\d\d"
     rf"|(\w+,? )?{_MONTH_NAME}\w*\.? \d\d?\w{{0,2}},? \d{{4}}"
 )

@@ -11,6 +11,7 @@ from typing import Any
 import h5py
 
 from streamnngp.readers.arrays.dataset import Dataset
+from streamnngp.readers.arrays.hdf_eos import with_grids
 from streamnngp.readers.arrays.layout import Block
 from streamnngp.readers.arrays.lock import close_locked, library_lock
 from streamnngp.readers.arrays.packing import cf_attributes
@@ -18,24 +19,29 @@ from streamnngp.readers.arrays.stored import Stored, array_field, coverage_times
 from streamnngp.readers.formats import library_errors
 from streamnngp.readers.options import Reading
 
+_EOS_METADATA = "HDFEOS INFORMATION/StructMetadata.0"
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+
 
 def is_netcdf(path: Path) -> bool:
-    """Whether every array has named dimensions.
+    """Whether the netCDF library wrote the file.
 
-    To other arrays the netCDF library gives made-up ones, shared by axes of equal length.
+    It opens most others too, but makes up dimensions, shared by all axes of equal length.
     """
-    with library_errors(), library_lock(), h5py.File(path, locking=False) as root:
-        return "_NCProperties" in root.attrs or all(
-            not array.shape or array.is_scale or "DIMENSION_LIST" in array.attrs
+    with library_errors(), library_lock(), h5py.File(path) as root:
+        return "_NCProperties" in root.attrs or any(
+            "_Netcdf4Dimid" in array.attrs or _BARE_DIMENSION in str(array.attrs.get("NAME"))
             for array in _datasets(root)
         )
 
 
 def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
     with library_errors(), library_lock():
-        root = h5py.File(path, locking=False, rdcc_nbytes=32 * 2**20)
+        root = h5py.File(path, rdcc_nbytes=32 * 2**20)
         cleanup.callback(close_locked, root)
         arrays = [stored for array in _datasets(root) for stored in _stored(array)]
+        if _EOS_METADATA in root:
+            arrays = with_grids(arrays, root[_EOS_METADATA][()].decode(errors="replace"))
         return Dataset(path, [*arrays, *coverage_times(_attributes(root))], reading)
 
 

@@ -55,7 +55,8 @@ def _stored(variable: Any, path: str) -> Stored:
         attrs.setdefault("_FillValue", dtype.type(netCDF4.default_fillvals[dtype.str[1:]]))
     chunking = variable.chunking()
     chunks = chunking if isinstance(chunking, list) else None
-    dims, shape = variable.dimensions, variable.shape
+    dims = [None if name.startswith("phony_dim") else name for name in variable.dimensions]
+    shape = variable.shape
     spelled = dtype == "S1" and len(shape) > 0  # strings, with their letters on the last axis
     if spelled:
         dims, shape, chunks = dims[:-1], shape[:-1], None

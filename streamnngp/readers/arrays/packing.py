@@ -16,18 +16,22 @@ from streamnngp.readers.source import Field, whole_numbers
 _CF_NAMES = {
     "fillvalue": "_FillValue", "missingvalue": "missing_value", "nodata": "missing_value",
     "codemissingvalue": "missing_value", "badvaluescaled": "missing_value",
-    "scalefactor": "scale_factor", "slope": "scale_factor",
-    "addoffset": "add_offset", "offset": "add_offset", "intercept": "add_offset",
     "validrange": "valid_range", "validmin": "valid_min", "validmax": "valid_max",
     "units": "units", "unit": "units", "longname": "long_name",
 }  # fmt: skip
+# On floating-point data these may be left over from an unpacking, or mean something else.
+_INTEGER_NAMES = {
+    "scalefactor": "scale_factor", "slope": "scale_factor",
+    "addoffset": "add_offset", "offset": "add_offset", "intercept": "add_offset",
+}  # fmt: skip
 
 
-def cf_attributes(attrs: Mapping[str, Any]) -> dict[str, Any]:
+def cf_attributes(attrs: Mapping[str, Any], integers: bool = False) -> dict[str, Any]:
     """Attributes with text as `str`, and other producers' spellings under their CF names."""
     plain = {key: _text(attribute) for key, attribute in attrs.items()}
+    spellings = _CF_NAMES | _INTEGER_NAMES if integers else _CF_NAMES
     for key, attribute in list(plain.items()):
-        if name := _CF_NAMES.get(re.sub("[_ ]", "", key).lower()):
+        if name := spellings.get(re.sub("[_ ]", "", key).lower()):
             plain.setdefault(name, attribute)
     return plain
 
@@ -45,10 +49,11 @@ class Packing:
 
     def __init__(self, field: Field, stored: np.dtype) -> None:
         self.field = field
-        self.stored = self.dtype = stored.newbyteorder("=")
-        sign = {"true": "u", "false": "i"}.get(field.text("_Unsigned").lower())
-        if sign and stored.kind in "iu":
-            self.dtype = np.dtype(f"{sign}{stored.itemsize}")
+        self.stored = stored.newbyteorder("=")
+        bounds = self._numbers("valid_range")
+        low = bounds[:1] if len(bounds) == 2 else self._numbers("valid_min")
+        high = bounds[1:] if len(bounds) == 2 else self._numbers("valid_max")
+        self.dtype = self._true_type(low, high)
         self.scale = self._decimal("scale_factor", 1.0)
         self.offset = self._decimal("add_offset", 0.0)
         self.packed = (self.scale, self.offset) != (1.0, 0.0)
@@ -57,9 +62,6 @@ class Packing:
             for attribute in ("_FillValue", "missing_value")
             for fill in self._as_stored(self._numbers(attribute))
         ]
-        bounds = self._numbers("valid_range")
-        low = bounds[:1] if len(bounds) == 2 else self._numbers("valid_min")
-        high = bounds[1:] if len(bounds) == 2 else self._numbers("valid_max")
         self.range_is_unpacked = self._is_unpacked(low, high)
         self.low, self.high = self._bound(low, -np.inf), self._bound(high, np.inf)
         if self.low > self.high:  # no producer means to declare everything invalid
@@ -67,8 +69,7 @@ class Packing:
 
     def decode(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Physical values with NaN where missing, and which were outside the valid range."""
-        raw = self._native(raw)
-        fill = self._is_fill(raw)
+        raw, fill = self._native(raw)
         with np.errstate(over="ignore", invalid="ignore"):
             numbers = self._unpack(raw)
             tested = numbers if self.range_is_unpacked else raw
@@ -77,20 +78,28 @@ class Packing:
 
     def bits(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The valid range is not applied: products set flag bits above their `valid_max`."""
-        raw = self._native(raw)
+        raw, fill = self._native(raw)
         if raw.dtype.kind == "f":
             bits, present = whole_numbers(raw.astype(np.float64))
-            return bits, present & ~self._is_fill(raw)
-        return raw.astype(self.stored).astype(np.uint64), ~self._is_fill(raw)
+            return bits, present & ~fill
+        return raw.astype(self.stored).astype(np.uint64), ~fill
 
-    def _native(self, raw: np.ndarray) -> np.ndarray:
-        return raw.astype(self.stored, copy=False).view(self.dtype)
+    def _true_type(self, low: np.ndarray, high: np.ndarray) -> np.dtype:
+        """Formats without unsigned integers mark them by `_Unsigned`, or bytes by their range."""
+        sign = {"true": "u", "false": "i"}.get(self.field.text("_Unsigned").lower())
+        if sign is None and self.stored == np.int8 and len(low) and high.dtype.kind in "iu":
+            sign = "u" if len(high) and low[0] >= 0 and not 0 <= high[0] <= 127 else None
+        if sign is None or self.stored.kind not in "iu":
+            return self.stored
+        return np.dtype(f"{sign}{self.stored.itemsize}")
 
-    def _is_fill(self, raw: np.ndarray) -> np.ndarray:
-        fill = np.zeros(raw.shape, bool)
+    def _native(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers in their true type, and which are fill or masked."""
+        fill = np.ma.getmaskarray(raw)
+        raw = np.asarray(raw).astype(self.stored, copy=False).view(self.dtype)
         for marker in self.fills:
-            fill |= raw == marker
-        return fill
+            fill = fill | (raw == marker)
+        return raw, fill
 
     def _unpack(self, raw: np.ndarray) -> np.ndarray:
         if not self.packed:

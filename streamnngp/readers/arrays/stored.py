@@ -31,7 +31,7 @@ class Stored:
 
     field: Field
     dtype: np.dtype
-    read: Callable[[Block], Any]
+    read: Callable[[Block], Any]  # may give a masked array
     chunks: Sequence[int] | None = None
 
     @cached_property
@@ -50,7 +50,7 @@ def array_field(
     aliases: tuple[str, ...] = (),
 ) -> Field:
     *group, name = path.strip("/").split("/")
-    attrs = cf_attributes(attrs)
+    attrs = cf_attributes(attrs, integers=dtype.kind in "iu")
     coded = flags.is_coded(Field(name, attrs=attrs))
     kind = "category" if coded else _KINDS.get(dtype.kind, "other")
     return Field(name, kind, attrs, tuple(group), aliases, tuple(dims), tuple(shape))
@@ -130,7 +130,7 @@ class ArrayPiece(Piece):
         stored, axes = self.arrays[field.path]
         index = tuple(slice(0, 1) if axis is None else self.block[axis] for axis in axes)
         with library_errors():
-            return np.asarray(stored.read(index)).reshape(extent(index))
+            return np.asanyarray(stored.read(index)).reshape(extent(index))
 
     def _spread(self, field: Field, own: np.ndarray) -> np.ndarray:
         """Repeat an array along the axes that it lacks."""

@@ -33,6 +33,7 @@ _TYPOGRAPHY = str.maketrans(
         "\N{RIGHT SINGLE QUOTATION MARK}": "'", "\N{PRIME}": "'",
         "\N{RIGHT DOUBLE QUOTATION MARK}": '"', "\N{DOUBLE PRIME}": '"',
         "\N{MASCULINE ORDINAL INDICATOR}": "°", "\N{RING ABOVE}": "°",
+        **{chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)},  # full-width forms
     }
 )  # fmt: skip
 _PART = r"([0-9]+(?:[.,][0-9]+)?)"

@@ -40,14 +40,14 @@ class _Delimited(Table):
         present = [mark for mark in _DELIMITERS if mark in start] or [","]
         samples = {mark: _sample(lines, mark) for mark in present}
         headers = {mark: header.find_header(samples[mark][0], reading) for mark in present}
-        self.delimiter = max(headers, key=lambda mark: headers[mark].merit)
+        self.delimiter = max(headers, key=lambda mark: _rank(headers[mark], mark))
         found, (rows, ends) = headers[self.delimiter], samples[self.delimiter]
         data = [row for row in rows[found.data_start :] if not header.is_comment(row)]
         super().__init__(path, header.column_fields(found, data, reading), reading)
         self.marks = cells.decimal_marks(islice(chain.from_iterable(data), 2000))
         self.width = len(found.titles)
         self.skipped = ends[found.data_start - 1] if found.data_start else 0
-        self.warned = False
+        self.mentioned_short_row = False
 
     def columns(self, positions: Sequence[int], rows: int) -> Iterator[Columns]:
         with text.open_text(self.path, self.encoding) as stream:
@@ -120,10 +120,16 @@ class _Delimited(Table):
                 f"line {line:,} has {len(row)} cells but the header has {self.width}; correct "
                 "it, and put quotes around any cell that holds the separator."
             )
-        if len(row) < self.width and not self.warned:
-            self.warned = True
+        if len(row) < self.width and not self.mentioned_short_row:
+            self.mentioned_short_row = True
             warn(self.path, f"line {line:,} is short of cells; the last ones are taken as empty.")
         return True
+
+
+def _rank(found: header.Header, delimiter: str) -> tuple[float, ...]:
+    """Blanks also cut numbers out of names like "Site 4", so theirs count for less."""
+    merit = found.merit[:3] if found.merit.plausible else (0, 0, 0)
+    return *merit, found.numbers / (2 if delimiter == " " else 1)
 
 
 def _reader(lines: Iterable[str], delimiter: str, strict: bool = True) -> Any:

@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from streamnngp.readers import axes, names, times
 from streamnngp.readers.options import Reading
@@ -20,12 +21,23 @@ _UNITS_IN_TITLE = re.compile(r"(.+?) ?[(\[]([^()\[\]]+)[)\]]")
 Row = Sequence[str]
 
 
+class Merit(NamedTuple):
+    """How convincing a row is as the header. The fields are in order of weight."""
+
+    plausible: bool = False
+    known_names: int = 0
+    wide_enough: bool = False
+    words: int = 0
+    uncommented: bool = False
+
+
 @dataclass(frozen=True)
 class Header:
     titles: Row
     units: Row
     data_start: int  # rows above the data
-    merit: tuple[int, ...]  # larger for a more convincing reading of the rows
+    merit: Merit
+    numbers: int  # cells that hold one, among the rows probed
 
 
 def trimmed(row: Row) -> list[str]:
@@ -52,21 +64,34 @@ def find_header(rows: Sequence[Row], reading: Reading) -> Header:
     counts = Counter(column for found in numbers for column in found)
     numeric = {column for column, count in counts.items() if 2 * count >= widths.total()}
     first_data = next((at for at, row in enumerate(rows) if _is_data(row, numeric)), len(rows))
-    wanted = {names.simplify(name) for name in (reading.value, *(reading.coords or ())) if name}
-    merits = {
-        at: _merit(row, width, wanted)
-        for at, row in enumerate(rows[:first_data])
-        if row and (len(_titles(row)) == width or not is_comment(row))
-    }
-    best = max(merits, key=merits.__getitem__, default=None)
+    best, merit = _best_row(rows, first_data, width, reading)
     if best is None or (len(rows[best]) == 1 and width > 1):
         titles = [str(column + 1) for column in range(max(widths, default=0))]
-        return Header(titles, (), first_data, (0, 0, counts.total()))
+        return Header(titles, (), first_data, Merit(), counts.total())
     below = next((at for at in range(best + 1, len(rows)) if rows[at]), None)
-    merit = (merits[best][0] and width > 1, merits[best][1], counts.total())
     if below is not None and _is_units(rows[below], rows[best], numeric):
-        return Header(_titles(rows[best]), _titles(rows[below]), below + 1, merit)
-    return Header(_titles(rows[best]), (), best + 1, merit)
+        return Header(_titles(rows[best]), _titles(rows[below]), below + 1, merit, counts.total())
+    return Header(_titles(rows[best]), (), best + 1, merit, counts.total())
+
+
+def _best_row(
+    rows: Sequence[Row], first_data: int, width: int, reading: Reading
+) -> tuple[int | None, Merit]:
+    wanted = {names.simplify(name) for name in (reading.value, *(reading.coords or ())) if name}
+    best, best_merit = None, Merit()
+    for at, row in enumerate(rows[: first_data + _PROBED_ROWS]):
+        # Lines of metadata can look like data, so the search goes on while no names are known.
+        if at >= first_data and best_merit.known_names > 1:
+            break
+        if not row or (is_comment(row) and len(row) != width):
+            continue
+        merit = _merit(row, width, wanted)
+        if is_comment(row) and not merit.known_names:
+            continue
+        names_only = merit.known_names > 1 and merit.words == sum(map(bool, row))
+        if merit > best_merit and (at < first_data or names_only):
+            best, best_merit = at, merit
+    return best, best_merit
 
 
 def _titles(row: Row) -> Row:
@@ -83,14 +108,15 @@ def _is_data(row: Row, numeric: set[int]) -> bool:
     return enough and all(map(cells.is_numeric, found)) and not is_comment(row)
 
 
-def _merit(row: Row, width: int, wanted: set[str]) -> tuple[int, ...]:
+def _merit(row: Row, width: int, wanted: set[str]) -> Merit:
     titles = [split_title(title)[0] for title in _titles(row) if title]
     known = sum(
         names.simplify(title) in wanted or (len(title) < 25 and bool(axes.from_name(title)))
         for title in titles
     )
     words = sum(not cells.is_numeric(title) for title in titles)
-    return len(row) >= width or known > 1, known, words, not is_comment(row)
+    wide = len(row) >= width
+    return Merit((wide and len(row) > 1) or known > 1, known, wide, words, not is_comment(row))
 
 
 def _is_units(row: Row, titles: Row, numeric: set[int]) -> bool:

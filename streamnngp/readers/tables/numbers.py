@@ -31,14 +31,15 @@ class NumberReader:
         self.hemispheres = _HEMISPHERES.get(axes.role_of(field) or "")
         self.backwards = axes.counts_backwards(field)
         self.absent = cells.MISSING_NUMBERS | {word.lower() for word in reading.missing}
-        self.mark = reading.decimal
+        self.given = reading.decimal
         self.file_marks = file_marks
+        self.mark: str | None = None  # once the column itself has shown it
 
     def __call__(self, column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         """The numbers, NaN where missing, and which cells could not be read."""
         column = column.cast(pa.string())
         unread = np.zeros(len(column), bool)
-        if (self.mark or ("," if "," in self.file_marks else ".")) == ".":
+        if (self.mark or self.given or ("," if "," in self.file_marks else ".")) == ".":
             try:
                 return _cast(pc.if_else(pc.is_in(column, _BLANKS), None, column)), unread
             except pa.ArrowInvalid:
@@ -69,7 +70,10 @@ class NumberReader:
         return -degrees if side and self.backwards else degrees
 
     def _decimal_mark(self, column: pa.Array) -> str:
-        """The column's own cells decide how to read 1,234. Failing that, the file's may."""
+        """The column's own cells decide how to read 1,234; then `--decimal`; then the file's.
+
+        The option does not come first, because a store applies it to every later file too.
+        """
         if self.mark:
             return self.mark
         doubtful = pc.match_substring_regex(column, cells.AMBIGUOUS)
@@ -80,12 +84,14 @@ class NumberReader:
             return self.mark
         examples = column.filter(doubtful)
         used = {mark for mark in ".," if pc.any(pc.match_substring(examples, mark)).as_py()}
-        known = own or self.file_marks or {"."}
+        known = {self.given} if self.given else own or self.file_marks or {"."}
         if not used:
             return max(known)
         # No angle reaches a thousand degrees.
         if len(used) == 1 and (known == used or self.hemispheres):
             return used.pop()
+        if self.given:
+            return self.given
         example = examples[0].as_py()
         raise InputError(
             f"{example!r} in {self.name} could mean {example.replace(',', '.')} or "

@@ -15,6 +15,7 @@ from streamnngp.readers.source import warn
 
 MAX_LINE = 10_000_000  # characters
 
+_CONTROLS = bytes(set(range(32)) - set(b"\t\n\r\x1b"))
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
@@ -46,7 +47,7 @@ def detect_encoding(path: Path, given: str | None) -> tuple[str, str]:
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
         return "utf-16-be" if even > odd else "utf-16-le", "strict"
-    if even or odd:
+    if len(start.translate(None, _CONTROLS)) < 0.98 * len(start) - 1:
         raise InputError(
             "its format is not recognised; give netCDF, HDF, Zarr, GeoTIFF, CSV, Parquet or xlsx."
         )

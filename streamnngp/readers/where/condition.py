@@ -96,8 +96,8 @@ class Condition:
             return flagged
 
         def labelled(piece: Piece) -> np.ndarray:
-            labels = piece.labels(field)
-            return _truth(compare(labels, text.strip()), (labels != "") | (text == ""))
+            labels = names.label_keys(piece.labels(field))
+            return _truth(compare(labels, names.label_key(text)), (labels != "") | (text == ""))
 
         return labelled
 

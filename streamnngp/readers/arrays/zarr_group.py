@@ -1,0 +1,53 @@
+"""Zarr, formats 2 and 3."""
+
+from __future__ import annotations
+
+import base64
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+
+from streamnngp.readers.arrays.dataset import Dataset
+from streamnngp.readers.arrays.stored import Stored, array_field, coverage_times
+from streamnngp.readers.formats import library_errors
+from streamnngp.readers.options import Reading
+
+
+def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
+    with library_errors():
+        # The folder itself is listed, since consolidated metadata can be out of date.
+        root = zarr.open_group(path.absolute(), mode="r", use_consolidated=False)
+        members = sorted(root.members(max_depth=None), key=lambda member: member[0])
+        arrays = [_stored(name, item) for name, item in members if isinstance(item, zarr.Array)]
+        return Dataset(path, [*arrays, *coverage_times(root.attrs.asdict())], reading)
+
+
+def _stored(path: str, array: Any) -> Stored:
+    attrs = array.attrs.asdict()
+    named = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
+    dims = named or [None] * array.ndim
+    if array.dtype.kind in "iuf":
+        is_scale = list(dims) == [path.rpartition("/")[2]]
+        attrs["_FillValue"] = _fills(array, attrs, is_scale)
+    field = array_field(path, array.dtype, dims, array.shape, attrs)
+    return Stored(field, array.dtype, array.__getitem__, array.chunks)
+
+
+def _fills(array: Any, attrs: dict[str, Any], is_scale: bool) -> list[Any]:
+    """The numbers that mean no data.
+
+    Zero is Zarr's default `fill_value`, and is data unless xarray's convention for format 2
+    makes it the `_FillValue`. In format 3 xarray writes that attribute's floats in base 64.
+    """
+    declared = attrs.get("_FillValue")
+    if isinstance(declared, str):
+        encoded = declared.endswith("=")
+        declared = (
+            np.frombuffer(base64.b64decode(declared), "<f8")[0] if encoded else float(declared)
+        )
+    meant = array.fill_value != 0 or ("_ARRAY_DIMENSIONS" in attrs and not is_scale)
+    fills = [declared, array.fill_value if meant else None]
+    return [fill for fill in fills if fill is not None]
