@@ -87,6 +87,14 @@ def holds_minutes(field: Field) -> bool:
     return bool(words & {"min", "minutes"} and words & set(_WORDS["latitude"]))
 
 
+def holds_hemisphere(field: Field) -> bool:
+    """A column of N, S, E or W that gives unsigned degrees their sign."""
+    words = _words(field.name)
+    named = "".join(words) in ("ns", "ew", "northsouth", "eastwest") or "hemisphere" in words
+    beside = {"hem", "hemi", "dir", "direction", "ref", "ns", "ew"}.intersection(words)
+    return field.kind == "category" and (named or bool(beside and from_name(field.name)))
+
+
 def holds_degrees(axis: Axis) -> bool:
     return axis.qualifier in ("d", "deg", "degree", "degrees")
 

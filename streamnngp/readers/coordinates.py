@@ -102,6 +102,7 @@ def _usual_pair(
         field: axis
         for field in source.fields
         if (axis := axes.recognise(field)) and axis.role in wanted and field not in taken
+        if not axes.holds_hemisphere(field)
         if value is None or source.fits(field, value)
     }
     if any(axes.holds_minutes(field) for field in source.fields):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import axes, sentinels, units
+from streamnngp.readers import axes, names, sentinels, units
 from streamnngp.readers.coordinates import LON_LAT, choose_later, reference
 from streamnngp.readers.options import Reading, Schema
 from streamnngp.readers.source import Field, Piece, Source, warn
@@ -31,10 +31,10 @@ def coordinate_variables(
             f"longitude and latitude are two coordinates, not {len(fields)}; "
             "give two with --coords, or use --geometry plane."
         )
-    names = ("lon", "lat") if projected else (fields[0].name, fields[1].name)
+    titles = ("lon", "lat") if projected else (fields[0].name, fields[1].name)
     return tuple(
         Variable(name, {"units": f"degrees_{direction}", "standard_name": role})
-        for name, role, direction in zip(names, LON_LAT, ("east", "north"), strict=True)
+        for name, role, direction in zip(titles, LON_LAT, ("east", "north"), strict=True)
     )
 
 
@@ -52,12 +52,16 @@ class Locator:
             "OGC:CRS84" if self.in_degrees else crs,
             "OGC:CRS84" if schema.geographic else schema.crs,
         )
+        self.hemispheres: list[Field] = []
         self.after = [units.Conversion()] * len(fields)
         if self.in_degrees:
             self.fields = [
                 _as_angle(field, role) for field, role in zip(fields, LON_LAT, strict=True)
             ]
             self.before = [_to_degrees(field) for field in fields]
+            self.hemispheres = [
+                field for field in source.fields if not field.dims and axes.holds_hemisphere(field)
+            ]
             for field in filter(axes.counts_backwards, fields):
                 warn(source.path, f"{field.path} counts west or south, so its sign is reversed.")
         elif self.transformer:
@@ -73,6 +77,8 @@ class Locator:
     def __call__(self, piece: Piece) -> list[np.ndarray]:
         """One array a coordinate. Where there is no usable location, one is not finite."""
         columns = self.convert([piece.numbers(field) for field in self.fields])
+        for field in self.hemispheres:
+            columns = _signed(columns, names.label_keys(piece.labels(field)))
         if self.in_degrees:
             columns = self._on_the_globe(*columns)
         if self.transformer:
@@ -114,6 +120,14 @@ class Locator:
                 f"{first} and {second} hold ({lon[wrong][0]:g}, {lat[wrong][0]:g}), which is not "
                 "in degrees; use --geometry plane for projected coordinates."
             )
+
+
+def _signed(columns: Sequence[np.ndarray], sides: np.ndarray) -> list[np.ndarray]:
+    """Degrees that already say west or south, by a sign or by passing 180, stay as they are."""
+    return [
+        np.where(np.isin(sides, side) & (column > 0) & (column <= 180), -column, column)
+        for column, side in zip(columns, (["w", "west"], ["s", "south"]), strict=True)
+    ]
 
 
 def _as_angle(field: Field, role: str) -> Field:

@@ -120,6 +120,7 @@ class _Observations:
 
     def pieces(self, rows: int, also: Sequence[Field] = ()) -> Iterator[Piece]:
         others = [field for field in (self.value, self.bias, self.noise, *also) if field]
+        others += self.locate.hemispheres
         for part in (self.covariates, self.clock, self.where):
             others += part.fields if part else []
         request = Request(self.locate.fields, others, self.value, "observations")

@@ -59,7 +59,8 @@ class _Places:
             list(map(self._covariate, reading.covariates)), reading, schema
         )
         purpose: Literal["map", "points"] = "map" if keep_shape else "points"
-        self.request = Request(self.locate.fields, self.covariates.fields, self.value, purpose)
+        others = [*self.covariates.fields, *self.locate.hemispheres]
+        self.request = Request(self.locate.fields, others, self.value, purpose)
         self.noise = self.clock = None
         if reading.time and not keep_shape and Clock.is_in(source, reading.time):
             clock = Clock(source, reading.time, self.value)

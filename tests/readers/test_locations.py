@@ -83,6 +83,13 @@ def test_ordinary_degrees_are_left_alone(text_file, read, units):
     assert read(text_file(f"lon,lat,v\n{units},m\n10,20,3\n")).table == [[10, 20, 3]]
 
 
+@pytest.mark.parametrize("titles", ["lat,N/S,lon,E/W", "Lat,LatDir,Long,Long Hemisphere"])
+def test_hemispheres_in_columns_of_their_own(text_file, read, targets, titles):
+    path = text_file(f"{titles},v\n10,S,20,W,1\n10,N,20,E,2\n-10,S,340,W,3\n")
+    expected = [[-20, -10], [20, 10], [340, -10]]
+    assert read(path).coordinates.tolist() == targets(path, path).coordinates.tolist() == expected
+
+
 def test_radians(text_file, read):
     found = read(text_file(f"lonCell (rad),latCell (rad),v\n{np.pi},{np.pi / 4},1\n"))
     assert found.table == [[180, 45, 1]]

@@ -111,6 +111,7 @@ def test_numbers(text_file, read, cells, options, expected):
     ("written", "message"),
     [
         ("x;y;v\n0;0;1,234\n", "could mean 1.234 or 1234"),
+        ("x,y,v\n1,1,ND\n2,2,2\n", "line 2 has 'ND'"),
         ("x;y;v\n0,5;0;1.234\n", "--decimal"),
         (CLEAN + "\n1,2,<0.5\n", "line 5 has '<0.5' for v"),
         (CLEAN + "1,2,5 N\n", "line 4 has '5 N' for v"),
@@ -133,6 +134,11 @@ def test_rows_and_line_numbers_survive_the_joins(text_file, read, refusal, monke
     assert read(text_file(written), rows=7).value.tolist() == list(range(500))
     line = written.count("\n") + 1
     assert f"line {line} has 'oops'" in refusal(text_file(written + "0,0,oops,a\n"))
+
+
+def test_a_functions_argument_is_not_a_unit(text_file, read):
+    value = read(text_file("x,y,log(chl)\n1,2,3\n"), "log(chl)").schema.value
+    assert (value.name, value.attrs) == ("log(chl)", {})
 
 
 def test_a_header_alone_gives_nothing(text_file, read):

@@ -16,7 +16,8 @@ from streamnngp.readers.tables import cells
 SAMPLE_ROWS = 1000
 
 _PROBED_ROWS = 30
-_UNITS_IN_TITLE = re.compile(r"(.+?) ?[(\[]([^()\[\]]+)[)\]]")
+_FUNCTION = r"(?i:log|log2|log10|ln|exp|sqrt|abs|mean|avg|median|sum|min|max|sd|std|var)\("
+_UNITS_IN_TITLE = re.compile(rf"(?!{_FUNCTION})(.+?) ?[(\[]([^()\[\]]+)[)\]]")
 
 Row = Sequence[str]
 
@@ -123,9 +124,13 @@ def _is_units(row: Row, titles: Row, numeric: set[int]) -> bool:
     """Words, not numbers, above the columns of numbers. CF writes some units as 1 or 1e-9."""
     if is_comment(row) and len(row) != len(titles):
         return False
-    found = [row[column] for column in numeric or range(len(row)) if column < len(row)]
-    found = [cell for cell in found if cell.lower() not in cells.MISSING_NUMBERS]
-    found = [cell for cell in found if not re.fullmatch(r"1(e-\d+)?", cell)]
+    places = {column for column, title in enumerate(titles) if axes.from_name(title)}
+    found = [
+        cell
+        for column, cell in enumerate(row)
+        if (column in numeric or not numeric) and cell.lower() not in cells.MISSING_NUMBERS
+        if column in places or not re.fullmatch(r"1(e-\d+)?", cell)
+    ]
     labels = [cell for column, cell in enumerate(row) if numeric and column not in numeric]
     note = len(row) == 1 and len(titles) > 1 and " " in row[0]
     dated = any(map(times.is_date, labels))
@@ -133,7 +138,7 @@ def _is_units(row: Row, titles: Row, numeric: set[int]) -> bool:
 
 
 def split_title(title: str) -> tuple[str, str]:
-    """`depth (m)` is called depth, and is in m."""
+    """`depth (m)` is called depth, and is in m; `log(depth)` is all name."""
     title = " ".join(title.split())
     match = _UNITS_IN_TITLE.fullmatch(title) if len(title) < 200 else None
     return (match[1], match[2].strip()) if match else (title, "")
