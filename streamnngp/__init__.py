@@ -1,1 +1,26 @@
 """Exact Bayesian spatial inference for data larger than memory."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from streamnngp._version import __version__
+from streamnngp.errors import ConvergenceError, InputError, StreamNNGPError
+
+if TYPE_CHECKING:
+    from streamnngp.simulation import simulate
+    from streamnngp.store import Store
+
+__all__ = ["ConvergenceError", "InputError", "Store", "StreamNNGPError", "__version__", "simulate"]
+
+# Imported on first use, so that `streamnngp --help` does not wait for Dask and Numba.
+_HOMES = {"Store": "store", "simulate": "simulation"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

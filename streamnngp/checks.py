@@ -23,7 +23,9 @@ def integer(option: str, value: Any, least: int, most: int) -> int:
     except (TypeError, ValueError):
         number = least - 1
     if not least <= number <= most:
-        raise InputError(f"{option} cannot be {value}; use a whole number from {least} to {most:,}.")
+        raise InputError(
+            f"{option} cannot be {value}; use a whole number from {least} to {most:,}."
+        )
     return number
 
 
@@ -47,7 +49,8 @@ def positive(option: str, value: Any) -> float:
 def parts(option: str, value: Any, form: str) -> list[Any]:
     """The items of a sequence or of text with commas, as many as `form` has."""
     items = value.split(",") if isinstance(value, str) else value
-    if not isinstance(items, Iterable) or len(items := list(items)) != len(form.split(",")):
+    items = list(items) if isinstance(items, Iterable) else []
+    if len(items) != len(form.split(",")):
         raise InputError(f"{option} cannot be {value}; give it as {form}.")
     return items
 

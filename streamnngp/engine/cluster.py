@@ -7,10 +7,11 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
+from streamnngp import checks
 from streamnngp.engine.plan import PROCESS_BYTES, Budget
 from streamnngp.engine.progress import Progress
 from streamnngp.engine.runners import DaskRunner, InlineRunner, Runner
@@ -24,6 +25,7 @@ logger = logging.getLogger("streamnngp")
 SYNCHRONOUS = "synchronous"
 _DEFAULT_SHARE = 0.5  # of the machine's memory; the rest caches the store's files
 _CONNECT_SECONDS = 10
+_LOOPBACK = "127.0.0.1"
 
 
 @dataclass(frozen=True)
@@ -33,15 +35,29 @@ class Resources:
     memory: int | None = None
     workers: int | None = None
     scheduler: str | None = None
+    tile_size: int | None = None
     progress: bool = False
 
+    @classmethod
+    def checked(cls, **options: Any) -> Resources:
+        if "memory" in options:
+            options["memory"] = checks.size("--memory", options["memory"])
+        if "workers" in options:
+            options["workers"] = checks.integer("--workers", options["workers"], 1, 4096)
+            if "scheduler" in options:
+                raise InputError("--workers sizes a local cluster; leave it out with --scheduler.")
+        if "tile_size" in options:
+            options["tile_size"] = checks.integer("--tile-size", options["tile_size"], 1, 2**31 - 1)
+        return cls(**options)
+
     @contextmanager
-    def start(self) -> Iterator[tuple[Runner, Budget]]:
+    def start(self, one_task: bool = False) -> Iterator[tuple[Runner, Budget]]:
+        """A job of `one_task` runs in this thread rather than wait for a cluster to start."""
         progress = Progress(self.progress)
         with ExitStack() as stack:
             # Dask's threads are the parallelism; BLAS's would only compete with them.
             stack.enter_context(threadpool_limits(1))
-            if self.scheduler == SYNCHRONOUS:
+            if self.scheduler == SYNCHRONOUS or (one_task and not self.scheduler):
                 yield InlineRunner(progress), self._local_budget(1)
                 return
             client = stack.enter_context(_connect(self.scheduler)) if self.scheduler else _current()
@@ -57,22 +73,23 @@ class Resources:
         from dask.system import CPU_COUNT
 
         memory = self.memory or _default_memory()
-        return Budget(memory, threads or min(CPU_COUNT, Budget.most_threads(memory)))
+        threads = threads or min(CPU_COUNT, Budget.most_threads(memory))
+        return Budget(memory, threads, 1, self.tile_size)
 
     def _cluster_budget(self, client: Client) -> Budget:
-        workers = client.scheduler.identity
-        workers = client.sync(workers, n_workers=-1)["workers"]
+        workers = client.scheduler_info(n_workers=-1)["workers"]
         if not workers:
             raise InputError("The Dask cluster has no workers; start one with `dask worker`.")
         threads = sum(worker["nthreads"] for worker in workers.values())
         processes = 1 + sum(not address.startswith("inproc") for address in workers)
         # A Dask worker pauses at 80% of its limit.
         per_thread = min(
-            (0.7 * (worker["memory_limit"] or _default_memory()) - PROCESS_BYTES) / worker["nthreads"]
+            (0.7 * (worker["memory_limit"] or _default_memory()) - PROCESS_BYTES)
+            / worker["nthreads"]
             for worker in workers.values()
         )
         memory = self.memory or int(processes * PROCESS_BYTES + threads * max(per_thread, 0))
-        return Budget(memory, threads, processes)
+        return Budget(memory, threads, processes, self.tile_size)
 
 
 def _default_memory() -> int:
@@ -106,27 +123,26 @@ def _connect(address: str) -> Client:
 def _local_cluster(budget: Budget) -> Iterator[Client]:
     """One worker in this process: the kernels release the GIL, so threads are enough."""
     import dask
-    from distributed import Client, LocalCluster
+    from distributed import Client, Scheduler, SpecCluster, Worker
     from distributed.comm.inproc import global_manager
 
     # Dask would name in-process addresses, and so the dashboard, after the outward interface.
-    global_manager._ip = "127.0.0.1"
+    global_manager._ip = _LOOPBACK
     # The plan bounds memory. Dask's own guards have nothing to spill, and would only stall.
     guards = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")}
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(guards))
+        scheduler = {"dashboard": True, "dashboard_address": f"{_LOOPBACK}:8787"}
+        worker = {
+            "nthreads": budget.threads,
+            "memory_limit": budget.memory,
+            "dashboard_address": f"{_LOOPBACK}:0",
+        }
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port 8787 is already in use")
-            cluster = LocalCluster(
-                n_workers=1,
-                threads_per_worker=budget.threads,
-                processes=False,
-                host="127.0.0.1",
-                protocol="inproc://",
-                dashboard_address="127.0.0.1:8787",
-                worker_dashboard_address="127.0.0.1:0",
-                dashboard=False,
-                memory_limit=budget.memory,
+            cluster = SpecCluster(
+                scheduler={"cls": Scheduler, "options": scheduler | {"protocol": "inproc://"}},
+                workers={0: {"cls": Worker, "options": worker | {"protocol": "inproc://"}}},
                 silence_logs=logging.CRITICAL,
             )
         stack.enter_context(cluster)

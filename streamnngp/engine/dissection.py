@@ -64,7 +64,9 @@ def _depth_first(tree: Tree) -> list[Node]:
     return order
 
 
-def sweep_up(runner: Runner, name: str, tree: Tree, function: Callable[..., Any], *args: Any) -> Any:
+def sweep_up(
+    runner: Runner, name: str, tree: Tree, function: Callable[..., Any], *args: Any
+) -> Any:
     """Call `function(node, *args, *its children's results)`, and return the root's result."""
     steps = {
         node.number: Step(function, (node, *args), node.children)

@@ -23,6 +23,7 @@ class Budget:
     memory: int
     threads: int
     processes: int = 1
+    tile_size: int | None = None  # the user's choice, if any
 
     def __post_init__(self) -> None:
         if self.share < _LEAST_SHARE:
@@ -59,12 +60,12 @@ class Plan:
     bytes_per_location: int
 
     @classmethod
-    def for_fit(cls, budget: Budget, neighbors: int, columns: int, tile_size: int | None) -> "Plan":
+    def for_fit(cls, budget: Budget, neighbors: int, columns: int) -> "Plan":
         """`columns` counts a location's coordinates, regressors and response."""
         factoring = 200 + 64 * neighbors + 32 * columns
         solving = 100 + 16 * neighbors + 6 * 8 * DRAW_WIDTH
         cost = max(factoring, solving)
-        if tile_size is None:
+        if (tile_size := budget.tile_size) is None:
             tile_size = budget.rows(cost, _LARGEST_TILE)
         elif tile_size * cost > budget.share:
             raise InputError(

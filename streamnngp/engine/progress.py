@@ -9,9 +9,11 @@ from typing import Any
 
 logger = logging.getLogger("streamnngp")
 
+_LONG = 1.0  # seconds
+
 
 class Progress:
-    """On a terminal each stage has a live bar; elsewhere it logs a line when it ends."""
+    """On a terminal each stage has a live bar. A long one logs a line when it ends."""
 
     def __init__(self, show: bool = False) -> None:
         self.show = show
@@ -28,7 +30,7 @@ class Progress:
             yield
         elapsed = time.perf_counter() - started
         self.seconds[name] = self.seconds.get(name, 0.0) + elapsed
-        if self.show:
+        if self.show and elapsed >= _LONG:
             logger.info("%s: %.1f s", name, elapsed)
 
     def expect(self, steps: int | None) -> None:

@@ -31,7 +31,9 @@ class Runner(Protocol):
     def run(self, name: str, steps: Mapping[int, Step], wanted: Sequence[int]) -> list[Any]:
         """The results of the wanted steps. Each step is listed after those that it needs."""
 
-    def stream(self, name: str, function: Callable[..., Any], items: Iterable[Any]) -> Iterator[Any]:
+    def stream(
+        self, name: str, function: Callable[..., Any], items: Iterable[Any]
+    ) -> Iterator[Any]:
         """`function(item)` for each item, in order, with only a few under way at once."""
 
 
@@ -59,7 +61,9 @@ class InlineRunner:
             self.progress.advance()
         return [results[number] for number in wanted]
 
-    def stream(self, name: str, function: Callable[..., Any], items: Iterable[Any]) -> Iterator[Any]:
+    def stream(
+        self, name: str, function: Callable[..., Any], items: Iterable[Any]
+    ) -> Iterator[Any]:
         return map(function, items)
 
 
@@ -92,11 +96,15 @@ class DaskRunner:
             self.client.cancel(futures)
             raise
 
-    def stream(self, name: str, function: Callable[..., Any], items: Iterable[Any]) -> Iterator[Any]:
+    def stream(
+        self, name: str, function: Callable[..., Any], items: Iterable[Any]
+    ) -> Iterator[Any]:
         group = f"{name}-{uuid.uuid4().hex}"
         under_way: deque[Any] = deque()
         for number, item in enumerate(items):
-            under_way.append(self.client.submit(_Call(Step(function, (item,))), key=(group, number)))
+            under_way.append(
+                self.client.submit(_Call(Step(function, (item,))), key=(group, number))
+            )
             if len(under_way) > self.threads:
                 yield under_way.popleft().result()
         while under_way:

@@ -1,6 +1,7 @@
 """Neighbour sets that are exact across tile borders, and rows fetched by location id."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,13 +23,17 @@ def find_neighbors(
     """
     tiling = Tiling.on(shelf)
     nearest = neighbors.no_neighbors(len(points), size)
-    homes = neighbors.nearest_boxes(tiling.boxes, points) if home is None else np.full(len(points), home)
+    homes = (
+        neighbors.nearest_boxes(tiling.boxes, points)
+        if home is None
+        else np.full(len(points), home)
+    )
     order, starts = group(homes, len(tiling.counts))
 
     def visit(tile: int, rows: np.ndarray) -> None:
         neighbors.search(tiling.tree(shelf, tile), tile << ROW_BITS, points, ranks, rows, nearest)
 
-    for first in np.flatnonzero(np.diff(starts)):
+    for first in np.flatnonzero(np.diff(starts)).tolist():
         rows = order[starts[first] : starts[first + 1]]
         visit(first, rows)
         low, high = tiling.boxes[first]
@@ -53,7 +58,7 @@ def find_neighbors(
 def by_tile(ids: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
     """For ascending ids: each tile, the slice of the ids that are in it, and their rows there."""
     edges = np.flatnonzero(np.diff(ids >> ROW_BITS, prepend=-1, append=-1))
-    for start, stop in zip(edges, edges[1:], strict=False):
+    for start, stop in pairwise(edges):
         yield int(ids[start] >> ROW_BITS), slice(start, stop), ids[start:stop] & ROW_MASK
 
 

@@ -84,25 +84,26 @@ class Solution:
 def solve(runner: Runner, tree: Tree, block: Block, load: Load, tolerance: float) -> Solution:
     """Solve H x = b until the estimated relative error of every side is within tolerance.
 
-    The estimate is the larger of two. In H's norm it is sqrt(r' M^-1 r / b' M^-1 b). That makes
+    The estimate is the larger of two. In H's norm it is sqrt(r' M^-1 r / x' H x). That makes
     little of smooth errors, so in the Euclidean norm it is the last step's length over the
-    first's, times the rate of convergence.
+    longest's, times the rate of convergence.
     """
-    initial = energy = sweep_up(runner, "precondition", tree, _begin, block, load).total
-    beta = np.zeros(block.width)
+    energy = sweep_up(runner, "precondition", tree, _begin, block, load).total
+    beta, gained = np.zeros((2, block.width))
     errors: list[float] = []
     steps = []
     for iteration in range(MAX_ITERATIONS):
         leaves = sweep_down(runner, "precondition", tree, _descend, block, iteration, beta)
         block.vectors.drop(block.folder("direction", iteration - 1))
-        curvature, length = sum(leaf.total for leaf in leaves)
+        curvature, length = np.sum([leaf.total for leaf in leaves], axis=0)
         alpha = _ratio(energy, curvature)
         steps.append(alpha**2 * length)
         previous = energy
         energy = sweep_up(runner, "matvec", tree, _ascend, block, iteration, alpha).total
         block.vectors.drop(block.folder("state", iteration))
         beta = _ratio(energy, previous)
-        squares = _ratio(energy, initial), _ratio(steps[-1], steps[0]) * beta
+        gained += alpha * previous
+        squares = _ratio(energy, gained), _ratio(steps[-1], np.max(steps, axis=0)) * beta
         errors.append(float(np.sqrt(np.max(squares))))
         runner.progress.note(f"iteration {iteration + 1}, error {errors[-1]:.0e}")
         if errors[-1] <= tolerance:
@@ -163,7 +164,9 @@ def _descend(
     return falling(node, piece, flow, curvature + inherited)
 
 
-def _ascend(node: Node, block: Block, iteration: int, alpha: np.ndarray, *children: Rising) -> Rising:
+def _ascend(
+    node: Node, block: Block, iteration: int, alpha: np.ndarray, *children: Rising
+) -> Rising:
     piece = Piece.on(block.fronts, node)
     flow = block.gathered(piece, children)
     state = block.vectors.take(f"{block.folder('state', iteration)}/{node.number}")

@@ -46,11 +46,15 @@ class Piece(NamedTuple):
         return self.entries - len(self.front.scale)
 
 
-def build_neighbors(runner: Runner, size: int, shelf: Shelf, scratch: Shelf) -> dict[int, list[int]]:
+def build_neighbors(
+    runner: Runner, size: int, shelf: Shelf, scratch: Shelf
+) -> dict[int, list[int]]:
     """Put each tile's neighbour sets on `scratch`. Returns the other tiles that use each tile."""
     tiles = range(len(Tiling.on(shelf).counts))
     users = defaultdict(list)
-    for user, used in enumerate(run_each(runner, "neighbors", _search, tiles, size, shelf, scratch)):
+    for user, used in enumerate(
+        run_each(runner, "neighbors", _search, tiles, size, shelf, scratch)
+    ):
         for tile in used:
             users[int(tile)].append(user)
     return {tile: users[tile] for tile in tiles}

@@ -5,6 +5,7 @@ A location's id is its tile's number in the high 32 bits and its row there in th
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -90,8 +91,10 @@ def build_tiles(
 
     counts, boxes, lead_rows, ranks, leads, scatters = zip(*built, strict=True)
     lead_points, lead_ranks = np.array(leads), np.array(ranks, np.uint64)
-    pairs = zip(lead_points, lead_points[1:], strict=False)
-    cuts = np.array([highest_cut(np.minimum(a, b), np.maximum(a, b))[0] for a, b in pairs], np.int32)
+    pairs = pairwise(lead_points)
+    cuts = np.array(
+        [highest_cut(np.minimum(a, b), np.maximum(a, b))[0] for a, b in pairs], np.int32
+    )
     if ordering == "multiscale":
         lead_ranks = orderings.multiscale_ranks(lead_points, cuts)
     tiling = Tiling(np.array(counts), np.array(boxes), np.array(lead_rows), lead_ranks, cuts)

@@ -58,8 +58,11 @@ class Design:
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Design":
-        arrays = {name: np.array(content[name], float) for name in ("center", "scale", "trend_axes")}
-        return cls(**content | arrays | {"names": tuple(content["names"])})
+        arrays: dict[str, Any] = {
+            name: np.array(content[name], float) for name in ("center", "scale", "trend_axes")
+        }
+        arrays["names"] = tuple(content["names"])
+        return cls(**content | arrays)
 
     def regressors(self, embedded: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         """X (n, p)."""

@@ -53,7 +53,13 @@ def _draw_alone(draws: range, tree: Tree, seed: int, shelf: Shelf, scratch: Shel
 
 
 def _draw(
-    runner: Runner, vectors: Shelf, draws: range, tree: Tree, seed: int, shelf: Shelf, scratch: Shelf
+    runner: Runner,
+    vectors: Shelf,
+    draws: range,
+    tree: Tree,
+    seed: int,
+    shelf: Shelf,
+    scratch: Shelf,
 ) -> int:
     block = Block(f"draw{draws.start}", DRAW_WIDTH, np.float64, scratch, vectors)
     # A short last block is filled out, so that a draw does not depend on how many there are.
@@ -89,11 +95,12 @@ def _gains(
     node: Node, draws: int, shelf: Shelf, scratch: Shelf, parent: Falling | None = None
 ) -> Falling:
     piece = Piece.on(scratch, node)
-    plain, sharp = 0.0, draws * piece.front.inverse_diagonal
+    sharp = draws * piece.front.inverse_diagonal
+    plain = np.zeros_like(sharp)
     for block in blocks_of(draws):
         squares = scratch.get(f"squares{block.start}/{node.number}")
         plain, sharp = plain + squares["draws"], sharp + squares["means"]
-    inherited = parent.borders[node.position] if parent else []
+    inherited = parent.borders[node.position] if parent else np.empty(0)
     gains = np.r_[inherited, np.sqrt(sharp / np.maximum(plain, 1e-300))]
     if not node.children:
         shelf.put(f"gains/{node.number}", {"gains": gains[piece.links[0]]})

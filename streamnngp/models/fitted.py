@@ -28,7 +28,9 @@ class Fit:
         return self.settings.draws or 0
 
     def to_json(self) -> dict[str, Any]:
-        posterior = {key: np.asarray(each).tolist() for key, each in self.posterior._asdict().items()}
+        posterior = {
+            key: np.asarray(each).tolist() for key, each in self.posterior._asdict().items()
+        }
         return vars(self) | {
             "settings": self.settings.to_json(),
             "space": vars(self.space),
@@ -39,7 +41,7 @@ class Fit:
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> "Fit":
         beta, root, shape, scale = (content["posterior"][key] for key in Posterior._fields)
-        nested = {
+        nested: dict[str, Any] = {
             "settings": Settings.checked(**content["settings"]),
             "space": Space(**content["space"]),
             "design": Design.from_json(content["design"]),

@@ -43,7 +43,6 @@ def fit_latent(
     settings: Settings,
     shelf: Shelf,
     scratch: Shelf,
-    tile_size: int | None = None,
 ) -> Fit:
     """Fit, leaving on `shelf` all that prediction needs."""
     count, stage = data.statistics.count, runner.progress.stage
@@ -53,7 +52,7 @@ def fit_latent(
     prior_gram = design.prior_gram(settings.beta_prior)
     space = Space(data.geometry)
     columns = len(design.trend_axes) + len(design.names) + 1
-    plan = Plan.for_fit(budget, settings.neighbors, columns, tile_size)
+    plan = Plan.for_fit(budget, settings.neighbors, columns)
 
     with stage("order"):
         chunks = [partial(design.rows, space, read) for read in data.chunks]
@@ -65,7 +64,9 @@ def fit_latent(
     with stage("neighbors"):
         users = build_neighbors(runner, min(settings.neighbors, locations), shelf, scratch)
     with stage("factor"):
-        build_fronts(runner, tree, users, settings.correlation, settings.delta2, plan, shelf, scratch)
+        build_fronts(
+            runner, tree, users, settings.correlation, settings.delta2, plan, shelf, scratch
+        )
         scratch.drop("neighbors")
     with stage("solve"):
         gram, errors = smooth(runner, tree, len(scatter), settings.delta2, shelf, scratch)

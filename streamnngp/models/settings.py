@@ -60,15 +60,20 @@ def _sigma2_prior(option: str, value: Any) -> tuple[float, float]:
 
 
 def _beta_prior(option: str, value: Any) -> tuple[Any, Any]:
+    parts = checks.parts(option, value, "MEAN,VARIANCE")
     try:
-        mean, variance = (np.asarray(each, float) for each in checks.parts(option, value, "MEAN,VAR"))
+        mean, variance = (np.asarray(each, float) for each in parts)
         matrix = variance if variance.ndim == 2 else np.diag(np.atleast_1d(variance))
         np.linalg.cholesky(matrix)
-        valid = np.isfinite(mean).all() and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)
+        valid = (
+            np.isfinite(mean).all() and np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)
+        )
     except (ValueError, TypeError):
         valid = False
     if not valid:
-        raise InputError(f"{option} cannot be {value}; give MEAN,VARIANCE with a positive variance.")
+        raise InputError(
+            f"{option} cannot be {value}; give MEAN,VARIANCE with a positive variance."
+        )
     return mean.tolist(), variance.tolist()
 
 

@@ -7,7 +7,11 @@ from streamnngp.numerics.jit import jit_fast
 
 @jit_fast
 def add_rows(
-    total: np.ndarray, targets: np.ndarray, weights: np.ndarray, source: np.ndarray, rows: np.ndarray
+    total: np.ndarray,
+    targets: np.ndarray,
+    weights: np.ndarray,
+    source: np.ndarray,
+    rows: np.ndarray,
 ) -> None:
     """`total[targets[k]] += weights[k] * source[rows[k]]` for each k."""
     for index in range(len(targets)):

@@ -55,7 +55,7 @@ class Posterior(NamedTuple):
         return np.column_stack([mean, sd, mean - half, mean + half])
 
     def draw(self, seed: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """sigma (count,), and standard normals (p, count) that `root` takes to beta's deviations."""
+        """sigma (count,), and standard normals (p, count) for `root` to scale."""
         generators = [np.random.default_rng([seed, draw, 1]) for draw in range(count)]
         sigma = np.sqrt([self.scale / each.gamma(self.shape) for each in generators])
         normals = np.array([each.standard_normal(len(self.beta)) for each in generators])

@@ -114,4 +114,6 @@ def _regress(lower: np.ndarray, diagonal: np.ndarray) -> None:
         store(lower, last + j, weight)
         row_j = j * (j - 1) // 2
         for k in range(j):
-            store(lower, last + k, load(lower, last + k, zero) - weight * load(lower, row_j + k, zero))
+            store(
+                lower, last + k, load(lower, last + k, zero) - weight * load(lower, row_j + k, zero)
+            )

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamnngp.numerics.jit import jit, jit_fast
+from streamnngp.numerics.jit import jit, jit_fast, jit_inline
 
 
 class Pending(NamedTuple):
@@ -80,11 +80,9 @@ def eliminate(pending: Pending, tiles: range) -> tuple[Front, np.ndarray, Pendin
     entries = np.zeros(len(own) + 1, np.int32)  # the spare last one serves absent neighbours
     entries[np.r_[border, rows]] = np.arange(len(own))
     kept = (pending.weights, pending.scale, pending.precision, pending.keys)
-    front = Front(
-        np.take(entries, np.take(local, rows, 0)),
-        *(np.take(each, rows, 0) for each in kept),
-        *_incomplete_cholesky(local, rows, *kept[:3], pending.updates),
-    )
+    neighbors, *factor = (np.take(each, rows, axis=0) for each in (local, *kept))
+    preconditioner = _incomplete_cholesky(local, rows, *kept[:3], pending.updates)
+    front = Front._make([np.take(entries, neighbors), *factor, *preconditioner])
     return front, entries[:-1], Pending(*(each[border] for each in pending))
 
 
@@ -151,14 +149,13 @@ def _incomplete_cholesky(
     for index in range(len(rows) - 1, -1, -1):
         row = rows[index]
         own = scale[row] + precision[row]
-        # What later rows tell of this one is never negative, unless dropped fill made it so.
-        trusted = updates[row, m] > 0.0
-        pivot = own + (updates[row, m] if trusted else 0.0)
+        pivot = own + max(updates[row, m], 0.0)
+        trust = _trust(local, updates, row)
         inverse_pivots[index] = 1.0 / pivot
         inverse_diagonal[index] = 1.0 / (own + updates[row, m + 1])
         for slot in range(m):
             parent = local[row, slot]
-            pull = scale[row] * weights[row, slot] - (updates[row, slot] if trusted else 0.0)
+            pull = scale[row] * weights[row, slot] - trust * updates[row, slot]
             couplings[index, slot] = pull / pivot
             if parent >= 0:
                 spread[parent + 1, 0], spread[parent + 1, 1] = weights[row, slot], pull / pivot
@@ -176,3 +173,20 @@ def _incomplete_cholesky(
         for slot in range(m):
             spread[local[row, slot] + 1, 0] = spread[local[row, slot] + 1, 1] = 0.0
     return couplings, inverse_pivots, inverse_diagonal
+
+
+@jit_inline
+def _trust(local: np.ndarray, updates: np.ndarray, row: int) -> float:
+    """The largest share of a row's updates that the Cauchy-Schwarz inequality allows.
+
+    Exact updates are positive semidefinite. Dropping fill can break that with smooth kernels,
+    and pivots would then turn negative.
+    """
+    m = local.shape[1]
+    share = 1.0
+    for slot in range(m):
+        if local[row, slot] >= 0:
+            bound = max(updates[row, m], 0.0) * max(updates[local[row, slot], m], 0.0)
+            if share * updates[row, slot] ** 2 > bound:
+                share = bound / updates[row, slot] ** 2
+    return np.sqrt(share)

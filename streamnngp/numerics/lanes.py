@@ -9,9 +9,12 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
+
+# Callers omit an intrinsic's first argument, which Numba's annotations do not know.
+intrinsic: Any = extending.intrinsic
 
 
 class Lanes(types.Type):

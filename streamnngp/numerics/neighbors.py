@@ -166,7 +166,10 @@ def _search(
                 slot = last
                 while slot and (
                     squares[row, slot - 1] > square
-                    or (squares[row, slot - 1] == square and found_ranks[row, slot - 1] > source_rank)
+                    or (
+                        squares[row, slot - 1] == square
+                        and found_ranks[row, slot - 1] > source_rank
+                    )
                 ):
                     ids[row, slot] = ids[row, slot - 1]
                     squares[row, slot] = squares[row, slot - 1]

@@ -88,7 +88,9 @@ def descend(
         here = solved + memory * load(direction, entry, memory)
         store(direction, entry, here)
         innovation = _innovation(front.neighbors, front.weights, row, direction, here)
-        total += widen(front.scale[row] * innovation * innovation + front.precision[row] * here * here)
+        total += widen(
+            front.scale[row] * innovation * innovation + front.precision[row] * here * here
+        )
         length += widen(here * here)
     totals = np.empty((2, len(beta)))
     store(totals, 0, total)

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from streamnngp._version import __version__
 from streamnngp.errors import InputError
 from streamnngp.records import Batch, Variable
 
@@ -54,11 +53,11 @@ class Columns:
 
 
 def write_granule(folder: Path, columns: Columns, batches: Iterable[Batch]) -> str:
-    """Write the batches into a new folder, and return a digest of their content."""
+    """Write the batches into a folder of their own, and return a digest of their content."""
     import zarr
     from zarr.codecs import BloscCodec, Crc32cCodec
 
-    group = zarr.create_group(folder, attributes={"source": f"streamnngp {__version__}"})
+    group = zarr.create_group(folder, overwrite=True)
     arrays = [
         group.create_array(
             name,
@@ -99,7 +98,13 @@ def _whole_chunks(pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         yield np.concatenate(held, axis=1)
 
 
-def read_granule(folder: Path, columns: Columns, rows: range) -> Batch:
+def read_pieces(columns: Columns, pieces: Iterable[tuple[Path, range]]) -> Batch:
+    """Some rows from each of some granules."""
+    parts = [_read(folder, columns, rows) for folder, rows in pieces]
+    return columns.join([np.concatenate(each) for each in zip(*parts, strict=True)])
+
+
+def _read(folder: Path, columns: Columns, rows: range) -> list[np.ndarray]:
     import zarr
 
     damaged = InputError(f"The observations in {folder} are damaged; ingest into a new store.")
@@ -110,4 +115,4 @@ def read_granule(folder: Path, columns: Columns, rows: range) -> Batch:
         raise damaged from error
     if any(len(array) != len(rows) or np.isnan(array).any() for array in arrays):
         raise damaged
-    return columns.join(arrays)
+    return arrays

@@ -27,7 +27,8 @@ class Granule:
     def from_json(cls, content: dict[str, Any]) -> "Granule":
         if not content["id"].isalnum():
             raise ValueError("a granule's id is not a plain name")
-        return cls(**content | {"statistics": Statistics.from_json(content["statistics"])})
+        statistics = Statistics.from_json(content["statistics"])
+        return cls(content["id"], content["file"], content["dropped"], statistics)
 
 
 @dataclass(frozen=True)

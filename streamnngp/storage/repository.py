@@ -110,7 +110,9 @@ def _locked(root: Path) -> Iterator[None]:
         logger.warning("Waiting for another command that is writing to %s", root)
         lock.acquire()
     except OSError as error:
-        raise InputError(f"Cannot write to {root} ({error.strerror}); check its permissions.") from error
+        raise InputError(
+            f"Cannot write to {root} ({error.strerror}); check its permissions."
+        ) from error
     try:
         for name in (OBSERVATIONS, FITS):
             (root / name).mkdir(exist_ok=True)

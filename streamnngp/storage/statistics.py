@@ -28,7 +28,10 @@ class Statistics:
         embedded = embed(geometry, batch.coordinates)
         coordinates = list(batch.coordinates.T)
         if geometry != "plane":
-            coordinates += [wrap_longitude(coordinates[0]), wrap_longitude(coordinates[0] - 180) + 180]
+            coordinates += [
+                wrap_longitude(coordinates[0]),
+                wrap_longitude(coordinates[0] - 180) + 180,
+            ]
         noise = np.ones(len(batch)) if batch.noise_sd is None else batch.noise_sd**2
         return cls(
             Moments.of([batch.value, logarithm, *batch.covariates.T, *embedded.T]),

@@ -1,0 +1,3 @@
+from streamnngp.cli import main
+
+main()

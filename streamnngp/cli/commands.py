@@ -1,0 +1,120 @@
+"""The commands. Each imports what it needs when it runs, so that help is instant."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from streamnngp._version import __version__
+from streamnngp.cli import flags, text
+from streamnngp.cli.flags import flag
+
+if TYPE_CHECKING:
+    from streamnngp.store import Store
+
+OUT_HELP = "The result: .nc, .zarr, .csv, .parquet or .tif."
+
+
+class _InOrder(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(self.commands)
+
+
+@click.group(
+    cls=_InOrder, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(__version__, prog_name="streamnngp")
+def commands() -> None:
+    """Gap-filled maps with honest uncertainty, from data larger than memory."""
+
+
+def _open(path: str) -> Store:
+    from streamnngp.store import Store
+
+    return Store(path, progress=True)
+
+
+@commands.command()
+@click.argument("folder", metavar="[DIR]", default="demo")
+@flags.running
+def demo(folder: str, json: bool, **options: Any) -> None:
+    """Gap-fill simulated swaths, leaving a map and its picture in DIR."""
+    from streamnngp.demo import demo
+
+    text.show(demo(Path(folder), progress=True, **options), json, text.plain)
+
+
+@commands.command()
+@flags.store
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@flags.reading
+@flags.running
+def ingest(store: str, files: tuple[str, ...], json: bool, **options: Any) -> None:
+    """Read files into a store, which remembers how they were read."""
+    text.show(_open(store).ingest(*files, **options), json, text.ingested)
+
+
+@commands.command()
+@flags.store
+@flags.model
+@flags.running
+def fit(store: str, json: bool, **options: Any) -> None:
+    """Fit the model to a store's observations."""
+    text.show(_open(store).fit(**options), json, text.fitted)
+
+
+@commands.command()
+@flags.store
+@flags.targets
+@click.option("--out", metavar="FILE", required=True, help=OUT_HELP)
+@flag("draws", "N", "Also write this many posterior draws.", int)
+@flags.file_format
+@flags.running
+def predict(store: str, json: bool, **options: Any) -> None:
+    """Predict at points, on a grid, or on another file's grid."""
+    with _open(store).predict(**options) as result:
+        mean = result["mean"]
+        summary = {"out": options["out"], "n": mean.size, "shape": list(mean.shape)}
+        text.show(summary | {"variables": list(result.data_vars)}, json, text.predicted)
+
+
+@commands.command()
+@flags.store
+@click.argument("file")
+@flags.value
+@flags.where
+@flags.file_format
+@flags.running
+def score(store: str, file: str, json: bool, **options: Any) -> None:
+    """Predict at FILE's locations and compare with its values."""
+    text.show(_open(store).score(file, **options), json, text.plain)
+
+
+@commands.command()
+@flags.store
+@flags.json
+def info(store: str, json: bool) -> None:
+    """Say what a store holds."""
+    text.show(_open(store).info(), json, text.held)
+
+
+@commands.command()
+@click.argument("out", default="simulated.parquet")
+@flag("n", "N", "Observations, those held out included [default: 100000].", int)
+@flag("layout", "NAME", "points on the unit square [default], a cloudy lon/lat grid, or swaths.")
+@flag("kernel", "NAME", "exponential [default], matern32 or matern52.")
+@flag("phi", "DECAY", "Decay of correlation [default: 7 for points, else 0.007 a km].", float)
+@flag("delta2", "RATIO", "Noise variance over the field's variance [default: 0.01].", float)
+@flag("sigma2", "VAR", "The field's variance [default: 1].", float)
+@flag("clouds", "SHARE", "Share of a grid or swath lost to clouds [default: 0.4].", float)
+@flag("holdout", "SHARE", "Share of a table's rows to write to NAME_test.EXT instead.", float)
+@flag("seed", "N", "The same seed and options give the same data [default: 0].", int)
+@flags.json
+def simulate(out: str, json: bool, **options: Any) -> None:
+    """Write data with known parameters to OUT: .parquet, .csv, or a folder for swaths."""
+    from streamnngp.simulation import simulate
+
+    given = {name: value for name, value in options.items() if value is not None}
+    text.show(simulate(out, **given), json, text.plain)

@@ -1,0 +1,100 @@
+"""Summaries as lines for people, or as JSON for programs."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import click
+
+Summary = dict[str, Any]
+_MOST_FILES = 20
+
+
+def show(result: Any, as_json: bool, lines: Callable[[Summary], Iterable[str]]) -> None:
+    if not isinstance(result, dict):
+        from streamnngp.results import as_summary
+
+        result = as_summary(result)
+    click.echo(json.dumps(result, allow_nan=False) if as_json else "\n".join(lines(result)))
+
+
+def _figure(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_figure, value))
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    return f"{value:,}" if isinstance(value, int) else str(value)
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def plain(summary: Summary) -> Iterator[str]:
+    width = max(map(len, summary))
+    for name, value in summary.items():
+        if value is not None:
+            yield f"{name:<{width}}  {_figure(value)}"
+
+
+def _observations(summary: Summary) -> Iterator[str]:
+    yield (
+        f"{_count(summary['observations'], 'observation')} of {summary['name']} in "
+        f"{_count(summary['granules'], 'granule')}"
+    )
+    figures = ", ".join(f"{name} {each:.7g}" for name, each in summary["value"].items())
+    yield f"  {figures} {summary['units'] or ''}".rstrip()
+    place = ", ".join(summary["coordinates"])
+    if summary["region"]:
+        (x, y), (west, east, south, north) = summary["coordinates"], summary["region"]
+        place = f"{x} {west:.7g} to {east:.7g}, {y} {south:.7g} to {north:.7g}"
+    yield f"  {place} ({summary['geometry']})"
+    if summary["covariates"]:
+        yield f"  covariates {_figure(summary['covariates'])}"
+
+
+def _file(report: Summary) -> str:
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in report["dropped"].items())
+    outcome = {"empty": "no valid observations, skipped", "duplicate": "already in the store"}
+    kept = outcome.get(report.get("status", ""), f"kept {report['kept']:,}")
+    return f"{report['file']}: {kept}; dropped {reasons or 'none'}"
+
+
+def ingested(summary: Summary) -> Iterator[str]:
+    yield from map(_file, summary["files"])
+    yield from _observations(summary)
+
+
+def held(summary: Summary) -> Iterator[str]:
+    yield from _observations(summary)
+    yield from (f"  {_file(report)}" for report in summary["files"][-_MOST_FILES:])
+    if len(summary["files"]) > _MOST_FILES:
+        yield f"  and {len(summary['files']) - _MOST_FILES:,} earlier; --json lists them all"
+    yield ""
+    if summary["fit"] is None:
+        yield "Not fitted yet"
+        return
+    yield from fitted(summary["fit"])
+    if not summary["fit"]["current"]:
+        yield "The observations have changed since this fit"
+
+
+def fitted(summary: Summary) -> Iterator[str]:
+    yield (
+        f"{summary['model']} model, {summary['kernel']} kernel, phi {_figure(summary['phi'])}, "
+        f"delta2 {_figure(summary['delta2'])}, {_count(summary['neighbors'], 'neighbour')}"
+    )
+    yield (
+        f"{_count(summary['locations'], 'location')} in {_count(summary['tiles'], 'tile')}, "
+        f"{_count(summary['iterations'], 'iteration')}, {_count(summary['draws'], 'draw')}"
+    )
+    rows = [*summary["beta"].items(), ("sigma2", summary["sigma2"]), ("tau2", summary["tau2"])]
+    width = max(len(name) for name, _ in rows)
+    yield " " * width + "".join(f"{title:>13}" for title in ("mean", "sd", "2.5%", "97.5%"))
+    for name, figures in rows:
+        yield f"{name:<{width}}" + "".join(f"{each:>13.6g}" for each in figures.values())
+
+
+def predicted(summary: Summary) -> Iterator[str]:
+    shape = " by ".join(f"{size:,}" for size in summary["shape"])
+    yield f"Wrote {summary['out']}: {_figure(summary['variables'])} at {shape} targets"

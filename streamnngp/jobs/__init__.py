@@ -1,0 +1,1 @@
+"""One module a command: each joins readers, storage, models and writers for a store."""

@@ -1,0 +1,88 @@
+"""What a version of a store holds, in the terms of the layers that use it."""
+
+import hashlib
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from streamnngp import checks
+from streamnngp.engine.plan import Budget
+from streamnngp.errors import InputError
+from streamnngp.models.fitted import Fit
+from streamnngp.models.observations import Observations
+from streamnngp.readers import Reading, Schema
+from streamnngp.storage.granules import CHUNK_ROWS, Columns, read_pieces
+from streamnngp.storage.manifest import Manifest
+from streamnngp.storage.repository import FITS, OBSERVATIONS, Session
+from streamnngp.storage.shelves import DiskShelf
+
+logger = logging.getLogger("streamnngp")
+
+_LISTS = ("coords", "covariates", "select", "missing")
+
+
+def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
+    """How the store reads files, but for the options given."""
+    changes = {
+        name: checks.names(value) if name in _LISTS else str(value)
+        for name, value in options.items()
+        if name != "geometry"
+    }
+    return replace(Reading.from_json(manifest.reading), **changes)  # type: ignore[arg-type]
+
+
+def columns(manifest: Manifest) -> Columns:
+    schema = Schema.from_json(manifest.schema)
+    has_noise = manifest.reading.get("noise_sd") is not None
+    return Columns(schema.value, schema.coordinates, schema.covariates, has_noise)
+
+
+def require_observations(session: Session) -> None:
+    if not session.manifest.granules:
+        raise InputError(f"{session.root} has no observations; add some with `streamnngp ingest`.")
+
+
+def batch_rows(manifest: Manifest, budget: Budget) -> int:
+    """How many observations a task reads at once."""
+    return budget.rows(200 + 64 * len(columns(manifest).arrays()), 2 * CHUNK_ROWS)
+
+
+def observations(session: Session, budget: Budget) -> Observations:
+    """The store's observations. Small granules share a chunk, and large ones fill several."""
+    require_observations(session)
+    manifest = session.manifest
+    layout, size = columns(manifest), batch_rows(manifest, budget)
+    chunks: list[list[Any]] = []
+    room = 0
+    for granule in sorted(manifest.granules, key=lambda granule: granule.id):
+        for start in range(0, granule.statistics.count, size):
+            rows = range(granule.statistics.count)[start : start + size]
+            if len(rows) > room:
+                chunks.append([])
+                room = size
+            chunks[-1].append((session.root / OBSERVATIONS / granule.id, rows))
+            room -= len(rows)
+    return Observations(
+        [partial(read_pieces, layout, pieces) for pieces in chunks],
+        manifest.statistics,
+        manifest.geometry,
+        tuple(each.name for each in layout.coordinates),
+        tuple(each.name for each in layout.covariates),
+    )
+
+
+def fingerprint(manifest: Manifest) -> str:
+    """Of the set of granules, to tell whether a result is up to date."""
+    ids = " ".join(sorted(granule.id for granule in manifest.granules))
+    return hashlib.sha256(ids.encode()).hexdigest()[:24]
+
+
+def fitted(session: Session) -> tuple[Fit, DiskShelf]:
+    saved = session.manifest.fit
+    if saved is None:
+        raise InputError(f"{session.root} has not been fitted; run `streamnngp fit` first.")
+    if saved["granules"] != fingerprint(session.manifest):
+        logger.warning("The fit predates the store's latest changes; `streamnngp fit` renews it")
+    return Fit.from_json(saved["result"]), DiskShelf(session.root / FITS / saved["folder"])

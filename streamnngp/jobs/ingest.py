@@ -1,0 +1,121 @@
+"""Files into the store: all of them, or none."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from streamnngp import checks
+from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import Runner, run_each
+from streamnngp.errors import InputError
+from streamnngp.jobs import contents
+from streamnngp.numerics.geometry import GEOMETRIES
+from streamnngp.readers import Reading, Schema, describe, read_observations
+from streamnngp.records import Batch
+from streamnngp.storage.granules import write_granule
+from streamnngp.storage.manifest import Granule, Manifest
+from streamnngp.storage.repository import OBSERVATIONS, Session
+from streamnngp.storage.statistics import Statistics
+
+logger = logging.getLogger("streamnngp")
+
+
+def prepare(
+    manifest: Manifest, files: Sequence[Path], options: Mapping[str, Any]
+) -> tuple[Manifest, Reading]:
+    """Check the options against the store. A new store takes its form from the first file."""
+    if not files:
+        raise InputError("There are no files to ingest; name at least one.")
+    for file in files:
+        if not file.exists():
+            raise InputError(f"There is no file {file}; check its name.")
+    reading, geometry = contents.reading_with(manifest, options), options.get("geometry")
+    if geometry is not None:
+        checks.choice("--geometry", geometry, GEOMETRIES)
+    if manifest.granules:
+        _check_same_quantity(manifest, reading, geometry)
+        return manifest, reading
+    if geometry in ("sphere", "sinusoidal"):
+        reading = replace(reading, geographic=True)
+    schema = describe(files[0], reading)
+    geometry = geometry or ("sphere" if schema.geographic else "plane")
+    return Manifest(geometry, reading.to_json(), schema.to_json()), reading
+
+
+def _check_same_quantity(manifest: Manifest, reading: Reading, geometry: str | None) -> None:
+    stored = Reading.from_json(manifest.reading)
+    for option, before, now in (
+        ("value", stored.value, reading.value),
+        ("covariates", ",".join(stored.covariates), ",".join(reading.covariates)),
+        ("noise-sd", stored.noise_sd, reading.noise_sd),
+        ("geometry", manifest.geometry, geometry or manifest.geometry),
+    ):
+        if before != now:
+            made = f"with --{option} {before}" if before else f"without --{option}"
+            raise InputError(
+                f"The store was made {made}, not {now or 'without it'}; leave the option out, or "
+                "ingest into a new store."
+            )
+
+
+def ingest(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    manifest: Manifest,
+    reading: Reading,
+    files: Sequence[Path],
+) -> list[dict[str, Any]]:
+    """Add the files' granules, and return what became of each file."""
+    folders = [session.folder("granule") for _ in files]
+    sources = [(file.absolute(), folder) for file, folder in zip(files, folders, strict=True)]
+    rows = contents.batch_rows(manifest, budget)
+    with runner.progress.stage("read"):
+        results = run_each(runner, "ingest", _read, sources, manifest, reading, rows)
+
+    granules = {granule.id: granule for granule in manifest.granules}
+    moves, reports = {}, []
+    for file, folder, (granule, dropped) in zip(files, folders, results, strict=True):
+        status = "empty" if granule is None else "duplicate" if granule.id in granules else "added"
+        if status == "added":
+            granules[granule.id] = granule
+            moves[folder] = Path(OBSERVATIONS, granule.id)
+        kept = granule.statistics.count if granule else 0
+        reports.append({"file": str(file), "status": status, "kept": kept, "dropped": dropped})
+    if not granules:
+        raise _no_observations(files, reports)
+    if moves:
+        session.commit(replace(manifest, granules=tuple(granules.values())), moves)
+    return reports
+
+
+def _read(
+    source: tuple[Path, Path], manifest: Manifest, reading: Reading, rows: int
+) -> tuple[Granule | None, dict[str, int]]:
+    file, folder = source
+    dropped: Counter[str] = Counter()
+    parts: list[Statistics] = []
+
+    def batches() -> Iterator[Batch]:
+        for batch in read_observations(file, reading, Schema.from_json(manifest.schema), rows):
+            dropped.update(batch.dropped)
+            if len(batch):
+                parts[:] = [Statistics.merged([*parts, Statistics.of(batch, manifest.geometry)])]
+                yield batch
+
+    digest = write_granule(folder, contents.columns(manifest), batches())
+    reasons = {reason: int(count) for reason, count in dropped.items() if count}
+    return (Granule(digest, file.name, reasons, parts[0]) if parts else None), reasons
+
+
+def _no_observations(files: Sequence[Path], reports: list[dict[str, Any]]) -> InputError:
+    dropped = sum((Counter(report["dropped"]) for report in reports), Counter[str]())
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
+    subject = f"{files[0]} has" if len(files) == 1 else f"The {len(files)} files have"
+    return InputError(
+        f"{subject} no valid observations ({reasons or 'no rows'}); check --value and --where, "
+        "or use another file."
+    )

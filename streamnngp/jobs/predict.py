@@ -1,0 +1,150 @@
+"""Streams targets through the fit to a file, or to a Dataset in memory."""
+
+import json
+import logging
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from streamnngp import checks, writers
+from streamnngp._version import __version__
+from streamnngp.engine.plan import Budget, format_bytes
+from streamnngp.engine.runners import Runner
+from streamnngp.errors import InputError
+from streamnngp.jobs import contents
+from streamnngp.jobs.targets import open_targets
+from streamnngp.models import prediction
+from streamnngp.models.fitted import Fit
+from streamnngp.models.settings import MAX_DRAWS
+from streamnngp.readers import Reading, Schema
+from streamnngp.records import Batch, Targets, Variable
+from streamnngp.storage.manifest import Manifest
+from streamnngp.storage.repository import Session
+
+logger = logging.getLogger("streamnngp")
+
+LARGEST_BATCH = 2**16
+_MEANINGS = {
+    "mean": "posterior mean of {}",
+    "sd": "predictive standard deviation of {}, noise included",
+    "lower": "lower end of the 95% predictive interval of {}",
+    "upper": "upper end of the 95% predictive interval of {}",
+    "signal_sd": "posterior standard deviation of {}, noise excluded",
+    "latent_mean": "posterior mean of the latent field of {}",
+    "latent_sd": "posterior standard deviation of the latent field of {}",
+    "draws": "posterior draws of {}, noise excluded",
+}
+
+
+def predict(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    reading: Reading,
+    where: Mapping[str, Any],
+    draws: int = 0,
+) -> xr.Dataset:
+    fit, shelf = contents.fitted(session)
+    draws = checks.integer("--draws", draws, 0, MAX_DRAWS)
+    if draws > fit.draws:
+        raise InputError(
+            f"The fit holds {fit.draws} draws, not {draws}; ask for fewer, or fit with "
+            f"--draws {draws}."
+        )
+    rows = budget.rows(prediction.bytes_per_target(fit, draws), LARGEST_BATCH)
+    targets = open_targets(session.manifest, reading, where, rows)
+    names = (prediction.OUTPUTS if fit.draws else prediction.MEANS) + ("draws",) * bool(draws)
+    layout = (
+        targets.frame,
+        _variables(session.manifest, names),
+        _attributes(session.manifest, fit),
+    )
+    blocks = _blocks(runner, targets, partial(prediction.predict_batch, fit, shelf, draws))
+    with runner.progress.stage("predict"):
+        if "out" not in where:
+            return writers.collect(*layout, _within(budget, blocks))
+        out = Path(where["out"])
+        _check_not_an_input(out, where)
+        writers.check_output(out, targets.frame)
+        count = writers.write(out, *layout, blocks)
+    return writers.reopen(out, *layout, count, draws)
+
+
+def _check_not_an_input(out: Path, where: Mapping[str, Any]) -> None:
+    for option in ("at", "like"):
+        if option in where and out.exists() and out.samefile(where[option]):
+            raise InputError(f"--out would overwrite the --{option} file {out}; name another.")
+
+
+def _blocks(
+    runner: Runner, targets: Targets, predictor: Callable[[Batch], dict[str, np.ndarray]]
+) -> Iterator[writers.Block]:
+    shape = targets.frame.shape
+    runner.progress.expect(math.prod(shape) if shape else None)
+    incomplete = 0
+    for block, lacking in runner.stream("predict", partial(_block, predictor), targets.batches):
+        incomplete += lacking
+        runner.progress.advance(len(block))
+        yield block
+    if incomplete:
+        logger.warning(
+            "%s target(s) lack a location or a covariate, and are left empty", f"{incomplete:,}"
+        )
+
+
+def _block(
+    predictor: Callable[[Batch], dict[str, np.ndarray]], batch: Batch
+) -> tuple[writers.Block, int]:
+    complete = np.isfinite(batch.coordinates).all(axis=1) & np.isfinite(batch.covariates).all(
+        axis=1
+    )
+    return writers.Block(batch.coordinates, predictor(batch)), int(np.sum(~complete))
+
+
+def _within(budget: Budget, blocks: Iterator[writers.Block]) -> Iterator[writers.Block]:
+    held = 0
+    for block in blocks:
+        held += sum(each.nbytes for each in block.values.values())
+        if held > budget.share * budget.threads / 2:
+            raise InputError(
+                f"The result does not fit the budget of {format_bytes(budget.memory)}; write it "
+                "to a file with out=, or raise memory=."
+            )
+        yield block
+
+
+def _variables(manifest: Manifest, names: tuple[str, ...]) -> list[Variable]:
+    value = Schema.from_json(manifest.schema).value
+    variables = []
+    for name in names:
+        attrs = {"long_name": _MEANINGS[name].format(value.attrs.get("long_name", value.name))}
+        kept = ("units", "standard_name") if name == "mean" else ("units",)
+        variables.append(
+            Variable(name, attrs | {k: value.attrs[k] for k in kept if k in value.attrs})
+        )
+    return variables
+
+
+def _attributes(manifest: Manifest, fit: Fit) -> dict[str, Any]:
+    """The settings that made a result."""
+    name = Schema.from_json(manifest.schema).value.name
+    facts = fit.settings.to_json() | {
+        "title": f"Prediction of {name}",
+        "source": f"streamnngp {__version__}",
+        "geometry": manifest.geometry,
+        "where": manifest.reading.get("where"),
+        "observations": fit.observations,
+        "sigma2": fit.posterior.sigma2,
+        "tau2": fit.posterior.sigma2 * fit.settings.delta2,
+    }
+    facts["fit_draws"] = facts.pop("draws")  # `draws` may be a variable
+    return {
+        key: each if isinstance(each, str | int | float) else json.dumps(each)
+        for key, each in facts.items()
+        if each is not None
+    }

@@ -1,0 +1,62 @@
+"""What the commands report, as JSON objects."""
+
+from typing import Any
+
+import numpy as np
+
+from streamnngp.jobs import contents
+from streamnngp.models.fitted import Fit
+from streamnngp.readers import Schema
+from streamnngp.results import STATISTICS
+from streamnngp.storage.manifest import FORMAT, Manifest
+
+
+def of_observations(manifest: Manifest) -> dict[str, Any]:
+    schema, statistics = Schema.from_json(manifest.schema), manifest.statistics
+    moments = statistics.variables
+    extremes = {"min": moments.low[0], "mean": moments.mean[0], "max": moments.high[0]}
+    flat = len(schema.coordinates) == 2
+    return {
+        "observations": statistics.count,
+        "granules": len(manifest.granules),
+        "value": {name: float(each) for name, each in extremes.items()},
+        "name": schema.value.name,
+        "units": schema.value.attrs.get("units"),
+        "geometry": manifest.geometry,
+        "coordinates": [each.name for each in schema.coordinates],
+        "covariates": [each.name for each in schema.covariates],
+        "region": list(statistics.region(schema.geographic)) if flat else None,
+    }
+
+
+def of_store(manifest: Manifest) -> dict[str, Any]:
+    files = [
+        {"id": each.id, "file": each.file, "kept": each.statistics.count, "dropped": each.dropped}
+        for each in manifest.granules
+    ]
+    fit = manifest.fit and of_fit(manifest) | {
+        "current": manifest.fit["granules"] == contents.fingerprint(manifest)
+    }
+    return of_observations(manifest) | {"format": FORMAT, "files": files, "fit": fit}
+
+
+def of_fit(manifest: Manifest) -> dict[str, Any]:
+    assert manifest.fit is not None
+    fit = Fit.from_json(manifest.fit["result"])
+    betas = fit.posterior.linear_summary(*fit.design.unscaling())
+    sigma2 = fit.posterior.sigma2_summary()
+    return fit.settings.to_json() | {
+        "beta": dict(zip(fit.design.names, map(_summary, betas), strict=True)),
+        "sigma2": _summary(sigma2),
+        "tau2": _summary(fit.settings.delta2 * sigma2),
+        "observations": fit.observations,
+        "locations": fit.locations,
+        "tiles": fit.tiles,
+        "iterations": len(fit.errors),
+        "draw_iterations": fit.draw_iterations,
+        "seconds": {stage: round(each, 3) for stage, each in manifest.fit["seconds"].items()},
+    }
+
+
+def _summary(figures: np.ndarray) -> dict[str, float]:
+    return dict(zip(STATISTICS, figures.tolist(), strict=True))

@@ -1,0 +1,77 @@
+"""The keyword options of `Store`'s methods. Each is its command-line flag; None is "not given"."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+StrPath = str | os.PathLike[str]
+Names = str | Sequence[str] | None
+Numbers = str | Sequence[float] | None
+
+
+class RunningOptions(TypedDict, total=False):
+    memory: int | str | None
+    workers: int | None
+    scheduler: str | None
+    tile_size: int | None
+    progress: bool | None
+
+
+class ReadingOptions(TypedDict, total=False):
+    value: str | None
+    coords: Names
+    geometry: str | None
+    covariates: Names
+    noise_sd: str | None
+    where: str | None
+    bias: str | None
+    select: Names
+    missing: Names
+    encoding: str | None
+    decimal: str | None
+    sheet: str | None
+
+
+class ModelOptions(TypedDict, total=False):
+    model: str | None
+    kernel: str | None
+    phi: float | None
+    delta2: float | None
+    neighbors: int | None
+    ordering: str | None
+    trend: str | None
+    sigma2_prior: Numbers
+    beta_prior: str | tuple[Any, Any] | None
+    draws: int | None
+    seed: int | None
+
+
+class TargetOptions(TypedDict, total=False):
+    at: StrPath | None
+    grid: float | None
+    region: Numbers
+    like: StrPath | None
+    out: StrPath | None
+
+
+class FileOptions(ReadingOptions, RunningOptions, total=False):
+    pass
+
+
+class FitOptions(ModelOptions, RunningOptions, total=False):
+    pass
+
+
+class PredictOptions(TargetOptions, FileOptions, total=False):
+    draws: int | None
+
+
+def split(options: Mapping[str, Any], *groups: Any) -> list[dict[str, Any]]:
+    """The given options of each group: a TypedDict above, or a tuple of names."""
+    names = [getattr(group, "__annotations__", group) for group in groups]
+    for name in options:
+        if not any(name in each for each in names):
+            known = ", ".join(option for each in names for option in each)
+            raise TypeError(f"Unknown option {name!r}; the options are {known}.")
+    given = {name: value for name, value in options.items() if value is not None}
+    return [{name: value for name, value in given.items() if name in each} for each in names]

@@ -1,0 +1,102 @@
+"""The public face of a store: one method for each command."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import xarray as xr
+
+from streamnngp import options as groups
+from streamnngp.engine.cluster import Resources
+from streamnngp.errors import InputError
+from streamnngp.jobs import contents, fit, ingest, predict, score, summaries
+from streamnngp.models import settings
+from streamnngp.options import StrPath, split
+from streamnngp.results import as_dataset
+from streamnngp.storage import repository
+from streamnngp.storage.granules import DIMENSION
+
+
+class Store:
+    """A folder of observations and the model fitted to them.
+
+    Methods take their commands' options as keywords, and return xarray Datasets. The running
+    options (`memory`, `workers`, `scheduler`, `tile_size`, `progress`) may be given here, for
+    every call, or to one call.
+    """
+
+    def __init__(self, path: StrPath, **running: Unpack[groups.RunningOptions]) -> None:
+        self.path = Path(path).expanduser().absolute()
+        (self._running,) = split(running, groups.RunningOptions)
+
+    def __repr__(self) -> str:
+        return f"Store({str(self.path)!r})"
+
+    def ingest(
+        self, *files: StrPath | Iterable[StrPath], **options: Unpack[groups.FileOptions]
+    ) -> xr.Dataset:
+        """Add files, creating the store if need be. The first call needs `value`."""
+        reading, running = split(options, groups.ReadingOptions, groups.RunningOptions)
+        paths, resources = _paths(files), self._resources(running)
+        with repository.writing(self.path, create=True) as session:
+            prepared = ingest.prepare(session.manifest, paths, reading)
+            with resources.start(one_task=len(paths) == 1) as (runner, budget):
+                reports = ingest.ingest(session, runner, budget, *prepared, paths)
+            return as_dataset(summaries.of_observations(session.manifest) | {"files": reports})
+
+    def fit(self, **options: Unpack[groups.FitOptions]) -> xr.Dataset:
+        """Fit the model, replacing any earlier fit, and summarise its parameters."""
+        model, running = split(options, groups.ModelOptions, groups.RunningOptions)
+        model, resources = settings.check(**model), self._resources(running)
+        with repository.writing(self.path) as session:
+            contents.require_observations(session)
+            if not {"phi", "delta2"} <= set(model):
+                raise InputError("The model's parameters are not known; give --phi and --delta2.")
+            with resources.start() as (runner, budget):
+                fit.fit(session, runner, budget, settings.Settings(**model))
+            return as_dataset(summaries.of_fit(session.manifest))
+
+    def predict(self, **options: Unpack[groups.PredictOptions]) -> xr.Dataset:
+        """Predict `at` a file's locations, on a `grid` of this step, or `like` a file's grid.
+
+        With `out` the result is written there batch by batch, and the Dataset is a lazy view of
+        the file. Without, it is held in memory.
+        """
+        where, how, reading, running = split(
+            options, groups.TargetOptions, ("draws",), groups.ReadingOptions, groups.RunningOptions
+        )
+        with repository.reading(self.path) as session:
+            reader = contents.reading_with(session.manifest, reading)
+            with self._resources(running).start() as (runner, budget):
+                return predict.predict(session, runner, budget, reader, where, **how)
+
+    def score(self, file: StrPath, **options: Unpack[groups.FileOptions]) -> xr.Dataset:
+        """Predict at a file's locations, and compare with its values."""
+        reading, running = split(options, groups.ReadingOptions, groups.RunningOptions)
+        with repository.reading(self.path) as session:
+            reader = contents.reading_with(session.manifest, reading)
+            with self._resources(running).start() as (runner, budget):
+                return as_dataset(score.score(session, runner, budget, reader, Path(file)))
+
+    def info(self) -> xr.Dataset:
+        """What the store holds."""
+        with repository.reading(self.path) as session:
+            contents.require_observations(session)
+            return as_dataset(summaries.of_store(session.manifest))
+
+    def observations(self) -> xr.Dataset:
+        """Every granule's observations, end to end, as Dask arrays."""
+        with repository.reading(self.path) as session:
+            contents.require_observations(session)
+            folder = self.path / repository.OBSERVATIONS
+            granules = [xr.open_zarr(folder / each.id) for each in session.manifest.granules]
+        return xr.concat(granules, DIMENSION)
+
+    def _resources(self, running: Mapping[str, Any]) -> Resources:
+        return Resources.checked(**self._running | dict(running))
+
+
+def _paths(files: Iterable[StrPath | Iterable[StrPath]]) -> list[Path]:
+    lists = (each if np.iterable(each) and not isinstance(each, str) else [each] for each in files)
+    return [Path(file).expanduser() for each in lists for file in each]  # type: ignore[attr-defined]

@@ -1,0 +1,50 @@
+"""Imports point one way."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parent.parent / "streamnngp"
+LAYERS = [
+    {"_version", "errors", "records", "checks", "options"},
+    {"numerics"},
+    {"readers", "writers", "storage", "simulation"},
+    {"engine"},
+    {"models"},
+    {"tuning"},
+    {"results", "report"},
+    {"jobs"},
+    {"store"},
+    {"demo"},
+    {"cli"},
+    {"__init__", "__main__"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+
+
+def imports(part):
+    for path in (
+        (PACKAGE / part).rglob("*.py") if (PACKAGE / part).is_dir() else [PACKAGE / f"{part}.py"]
+    ):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    "part",
+    sorted(
+        {path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")}
+    ),
+)
+def test_no_part_imports_a_higher_one(part):
+    used = {name.split(".")[1] for name in imports(part) if name.startswith("streamnngp.")}
+    assert not {name for name in used if HEIGHT[name] > HEIGHT[part]}
+
+
+def test_the_numerics_know_no_dask_and_no_files():
+    libraries = {name.split(".")[0] for name in imports("numerics")}
+    assert not libraries & {"dask", "distributed", "zarr", "xarray", "pandas", "pathlib", "os"}
