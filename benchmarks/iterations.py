@@ -75,9 +75,9 @@ class Recorder(MemoryShelf):
 def measure(points, ordering, kernel, delta2):
     shelf, tiling = nine_tiles(points, ordering)
     runner, tree = InlineRunner(), dissect(tiling.cuts, chain=ordering == "x")
-    users = build_neighbors(runner, NEIGHBORS, shelf, shelf)
+    build_neighbors(runner, NEIGHBORS, shelf, shelf)
     plan = Plan.for_fit(Budget(8 * 10**9, 1), NEIGHBORS, 3)
-    build_fronts(runner, tree, users, kernel, delta2, plan, shelf, shelf)
+    build_fronts(runner, tree, kernel, delta2, plan, shelf, shelf)
     block = Block("draw", 16, np.float64, shelf, recorder := Recorder())
     solution = solve(runner, tree, block, partial(draws.load_noise, streams(0, range(16))), 1e-12)
     iterates = [np.concatenate(list(each.values())) for each in recorder.iterates.values()]

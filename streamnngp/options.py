@@ -37,6 +37,11 @@ class ModelOptions(TypedDict, total=False):
     kernel: str | None
     phi: float | None
     delta2: float | None
+    smoothness: float | None
+    phi2: float | None
+    share: float | None
+    anisotropy: Numbers
+    transform: str | None
     neighbors: int | None
     ordering: str | None
     trend: str | None
@@ -44,6 +49,15 @@ class ModelOptions(TypedDict, total=False):
     beta_prior: str | tuple[Any, Any] | None
     draws: int | None
     seed: int | None
+
+
+class SearchOptions(TypedDict, total=False):
+    folds: int | None
+    fold_by: str | None
+    block_size: float | None
+    score: str | None
+    phi_grid: Numbers
+    delta2_grid: Numbers
 
 
 class TargetOptions(TypedDict, total=False):
@@ -62,7 +76,19 @@ class FitOptions(ModelOptions, RunningOptions, total=False):
     pass
 
 
-class PredictOptions(TargetOptions, FileOptions, total=False):
+class TuneOptions(SearchOptions, FitOptions, total=False):
+    method: str | None
+
+
+class RunOptions(ReadingOptions, SearchOptions, FitOptions, TargetOptions, total=False):
+    method: Names
+
+
+class ScoreOptions(FileOptions, total=False):
+    method: str | None
+
+
+class PredictOptions(TargetOptions, ScoreOptions, total=False):
     draws: int | None
 
 

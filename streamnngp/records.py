@@ -35,6 +35,13 @@ class Batch:
     def __len__(self) -> int:
         return len(self.coordinates)
 
+    def arrays(self) -> dict[str, Any]:
+        """The fields that hold a row for each row."""
+        return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
+
+    def take(self, rows: np.ndarray) -> Batch:
+        return Batch(**{name: each[rows] for name, each in self.arrays().items()})
+
 
 @dataclass(frozen=True)
 class Frame:

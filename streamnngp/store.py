@@ -9,13 +9,16 @@ import xarray as xr
 
 from streamnngp import options as groups
 from streamnngp.engine.cluster import Resources
-from streamnngp.errors import InputError
-from streamnngp.jobs import contents, fit, ingest, predict, score, summaries
+from streamnngp.jobs import contents, fit, ingest, predict, run, score, summaries, tune
 from streamnngp.models import settings
 from streamnngp.options import StrPath, split
 from streamnngp.results import as_dataset
 from streamnngp.storage import repository
 from streamnngp.storage.granules import DIMENSION
+from streamnngp.tuning.request import Request
+
+Files = StrPath | Iterable[StrPath]
+_SEARCH = ("method", *groups.SearchOptions.__annotations__)
 
 
 class Store:
@@ -33,28 +36,48 @@ class Store:
     def __repr__(self) -> str:
         return f"Store({str(self.path)!r})"
 
-    def ingest(
-        self, *files: StrPath | Iterable[StrPath], **options: Unpack[groups.FileOptions]
-    ) -> xr.Dataset:
+    def run(self, *files: Files, **options: Unpack[groups.RunOptions]) -> xr.Dataset:
+        """Ingest, tune and fit; then predict into `out`, if there are targets."""
+        reading, model, search, where, running = split(
+            options,
+            groups.ReadingOptions,
+            groups.ModelOptions,
+            _SEARCH,
+            groups.TargetOptions,
+            groups.RunningOptions,
+        )
+        job = run.Job.checked(_paths(files), reading, model, search, where)
+        resources = self._resources(running)
+        with repository.writing(self.path, create=True) as session:
+            with resources.start() as (runner, budget):
+                return as_dataset(job.run(session, runner, budget))
+
+    def ingest(self, *files: Files, **options: Unpack[groups.FileOptions]) -> xr.Dataset:
         """Add files, creating the store if need be. The first call needs `value`."""
         reading, running = split(options, groups.ReadingOptions, groups.RunningOptions)
         paths, resources = _paths(files), self._resources(running)
         with repository.writing(self.path, create=True) as session:
             prepared = ingest.prepare(session.manifest, paths, reading)
             with resources.start(one_task=len(paths) == 1) as (runner, budget):
-                reports = ingest.ingest(session, runner, budget, *prepared, paths)
+                manifest, moves, reports = ingest.read(session, runner, budget, *prepared, paths)
+            session.commit(manifest, moves)
             return as_dataset(summaries.of_observations(session.manifest) | {"files": reports})
 
+    def tune(self, **options: Unpack[groups.TuneOptions]) -> xr.Dataset:
+        """Choose the model's options that are not given, and keep them for `fit`."""
+        model, search, running = split(options, groups.ModelOptions, _SEARCH, groups.RunningOptions)
+        request = Request.checked(settings.check(**model), **search)
+        resources = self._resources(running)
+        with repository.writing(self.path) as session, resources.start() as (runner, budget):
+            session.commit(tune.tune(session, runner, budget, request, asked=True))
+            return as_dataset(summaries.of_tuning(session.manifest))
+
     def fit(self, **options: Unpack[groups.FitOptions]) -> xr.Dataset:
-        """Fit the model, replacing any earlier fit, and summarise its parameters."""
+        """Fit the model, replacing any earlier fit. What is left out comes from `tune`."""
         model, running = split(options, groups.ModelOptions, groups.RunningOptions)
         model, resources = settings.check(**model), self._resources(running)
-        with repository.writing(self.path) as session:
-            contents.require_observations(session)
-            if not {"phi", "delta2"} <= set(model):
-                raise InputError("The model's parameters are not known; give --phi and --delta2.")
-            with resources.start() as (runner, budget):
-                fit.fit(session, runner, budget, settings.Settings(**model))
+        with repository.writing(self.path) as session, resources.start() as (runner, budget):
+            fit.fit(session, runner, budget, model)
             return as_dataset(summaries.of_fit(session.manifest))
 
     def predict(self, **options: Unpack[groups.PredictOptions]) -> xr.Dataset:
@@ -64,20 +87,26 @@ class Store:
         the file. Without, it is held in memory.
         """
         where, how, reading, running = split(
-            options, groups.TargetOptions, ("draws",), groups.ReadingOptions, groups.RunningOptions
+            options,
+            groups.TargetOptions,
+            ("method", "draws"),
+            groups.ReadingOptions,
+            groups.RunningOptions,
         )
         with repository.reading(self.path) as session:
             reader = contents.reading_with(session.manifest, reading)
             with self._resources(running).start() as (runner, budget):
                 return predict.predict(session, runner, budget, reader, where, **how)
 
-    def score(self, file: StrPath, **options: Unpack[groups.FileOptions]) -> xr.Dataset:
+    def score(self, file: StrPath, **options: Unpack[groups.ScoreOptions]) -> xr.Dataset:
         """Predict at a file's locations, and compare with its values."""
-        reading, running = split(options, groups.ReadingOptions, groups.RunningOptions)
+        how, reading, running = split(
+            options, ("method",), groups.ReadingOptions, groups.RunningOptions
+        )
         with repository.reading(self.path) as session:
             reader = contents.reading_with(session.manifest, reading)
             with self._resources(running).start() as (runner, budget):
-                return as_dataset(score.score(session, runner, budget, reader, Path(file)))
+                return as_dataset(score.score(session, runner, budget, reader, Path(file), **how))
 
     def info(self) -> xr.Dataset:
         """What the store holds."""
@@ -97,6 +126,6 @@ class Store:
         return Resources.checked(**self._running | dict(running))
 
 
-def _paths(files: Iterable[StrPath | Iterable[StrPath]]) -> list[Path]:
+def _paths(files: Iterable[Files]) -> list[Path]:
     lists = (each if np.iterable(each) and not isinstance(each, str) else [each] for each in files)
     return [Path(file).expanduser() for each in lists for file in each]  # type: ignore[attr-defined]

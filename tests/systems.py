@@ -32,9 +32,9 @@ def tiled(points, ordering="multiscale", tile_size=10**6, chunks=3):
 
 def factored(points, kernel, delta2, size=10, **tiling):
     system, runner = tiled(points, **tiling), InlineRunner()
-    users = build_neighbors(runner, size, system.shelf, system.shelf)
+    build_neighbors(runner, size, system.shelf, system.shelf)
     plan = Plan.for_fit(Budget(10**10, 1), size, 3)
-    build_fronts(runner, system.tree, users, kernel, delta2, plan, system.shelf, system.shelf)
+    build_fronts(runner, system.tree, kernel, delta2, plan, system.shelf, system.shelf)
     return system
 
 

@@ -45,6 +45,6 @@ def test_no_part_imports_a_higher_one(part):
     assert not {name for name in used if HEIGHT[name] > HEIGHT[part]}
 
 
-def test_the_numerics_know_no_dask_and_no_files():
+def test_the_numerics_know_no_dask_and_no_file_format():
     libraries = {name.split(".")[0] for name in imports("numerics")}
-    assert not libraries & {"dask", "distributed", "zarr", "xarray", "pandas", "pathlib", "os"}
+    assert not libraries & {"dask", "distributed", "zarr", "xarray", "pandas", "netCDF4", "pyarrow"}

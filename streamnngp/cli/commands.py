@@ -48,7 +48,22 @@ def demo(folder: str, json: bool, **options: Any) -> None:
 
 @commands.command()
 @flags.store
-@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@flags.files
+@flags.reading
+@flags.targets
+@flag("out", "FILE", OUT_HELP)
+@flags.repeated("method", "NAME", "How to tune (see `tune`), or how to predict (see `predict`).")
+@flags.search
+@flags.model
+@flags.running
+def run(store: str, files: tuple[str, ...], json: bool, **options: Any) -> None:
+    """The whole job: ingest, tune, fit and predict."""
+    text.show(_open(store).run(*files, **options), json, text.ran)
+
+
+@commands.command()
+@flags.store
+@flags.files
 @flags.reading
 @flags.running
 def ingest(store: str, files: tuple[str, ...], json: bool, **options: Any) -> None:
@@ -58,10 +73,21 @@ def ingest(store: str, files: tuple[str, ...], json: bool, **options: Any) -> No
 
 @commands.command()
 @flags.store
+@flag("method", "NAME", "auto [default], cv (the paper's), likelihood or variogram.")
+@flags.search
+@flags.model
+@flags.running
+def tune(store: str, json: bool, **options: Any) -> None:
+    """Choose the model's options that are not given, and say why."""
+    text.show(_open(store).tune(**options), json, text.tuned)
+
+
+@commands.command()
+@flags.store
 @flags.model
 @flags.running
 def fit(store: str, json: bool, **options: Any) -> None:
-    """Fit the model to a store's observations."""
+    """Fit the model to a store's observations. What is left out is tuned."""
     text.show(_open(store).fit(**options), json, text.fitted)
 
 
@@ -69,6 +95,7 @@ def fit(store: str, json: bool, **options: Any) -> None:
 @flags.store
 @flags.targets
 @click.option("--out", metavar="FILE", required=True, help=OUT_HELP)
+@flags.predictor
 @flag("draws", "N", "Also write this many posterior draws.", int)
 @flags.file_format
 @flags.running
@@ -77,12 +104,17 @@ def predict(store: str, json: bool, **options: Any) -> None:
     with _open(store).predict(**options) as result:
         mean = result["mean"]
         summary = {"out": options["out"], "n": mean.size, "shape": list(mean.shape)}
-        text.show(summary | {"variables": list(result.data_vars)}, json, text.predicted)
+        text.show(
+            summary | {"variables": list(result.data_vars), "method": result.attrs["method"]},
+            json,
+            text.predicted,
+        )
 
 
 @commands.command()
 @flags.store
 @click.argument("file")
+@flags.predictor
 @flags.value
 @flags.where
 @flags.file_format

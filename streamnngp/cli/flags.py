@@ -12,6 +12,16 @@ def flag(name: str, metavar: str, help: str, type: Any = str) -> Decorator:
     return click.option(f"--{name}", metavar=metavar, help=help, type=type)
 
 
+def repeated(name: str, metavar: str, help: str) -> Decorator:
+    return click.option(
+        f"--{name}",
+        metavar=metavar,
+        help=f"{help} May be repeated.",
+        multiple=True,
+        callback=lambda context, option, values: values or None,
+    )
+
+
 def group(*decorators: Decorator) -> Decorator:
     def decorate(command: Any) -> Any:
         for decorator in reversed(decorators):
@@ -22,6 +32,7 @@ def group(*decorators: Decorator) -> Decorator:
 
 
 store = click.argument("store")
+files = click.argument("files", metavar="FILE...", nargs=-1, required=True)
 json = click.option("--json", is_flag=True, help="Print one JSON object.")
 
 running = group(
@@ -34,8 +45,8 @@ running = group(
 
 file_format = group(
     flag("coords", "A,B", "Coordinates [default: found by CF metadata or usual names]."),
-    flag("select", "DIM=VALUE,...", "One slice of an extra dimension; DIM=#0 is the first."),
-    flag("missing", "A,B", "Further numbers or words that mean no data."),
+    repeated("select", "DIM=VALUE", "One slice of an extra dimension; DIM=#0 is the first."),
+    repeated("missing", "WORD", "A further number or word that means no data."),
     flag("encoding", "NAME", "A text table's code page, such as cp1252."),
     flag("decimal", ".|,", "A text table's decimal mark."),
     flag("sheet", "NAME", "A workbook's sheet."),
@@ -53,17 +64,36 @@ reading = group(
 )
 
 model = group(
-    flag("model", "NAME", "latent [default]."),
-    flag("kernel", "NAME", "exponential [default], matern32 or matern52."),
+    flag("model", "NAME", "latent [default] or response."),
+    flag("kernel", "NAME", "exponential, matern32, matern52, matern, gaussian, spherical, or A+B."),
     flag("phi", "DECAY", "Decay of correlation: exp(-phi d), with d in km for lon/lat."),
     flag("delta2", "RATIO", "Noise variance over the field's variance."),
+    flag("smoothness", "NU", "Of the matern kernel."),
+    flag("phi2", "DECAY", "Of a sum's second kernel."),
+    flag("share", "PART", "Of the variance that is a sum's first kernel's."),
+    flag(
+        "anisotropy", "RATIO,ANGLE", "Range along over across, and degrees from east; auto; none."
+    ),
+    flag("transform", "NAME", "log, for skewed positive data; results keep the data's units."),
     flag("neighbors", "M", "Neighbours that each location conditions on [default: 15].", int),
     flag("ordering", "NAME", "multiscale [default], x (the paper's) or random."),
-    flag("trend", "NAME", "constant [default], or linear in the coordinates."),
+    flag("trend", "NAME", "constant, or linear in the coordinates."),
     flag("sigma2-prior", "A,B", "Inverse-gamma shape and scale [default: 2, from the data]."),
     flag("beta-prior", "MEAN,VAR", "Normal prior, with variance VAR times sigma2 [default: flat]."),
     flag("draws", "N", "Posterior draws; 0 for means only [default: 64 or 256, by size].", int),
     flag("seed", "N", "Seed of the draws [default: 0].", int),
+)
+
+search = group(
+    flag("folds", "K", "Folds of cross-validation [default: 5].", int),
+    flag("fold-by", "NAME", "random, blocks or granule [default: blocks; random for cv]."),
+    flag("block-size", "SIDE", "In km for lon/lat [default: sized to the data's gaps]."),
+    flag("score", "NAME", "rmspe or crps [default: crps; rmspe for cv]."),
+    flag("phi-grid", "A,B,...", "The values that cv tries [default: a wide range, refined]."),
+    flag("delta2-grid", "A,B,...", "Likewise."),
+)
+predictor = flag(
+    "method", "NAME", "neighbors (the paper's), joint, or auto [default]: joint in gaps."
 )
 
 targets = group(

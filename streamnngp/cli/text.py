@@ -79,13 +79,28 @@ def held(summary: Summary) -> Iterator[str]:
         yield "The observations have changed since this fit"
 
 
+def _model(summary: Summary) -> str:
+    names = ("phi", "phi2", "share", "smoothness", "delta2", "anisotropy")
+    parts = [
+        f"{name} {_figure(summary[name]).replace(' ', '')}"
+        for name in names
+        if summary.get(name) is not None
+    ]
+    parts += ["linear trend"] * (summary["trend"] == "linear")
+    parts += ["log scale"] * (summary["transform"] == "log")
+    return ", ".join([f"{summary['kernel']} kernel", *parts])
+
+
+def tuned(summary: Summary) -> Iterator[str]:
+    yield _model(summary)
+    yield from (f"  {reason}." for reason in summary["reasons"])
+
+
 def fitted(summary: Summary) -> Iterator[str]:
-    yield (
-        f"{summary['model']} model, {summary['kernel']} kernel, phi {_figure(summary['phi'])}, "
-        f"delta2 {_figure(summary['delta2'])}, {_count(summary['neighbors'], 'neighbour')}"
-    )
+    yield f"{summary['model']} model, {_model(summary)}"
     yield (
         f"{_count(summary['locations'], 'location')} in {_count(summary['tiles'], 'tile')}, "
+        f"{_count(summary['neighbors'], 'neighbour')}, "
         f"{_count(summary['iterations'], 'iteration')}, {_count(summary['draws'], 'draw')}"
     )
     rows = [*summary["beta"].items(), ("sigma2", summary["sigma2"]), ("tau2", summary["tau2"])]
@@ -98,3 +113,11 @@ def fitted(summary: Summary) -> Iterator[str]:
 def predicted(summary: Summary) -> Iterator[str]:
     shape = " by ".join(f"{size:,}" for size in summary["shape"])
     yield f"Wrote {summary['out']}: {_figure(summary['variables'])} at {shape} targets"
+
+
+def ran(summary: Summary) -> Iterator[str]:
+    yield from ingested(summary)
+    yield ""
+    yield from fitted(summary)
+    if summary["out"]:
+        yield f"\nWrote {summary['out']}"

@@ -13,10 +13,10 @@ from streamnngp.storage.shelves import Shelf
 ROW_MASK = (1 << ROW_BITS) - 1
 
 
-def find_neighbors(
+def find_nearest(
     shelf: Shelf, points: np.ndarray, ranks: np.ndarray, size: int, home: int | None = None
-) -> np.ndarray:
-    """The ids (n, size) of each point's nearest locations of lower rank, nearest first.
+) -> neighbors.Nearest:
+    """Each point's `size` nearest locations of lower rank.
 
     A point searches its `home` tile, or else the nearest, and then only the tiles that lie
     within reach of its worst neighbour so far. One tile is open at a time.
@@ -52,7 +52,7 @@ def find_neighbors(
             reached = reached[ranks[reached] > tiling.lead_ranks[tile]]
             if len(reached):
                 visit(tile, reached)
-    return nearest.ids
+    return nearest
 
 
 def by_tile(ids: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:

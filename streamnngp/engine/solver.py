@@ -81,12 +81,22 @@ class Solution:
         self.block.vectors.drop(self.folder)
 
 
-def solve(runner: Runner, tree: Tree, block: Block, load: Load, tolerance: float) -> Solution:
+def solve(
+    runner: Runner,
+    tree: Tree,
+    block: Block,
+    load: Load,
+    tolerance: float,
+    ceiling: np.ndarray | float = np.inf,
+) -> Solution:
     """Solve H x = b until the estimated relative error of every side is within tolerance.
 
     The estimate is the larger of two. In H's norm it is sqrt(r' M^-1 r / x' H x). That makes
     little of smooth errors, so in the Euclidean norm it is the last step's length over the
     longest's, times the rate of convergence.
+
+    A caller who needs `ceiling - x' H x` gives the ceiling. Where that difference is the smaller,
+    it stands in for x' H x.
     """
     energy = sweep_up(runner, "precondition", tree, _begin, block, load).total
     beta, gained = np.zeros((2, block.width))
@@ -103,7 +113,8 @@ def solve(runner: Runner, tree: Tree, block: Block, load: Load, tolerance: float
         block.vectors.drop(block.folder("state", iteration))
         beta = _ratio(energy, previous)
         gained += alpha * previous
-        squares = _ratio(energy, gained), _ratio(steps[-1], np.max(steps, axis=0)) * beta
+        size = np.minimum(gained, np.maximum(ceiling - gained, 1e-13 * gained))
+        squares = _ratio(energy, size), _ratio(steps[-1], np.max(steps, axis=0)) * beta
         errors.append(float(np.sqrt(np.max(squares))))
         runner.progress.note(f"iteration {iteration + 1}, error {errors[-1]:.0e}")
         if errors[-1] <= tolerance:

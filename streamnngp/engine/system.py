@@ -1,7 +1,7 @@
 """Builds the linear system: neighbour sets for each tile, then a front for each node."""
 
-from collections import defaultdict
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from streamnngp.engine.dissection import Node, Tree, sweep_up
 from streamnngp.engine.plan import Plan
 from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.search import ROW_MASK, fetch, find_neighbors
+from streamnngp.engine.search import ROW_MASK, fetch, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling
 from streamnngp.numerics import fronts
 from streamnngp.numerics.factor import condition
@@ -46,23 +46,22 @@ class Piece(NamedTuple):
         return self.entries - len(self.front.scale)
 
 
-def build_neighbors(
-    runner: Runner, size: int, shelf: Shelf, scratch: Shelf
-) -> dict[int, list[int]]:
-    """Put each tile's neighbour sets on `scratch`. Returns the other tiles that use each tile."""
+def build_neighbors(runner: Runner, size: int, shelf: Shelf, scratch: Shelf) -> None:
+    """Put on `scratch` each tile's neighbour sets, and the other tiles that use it."""
     tiles = range(len(Tiling.on(shelf).counts))
-    users = defaultdict(list)
+    users: list[list[int]] = [[] for _ in tiles]
     for user, used in enumerate(
         run_each(runner, "neighbors", _search, tiles, size, shelf, scratch)
     ):
         for tile in used:
-            users[int(tile)].append(user)
-    return {tile: users[tile] for tile in tiles}
+            users[tile].append(user)
+    starts = np.cumsum([0, *map(len, users)])
+    scratch.put("neighbors/users", {"starts": starts, "tiles": np.array([*chain(*users)], int)})
 
 
 def _search(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
     tree = Tiling.on(shelf).tree(shelf, tile)
-    ids = find_neighbors(shelf, tree.points, tree.ranks, size, home=tile)
+    ids = find_nearest(shelf, tree.points, tree.ranks, size, home=tile).ids
     halo = np.unique(ids[(ids >> ROW_BITS != tile) & (ids >= 0)])
     scratch.put(f"neighbors/{tile}", {"ids": ids, "halo": halo})
     return np.unique(halo >> ROW_BITS)
@@ -71,7 +70,6 @@ def _search(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
 def build_fronts(
     runner: Runner,
     tree: Tree,
-    users: dict[int, list[int]],
     kernel: Kernel,
     delta2: float,
     plan: Plan,
@@ -79,7 +77,6 @@ def build_fronts(
     scratch: Shelf,
 ) -> None:
     """Put every node's piece of the system on `scratch`."""
-    scratch.put("neighbors/users", {str(tile): np.array(each, int) for tile, each in users.items()})
     sweep_up(runner, "factor", tree, _factor, kernel, delta2, plan, shelf, scratch)
 
 
@@ -104,41 +101,63 @@ def _factor(
     return border
 
 
+class Halo(NamedTuple):
+    """A tile's locations among those of other tiles that they condition on."""
+
+    tile: int
+    ids: np.ndarray  # of both kinds, ascending
+    own: slice
+    others: np.ndarray  # ids
+
+    @classmethod
+    def around(cls, tile: int, scratch: Shelf) -> "Halo":
+        sets, first = scratch.get(f"neighbors/{tile}"), tile << ROW_BITS
+        others, count = sets["halo"], len(sets["ids"])
+        before = int(np.searchsorted(others, first))
+        ids = np.r_[others[:before], first + np.arange(count), others[before:]]
+        return cls(tile, ids, slice(before, before + count), others)
+
+    def pad(self, own: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
+        """A row for each id. The others' are zeros unless given."""
+        if others is None:
+            others = np.zeros((len(self.others), *own.shape[1:]), own.dtype)
+        return np.concatenate([others[: self.own.start], own, others[self.own.start :]])
+
+    def gather(self, shelf: Shelf, folder: str, name: str) -> np.ndarray:
+        own = shelf.get(f"{folder}/{self.tile}")[name]
+        return self.pad(own, fetch(shelf, folder, name, self.others))
+
+    def neighbors(self, scratch: Shelf) -> np.ndarray:
+        """Where the neighbours of the tile's own locations stand among the ids."""
+        return fronts.positions(
+            self.ids, scratch.get(f"neighbors/{self.tile}")["ids"], self.own.start
+        )
+
+
 def _tile_rows(
     tile: int, kernel: Kernel, delta2: float, shelf: Shelf, scratch: Shelf
 ) -> tuple[Pending, slice]:
-    """A tile's locations among those of its halo, and where its own stand."""
-    points = shelf.get(f"tiles/{tile}")["points"]
-    sets = scratch.get(f"neighbors/{tile}")
-    halo, first = sets["halo"], tile << ROW_BITS
-    before = int(np.searchsorted(halo, first))
-    own = slice(before, before + len(points))
-
-    def among(own_rows: np.ndarray, halo_rows: np.ndarray | None = None) -> np.ndarray:
-        if halo_rows is None:
-            halo_rows = np.zeros((len(halo), *own_rows.shape[1:]), own_rows.dtype)
-        return np.concatenate([halo_rows[:before], own_rows, halo_rows[before:]])
-
-    ids = among(first + np.arange(len(points)), halo)
-    neighbors = among(sets["ids"], fetch(scratch, "neighbors", "ids", halo))
-    sources = among(points, fetch(shelf, "tiles", "points", halo))
-    weights, variances = condition(kernel, points, sources, fronts.positions(ids, neighbors)[own])
+    halo = Halo.around(tile, scratch)
+    sources = halo.gather(shelf, "tiles", "points")
+    points = sources[halo.own]
+    weights, variances = condition(kernel, points, sources, halo.neighbors(scratch))
     pending = Pending(
-        ids=ids,
-        neighbors=neighbors,
-        weights=among(weights),
-        scale=among(1 / variances),
-        precision=among(scratch.get(f"data/{tile}")["weight"] / delta2),
-        keys=among(location_keys(points)),
-        users=among(_user_ranges(tile, len(points), scratch)),
-        updates=np.zeros((len(ids), neighbors.shape[1] + 2)),
+        ids=halo.ids,
+        neighbors=halo.gather(scratch, "neighbors", "ids"),
+        weights=halo.pad(weights),
+        scale=halo.pad(1 / variances),
+        precision=halo.pad(scratch.get(f"data/{tile}")["weight"] / delta2),
+        keys=halo.pad(location_keys(points)),
+        users=halo.pad(_user_ranges(tile, len(points), scratch)),
+        updates=np.zeros((len(sources), weights.shape[1] + 2)),
     )
-    return pending, own
+    return pending, halo.own
 
 
 def _user_ranges(tile: int, count: int, scratch: Shelf) -> np.ndarray:
     ranges = np.full((count, 2), tile, np.int32)
-    for user in scratch.get("neighbors/users")[str(tile)]:
+    users = scratch.get("neighbors/users")
+    for user in users["tiles"][slice(*users["starts"][tile : tile + 2])]:
         halo = scratch.get(f"neighbors/{user}")["halo"]
         start, stop = np.searchsorted(halo, [tile << ROW_BITS, (tile + 1) << ROW_BITS])
         rows = halo[start:stop] & ROW_MASK

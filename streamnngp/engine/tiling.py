@@ -53,6 +53,13 @@ class Tiling(NamedTuple):
         return tree
 
 
+class Totals(NamedTuple):
+    """Weighted sums over all the data."""
+
+    scatter: np.ndarray  # (q, q), of repeats about their locations' means
+    squares: np.ndarray  # (q,), of those means
+
+
 class _Built(NamedTuple):
     size: int
     box: np.ndarray
@@ -60,6 +67,7 @@ class _Built(NamedTuple):
     lead_rank: int
     lead: np.ndarray
     scatter: np.ndarray
+    squares: np.ndarray
 
 
 def build_tiles(
@@ -70,11 +78,8 @@ def build_tiles(
     tile_size: int,
     shelf: Shelf,
     scratch: Shelf,
-) -> tuple[Tiling, np.ndarray]:
-    """Put each tile's search tree on `shelf` and its pooled data on `scratch`.
-
-    Also returns the scatter of repeated observations about their locations' means.
-    """
+) -> tuple[Tiling, Totals]:
+    """Put each tile's search tree on `shelf` and its pooled data on `scratch`."""
     cells = _choose_cells(runner, chunks, observations, tile_size, strips=ordering == "x")
     pieces = defaultdict(list)
     for number, starts in enumerate(
@@ -89,7 +94,7 @@ def build_tiles(
     built = runner.run("order", steps, list(steps))
     scratch.drop("scattered")
 
-    counts, boxes, lead_rows, ranks, leads, scatters = zip(*built, strict=True)
+    counts, boxes, lead_rows, ranks, leads, scatters, squares = zip(*built, strict=True)
     lead_points, lead_ranks = np.array(leads), np.array(ranks, np.uint64)
     pairs = pairwise(lead_points)
     cuts = np.array(
@@ -99,7 +104,7 @@ def build_tiles(
         lead_ranks = orderings.multiscale_ranks(lead_points, cuts)
     tiling = Tiling(np.array(counts), np.array(boxes), np.array(lead_rows), lead_ranks, cuts)
     shelf.put("tiles/index", tiling._asdict())
-    return tiling, np.sum(scatters, axis=0)
+    return tiling, Totals(np.sum(scatters, axis=0), np.sum(squares, axis=0))
 
 
 def _choose_cells(
@@ -158,4 +163,5 @@ def _build(
     scratch.put(f"data/{tile}", data)
     lead = int(np.argmin(tree.ranks))
     box, point = tree.boxes[0].copy(), tree.points[lead].copy()
-    return _Built(len(order), box, lead, int(tree.ranks[lead]), point, pooled.scatter)
+    squares = pooled.weight @ pooled.columns**2
+    return _Built(len(order), box, lead, int(tree.ranks[lead]), point, pooled.scatter, squares)

@@ -1,7 +1,6 @@
 """What a version of a store holds, in the terms of the layers that use it."""
 
 import hashlib
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -10,15 +9,13 @@ from typing import Any
 from streamnngp import checks
 from streamnngp.engine.plan import Budget
 from streamnngp.errors import InputError
-from streamnngp.models.fitted import Fit
 from streamnngp.models.observations import Observations
+from streamnngp.models.specification import Fit
 from streamnngp.readers import Reading, Schema
 from streamnngp.storage.granules import CHUNK_ROWS, Columns, read_pieces
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import FITS, OBSERVATIONS, Session
 from streamnngp.storage.shelves import DiskShelf
-
-logger = logging.getLogger("streamnngp")
 
 _LISTS = ("coords", "covariates", "select", "missing")
 
@@ -26,7 +23,9 @@ _LISTS = ("coords", "covariates", "select", "missing")
 def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
     """How the store reads files, but for the options given."""
     changes = {
-        name: checks.names(value) if name in _LISTS else str(value)
+        name: checks.names([value] if name == "missing" and isinstance(value, str) else value)
+        if name in _LISTS
+        else str(value)
         for name, value in options.items()
         if name != "geometry"
     }
@@ -56,7 +55,8 @@ def observations(session: Session, budget: Budget) -> Observations:
     layout, size = columns(manifest), batch_rows(manifest, budget)
     chunks: list[list[Any]] = []
     room = 0
-    for granule in sorted(manifest.granules, key=lambda granule: granule.id):
+    granules = sorted(manifest.granules, key=lambda granule: granule.id)
+    for granule in granules:
         for start in range(0, granule.statistics.count, size):
             rows = range(granule.statistics.count)[start : start + size]
             if len(rows) > room:
@@ -70,6 +70,7 @@ def observations(session: Session, budget: Budget) -> Observations:
         manifest.geometry,
         tuple(each.name for each in layout.coordinates),
         tuple(each.name for each in layout.covariates),
+        tuple(granule.statistics.count for granule in granules),
     )
 
 
@@ -79,10 +80,12 @@ def fingerprint(manifest: Manifest) -> str:
     return hashlib.sha256(ids.encode()).hexdigest()[:24]
 
 
+def is_current(manifest: Manifest, result: Mapping[str, Any] | None) -> bool:
+    return result is not None and result["granules"] == fingerprint(manifest)
+
+
 def fitted(session: Session) -> tuple[Fit, DiskShelf]:
     saved = session.manifest.fit
     if saved is None:
         raise InputError(f"{session.root} has not been fitted; run `streamnngp fit` first.")
-    if saved["granules"] != fingerprint(session.manifest):
-        logger.warning("The fit predates the store's latest changes; `streamnngp fit` renews it")
     return Fit.from_json(saved["result"]), DiskShelf(session.root / FITS / saved["folder"])

@@ -38,8 +38,8 @@ def prepare(
     if manifest.granules:
         _check_same_quantity(manifest, reading, geometry)
         return manifest, reading
-    if geometry in ("sphere", "sinusoidal"):
-        reading = replace(reading, geographic=True)
+    if geometry is not None:
+        reading = replace(reading, geographic=geometry != "plane")
     schema = describe(files[0], reading)
     geometry = geometry or ("sphere" if schema.geographic else "plane")
     return Manifest(geometry, reading.to_json(), schema.to_json()), reading
@@ -61,15 +61,15 @@ def _check_same_quantity(manifest: Manifest, reading: Reading, geometry: str | N
             )
 
 
-def ingest(
+def read(
     session: Session,
     runner: Runner,
     budget: Budget,
     manifest: Manifest,
     reading: Reading,
     files: Sequence[Path],
-) -> list[dict[str, Any]]:
-    """Add the files' granules, and return what became of each file."""
+) -> tuple[Manifest, dict[Path, Path], list[dict[str, Any]]]:
+    """The manifest and moves that would add the files' granules, and what became of each file."""
     folders = [session.folder("granule") for _ in files]
     sources = [(file.absolute(), folder) for file, folder in zip(files, folders, strict=True)]
     rows = contents.batch_rows(manifest, budget)
@@ -87,9 +87,7 @@ def ingest(
         reports.append({"file": str(file), "status": status, "kept": kept, "dropped": dropped})
     if not granules:
         raise _no_observations(files, reports)
-    if moves:
-        session.commit(replace(manifest, granules=tuple(granules.values())), moves)
-    return reports
+    return replace(manifest, granules=tuple(granules.values())), moves, reports
 
 
 def _read(

@@ -3,7 +3,7 @@
 import json
 import logging
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,13 +16,13 @@ from streamnngp._version import __version__
 from streamnngp.engine.plan import Budget, format_bytes
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents
+from streamnngp.jobs import contents, predictors
 from streamnngp.jobs.targets import open_targets
 from streamnngp.models import prediction
-from streamnngp.models.fitted import Fit
 from streamnngp.models.settings import MAX_DRAWS
+from streamnngp.models.specification import Fit
 from streamnngp.readers import Reading, Schema
-from streamnngp.records import Batch, Targets, Variable
+from streamnngp.records import Batch, Frame, Targets, Variable
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 
@@ -31,6 +31,7 @@ logger = logging.getLogger("streamnngp")
 LARGEST_BATCH = 2**16
 _MEANINGS = {
     "mean": "posterior mean of {}",
+    "median": "posterior median of {}",
     "sd": "predictive standard deviation of {}, noise included",
     "lower": "lower end of the 95% predictive interval of {}",
     "upper": "upper end of the 95% predictive interval of {}",
@@ -47,38 +48,36 @@ def predict(
     budget: Budget,
     reading: Reading,
     where: Mapping[str, Any],
+    method: str = "auto",
     draws: int = 0,
 ) -> xr.Dataset:
-    fit, shelf = contents.fitted(session)
+    fit, _ = contents.fitted(session)
     draws = checks.integer("--draws", draws, 0, MAX_DRAWS)
-    if draws > fit.draws:
+    if draws > fit.draws and fit.settings.model == "latent":
         raise InputError(
             f"The fit holds {fit.draws} draws, not {draws}; ask for fewer, or fit with "
             f"--draws {draws}."
         )
     rows = budget.rows(prediction.bytes_per_target(fit, draws), LARGEST_BATCH)
     targets = open_targets(session.manifest, reading, where, rows)
-    names = (prediction.OUTPUTS if fit.draws else prediction.MEANS) + ("draws",) * bool(draws)
-    layout = (
-        targets.frame,
-        _variables(session.manifest, names),
-        _attributes(session.manifest, fit),
-    )
-    blocks = _blocks(runner, targets, partial(prediction.predict_batch, fit, shelf, draws))
+    if out := "out" in where and Path(where["out"]):
+        check_output(out, targets.frame, [where.get("at"), where.get("like")])
+    predictor, batches = predictors.prepare(session, runner, budget, method, targets.batches, draws)
+    variables = _variables(session.manifest, fit, draws)
+    layout = (targets.frame, variables, _attributes(session.manifest, fit, predictor.joint))
+    blocks = _blocks(runner, Targets(targets.frame, batches), partial(predictor, draws=draws))
     with runner.progress.stage("predict"):
-        if "out" not in where:
+        if not out:
             return writers.collect(*layout, _within(budget, blocks))
-        out = Path(where["out"])
-        _check_not_an_input(out, where)
-        writers.check_output(out, targets.frame)
         count = writers.write(out, *layout, blocks)
     return writers.reopen(out, *layout, count, draws)
 
 
-def _check_not_an_input(out: Path, where: Mapping[str, Any]) -> None:
-    for option in ("at", "like"):
-        if option in where and out.exists() and out.samefile(where[option]):
-            raise InputError(f"--out would overwrite the --{option} file {out}; name another.")
+def check_output(out: Path, frame: Frame, inputs: Iterable[Any]) -> None:
+    for file in filter(None, inputs):
+        if out.exists() and out.samefile(file):
+            raise InputError(f"--out would overwrite the input file {out}; name another.")
+    writers.check_output(out, frame)
 
 
 def _blocks(
@@ -118,24 +117,27 @@ def _within(budget: Budget, blocks: Iterator[writers.Block]) -> Iterator[writers
         yield block
 
 
-def _variables(manifest: Manifest, names: tuple[str, ...]) -> list[Variable]:
+def _variables(manifest: Manifest, fit: Fit, draws: int) -> list[Variable]:
     value = Schema.from_json(manifest.schema).value
+    subject = value.attrs.get("long_name", value.name)
     variables = []
-    for name in names:
-        attrs = {"long_name": _MEANINGS[name].format(value.attrs.get("long_name", value.name))}
+    for name in prediction.output_names(fit) + ("draws",) * bool(draws):
         kept = ("units", "standard_name") if name == "mean" else ("units",)
-        variables.append(
-            Variable(name, attrs | {k: value.attrs[k] for k in kept if k in value.attrs})
-        )
+        attrs = {key: value.attrs[key] for key in kept if key in value.attrs}
+        attrs["long_name"] = _MEANINGS[name].format(subject)
+        if fit.design.logarithmic and name.startswith("latent"):
+            attrs = {"long_name": _MEANINGS[name].format(f"log({subject})"), "units": "1"}
+        variables.append(Variable(name, attrs))
     return variables
 
 
-def _attributes(manifest: Manifest, fit: Fit) -> dict[str, Any]:
+def _attributes(manifest: Manifest, fit: Fit, joint: bool) -> dict[str, Any]:
     """The settings that made a result."""
     name = Schema.from_json(manifest.schema).value.name
     facts = fit.settings.to_json() | {
         "title": f"Prediction of {name}",
         "source": f"streamnngp {__version__}",
+        "method": "joint" if joint else "neighbors",
         "geometry": manifest.geometry,
         "where": manifest.reading.get("where"),
         "observations": fit.observations,

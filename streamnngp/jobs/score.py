@@ -7,7 +7,7 @@ from typing import Any
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents
+from streamnngp.jobs import contents, predictors
 from streamnngp.jobs.predict import LARGEST_BATCH
 from streamnngp.models.prediction import bytes_per_target
 from streamnngp.models.scoring import score_batch, summarize
@@ -16,13 +16,18 @@ from streamnngp.storage.repository import Session
 
 
 def score(
-    session: Session, runner: Runner, budget: Budget, reading: Reading, file: Path
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    reading: Reading,
+    file: Path,
+    method: str = "auto",
 ) -> dict[str, Any]:
-    fit, shelf = contents.fitted(session)
-    rows = budget.rows(bytes_per_target(fit, 0), LARGEST_BATCH)
-    batches = read_observations(file, reading, Schema.from_json(session.manifest.schema), rows)
+    rows = budget.rows(bytes_per_target(contents.fitted(session)[0], 0), LARGEST_BATCH)
+    read = read_observations(file, reading, Schema.from_json(session.manifest.schema), rows)
+    predictor, batches = predictors.prepare(session, runner, budget, method, filter(len, read), 0)
     with runner.progress.stage("score"):
-        sums = list(runner.stream("score", partial(score_batch, fit, shelf), filter(len, batches)))
+        sums = list(runner.stream("score", partial(score_batch, predictor), batches))
     if not sums:
         raise InputError(f"{file} has no valid observations to score against; use another file.")
-    return summarize(sums)
+    return summarize(sums) | {"method": "joint" if predictor.joint else "neighbors"}

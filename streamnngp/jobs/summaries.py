@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from streamnngp.jobs import contents
-from streamnngp.models.fitted import Fit
+from streamnngp.models.specification import Fit
 from streamnngp.readers import Schema
 from streamnngp.results import STATISTICS
 from streamnngp.storage.manifest import FORMAT, Manifest
@@ -35,9 +35,19 @@ def of_store(manifest: Manifest) -> dict[str, Any]:
         for each in manifest.granules
     ]
     fit = manifest.fit and of_fit(manifest) | {
-        "current": manifest.fit["granules"] == contents.fingerprint(manifest)
+        "current": contents.is_current(manifest, manifest.fit)
     }
-    return of_observations(manifest) | {"format": FORMAT, "files": files, "fit": fit}
+    return of_observations(manifest) | {
+        "format": FORMAT,
+        "files": files,
+        "fit": fit,
+        "tuning": manifest.tuning and of_tuning(manifest),
+    }
+
+
+def of_tuning(manifest: Manifest) -> dict[str, Any]:
+    assert manifest.tuning is not None
+    return dict(manifest.tuning["chosen"] | manifest.tuning["report"])
 
 
 def of_fit(manifest: Manifest) -> dict[str, Any]:
@@ -53,6 +63,7 @@ def of_fit(manifest: Manifest) -> dict[str, Any]:
         "locations": fit.locations,
         "tiles": fit.tiles,
         "iterations": len(fit.errors),
+        "log_evidence": fit.log_evidence,
         "draw_iterations": fit.draw_iterations,
         "seconds": {stage: round(each, 3) for stage, each in manifest.fit["seconds"].items()},
     }

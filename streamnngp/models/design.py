@@ -24,12 +24,18 @@ class Design:
     offset: float  # taken from the response
     residual_variance: float  # of the response, about its least-squares fit
     noise_variance: float  # the mean stated variance, which has weight 1
+    logarithmic: bool  # whether the response is the value's logarithm
 
     @classmethod
-    def for_data(cls, data: Observations, trend: str, flat_prior: bool = True) -> "Design":
-        moments = data.statistics.variables
+    def for_data(cls, data: Observations, trend: str, transform: str, flat_prior: bool) -> "Design":
+        moments, log = data.statistics.variables, transform == "log"
+        if log and moments.low[0] <= 0:
+            raise InputError(
+                f"--transform log needs positive values, and the least is {moments.low[0]:g}; "
+                "ingest with a --where that keeps values above 0, or leave the transform out."
+            )
         p = len(data.covariate_names)
-        axes = map_axes(data.geometry, moments.mean[2 + p :])
+        axes = map_axes(data.geometry, data.center)
         terms = data.coordinate_names if data.geometry == "plane" else ("east", "north")
         if trend == "constant":
             axes, terms = axes[:, :0], ()
@@ -37,7 +43,7 @@ class Design:
 
         # From the statistics' columns to the regressors, and last the response.
         picks = np.zeros((len(moments.mean), len(names)))
-        picks[2 : 2 + p, :p], picks[2 + p :, p:-1], picks[0, -1] = np.eye(p), axes, 1.0
+        picks[2 : 2 + p, :p], picks[2 + p :, p:-1], picks[int(log), -1] = np.eye(p), axes, 1.0
         mean, covariance = moments.mean @ picks, picks.T @ moments.covariance @ picks
         scale = np.sqrt(np.maximum(covariance.diagonal()[:-1], 0))
         # Rounding leaves a trend term a trace of variance across a line of points.
@@ -48,10 +54,17 @@ class Design:
             _check_independent(correlation, names[1:], p)
         cross = covariance[:-1, -1] / scale
         explained = cross @ np.linalg.pinv(correlation, hermitian=True) @ cross
-        floor = max(1e-12 * covariance[-1, -1], (1e-9 * mean[-1]) ** 2, 1e-100)
+        floor = max(1e-12 * covariance[-1, -1], _least_variance(mean[-1]))
         residual = max(covariance[-1, -1] - explained, floor)
-        noise = data.statistics.noise_variance.mean[0]
-        return cls(names, mean[:-1], scale, axes, float(mean[-1]), float(residual), float(noise))
+        noise = data.statistics.noise_variance.mean[int(log)]
+        return cls(
+            names, mean[:-1], scale, axes, float(mean[-1]), float(residual), float(noise), log
+        )
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the regressors leave nothing of the response to model."""
+        return self.residual_variance <= _least_variance(self.offset)
 
     def to_json(self) -> dict[str, Any]:
         return {name: np.asarray(each).tolist() for name, each in vars(self).items()}
@@ -71,15 +84,23 @@ class Design:
 
     def weight(self, batch: Batch) -> np.ndarray:
         """Noise precision relative to the mean observation's, which also stands in for unknowns."""
-        if batch.noise_sd is None:
-            return np.ones(len(batch))
-        return np.where(batch.noise_sd > 0, self.noise_variance / batch.noise_sd**2, 1.0)
+        sd = batch.noise_sd
+        if sd is not None and self.logarithmic:
+            sd = None if batch.value is None else sd / batch.value
+        return (
+            np.ones(len(batch))
+            if sd is None
+            else np.where(sd > 0, self.noise_variance / sd**2, 1.0)
+        )
+
+    def response(self, batch: Batch) -> np.ndarray:
+        assert batch.value is not None
+        return np.log(batch.value) if self.logarithmic else batch.value
 
     def rows(self, space: Space, read: Callable[[], Batch]) -> Rows:
         batch = read()
-        assert batch.value is not None
         embedded = embed(space.geometry, batch.coordinates)
-        columns = [self.regressors(embedded, batch.covariates), batch.value - self.offset]
+        columns = [self.regressors(embedded, batch.covariates), self.response(batch) - self.offset]
         return Rows(space.stretched(embedded), self.weight(batch), np.column_stack(columns))
 
     def unscaling(self) -> tuple[np.ndarray, np.ndarray]:
@@ -104,6 +125,10 @@ class Design:
                 f"--beta-prior does not match the coefficients ({', '.join(self.names)}); give "
                 "one mean and variance for all, or one for each."
             ) from error
+
+
+def _least_variance(mean: float) -> float:
+    return max((1e-9 * mean) ** 2, 1e-100)
 
 
 def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:

@@ -17,34 +17,30 @@ from streamnngp.engine.plan import DRAW_WIDTH
 from streamnngp.engine.runners import InlineRunner, Runner, run_each
 from streamnngp.engine.solver import Block, Falling, Rising, Solution, falling, rising, solve
 from streamnngp.engine.system import Piece
+from streamnngp.models.layout import Layout, Workspace
 from streamnngp.numerics import noise, sweeps
 from streamnngp.storage.shelves import MemoryShelf, Shelf
 
 TOLERANCE = 1e-3  # far below the Monte Carlo error of any affordable number of draws
 
 
-def default_draws(observations: int) -> int:
-    """More than enough where they cost little."""
-    return 256 if observations <= 50_000 else 64
-
-
 def blocks_of(draws: int) -> list[range]:
     return [range(first, min(first + DRAW_WIDTH, draws)) for first in range(0, draws, DRAW_WIDTH)]
 
 
-def draw_fields(
-    runner: Runner, tree: Tree, draws: int, seed: int, alone: bool, shelf: Shelf, scratch: Shelf
-) -> int:
-    """Put each tile's draws and gains on `shelf`. Returns the most iterations that a block took.
+def draw_fields(work: Workspace, layout: Layout, draws: int, seed: int) -> int:
+    """Put each tile's draws and gains on the shelf. Returns the most iterations that a block took.
 
-    If `alone`, each block is one independent task. Otherwise its solve goes through the graph.
+    Each block is one independent task if memory allows. Otherwise its solve goes through the graph.
     """
-    blocks = blocks_of(draws)
-    if alone:
-        iterations = run_each(runner, "draw", _draw_alone, blocks, tree, seed, shelf, scratch)
+    arguments = (layout.tree, seed, work.shelf, work.scratch)
+    if layout.plan.solves_in_one_task(layout.locations):
+        iterations = run_each(work.runner, "draw", _draw_alone, blocks_of(draws), *arguments)
     else:
-        iterations = [_draw(runner, scratch, block, tree, seed, shelf, scratch) for block in blocks]
-    sweep_down(runner, "variance", tree, _gains, draws, shelf, scratch)
+        iterations = [
+            _draw(work.runner, work.scratch, each, *arguments) for each in blocks_of(draws)
+        ]
+    sweep_down(work.runner, "variance", layout.tree, _gains, draws, work.shelf, work.scratch)
     return max(iterations)
 
 

@@ -10,100 +10,74 @@ eliminated rather than solved for with w:
 R minimises that form of G, so the solver's error enters G squared, and nothing cancels.
 """
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from streamnngp.engine.dissection import Node, Tree, dissect, sweep_up
-from streamnngp.engine.plan import Budget, Plan
-from streamnngp.engine.runners import Runner
+from streamnngp.engine.dissection import Node, sweep_up
 from streamnngp.engine.solver import Block, Solution, solve
-from streamnngp.engine.system import Piece, build_fronts, build_neighbors
-from streamnngp.engine.tiling import build_tiles
-from streamnngp.errors import InputError
-from streamnngp.models.design import Design
-from streamnngp.models.draws import default_draws, draw_fields
-from streamnngp.models.fitted import Fit
-from streamnngp.models.observations import Observations
+from streamnngp.engine.system import Piece, build_fronts
+from streamnngp.models.draws import draw_fields
+from streamnngp.models.layout import Layout, Workspace
 from streamnngp.models.settings import Settings
+from streamnngp.models.specification import Fit, Specification
 from streamnngp.numerics import sweeps
-from streamnngp.numerics.conjugate import Posterior
-from streamnngp.numerics.geometry import Space
 from streamnngp.storage.shelves import Shelf
 
-TOLERANCE = 1e-8
+TOLERANCE = 1e-7
 _WIDTH = 4  # columns of Z solved together
 
 
-def fit_latent(
-    runner: Runner,
-    budget: Budget,
-    data: Observations,
-    settings: Settings,
-    shelf: Shelf,
-    scratch: Shelf,
+def fit_latent(work: Workspace, model: Specification, layout: Layout) -> Fit:
+    with work.runner.progress.stage("factor"):
+        factor(work, model.settings, layout)
+        work.scratch.drop("neighbors")
+    return solve_latent(work, model, layout)
+
+
+def factor(work: Workspace, settings: Settings, layout: Layout) -> None:
+    parameters = (settings.correlation, settings.delta2)
+    build_fronts(work.runner, layout.tree, *parameters, layout.plan, work.shelf, work.scratch)
+
+
+def solve_latent(
+    work: Workspace, model: Specification, layout: Layout, tolerance: float = TOLERANCE
 ) -> Fit:
-    """Fit, leaving on `shelf` all that prediction needs."""
-    count, stage = data.statistics.count, runner.progress.stage
-    design = Design.for_data(data, settings.trend, flat_prior=settings.beta_prior is None)
-    settings = _with_defaults(settings, design, count)
-    assert settings.sigma2_prior is not None
-    prior_gram = design.prior_gram(settings.beta_prior)
-    space = Space(data.geometry)
-    columns = len(design.trend_axes) + len(design.names) + 1
-    plan = Plan.for_fit(budget, settings.neighbors, columns)
-
-    with stage("order"):
-        chunks = [partial(design.rows, space, read) for read in data.chunks]
-        tiling, scatter = build_tiles(
-            runner, chunks, count, settings.ordering, plan.tile_size, shelf, scratch
-        )
-    locations = int(tiling.counts.sum())
-    tree = dissect(tiling.cuts, chain=settings.ordering == "x")
-    with stage("neighbors"):
-        users = build_neighbors(runner, min(settings.neighbors, locations), shelf, scratch)
-    with stage("factor"):
-        build_fronts(
-            runner, tree, users, settings.correlation, settings.delta2, plan, shelf, scratch
-        )
-        scratch.drop("neighbors")
+    """The posterior, once the fronts are built."""
+    stage, delta2 = work.runner.progress.stage, model.settings.delta2
     with stage("solve"):
-        gram, errors = smooth(runner, tree, len(scatter), settings.delta2, shelf, scratch)
-    gram += scatter / settings.delta2 + prior_gram
-    posterior = Posterior.from_gram(gram, count, *settings.sigma2_prior)
+        gram, errors = _smooth(work, layout, delta2, tolerance)
     draw_iterations = 0
-    if settings.draws:
+    if model.draws:
         with stage("draw"):
-            alone = plan.solves_in_one_task(locations)
-            draw_iterations = draw_fields(
-                runner, tree, settings.draws, settings.seed, alone, shelf, scratch
-            )
-    tiles = len(tiling.counts)
-    return Fit(settings, space, design, posterior, count, locations, tiles, errors, draw_iterations)
+            draw_iterations = draw_fields(work, layout, model.draws, model.settings.seed)
+    return Fit(
+        **vars(model),
+        posterior=model.update(gram + layout.totals.scatter / delta2),
+        locations=layout.locations,
+        tiles=len(layout.tiles),
+        errors=tuple(errors),
+        draw_iterations=draw_iterations,
+    )
 
 
-def _with_defaults(settings: Settings, design: Design, count: int) -> Settings:
-    prior = settings.sigma2_prior or (2.0, design.residual_variance / (1 + settings.delta2))
-    if prior[0] + count / 2 <= 2:
-        raise InputError(
-            f"With {count} observation(s), sigma2 has no finite posterior sd; use a "
-            "--sigma2-prior whose shape is 2 or more."
-        )
-    draws = default_draws(count) if settings.draws is None else settings.draws
-    return replace(settings, sigma2_prior=prior, draws=draws)
-
-
-def smooth(
-    runner: Runner, tree: Tree, columns: int, delta2: float, shelf: Shelf, scratch: Shelf
+def _smooth(
+    work: Workspace, layout: Layout, delta2: float, tolerance: float
 ) -> tuple[np.ndarray, list[float]]:
-    """Put each tile's R on `shelf`. Returns G, and the slowest solve's errors."""
+    """Put each tile's R on the shelf. Returns G, and the slowest solve's errors."""
+    columns, scratch = len(layout.totals.scatter), work.scratch
+    ceilings = np.r_[layout.totals.squares / delta2, np.zeros(_WIDTH)]  # G is Z' P Z - R' H R
     solutions = []
     for first in range(0, columns, _WIDTH):
         block = Block(f"mean{first}", _WIDTH, np.float64, scratch, scratch)
         load = partial(_load_data, scratch, first, delta2)
-        solutions.append(solve(runner, tree, block, load, TOLERANCE))
-    gram = sweep_up(runner, "gram", tree, _gram, solutions, columns, delta2, shelf, scratch)
+        solutions.append(
+            solve(
+                work.runner, layout.tree, block, load, tolerance, ceilings[first : first + _WIDTH]
+            )
+        )
+    arguments = (solutions, columns, delta2, work.shelf, scratch)
+    gram = sweep_up(work.runner, "gram", layout.tree, _gram, *arguments)
     for solution in solutions:
         solution.drop()
     return gram, max((solution.errors for solution in solutions), key=len)

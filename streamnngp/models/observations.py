@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from streamnngp.records import Batch
 from streamnngp.storage.statistics import Statistics
 
@@ -14,6 +16,12 @@ class Observations:
     geometry: str
     coordinate_names: tuple[str, ...]
     covariate_names: tuple[str, ...]
+    granule_sizes: tuple[int, ...] = ()  # in the order in which the chunks hold them
+
+    @property
+    def center(self) -> np.ndarray:
+        """The mean of the embedded points."""
+        return self.statistics.variables.mean[2 + len(self.covariate_names) :]
 
     @classmethod
     def of(cls, batch: Batch, geometry: str = "plane") -> "Observations":

@@ -1,28 +1,33 @@
-"""Scores of a fit on held-out observations, summed batch by batch."""
+"""Scores of a fit on held-out observations, in the data's units, summed batch by batch."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from streamnngp.models.fitted import Fit
-from streamnngp.models.prediction import predict_batch
-from streamnngp.numerics import scores
+from streamnngp.models.prediction import Predictor
+from streamnngp.numerics import lognormal, scores
 from streamnngp.records import Batch
-from streamnngp.storage.shelves import Shelf
 
 
-def score_batch(fit: Fit, shelf: Shelf, batch: Batch) -> dict[str, float]:
+def score_batch(predictor: Predictor, batch: Batch) -> dict[str, float]:
     """Each score's sum over the batch."""
-    assert batch.value is not None
-    predicted = predict_batch(fit, shelf, 0, batch)
-    errors = batch.value - predicted["mean"]
+    values, fit = batch.value, predictor.fit
+    assert values is not None
+    predicted = response = predictor.of_response(replace(batch, value=None))
+    if fit.design.logarithmic:
+        predicted = lognormal.outputs(response)
+    errors = values - predicted["mean" if "mean" in predicted else "median"]
     terms = {"mae": np.abs(errors), "rmse": errors**2}
     if "sd" in predicted:
         lower, upper = predicted["lower"], predicted["upper"]
-        terms["crps"] = scores.crps(errors, predicted["sd"], 2 * fit.posterior.shape)
-        terms["interval_score"] = scores.interval_score(batch.value, lower, upper)
-        terms["coverage"] = (lower <= batch.value) & (batch.value <= upper)
+        terms["interval_score"] = scores.interval_score(values, lower, upper)
+        terms["coverage"] = (lower <= values) & (values <= upper)
+        if fit.design.logarithmic:
+            terms["crps"] = lognormal.crps(values, response["mean"], response["sd"])
+        else:
+            terms["crps"] = scores.crps(errors, predicted["sd"], 2 * fit.posterior.shape)
     return {"n": len(batch)} | {name: float(np.sum(each)) for name, each in terms.items()}
 
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from streamnngp import checks
 from streamnngp.errors import InputError
-from streamnngp.numerics.kernels import KERNELS, Kernel
+from streamnngp.numerics.kernels import KERNELS, SMOOTHNESS_RANGE, Kernel
 from streamnngp.numerics.ordering import ORDERINGS
 
-MODELS = ("latent",)
+MODELS = ("latent", "response")
+TRANSFORMS = ("none", "log")
 TRENDS = ("constant", "linear")
 MAX_NEIGHBORS = 1000
 MAX_DRAWS = 100_000
@@ -25,6 +26,11 @@ class Settings:
     delta2: float
     model: str = "latent"
     kernel: str = "exponential"
+    smoothness: float | None = None
+    phi2: float | None = None
+    share: float | None = None
+    anisotropy: tuple[float, float] | None = None  # ratio, angle
+    transform: str = "none"
     neighbors: int = 15
     ordering: str = "multiscale"
     trend: str = "constant"
@@ -42,16 +48,48 @@ class Settings:
 
     @property
     def correlation(self) -> Kernel:
-        return Kernel(self.kernel, self.phi)
+        return Kernel(self.kernel, self.phi, self.smoothness, self.phi2, self.share)
+
+
+def parameters_of(kernel: str) -> list[str]:
+    """The options that a model with this kernel needs numbers for."""
+    terms = kernel.split("+")
+    return [
+        "phi",
+        "delta2",
+        *["smoothness"] * ("matern" in terms),
+        *["phi2", "share"] * (len(terms) - 1),
+    ]
 
 
 def check(**options: Any) -> dict[str, Any]:
     """The options that are given, checked and converted."""
-    return {
+    given = {
         name: _CHECKS[name]("--" + name.replace("_", "-"), value)
         for name, value in options.items()
         if value is not None
     }
+    for name, kernel in _KERNEL_OF.items():
+        if name in given and name not in parameters_of(given.setdefault("kernel", kernel)):
+            raise InputError(
+                f"--{name} does not apply to the {given['kernel']} kernel; leave it out, or use a "
+                f"--kernel such as {kernel}."
+            )
+    return given
+
+
+def _kernel(option: str, value: Any) -> str:
+    terms = [checks.choice(option, term.strip(), KERNELS) for term in str(value).split("+")]
+    if len(terms) > 2:
+        raise InputError(f"{option} cannot be {value}; a sum has two kernels.")
+    return "+".join(terms)
+
+
+def _anisotropy(option: str, value: Any) -> tuple[float, float] | str:
+    if isinstance(value, str) and value in ("auto", "none"):
+        return "auto" if value == "auto" else (1.0, 0.0)
+    ratio, angle = checks.parts(option, value, "RATIO,ANGLE")
+    return checks.number(f"{option}'s ratio", ratio, 1, 1e6), checks.number(option, angle)
 
 
 def _sigma2_prior(option: str, value: Any) -> tuple[float, float]:
@@ -77,9 +115,19 @@ def _beta_prior(option: str, value: Any) -> tuple[Any, Any]:
     return mean.tolist(), variance.tolist()
 
 
+_KERNEL_OF = {
+    "smoothness": "matern",
+    "phi2": "matern32+exponential",
+    "share": "matern32+exponential",
+}
 _CHECKS: dict[str, Any] = {
     "model": lambda option, value: checks.choice(option, value, MODELS),
-    "kernel": lambda option, value: checks.choice(option, value, KERNELS),
+    "kernel": _kernel,
+    "smoothness": lambda option, value: checks.number(option, value, *SMOOTHNESS_RANGE),
+    "phi2": checks.positive,
+    "share": lambda option, value: checks.number(option, value, 0, 1),
+    "anisotropy": _anisotropy,
+    "transform": lambda option, value: checks.choice(option, value, TRANSFORMS),
     "phi": checks.positive,
     "delta2": lambda option, value: checks.number(option, value, *DELTA2_RANGE),
     "neighbors": lambda option, value: checks.integer(option, value, 1, MAX_NEIGHBORS),

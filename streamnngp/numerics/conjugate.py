@@ -27,7 +27,9 @@ class Posterior(NamedTuple):
 
     @classmethod
     def from_gram(cls, gram: np.ndarray, count: int, shape: float, scale: float) -> "Posterior":
-        root = np.linalg.inv(np.linalg.cholesky(gram[:-1, :-1])).T
+        # A ridge at the level of rounding, for a fold in which some covariate does not vary.
+        inner = gram[:-1, :-1] + 1e-13 * np.diag(gram.diagonal()[:-1])
+        root = np.linalg.inv(np.linalg.cholesky(inner + 1e-100 * np.eye(len(inner)))).T
         projection = root.T @ gram[:-1, -1]
         squares = max(gram[-1, -1] - projection @ projection, 0.0)
         return cls(root @ projection, root, shape + count / 2, float(scale + squares / 2))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from streamnngp.numerics.jit import jit, unrolled
-from streamnngp.numerics.kernels import Kernel, correlate
+from streamnngp.numerics.kernels import Compiled, Kernel, correlate
 from streamnngp.numerics.lanes import at_least, lanes, load, sqrt, store
 
 # Added to K's diagonal. It keeps D positive for nearly coincident points and smooth kernels.
@@ -41,7 +41,7 @@ def condition(
 
 @jit
 def _condition(
-    kernel: np.ndarray,
+    kernel: Compiled,
     points: np.ndarray,
     sources: np.ndarray,
     neighbors: np.ndarray,

@@ -68,7 +68,7 @@ def eliminate(pending: Pending, tiles: range) -> tuple[Front, np.ndarray, Pendin
 
     Returns the front, each pending location's entry in the front's vectors, and the border.
     """
-    local = positions(pending.ids, pending.neighbors)
+    local = positions(pending.ids, pending.neighbors, 0)
     own = pending.scale > 0
     shared = ~own | (pending.users[:, 0] < tiles.start) | (pending.users[:, 1] >= tiles.stop)
     # The shared locations take their ancestors with them; the rest follow theirs.
@@ -86,13 +86,23 @@ def eliminate(pending: Pending, tiles: range) -> tuple[Front, np.ndarray, Pendin
     return front, entries[:-1], Pending(*(each[border] for each in pending))
 
 
+def with_precision(front: Front, precision: np.ndarray) -> Front:
+    """A front that has no border and no children, for another P."""
+    local = np.where(front.weights == 0, np.int32(-1), front.neighbors)
+    updates = np.zeros((len(local), local.shape[1] + 2))
+    preconditioner = _incomplete_cholesky(
+        local, np.arange(len(local)), front.weights, front.scale, precision, updates
+    )
+    return Front._make([*front[:3], precision, front.keys, *preconditioner])
+
+
 @jit
-def positions(ids: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
-    """Where each neighbour stands in the ascending `ids`, or -1."""
+def positions(ids: np.ndarray, neighbors: np.ndarray, first: int) -> np.ndarray:
+    """Where each neighbour stands in the ascending `ids`, or -1. Rows start at `ids[first]`."""
     found = np.empty(neighbors.shape, np.int32)
     for row in range(len(neighbors)):
         # The ids of a tile are consecutive, so most need no search.
-        offset = row - ids[row] if len(ids) == len(neighbors) else 0
+        offset = first + row - ids[first + row]
         for slot in range(neighbors.shape[1]):
             wanted = neighbors[row, slot]
             place = wanted + offset

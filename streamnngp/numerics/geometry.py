@@ -48,6 +48,18 @@ def map_axes(geometry: str, center: np.ndarray) -> np.ndarray:
     return np.column_stack([east, north])
 
 
+def anisotropy_stretch(
+    geometry: str, center: np.ndarray, ratio: float, angle: float
+) -> tuple[tuple[float, ...], ...]:
+    """The map under which correlation dies `ratio` times as fast across a direction as along it.
+
+    `angle` is in degrees anticlockwise from east, or from the first axis.
+    """
+    across = map_axes(geometry, center) @ [-np.sin(np.radians(angle)), np.cos(np.radians(angle))]
+    matrix = np.eye(len(center)) + (ratio - 1) * np.outer(across, across)
+    return tuple(map(tuple, matrix.tolist()))
+
+
 @dataclass(frozen=True)
 class Space:
     """A geometry followed by an optional linear map, which is how anisotropy enters."""

@@ -5,12 +5,28 @@ bounds, so their callers own the shapes.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _drop_stale_code() -> None:
+    """Numba checks a cached kernel against its own file, but not against those that it calls."""
+    here = Path(__file__).parent
+    with suppress(OSError):
+        called = ("cells", "jit", "kernels", "lanes")
+        changed = max((here / f"{name}.py").stat().st_mtime for name in called)
+        for index in here.glob("__pycache__/*.nbi"):
+            if index.stat().st_mtime < changed:
+                index.unlink()
+
+
+_drop_stale_code()
 
 
 def _decorator(**options: Any) -> Callable[[F], F]:

@@ -32,6 +32,16 @@ def location_keys(points: np.ndarray) -> np.ndarray:
     return keys
 
 
+@jit
+def uniforms(keys: np.ndarray, seed: int) -> np.ndarray:
+    """A number in [0, 1) for each key."""
+    salt = _mix(np.uint64(seed) + _GOLDEN)
+    numbers = np.empty(len(keys))
+    for row in range(len(keys)):
+        numbers[row] = (_mix(keys[row] + salt) >> np.uint64(11)) * 2.0**-53
+    return numbers
+
+
 def streams(seed: int, draws: range) -> np.ndarray:
     """One key for each draw."""
     states = [np.random.SeedSequence([seed, draw]).generate_state(1, np.uint64) for draw in draws]

@@ -17,6 +17,14 @@ def crps(errors: np.ndarray, sd: np.ndarray, degrees: float) -> np.ndarray:
     return scale * (z * (2 * special.stdtr(degrees, z) - 1) + factor * (tail - spread))
 
 
+def normal_crps(errors: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """The same for normal forecasts, and many times faster."""
+    z = errors / sd
+    return sd * (
+        z * special.erf(z / np.sqrt(2)) + (np.sqrt(2) * np.exp(-z * z / 2) - 1) / np.sqrt(np.pi)
+    )
+
+
 def interval_score(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The interval's width, plus a penalty for each miss in proportion to its distance."""
     miss = np.maximum(lower - values, 0) + np.maximum(values - upper, 0)

@@ -19,12 +19,13 @@ class Statistics:
     variables: Moments
     # As the file gives them; if geographic, then longitude in [-180, 180) and in [0, 360).
     coordinates: Moments
+    # The stated variance of the value and of its logarithm, or 1 where none is stated.
     noise_variance: Moments
 
     @classmethod
     def of(cls, batch: Batch, geometry: str) -> "Statistics":
         assert batch.value is not None
-        logarithm = np.log(np.where(batch.value > 0, batch.value, 1.0))
+        positive = np.where(batch.value > 0, batch.value, 1.0)
         embedded = embed(geometry, batch.coordinates)
         coordinates = list(batch.coordinates.T)
         if geometry != "plane":
@@ -32,11 +33,13 @@ class Statistics:
                 wrap_longitude(coordinates[0]),
                 wrap_longitude(coordinates[0] - 180) + 180,
             ]
-        noise = np.ones(len(batch)) if batch.noise_sd is None else batch.noise_sd**2
+        noise = [np.ones(len(batch))] * 2
+        if batch.noise_sd is not None:
+            noise = [batch.noise_sd**2, np.minimum(batch.noise_sd / positive, 1e50) ** 2]
         return cls(
-            Moments.of([batch.value, logarithm, *batch.covariates.T, *embedded.T]),
+            Moments.of([batch.value, np.log(positive), *batch.covariates.T, *embedded.T]),
             Moments.of(coordinates),
-            Moments.of([noise]),
+            Moments.of(noise),
         )
 
     @classmethod

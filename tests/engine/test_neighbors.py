@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamnngp.engine.runners import InlineRunner
-from streamnngp.engine.search import find_neighbors
+from streamnngp.engine.search import find_nearest
 from streamnngp.engine.system import build_neighbors
 from streamnngp.numerics.ordering import LAST, ORDERINGS
 from tests import oracle
@@ -38,7 +38,7 @@ def test_targets_sets_equal_brute_force(points, tile_size, size):
     targets = np.r_[points[:20], (points[:20] + points[::-1][:20]) / 2, 50 * points[:5] + 7]
     ranks = np.full(len(targets), LAST, np.uint64)
     expected = oracle.neighbor_sets(system.points, system.ranks, targets, ranks, size)
-    found = find_neighbors(system.shelf, targets, ranks, size)
+    found = find_nearest(system.shelf, targets, ranks, size).ids
     assert as_lists(found) == [list(system.ids[each]) for each in expected]
 
 

@@ -39,10 +39,10 @@ def test_the_job_in_json(run):
     assert set(fit["beta"]["intercept"]) == {"mean", "sd", "lower", "upper"}
     assert fit["tau2"] == pytest.approx({key: 0.1 * each for key, each in fit["sigma2"].items()})
     assert run("info s.zarr --json")["fit"]["beta"] == fit["beta"]
-    assert run("predict s.zarr --at test.csv --out p.csv --draws 2 --json" + INLINE)["n"] == 40
+    assert run("predict s.zarr --at test.csv --out p.csv --json" + INLINE)["n"] == 40
     errors = pd.read_csv("p.csv")["mean"] - pd.read_csv("test.csv").v
     score = run("score s.zarr test.csv --json" + INLINE)
-    assert set(score) == {"n", "mae", "rmse", "crps", "interval_score", "coverage"}
+    assert set(score) >= {"n", "mae", "rmse", "crps", "interval_score", "coverage"}
     assert score["mae"] == pytest.approx(errors.abs().mean())
 
 
@@ -70,7 +70,7 @@ BAD = {
     FIT + "--phi -1": "--phi",
     FIT + "--phi nan": "--phi",
     FIT + "--delta2 0": "--delta2",
-    FIT + "--kernel matern23": "did you mean matern32",
+    FIT + "--kernel exponental": "did you mean exponential",
     FIT + "--neighbors 0": "--neighbors",
     FIT + "--neighbors many": "--neighbors",
     FIT + "--sigma2-prior 2": "SHAPE,SCALE",

@@ -17,7 +17,7 @@ def test_xarray_opens_a_granule_in_chunks(tmp_path):
     data = table(granules.CHUNK_ROWS + 5)
     store = store_of(data, tmp_path, covariates="c")
     (file,) = store.info().attrs["files"]
-    opened = xr.open_zarr(store.path, group=f"observations/{file['id']}")
+    opened = xr.open_zarr(store.path / "observations" / file["id"])
     assert opened.value.chunks == ((granules.CHUNK_ROWS, 5),)
     for name, column in {"x": "x", "y": "y", "c": "c", "value": "v"}.items():
         assert np.array_equal(opened[name], data[column])

@@ -1,0 +1,87 @@
+"""Accuracy in gaps on real data, with default settings, beside linear interpolation.
+
+The Heaton data has its own test set. From each of the others a fifth of the blocks of a
+longitude-latitude grid is held out, the blocks sized to hold about 1/300 of the data each.
+Linear interpolation is on the Delaunay triangles, and takes the nearest value outside them.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import griddata
+
+from streamnngp import Store
+
+DATA = Path(os.environ.get("STREAMNNGP_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+SST = "sea_surface_temperature"
+SETS = {
+    "Heaton": None,
+    "MODIS Terra": (["swaths/modis_terra_l2p.nc"], SST, None),
+    "AMSR2": (["swaths/amsr2_l2p.nc"], SST, "quality_level >= 4"),
+    "ASCAT": ([f"swaths/ascat_orbit_{orbit}.nc" for orbit in (45145, 45146)], "wind_speed", None),
+    "Baja": (["tables/baja-bathymetry.csv.xz"], "bathymetry_m", None),
+}
+
+
+def split(name, folder, blocks, seed):
+    if SETS[name] is None:
+        tables = (pd.read_csv(DATA / "heaton" / f"{part}.csv.gz") for part in ("train", "test"))
+        return [table.rename(columns={"temperature": "value"}) for table in tables]
+    files, value, where = SETS[name]
+    store = Store(folder / "all.zarr", scheduler="synchronous")
+    lon, lat = store.ingest([DATA / file for file in files], value=value, where=where).coordinates
+    table = store.observations().to_dataframe().rename(columns={lon: "lon", lat: "lat"})
+    for side in 20 * 0.9 ** np.arange(60):
+        block = table.groupby([table.lon // side, table.lat // side]).ngroup()
+        if block.max() >= blocks:
+            break
+    held = np.random.default_rng(seed).permutation(block.max() + 1)[block] % 5 == 0
+    return table[~held], table[held]
+
+
+def linear_rmse(train, test):
+    shrink = np.cos(np.radians(train.lat.abs().mean()))
+    known, wanted = (np.column_stack([each.lon * shrink, each.lat]) for each in (train, test))
+    guess = griddata(known, train.value, wanted)
+    outside = np.isnan(guess)
+    guess[outside] = griddata(known, train.value, wanted[outside], method="nearest")
+    return np.sqrt(np.mean((guess - test.value) ** 2))
+
+
+def measure(name, folder, blocks, seed):
+    train, test = split(name, folder, blocks, seed)
+    train.to_parquet(folder / "train.parquet")
+    test.to_parquet(folder / "test.parquet")
+    started = time.perf_counter()
+    store = Store(folder / "train.zarr")
+    kernel = store.run(folder / "train.parquet", value="value").kernel
+    score = store.score(folder / "test.parquet")
+    seconds = time.perf_counter() - started
+    paper = store.score(folder / "test.parquet", method="neighbors")
+    figures = [score[key] for key in ("mae", "rmse", "crps", "interval_score", "coverage")]
+    figures += [paper.rmse, paper.crps, linear_rmse(train, test)]
+    return [name, kernel, *(f"{float(each):.4g}" for each in figures), f"{seconds:.0f}"]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=list(SETS), metavar="DATA")
+    parser.add_argument("--blocks", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    titles = ["data", "kernel", "MAE", "RMSE", "CRPS", "interval score", "coverage"]
+    titles += ["RMSE, neighbors", "CRPS, neighbors", "RMSE, linear", "seconds"]
+    print("|", " | ".join(titles), "|\n" + "|---" * len(titles) + "|")
+    for name in options.names:
+        with tempfile.TemporaryDirectory() as folder:
+            row = measure(name, Path(folder), options.blocks, options.seed)
+        print("|", " | ".join(row), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""Chooses between the two predictors, and readies the one chosen for a stream of targets."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from streamnngp import checks
+from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import Runner
+from streamnngp.errors import InputError
+from streamnngp.jobs import contents
+from streamnngp.models import joint
+from streamnngp.models.layout import Workspace
+from streamnngp.models.prediction import Predictor
+from streamnngp.numerics.noise import location_keys
+from streamnngp.records import Batch
+from streamnngp.storage.repository import Session
+from streamnngp.storage.shelves import DiskShelf, Shelf
+
+logger = logging.getLogger("streamnngp")
+
+METHODS = ("auto", "neighbors", "joint")
+_SAMPLE = 2000  # targets that are tested for lying in a gap
+_SHARE_IN_GAPS = 0.02
+_AFFORDABLE = 2_000_000  # targets as nodes; more only if there are as many observations
+
+
+def prepare(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    method: str,
+    batches: Iterable[Batch],
+    draws: int,
+) -> tuple[Predictor, Iterable[Batch]]:
+    """A predictor, and the same batches to give it."""
+    fit, shelf = contents.fitted(session)
+    plain = Predictor(fit, shelf)
+    obstacle = None
+    if fit.settings.model != "latent":
+        obstacle = f"needs the latent model, not {fit.settings.model}"
+    if not contents.is_current(session.manifest, session.manifest.fit):
+        logger.warning("The fit predates the store's latest changes; `streamnngp fit` renews it")
+        obstacle = "needs a fit of the store's present observations"
+    if checks.choice("--method", method, METHODS) == "joint" and obstacle:
+        raise InputError(f"--method joint {obstacle}; fit again, or use --method neighbors.")
+    if method == "neighbors" or obstacle:
+        return plain, batches
+
+    spool = _Spool(DiskShelf(session.folder("targets")))
+    spool.fill(batches)
+    if not spool.count or (method == "auto" and not _joint_pays(plain, spool, draws)):
+        return plain, spool
+    work = Workspace(
+        runner, budget, *(DiskShelf(session.folder(name)) for name in ("joint", "work"))
+    )
+    data = contents.observations(session, budget)
+    targets = [partial(_read, spool.shelf, key) for key, count in spool.counts.items() if count]
+    refit = joint.fit_with_targets(work, fit, data.chunks, targets, spool.count)
+    return Predictor(refit, work.shelf, joint=True), spool
+
+
+def _joint_pays(plain: Predictor, spool: "_Spool", draws: int) -> bool:
+    fit = plain.fit
+    in_gaps = joint.in_gaps(fit, plain.shelf, spool.sample()).mean()
+    if spool.count > max(_AFFORDABLE, 2 * fit.locations):
+        pays, reason = False, f"--method joint would add {spool.count:,} locations to the fit"
+    elif draws:
+        pays, reason = True, "draws are wanted"
+    elif fit.settings.ordering == "x":
+        pays, reason = False, "the fit has the paper's ordering"
+    elif fit.settings.neighbors >= fit.locations - 1:
+        pays, reason = False, "the neighbours are all the data"
+    else:
+        pays, reason = in_gaps >= _SHARE_IN_GAPS, f"{in_gaps:.0%} of the targets lie in gaps"
+    logger.info("Predicting by --method %s: %s", "joint" if pays else "neighbors", reason)
+    return pays
+
+
+@dataclass
+class _Spool:
+    """Batches kept on a shelf, to be read more than once and by any worker."""
+
+    shelf: Shelf
+    counts: dict[str, int] = field(default_factory=dict)  # of located targets, by key
+
+    @property
+    def count(self) -> int:
+        return sum(self.counts.values())
+
+    def fill(self, batches: Iterable[Batch]) -> None:
+        for number, batch in enumerate(batches):
+            self.shelf.put(key := f"batches/{number}", batch.arrays())
+            self.counts[key] = len(joint.located(batch))
+
+    def sample(self) -> np.ndarray:
+        """Coordinates chosen by their own hash, so that the choice ignores the order of rows."""
+        limit = min(int(2**64 * _SAMPLE / self.count), 2**64 - 1)
+        chosen = [each[location_keys(each) <= limit] for each in map(joint.located, self)]
+        return np.concatenate(
+            chosen if any(map(len, chosen)) else [joint.located(next(iter(self)))]
+        )
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (_read(self.shelf, key) for key in self.counts)
+
+
+def _read(shelf: Shelf, key: str) -> Batch:
+    return Batch(**shelf.get(key))

@@ -1,0 +1,58 @@
+"""Joint prediction: the targets join the model as latent nodes without data.
+
+The paper's predictor sees only a target's nearest observations. Deep in a gap those are one
+clump on the nearest edge, so maps have creases and draws are speckle. As nodes, targets also
+depend on each other and on every edge of the gap. The price is a second fit.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from functools import partial
+
+import numpy as np
+
+from streamnngp.engine.search import find_nearest
+from streamnngp.engine.tiling import Rows
+from streamnngp.models.latent import fit_latent
+from streamnngp.models.layout import Workspace, lay_out
+from streamnngp.models.specification import Fit, Specification
+from streamnngp.numerics.ordering import LAST
+from streamnngp.records import Batch
+from streamnngp.storage.shelves import Shelf
+
+Reader = Callable[[], Batch]
+
+# In a gap, the nearest of this many observations is almost as far as the farthest. Amid evenly
+# scattered data that happens to fewer than one target in 5,000.
+_GAP_NEIGHBORS, _GAP_RATIO = 10, 0.8
+
+
+def fit_with_targets(
+    work: Workspace,
+    fit: Specification,
+    data: Sequence[Reader],
+    targets: Sequence[Reader],
+    count: int,
+) -> Fit:
+    """The same model on the data and the `count` located targets; no reader may have none."""
+    model = Specification(**{each.name: getattr(fit, each.name) for each in fields(Specification)})
+    chunks = model.chunks(data) + [partial(nodes, model, read) for read in targets]
+    return fit_latent(work, model, lay_out(work, model, chunks, count))
+
+
+def located(batch: Batch) -> np.ndarray:
+    return batch.coordinates[np.isfinite(batch.coordinates).all(axis=1)]
+
+
+def nodes(model: Specification, read: Reader) -> Rows:
+    """Targets as rows of no weight."""
+    points = model.space.points(located(read()))
+    return Rows(points, np.zeros(len(points)), np.zeros((len(points), len(model.design.names) + 1)))
+
+
+def in_gaps(fit: Fit, shelf: Shelf, coordinates: np.ndarray) -> np.ndarray:
+    """Whether each target lies in a gap in the data."""
+    points = fit.space.points(coordinates)
+    ranks = np.full(len(points), LAST, np.uint64)
+    squares = find_nearest(shelf, points, ranks, _GAP_NEIGHBORS).squares
+    return squares[:, 0] > _GAP_RATIO**2 * squares[:, -1]

@@ -1,0 +1,99 @@
+"""A model made definite for some data, and what fitting it leaves beside its arrays."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamnngp.engine.tiling import Chunk
+from streamnngp.errors import InputError
+from streamnngp.models.design import Design
+from streamnngp.models.observations import Observations
+from streamnngp.models.settings import Settings
+from streamnngp.numerics.conjugate import Posterior
+from streamnngp.numerics.geometry import Space, anisotropy_stretch
+from streamnngp.records import Batch
+
+
+@dataclass(frozen=True)
+class Specification:
+    settings: Settings  # with every default filled in
+    space: Space
+    design: Design
+    observations: int
+
+    @property
+    def draws(self) -> int:
+        return self.settings.draws or 0
+
+    def chunks(self, readers: Iterable[Callable[[], Batch]]) -> list[Chunk]:
+        return [partial(self.design.rows, self.space, read) for read in readers]
+
+    def update(self, gram: np.ndarray) -> Posterior:
+        """The posterior, from the data's G."""
+        assert self.settings.sigma2_prior is not None
+        gram = gram + self.design.prior_gram(self.settings.beta_prior)
+        return Posterior.from_gram(gram, self.observations, *self.settings.sigma2_prior)
+
+
+def specify(data: Observations, settings: Settings) -> Specification:
+    """Fill in the defaults, and refuse what cannot be fitted before any work is done."""
+    count = data.statistics.count
+    design = Design.for_data(data, settings.trend, settings.transform, settings.beta_prior is None)
+    design.prior_gram(settings.beta_prior)
+    prior = settings.sigma2_prior or (2.0, design.residual_variance / (1 + settings.delta2))
+    if prior[0] + count / 2 <= 2:
+        raise InputError(
+            f"With {count} observation(s), sigma2 has no finite posterior sd; use a "
+            "--sigma2-prior whose shape is 2 or more."
+        )
+    if "spherical" in settings.kernel and len(data.center) > 3:
+        raise InputError(
+            "The spherical kernel is valid in up to 3 dimensions; use another --kernel."
+        )
+    # More draws than most uses need, where they cost little.
+    draws = (256 if count <= 50_000 else 64) if settings.draws is None else settings.draws
+    settings = replace(settings, sigma2_prior=prior, draws=draws)
+    return Specification(settings, space_for(data, settings.anisotropy), design, count)
+
+
+def space_for(data: Observations, anisotropy: tuple[float, float] | None) -> Space:
+    if anisotropy is None or anisotropy[0] == 1:
+        return Space(data.geometry)
+    if len(data.coordinate_names) != 2:
+        raise InputError("--anisotropy needs two coordinates; rescale the coordinates instead.")
+    return Space(data.geometry, anisotropy_stretch(data.geometry, data.center, *anisotropy))
+
+
+@dataclass(frozen=True)
+class Fit(Specification):
+    posterior: Posterior
+    locations: int
+    tiles: int
+    errors: tuple[float, ...] = ()  # of the solve for the mean, after each iteration
+    draw_iterations: int = 0  # the most that a block of draws took
+    log_evidence: float | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        posterior = {
+            key: np.asarray(each).tolist() for key, each in self.posterior._asdict().items()
+        }
+        return vars(self) | {
+            "settings": self.settings.to_json(),
+            "space": vars(self.space),
+            "design": self.design.to_json(),
+            "posterior": posterior,
+        }
+
+    @classmethod
+    def from_json(cls, content: dict[str, Any]) -> "Fit":
+        beta, root, shape, scale = (content["posterior"][key] for key in Posterior._fields)
+        nested: dict[str, Any] = {
+            "settings": Settings.checked(**content["settings"]),
+            "space": Space(**content["space"]),
+            "design": Design.from_json(content["design"]),
+            "posterior": Posterior(np.array(beta), np.array(root), shape, scale),
+        }
+        return cls(**content | nested)

@@ -1,0 +1,72 @@
+"""The Vecchia likelihood of the response, as sums that add over tiles.
+
+With noise in the neighbours' covariance, y[i] given its neighbours has the mean A[i] y and the
+variance sigma2 V[i], where V = D + the row's own noise. So for Z = [X y] and W = V^-1/2 (I - A) Z,
+G = W' W and log |K| = sum(log V).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from streamnngp.numerics.conjugate import Posterior
+from streamnngp.numerics.factor import condition
+from streamnngp.numerics.jit import jit_fast
+from streamnngp.numerics.kernels import Kernel
+
+
+class Neighborhoods(NamedTuple):
+    """r rows, among the k pooled locations that they and their neighbours are."""
+
+    points: np.ndarray  # (k, d)
+    weight: np.ndarray  # (k,)
+    columns: np.ndarray  # (k, q)
+    rows: np.ndarray  # (r,)
+    neighbors: np.ndarray  # (r, m)
+
+
+def innovations(
+    data: Neighborhoods, kernel: Kernel, delta2: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """(I - A) Z (r, q), and V (r,)."""
+    nuggets = delta2 / data.weight
+    points = np.take(data.points, data.rows, axis=0)
+    weights, variances = condition(kernel, points, data.points, data.neighbors, nuggets)
+    return _subtract(data.columns, data.rows, data.neighbors, weights), variances + nuggets[
+        data.rows
+    ]
+
+
+@jit_fast
+def _subtract(
+    columns: np.ndarray, rows: np.ndarray, neighbors: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    left = np.empty((len(rows), columns.shape[1]))
+    for index, row in enumerate(rows):
+        for column in range(columns.shape[1]):
+            total = columns[row, column]
+            for slot in range(neighbors.shape[1]):
+                total -= weights[index, slot] * columns[max(neighbors[index, slot], 0), column]
+            left[index, column] = total
+    return left
+
+
+def sums(data: Neighborhoods, kernel: Kernel, delta2: float) -> tuple[np.ndarray, float]:
+    """These rows' share of G, and of log |K| less n log(delta2).
+
+    The latter is relative to the noise, so that it need not count each location's repeats.
+    """
+    left, variances = innovations(data, kernel, delta2)
+    relative = variances * data.weight[data.rows] / delta2
+    return (left / variances[:, None]).T @ left, float(np.log(relative).sum())
+
+
+def log_evidence(
+    posterior: Posterior, log_determinant: float, count: int, shape: float, scale: float
+) -> float:
+    """log p(y | kernel, delta2), up to a term that only the weights and beta's prior affect."""
+    sigma2 = shape * np.log(scale) - posterior.shape * np.log(posterior.scale)
+    sigma2 += special.gammaln(posterior.shape) - special.gammaln(shape)
+    beta = np.log(posterior.root.diagonal()).sum()
+    return float(sigma2 + beta - (log_determinant + count * np.log(2 * np.pi)) / 2)

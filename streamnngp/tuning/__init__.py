@@ -1,0 +1,1 @@
+"""Chooses a model's parameters from a bounded sample of the observations."""

@@ -1,0 +1,200 @@
+"""Chooses the trend, the anisotropy, the kernel and its parameters.
+
+The likelihood proposes, and folds shaped like the data's gaps decide:
+
+1. With one kernel, BIC says whether a linear trend and anisotropy are worth their parameters.
+2. Each richer kernel that BIC prefers is estimated twice: by likelihood, and also for gaps.
+3. The likeliest, the simplest and the two that look best in gaps are cross-validated.
+4. Of those that score about as well as the best, the likeliest wins.
+"""
+
+from dataclasses import replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from streamnngp.engine.runners import Runner, run_each
+from streamnngp.errors import InputError
+from streamnngp.models.settings import Settings
+from streamnngp.models.specification import specify
+from streamnngp.numerics.geometry import EARTH_RADIUS
+from streamnngp.tuning import neighborhoods
+from streamnngp.tuning.candidates import FAMILIES, Candidate, Estimator
+from streamnngp.tuning.folds import Folds, make_folds
+from streamnngp.tuning.likelihood import Estimate
+from streamnngp.tuning.request import Request, Tuning
+from streamnngp.tuning.sample import Sample
+from streamnngp.tuning.validation import Fold
+
+_ENOUGH_HELD_OUT = 60_000  # rows, after which further folds are not run
+_ABOUT_AS_WELL = 0.02  # at most; less where the folds can tell less apart
+_REGIONAL = 0.9  # the mean point's distance from the Earth's centre, in radii
+
+
+def choose(runner: Runner, estimator: Estimator, start: Settings) -> Tuning:
+    sample, request, stage = estimator.sample, estimator.request, runner.progress.stage
+    trends = _trends(sample, request, start)
+    with stage("likelihood"):
+        scheme = request.fold_by or "blocks"
+        folds = make_folds(sample, scheme, request.folds, request.seed, request.block_size)
+        sample.shelf.put("sample/folds", {"fold": folds.fold})
+        neighborhoods.select(
+            sample, replace(start, trend=trends[-1]), _held_out(sample, request, folds)
+        )
+        forms = list(product(trends, _anisotropies(sample, request)))
+        estimates = run_each(runner, "likelihood", _estimate_form, forms, estimator, start)
+        bics = {form: each.bic for form, each in zip(forms, estimates, strict=True)}
+        base, (_, anisotropy) = min(zip(estimates, forms, strict=True), key=lambda x: x[0].bic)
+        candidates = [estimator.judged(base)]
+        if not {"kernel", "phi", "delta2"} & set(request.fixed):
+            for found in run_each(
+                runner, "likelihood", estimator.family, FAMILIES, base, anisotropy
+            ):
+                candidates += found
+        elif len(request.free(start.kernel)) > 2:
+            candidates += [
+                estimator.judged(estimator.estimate(base.settings, anisotropy, True), True)
+            ]
+
+    with stage("cross-validate"):
+        shortlist = _shortlist(candidates)
+        results = _cross_validate(runner, sample, request, folds, shortlist)
+    best = _winner(shortlist, results)
+    reasons = [
+        *_explain_form(bics, base, shortlist[best].estimate.settings),
+        _explain_kernel(shortlist, results, best, folds),
+    ]
+    table = [
+        {"name": each.name, "bic": each.estimate.bic, "chosen": number == best} | result["summary"]
+        for number, (each, result) in enumerate(zip(shortlist, results, strict=True))
+    ]
+    details = {"fold_by": scheme, "block_size": folds.block_size, "candidates": table}
+    estimate = shortlist[best].estimate
+    warnings = estimate.warnings() + _calibration_warning(results[best]["summary"])
+    return Tuning(estimate.settings, estimate.sigma2, reasons, warnings, details)
+
+
+def _trends(sample: Sample, request: Request, start: Settings) -> list[str]:
+    if {"trend", "beta_prior"} & set(request.fixed) or sample.size < 10 * len(sample.whole.center):
+        return [start.trend]
+    try:
+        specify(sample.whole, replace(start, trend="linear"))
+    except InputError:  # the points are on a line, or the covariates hold the coordinates
+        return ["constant"]
+    return ["constant", "linear"]
+
+
+def _anisotropies(sample: Sample, request: Request) -> list[bool]:
+    data = sample.whole
+    flat = len(data.coordinate_names) == 2
+    if data.geometry == "sphere":  # directions mean the same throughout a region alone
+        flat = bool(np.linalg.norm(data.center) > _REGIONAL * EARTH_RADIUS)
+    return [False, True] if flat and not {"anisotropy", "phi"} & set(request.fixed) else [False]
+
+
+def _held_out(sample: Sample, request: Request, folds: Folds) -> list[np.ndarray]:
+    """The folds, and some of smaller blocks, since gaps come in many sizes."""
+    held = [folds.fold == k for k in range(min(folds.fold.max() + 1, 5))]
+    if folds.block_size:
+        small = make_folds(sample, "blocks", 5, request.seed, folds.block_size / 3)
+        held += [small.fold == k for k in range(2)]
+    return held
+
+
+def _estimate_form(form: tuple[str, bool], estimator: Estimator, start: Settings) -> Estimate:
+    return estimator.estimate(replace(start, trend=form[0]), anisotropy=form[1])
+
+
+def _shortlist(candidates: list[Candidate]) -> list[Candidate]:
+    likeliest = min(candidates, key=lambda each: each.estimate.bic)
+    promising = sorted(candidates, key=lambda each: each.gap_crps)[:2]
+    return [each for each in candidates if each in (candidates[0], likeliest, *promising)]
+
+
+def _cross_validate(
+    runner: Runner, sample: Sample, request: Request, folds: Folds, shortlist: list[Candidate]
+) -> list[dict[str, Any]]:
+    """For each candidate: a summary, and the summed loss in each held-out block."""
+    sizes = np.bincount(folds.fold[folds.fold >= 0])
+    used = range(min(int(np.searchsorted(np.cumsum(sizes), _ENOUGH_HELD_OUT)) + 1, len(sizes)))
+    jobs = [(each.estimate.settings, k) for each in shortlist for k in used]
+    outcomes = run_each(runner, "fold", _validate, jobs, sample)
+    units = np.unique(
+        np.concatenate([folds.unit[folds.fold == k] for k in used]), return_inverse=True
+    )[1]
+    results = []
+    for first in range(0, len(jobs), len(used)):
+        squares, crps, covered = np.hstack(outcomes[first : first + len(used)]).astype(float)
+        figures = {"rmse": squares.mean() ** 0.5, "crps": crps.mean(), "coverage": covered.mean()}
+        summary = {
+            name: float(x) if np.isfinite(crps).all() else None for name, x in figures.items()
+        }
+        losses = squares if request.score == "rmspe" else crps
+        results.append(
+            {"summary": summary, "losses": np.bincount(units, losses), "rows": len(units)}
+        )
+    return results
+
+
+def _validate(job: tuple[Settings, int], sample: Sample) -> np.ndarray:
+    settings, number = job
+    model = "response" if settings.model == "response" else "latent"
+    settings = replace(settings, model=model, ordering="multiscale")
+    fold = Fold.numbered(sample, number, settings, "crps", as_nodes=model == "latent")
+    return fold.appraise(settings.phi, settings.delta2)
+
+
+def _winner(shortlist: list[Candidate], results: list[dict[str, Any]]) -> int:
+    losses = np.array([result["losses"] for result in results])
+    totals = np.nan_to_num(losses.sum(axis=1), nan=np.inf)
+    best = int(np.argmin(totals))
+    standard_errors = np.std(losses - losses[best], axis=1) * np.sqrt(losses.shape[1])
+    close = totals <= totals[best] + np.minimum(standard_errors, _ABOUT_AS_WELL * totals[best])
+    return min({best, *np.flatnonzero(close).tolist()}, key=lambda k: shortlist[k].estimate.bic)
+
+
+def _explain_form(
+    bics: dict[tuple[str, bool], float], base: Estimate, chosen: Settings
+) -> list[str]:
+    reasons = []
+    trend, anisotropy = min(bics, key=bics.__getitem__)
+    other = "linear" if trend == "constant" else "constant"
+    if (other, anisotropy) in bics:
+        margin = bics[other, anisotropy] - base.bic
+        reasons.append(f"Trend: {trend}, whose BIC is {margin:,.0f} below that of {other}")
+    if (trend, not anisotropy) in bics:
+        margin = bics[trend, not anisotropy] - base.bic
+        if chosen.anisotropy:
+            ratio, angle = chosen.anisotropy
+            reasons.append(
+                f"Anisotropy: correlation reaches {ratio:.2g} times as far at {angle:.0f} degrees "
+                f"from the first axis as across, which lowers BIC by {margin:,.0f}"
+            )
+        else:
+            reasons.append(f"Anisotropy: none, as it would raise BIC by {margin:,.0f}")
+    return reasons
+
+
+def _explain_kernel(
+    shortlist: list[Candidate], results: list[dict[str, Any]], best: int, folds: Folds
+) -> str:
+    def crps(number: int) -> str:
+        figure = results[number]["summary"]["crps"]
+        return "none (it did not converge)" if figure is None else f"{figure:.4g}"
+
+    held = f"on {results[best]['rows']:,} held-out observations ({folds.description})"
+    rivals = [f"{crps(k)} for {each.name}" for k, each in enumerate(shortlist) if k != best]
+    against = (
+        f"against {', '.join(rivals)}" if rivals else "and no other that was tried is likelier"
+    )
+    return f"Kernel: {shortlist[best].name}, with a CRPS of {crps(best)} {held}, {against}"
+
+
+def _calibration_warning(summary: dict[str, Any]) -> list[str]:
+    if summary["coverage"] is None or summary["coverage"] >= 0.88:
+        return []
+    return [
+        f"The 95% intervals covered {summary['coverage']:.0%} of held-out observations, so they "
+        "are too narrow in gaps; stricter quality flags or --transform log may help"
+    ]

@@ -1,0 +1,110 @@
+"""The paper's Algorithm 2: K-fold cross-validation over a grid of phi and delta2.
+
+The whole search is one graph. Each fold is built by a task of its own, and then scores each
+round's grid; between rounds a small task finds the best point so far and refines around it.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamnngp.engine.runners import Runner, Step
+from streamnngp.errors import ConvergenceError
+from streamnngp.models.settings import Settings
+from streamnngp.tuning.folds import make_folds
+from streamnngp.tuning.request import Request, Tuning
+from streamnngp.tuning.sample import Sample
+from streamnngp.tuning.validation import Fold
+
+_REFINEMENTS = 3  # each halves the spacing, on a log scale
+
+
+class _Search(NamedTuple):
+    totals: dict[tuple[float, float], float]  # summed losses, by (phi, delta2)
+    pending: dict[float, list[float]]  # the delta2s to try next, by phi
+
+
+def search_grid(
+    runner: Runner, sample: Sample, request: Request, start: Settings, sigma2: float
+) -> Tuning:
+    scheme, score = request.fold_by or "random", request.score or "rmspe"
+    folds = make_folds(sample, scheme, request.folds, request.seed, request.block_size)
+    sample.shelf.put("sample/folds", {"fold": folds.fold})
+    count = int(folds.fold.max()) + 1
+    axes = [
+        _axis(request, "phi", np.geomspace(3, 300, 5) / sample.extent),
+        _axis(request, "delta2", np.geomspace(1e-3, 1e3, 7)),
+    ]
+    (phis, _), (delta2s, _) = axes
+    as_nodes = scheme != "random" and start.model == "latent"
+    steps = {k: Step(Fold.numbered, (sample, k, start, score, as_nodes)) for k in range(count)}
+    steps[count] = Step(_Search, ({}, dict.fromkeys(phis, delta2s)))
+    for refinement in range(1 + _REFINEMENTS * any(ratio > 1 for _, ratio in axes)):
+        search = len(steps) - 1
+        steps |= {search + 1 + k: Step(_score, (), (k, search)) for k in range(count)}
+        finer = [(values, ratio ** (0.5 ** (refinement + 1))) for values, ratio in axes]
+        steps[len(steps)] = Step(_refine, (finer,), range(search, search + count + 1))
+    totals = runner.run("fold", steps, [len(steps) - 1])[0].totals
+
+    held = int(np.sum(folds.fold >= 0))
+    scores = {
+        point: (total / held) ** (0.5 if score == "rmspe" else 1) for point, total in totals.items()
+    }
+    best = _best(scores)
+    warnings = [
+        f"The best {name}, {value:.3g}, is on the edge of its grid; widen --{name}-grid"
+        for name, value, (values, _) in zip(("phi", "delta2"), best, axes, strict=True)
+        if len(values) > 1 and value in (values[0], values[-1])
+    ]
+    reason = (
+        f"Of {len(scores)} pairs of phi and delta2, this has the least {score.upper()}, "
+        f"{scores[best]:.4g}, over {count} folds ({folds.description})"
+    )
+    surface = [
+        {"phi": phi, "delta2": delta2, "score": each if np.isfinite(each) else None}
+        for (phi, delta2), each in sorted(scores.items())
+    ]
+    details = {
+        "score": score,
+        "fold_by": scheme,
+        "block_size": folds.block_size,
+        "surface": surface,
+    }
+    return Tuning(replace(start, phi=best[0], delta2=best[1]), sigma2, [reason], warnings, details)
+
+
+def _axis(request: Request, name: str, default: np.ndarray) -> tuple[list[float], float]:
+    """The first round's values, and the ratio between them if they are to be refined."""
+    given = [request.fixed[name]] if name in request.fixed else getattr(request, f"{name}_grid")
+    return (list(given), 1.0) if given else (default.tolist(), float(default[1] / default[0]))
+
+
+def _score(fold: Fold, search: _Search) -> dict[tuple[float, float], float]:
+    return {
+        (phi, delta2): float(losses.sum())
+        for phi, delta2s in search.pending.items()
+        for delta2, losses in zip(delta2s, fold.losses(phi, delta2s), strict=True)
+    }
+
+
+def _refine(
+    axes: list[tuple[list[float], float]], search: _Search, *folds: dict[tuple[float, float], float]
+) -> _Search:
+    totals = search.totals | {point: sum(fold[point] for fold in folds) for point in folds[0]}
+    phis, delta2s = (
+        sorted(
+            {x for x in (center / ratio, center, center * ratio) if values[0] <= x <= values[-1]}
+        )
+        for center, (values, ratio) in zip(_best(totals), axes, strict=True)
+    )
+    return _Search(totals, {phi: [x for x in delta2s if (phi, x) not in totals] for phi in phis})
+
+
+def _best(scores: dict[tuple[float, float], float]) -> tuple[float, float]:
+    finite = [point for point, score in scores.items() if np.isfinite(score)]
+    if not finite:
+        raise ConvergenceError(
+            "The solver converged nowhere on the grid; try --kernel exponential."
+        )
+    return min(finite, key=scores.__getitem__)

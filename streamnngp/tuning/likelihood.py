@@ -1,0 +1,153 @@
+"""Two objectives for a model's parameters, and the optimiser for both.
+
+The first is the Vecchia marginal likelihood, with beta and sigma2 integrated out. Most of its
+terms predict a pixel from the next, so a kernel that is not quite right is fitted to that scale.
+The second adds, at equal weight, the log score of predictions across gaps. beta and sigma2 are
+there too what a fit would make them, so it judges the intervals that a fit would give.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamnngp.models.settings import Settings
+from streamnngp.models.specification import space_for
+from streamnngp.numerics.likelihood import Neighborhoods, innovations
+from streamnngp.numerics.scores import normal_crps
+from streamnngp.tuning.parameters import Parameters
+from streamnngp.tuning.sample import Sample
+
+_STEP = 1e-4  # for derivatives
+_LONGEST_STEP = 2.0
+_GAIN = 1e-4  # in log score for each row: less ends the search
+_MAX_STEPS, _MAX_RETRIES = 30, 6
+
+
+class Estimate(NamedTuple):
+    settings: Settings
+    sigma2: float
+    bic: float  # of the likelihood at the best beta, so that trends compare
+    on_edge: tuple[str, ...]
+
+    def warnings(self) -> list[str]:
+        """A delta2 at its least is not worth one: it means only that the data has no noise."""
+        settings = self.settings
+        names = [name for name in self.on_edge if name != "delta2" or settings.delta2 > 1]
+        return [
+            f"The best {name} is on the edge of its range; the data does not bound it"
+            for name in names
+        ]
+
+
+class _Terms(NamedTuple):
+    """An objective at one point. The arrays have the likelihood's rows, the repeats, the gaps'."""
+
+    loss: float
+    log_likelihood: float
+    sigma2: float
+    errors: np.ndarray
+    log_variances: np.ndarray
+
+
+@dataclass(frozen=True)
+class Objective:
+    sample: Sample
+    data: Neighborhoods
+    counts: np.ndarray  # (r + 1,), how many rows each stands for, and last the repeats
+    scatter: np.ndarray
+    gaps: Neighborhoods | None
+
+    @classmethod
+    def on(cls, sample: Sample, trend: str, with_gaps: bool = False) -> "Objective":
+        arrays = sample.shelf.get("sample/likelihood")
+        counts, scatter = arrays.pop("counts"), arrays.pop("scatter")
+        if trend == "constant":
+            kept = [*range(1 + len(sample.whole.covariate_names)), -1]
+            arrays["columns"] = np.ascontiguousarray(arrays["columns"][:, kept])
+            scatter = scatter[np.ix_(kept, kept)]
+        data = Neighborhoods(**arrays)
+        gaps = data._replace(**sample.shelf.get("sample/gaps")) if with_gaps else None
+        return cls(sample, data, counts, scatter, gaps)
+
+    @property
+    def _weights(self) -> np.ndarray:
+        held = len(self.gaps.rows) if self.gaps else 0
+        return np.r_[self.counts, np.full(held, self.counts.sum() / max(held, 1))]
+
+    def terms(self, settings: Settings) -> _Terms:
+        points = space_for(self.sample.whole, settings.anisotropy).stretched(self.data.points)
+        parameters, count = (settings.correlation, settings.delta2), self.counts.sum()
+        left, variances = innovations(self.data._replace(points=points), *parameters)
+        gram = (left * (self.counts[:-1] / variances)[:, None]).T @ left
+        gram += self.scatter / settings.delta2
+        # The ridge is for a covariate that varies in the data but not in the sample.
+        inner = gram[:-1, :-1] + 1e-12 * np.diag(gram.diagonal()[:-1] + 1e-100)
+        contrast = np.r_[-np.linalg.solve(inner, gram[:-1, -1]), 1.0]
+        squares = max(contrast @ gram @ contrast, 1e-200)
+        sigma2 = squares / max(count - len(inner), 1)
+        errors, logs = np.r_[left @ contrast, 0.0], np.log(np.r_[variances, settings.delta2])
+        best = -(self.counts @ logs + count * (np.log(2 * np.pi * squares / count) + 1)) / 2
+        loss = (np.linalg.slogdet(inner)[1] - len(inner) * np.log(squares)) / 2 - best
+        if self.gaps:
+            left, variances = innovations(self.gaps._replace(points=points), *parameters)
+            misses = left @ contrast
+            loss += (
+                count * np.mean(np.log(sigma2 * variances) + misses**2 / (sigma2 * variances)) / 2
+            )
+            errors, logs = np.r_[errors, misses], np.r_[logs, np.log(variances)]
+        return _Terms(loss, best, sigma2, errors, logs + np.log(sigma2))
+
+    def gap_crps(self, settings: Settings) -> float:
+        terms, first = self.terms(settings), len(self.counts)
+        return float(
+            normal_crps(terms.errors[first:], np.exp(terms.log_variances[first:] / 2)).mean()
+        )
+
+    def _slope(self, here: _Terms, nearby: list[_Terms]) -> tuple[np.ndarray, np.ndarray]:
+        """The loss's gradient and the Fisher information, from a step along each coordinate."""
+        gradient = np.array([each.loss - here.loss for each in nearby]) / _STEP
+        spread = np.array([each.log_variances - here.log_variances for each in nearby]) / _STEP
+        shift = np.array([each.errors - here.errors for each in nearby]) / _STEP
+        shift *= np.exp(-here.log_variances / 2)
+        weights = self._weights
+        return gradient, (spread * weights) @ spread.T / 2 + (shift * weights) @ shift.T
+
+    def optimize(self, parameters: Parameters) -> Estimate:
+        """Fisher scoring, within a step length that shrinks whenever a step fails."""
+        (low, high), vector = parameters.box(), parameters.initial()
+        here, reach = self.terms(parameters.settings(vector)), _LONGEST_STEP
+        for _ in range(_MAX_STEPS if len(vector) else 0):
+            nearby = [
+                self.terms(parameters.settings(vector + _STEP * e)) for e in np.eye(len(vector))
+            ]
+            gradient, information = self._slope(here, nearby)
+            if not np.isfinite(information).all():
+                break
+            free = ~((vector <= low) & (gradient > 0) | (vector >= high) & (gradient < 0))
+            before = here.loss
+            for _ in range(_MAX_RETRIES):
+                step = np.zeros(len(vector))
+                step[free] = _damped_step(gradient[free], information[np.ix_(free, free)], reach)
+                trial = np.clip(vector + step, low, high)
+                there = self.terms(parameters.settings(trial))
+                if there.loss < here.loss:
+                    vector, here, reach = trial, there, min(2 * reach, _LONGEST_STEP)
+                    break
+                reach = np.abs(step).max() / 3
+            if before - here.loss < _GAIN * self.counts.sum():
+                break
+        stuck = np.array(parameters.names())[(vector <= low) | (vector >= high)]
+        kept = (len(self.counts) - 1) / self.counts[:-1].sum()  # the evidence is of these alone
+        size = len(vector) + self.data.columns.shape[1]
+        bic = size * np.log(kept * self.counts.sum()) - 2 * kept * here.log_likelihood
+        on_edge = tuple(dict.fromkeys(stuck.tolist()))
+        return Estimate(parameters.settings(vector), float(here.sigma2), float(bic), on_edge)
+
+
+def _damped_step(gradient: np.ndarray, information: np.ndarray, reach: float) -> np.ndarray:
+    """The Newton step, damped until no coordinate moves by more than `reach`."""
+    curvatures, axes = np.linalg.eigh(information)
+    dampings = 1e-3 * 2.0 ** np.arange(100)[:, None]
+    steps = -(gradient @ axes) / (np.maximum(curvatures, 0) + dampings) @ axes.T
+    return steps[np.argmax(np.abs(steps).max(axis=1, initial=0) <= reach)]

@@ -1,0 +1,72 @@
+"""A bounded number of neighbourhoods from a sample, for objectives that are cheap to evaluate.
+
+Those of the likelihood are rows of the Vecchia sum. The first locations in the ordering are few
+and tell of long distances, so all are kept; later ones are thinned, and weighted to match.
+
+Those of the gaps are held-out locations. Their neighbours come from outside their fold, and from
+several levels of the ordering, so that they see both the nearest edge and the far side.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from streamnngp.models.layout import Workspace, lay_out
+from streamnngp.models.response import neighborhoods
+from streamnngp.models.settings import Settings
+from streamnngp.models.specification import specify
+from streamnngp.numerics.likelihood import Neighborhoods
+from streamnngp.numerics.neighbors import NONE
+from streamnngp.numerics.noise import location_keys, uniforms
+from streamnngp.tuning.sample import Sample
+
+NEIGHBORS = 20
+_ROWS, _GAP_ROWS = 12_000, 4000
+_BANDS, _BAND_RATIO, _FROM_EACH_BAND = 4, 6, 7
+
+
+def select(sample: Sample, start: Settings, folds: list[np.ndarray]) -> None:
+    """Put both kinds on the sample's shelf. Each of `folds` marks some rows to hold out.
+
+    The columns include a linear trend's if `start` has one.
+    """
+    settings = replace(start, neighbors=NEIGHBORS, ordering="multiscale", anisotropy=None)
+    model = replace(specify(sample.whole, settings), observations=sample.size)
+    work = Workspace.in_memory(sample.size)
+    layout = lay_out(work, model, model.chunks([lambda: sample.batch]))
+    every = neighborhoods(0, work.shelf, work.scratch)
+    ordered = np.argsort(work.shelf.get("tiles/0")["ranks"])
+    keys = location_keys(every.points)
+    lots = uniforms(keys, settings.seed)
+
+    chance = np.ones(len(ordered))
+    if len(ordered) > _ROWS:
+        chance[ordered] = np.minimum(_ROWS / (2 * np.sqrt(len(ordered) * np.cumsum(chance))), 1.0)
+    rows = np.flatnonzero(lots < chance)
+    extras = {
+        "counts": np.r_[1 / chance[rows], sample.size - layout.locations],
+        "scatter": layout.totals.scatter,
+    }
+    chosen = every._replace(rows=rows, neighbors=every.neighbors[rows])
+    sample.shelf.put("sample/likelihood", chosen._asdict() | extras)
+
+    if folds:
+        row_keys = location_keys(sample.points)
+        helds = [np.isin(keys, row_keys[fold]) for fold in folds]
+        rate = _GAP_ROWS / sum(map(np.sum, helds))
+        parts = [_across_gaps(every, ordered, held, held & (lots < rate)) for held in helds]
+        rows, neighbors = map(np.concatenate, zip(*parts, strict=True))
+        sample.shelf.put("sample/gaps", {"rows": rows, "neighbors": neighbors})
+
+
+def _across_gaps(
+    every: Neighborhoods, ordered: np.ndarray, held: np.ndarray, wanted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    rows, train = np.flatnonzero(wanted), ordered[~held[ordered]]
+    edges = len(train) // _BAND_RATIO ** np.arange(_BANDS - 1, 0, -1)
+    sets = []
+    for band in np.split(train, edges):
+        tree = KDTree(every.points[band], balanced_tree=False)
+        sets.append(np.r_[band, NONE][tree.query(every.points[rows], _FROM_EACH_BAND)[1]])
+    return rows, np.hstack(sets).astype(np.int32)

@@ -1,0 +1,119 @@
+"""A bounded sample of the observations that keeps both their fine and their broad structure.
+
+Small data is taken whole. From large data come a few whole cells, the *windows*, and a thin
+scatter over the rest. Choices go by hashes of the rows, so their order does not matter.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from streamnngp.engine.runners import Runner, run_each
+from streamnngp.models.observations import Observations
+from streamnngp.numerics.geometry import embed
+from streamnngp.numerics.noise import location_keys, uniforms
+from streamnngp.numerics.partition import Partition, locate, partition
+from streamnngp.records import Batch
+from streamnngp.storage.shelves import Bundle, Shelf
+
+_WINDOWS = 10  # at least
+_SCATTERED = 0.05  # of the sample
+_SURVEY = 20_000  # points from which the cells are chosen
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Small enough to pass to tasks: the rows are on the shelf."""
+
+    shelf: Shelf
+    whole: Observations  # without chunks, for its statistics
+    size: int
+
+    @property
+    def batch(self) -> Batch:
+        return Batch(**self.shelf.get("sample/batch"))
+
+    @property
+    def windows(self) -> np.ndarray:
+        """Each row's window, or -1 for a scattered row."""
+        return self.shelf.get("sample/labels")["window"]
+
+    @property
+    def granules(self) -> np.ndarray:
+        """Each row's granule."""
+        ends = np.cumsum(self.whole.granule_sizes)
+        return np.searchsorted(ends, self.shelf.get("sample/labels")["row"], side="right")
+
+    @property
+    def points(self) -> np.ndarray:
+        return embed(self.whole.geometry, self.batch.coordinates)
+
+    @property
+    def extent(self) -> float:
+        """The diagonal of the box around all the data."""
+        moments, d = self.whole.statistics.variables, len(self.whole.center)
+        return float(np.linalg.norm(moments.high[-d:] - moments.low[-d:]))
+
+
+def take_sample(runner: Runner, data: Observations, size: int, seed: int, shelf: Shelf) -> Sample:
+    count = data.statistics.count
+    choose = None
+    if count > size:
+        rate = max(_SURVEY / count, 10 * _WINDOWS / size)  # enough to size the smallest window
+        survey = run_each(runner, "sample", _survey, data.chunks, data.geometry, rate)
+        choose = _chooser(np.concatenate(survey), count, size, data.geometry, seed)
+    parts = run_each(runner, "sample", _extract, data.chunks, choose)
+    start = 0
+    for length, part in parts:
+        part["row"], start = part["row"] + start, start + length
+    arrays = {name: np.concatenate([part[name] for _, part in parts]) for name in parts[0][1]}
+    order = np.argsort(arrays.pop("lot"), kind="stable")
+    arrays = {name: each[order] for name, each in arrays.items()}
+    shelf.put("sample/labels", {name: arrays.pop(name) for name in ("row", "window")})
+    shelf.put("sample/batch", arrays)
+    return Sample(shelf, replace(data, chunks=()), len(order))
+
+
+def _lots(batch: Batch) -> np.ndarray:
+    assert batch.value is not None
+    return uniforms(location_keys(np.column_stack([batch.coordinates, batch.value])), 0)
+
+
+def _survey(read: Callable[[], Batch], geometry: str, rate: float) -> np.ndarray:
+    batch = read()
+    return embed(geometry, batch.coordinates[_lots(batch) < rate])
+
+
+def _chooser(
+    survey: np.ndarray, count: int, size: int, geometry: str, seed: int
+) -> Callable[[Batch], tuple[np.ndarray, np.ndarray]]:
+    rate, room = len(survey) / count, (1 - _SCATTERED) * size
+    capacity = rate * room / _WINDOWS
+    cells = partition(survey, survey.min(axis=0), survey.max(axis=0), capacity, strips=False)
+    counts = np.bincount(locate(cells, survey), minlength=cells.cells) / rate
+    thinning = np.minimum(room / _WINDOWS / np.maximum(counts, 1), 1.0)
+    order = np.random.default_rng(seed).permutation(np.flatnonzero(counts))
+    chosen = order[np.cumsum((counts * thinning)[order]) <= room]
+    rates = np.full(cells.cells, _SCATTERED * size / count)
+    windows = np.full(cells.cells, -1)
+    rates[chosen], windows[chosen] = thinning[chosen], np.arange(len(chosen))
+    return partial(_choose, cells, rates, windows, geometry)
+
+
+def _choose(
+    cells: Partition, rates: np.ndarray, windows: np.ndarray, geometry: str, batch: Batch
+) -> tuple[np.ndarray, np.ndarray]:
+    cell = locate(cells, embed(geometry, batch.coordinates))
+    rows = np.flatnonzero(_lots(batch) < rates[cell])
+    return rows, windows[cell[rows]]
+
+
+def _extract(
+    read: Callable[[], Batch], choose: Callable[[Batch], tuple[np.ndarray, np.ndarray]] | None
+) -> tuple[int, Bundle]:
+    batch = read()
+    rows, windows = choose(batch) if choose else (np.arange(len(batch)), np.zeros(len(batch), int))
+    kept = batch.take(rows)
+    return len(batch), kept.arrays() | {"row": rows, "window": windows, "lot": _lots(kept)}
