@@ -23,13 +23,18 @@ class ReadingOptions(TypedDict, total=False):
     geometry: str | None
     covariates: Names
     noise_sd: str | None
+    time: str | None
     where: str | None
     bias: str | None
     select: Names
     missing: Names
     encoding: str | None
     decimal: str | None
+    date_order: str | None
     sheet: str | None
+    profile: str | None
+    catalog: StrPath | None
+    source: Names
 
 
 class ModelOptions(TypedDict, total=False):
@@ -41,12 +46,17 @@ class ModelOptions(TypedDict, total=False):
     phi2: float | None
     share: float | None
     anisotropy: Numbers
+    time_scale: float | None
     transform: str | None
     neighbors: int | None
     ordering: str | None
     trend: str | None
     sigma2_prior: Numbers
     beta_prior: str | tuple[Any, Any] | None
+    tau2_prior: Numbers
+    phi_prior: Numbers
+    chains: int | None
+    samples: int | None
     draws: int | None
     seed: int | None
 
@@ -65,6 +75,10 @@ class TargetOptions(TypedDict, total=False):
     grid: float | None
     region: Numbers
     like: StrPath | None
+    when: str | None
+    mask: StrPath | None
+    mask_where: str | None
+    max_distance: float | None
     out: StrPath | None
 
 

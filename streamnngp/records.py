@@ -39,6 +39,11 @@ class Batch:
         """The fields that hold a row for each row."""
         return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
 
+    def located(self) -> np.ndarray:
+        """Whether each row has a place, and a time if there are any."""
+        placed = np.isfinite(self.coordinates).all(axis=1)
+        return placed if self.time is None else placed & np.isfinite(self.time)
+
     def take(self, rows: np.ndarray) -> Batch:
         return Batch(**{name: each[rows] for name, each in self.arrays().items()})
 

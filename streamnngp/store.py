@@ -10,6 +10,7 @@ import xarray as xr
 from streamnngp import options as groups
 from streamnngp.engine.cluster import Resources
 from streamnngp.jobs import contents, fit, ingest, predict, run, score, summaries, tune
+from streamnngp.jobs.targets import as_time
 from streamnngp.models import settings
 from streamnngp.options import StrPath, split
 from streamnngp.results import as_dataset
@@ -48,9 +49,8 @@ class Store:
         )
         job = run.Job.checked(_paths(files), reading, model, search, where)
         resources = self._resources(running)
-        with repository.writing(self.path, create=True) as session:
-            with resources.start() as (runner, budget):
-                return as_dataset(job.run(session, runner, budget))
+        with repository.writing(self.path, create=True) as session, resources.start() as cluster:
+            return as_dataset(job.run(session, *cluster))
 
     def ingest(self, *files: Files, **options: Unpack[groups.FileOptions]) -> xr.Dataset:
         """Add files, creating the store if need be. The first call needs `value`."""
@@ -93,6 +93,8 @@ class Store:
             groups.ReadingOptions,
             groups.RunningOptions,
         )
+        if as_time(reading.get("time")) is not None:  # a date, where it could have named a column
+            where["when"] = reading.pop("time")
         with repository.reading(self.path) as session:
             reader = contents.reading_with(session.manifest, reading)
             with self._resources(running).start() as (runner, budget):

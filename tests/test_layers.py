@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "streamnngp"
 LAYERS = [
-    {"_version", "errors", "records", "checks", "options"},
+    {"_version", "errors", "records", "checks", "options", "hdf_lock"},
     {"numerics"},
     {"readers", "writers", "storage", "simulation"},
     {"engine"},

@@ -95,6 +95,7 @@ def fit(store: str, json: bool, **options: Any) -> None:
 @flags.store
 @flags.targets
 @click.option("--out", metavar="FILE", required=True, help=OUT_HELP)
+@flag("time", "DATE|NAME", "The same as --when, or the --at file's column of times.")
 @flags.predictor
 @flag("draws", "N", "Also write this many posterior draws.", int)
 @flags.file_format

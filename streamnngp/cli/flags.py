@@ -32,7 +32,7 @@ def group(*decorators: Decorator) -> Decorator:
 
 
 store = click.argument("store")
-files = click.argument("files", metavar="FILE...", nargs=-1, required=True)
+files = click.argument("files", metavar="FILE...", nargs=-1)
 json = click.option("--json", is_flag=True, help="Print one JSON object.")
 
 running = group(
@@ -49,6 +49,9 @@ file_format = group(
     repeated("missing", "WORD", "A further number or word that means no data."),
     flag("encoding", "NAME", "A text table's code page, such as cp1252."),
     flag("decimal", ".|,", "A text table's decimal mark."),
+    flag("date-order", "dmy|mdy", "How to read dates such as 01/02/2024."),
+    flag("profile", "NAME", "A set of reading options, built in or from --catalog."),
+    flag("catalog", "FILE", "A YAML file of named sources and profiles."),
     flag("sheet", "NAME", "A workbook's sheet."),
 )
 value = flag("value", "NAME", "The column, variable (or group/variable) or band to model.")
@@ -58,13 +61,22 @@ reading = group(
     flag("geometry", "NAME", "sphere, plane or sinusoidal [default: sphere for lon/lat]."),
     flag("covariates", "A,B", "Regressors."),
     flag("noise-sd", "NAME", "Each observation's stated error."),
+    flag(
+        "time", "NAME", "Each observation's time, or NAME+OFFSET; without it granules are pooled."
+    ),
     flag("bias", "NAME", "Each observation's stated bias, which is subtracted."),
     where,
+    repeated("source", "NAME", "Files that --catalog names."),
     file_format,
 )
 
 model = group(
-    flag("model", "NAME", "latent [default] or response."),
+    flag(
+        "model",
+        "NAME",
+        "latent [default], response, gp, linear; or, sampled, response-mcmc, "
+        "latent-mcmc, collapsed-mcmc, gp-mcmc.",
+    ),
     flag("kernel", "NAME", "exponential, matern32, matern52, matern, gaussian, spherical, or A+B."),
     flag("phi", "DECAY", "Decay of correlation: exp(-phi d), with d in km for lon/lat."),
     flag("delta2", "RATIO", "Noise variance over the field's variance."),
@@ -74,12 +86,17 @@ model = group(
     flag(
         "anisotropy", "RATIO,ANGLE", "Range along over across, and degrees from east; auto; none."
     ),
+    flag("time-scale", "DISTANCE", "The distance that one day counts as."),
     flag("transform", "NAME", "log, for skewed positive data; results keep the data's units."),
-    flag("neighbors", "M", "Neighbours that each location conditions on [default: 15].", int),
+    flag("neighbors", "M", "Neighbours that each location conditions on [default: 20].", int),
     flag("ordering", "NAME", "multiscale [default], x (the paper's) or random."),
     flag("trend", "NAME", "constant, or linear in the coordinates."),
     flag("sigma2-prior", "A,B", "Inverse-gamma shape and scale [default: 2, from the data]."),
     flag("beta-prior", "MEAN,VAR", "Normal prior, with variance VAR times sigma2 [default: flat]."),
+    flag("tau2-prior", "A,B", "For sampled models: inverse-gamma shape and scale."),
+    flag("phi-prior", "LOW,HIGH", "For sampled models: uniform."),
+    flag("chains", "N", "For sampled models: independent chains.", int),
+    flag("samples", "N", "For sampled models: samples kept from each chain.", int),
     flag("draws", "N", "Posterior draws; 0 for means only [default: 64 or 256, by size].", int),
     flag("seed", "N", "Seed of the draws [default: 0].", int),
 )
@@ -101,4 +118,8 @@ targets = group(
     flag("grid", "STEP", "Predict on a grid of this step, in the coordinates' units."),
     flag("region", "W,E,S,N", "The grid's extent [default: the data's]."),
     flag("like", "FILE", "Predict on this file's grid or swath."),
+    flag("when", "DATE", "The time to predict at [default: --at's own, or the latest observed]."),
+    flag("mask", "FILE", "Predict only where this file's nearest cell meets --mask-where."),
+    flag("mask-where", "CONDITION", 'Such as "mask == 1" [default: its one variable is not 0].'),
+    flag("max-distance", "D", "Leave empty what is farther than this from data; km for lon/lat."),
 )

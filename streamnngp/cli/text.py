@@ -49,6 +49,8 @@ def _observations(summary: Summary) -> Iterator[str]:
         (x, y), (west, east, south, north) = summary["coordinates"], summary["region"]
         place = f"{x} {west:.7g} to {east:.7g}, {y} {south:.7g} to {north:.7g}"
     yield f"  {place} ({summary['geometry']})"
+    if summary["time"]:
+        yield f"  {' to '.join(summary['time'])}"
     if summary["covariates"]:
         yield f"  covariates {_figure(summary['covariates'])}"
 
@@ -80,7 +82,7 @@ def held(summary: Summary) -> Iterator[str]:
 
 
 def _model(summary: Summary) -> str:
-    names = ("phi", "phi2", "share", "smoothness", "delta2", "anisotropy")
+    names = ("phi", "phi2", "share", "smoothness", "delta2", "anisotropy", "time_scale")
     parts = [
         f"{name} {_figure(summary[name]).replace(' ', '')}"
         for name in names

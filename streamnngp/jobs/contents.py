@@ -34,8 +34,8 @@ def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
 
 def columns(manifest: Manifest) -> Columns:
     schema = Schema.from_json(manifest.schema)
-    has_noise = manifest.reading.get("noise_sd") is not None
-    return Columns(schema.value, schema.coordinates, schema.covariates, has_noise)
+    optional = [manifest.reading.get(name) is not None for name in ("noise_sd", "time")]
+    return Columns(schema.value, schema.coordinates, schema.covariates, *optional)
 
 
 def require_observations(session: Session) -> None:

@@ -51,6 +51,7 @@ def _check_same_quantity(manifest: Manifest, reading: Reading, geometry: str | N
         ("value", stored.value, reading.value),
         ("covariates", ",".join(stored.covariates), ",".join(reading.covariates)),
         ("noise-sd", stored.noise_sd, reading.noise_sd),
+        ("time", stored.time, stored.time or reading.time),  # its name may differ between files
         ("geometry", manifest.geometry, geometry or manifest.geometry),
     ):
         if before != now:

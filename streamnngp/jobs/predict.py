@@ -4,6 +4,7 @@ import json
 import logging
 import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ from streamnngp.engine.plan import Budget, format_bytes
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
 from streamnngp.jobs import contents, predictors
-from streamnngp.jobs.targets import open_targets
+from streamnngp.jobs.targets import open_targets, target_time
 from streamnngp.models import prediction
 from streamnngp.models.settings import MAX_DRAWS
 from streamnngp.models.specification import Fit
@@ -64,7 +65,12 @@ def predict(
         check_output(out, targets.frame, [where.get("at"), where.get("like")])
     predictor, batches = predictors.prepare(session, runner, budget, method, targets.batches, draws)
     variables = _variables(session.manifest, fit, draws)
-    layout = (targets.frame, variables, _attributes(session.manifest, fit, predictor.joint))
+    attributes = _attributes(session.manifest, fit, predictor.joint)
+    if (when := target_time(session.manifest, where)) is not None and (
+        "when" in where or "at" not in where
+    ):
+        attributes["time"] = datetime.fromtimestamp(when, UTC).isoformat()
+    layout = (targets.frame, variables, attributes)
     blocks = _blocks(runner, Targets(targets.frame, batches), partial(predictor, draws=draws))
     with runner.progress.stage("predict"):
         if not out:
@@ -99,9 +105,7 @@ def _blocks(
 def _block(
     predictor: Callable[[Batch], dict[str, np.ndarray]], batch: Batch
 ) -> tuple[writers.Block, int]:
-    complete = np.isfinite(batch.coordinates).all(axis=1) & np.isfinite(batch.covariates).all(
-        axis=1
-    )
+    complete = batch.located() & np.isfinite(batch.covariates).all(axis=1)
     return writers.Block(batch.coordinates, predictor(batch)), int(np.sum(~complete))
 
 

@@ -15,7 +15,8 @@ from streamnngp.jobs import contents
 from streamnngp.models import joint
 from streamnngp.models.layout import Workspace
 from streamnngp.models.prediction import Predictor
-from streamnngp.numerics.noise import location_keys
+from streamnngp.models.specification import Fit
+from streamnngp.numerics.noise import location_keys, uniforms
 from streamnngp.records import Batch
 from streamnngp.storage.repository import Session
 from streamnngp.storage.shelves import DiskShelf, Shelf
@@ -65,7 +66,8 @@ def prepare(
 
 def _joint_pays(plain: Predictor, spool: "_Spool", draws: int) -> bool:
     fit = plain.fit
-    in_gaps = joint.in_gaps(fit, plain.shelf, spool.sample()).mean()
+    in_gaps = joint.in_gaps(plain.shelf, spool.sample(fit))
+    share = in_gaps.sum() / max(len(in_gaps), 1)
     if spool.count > max(_AFFORDABLE, 2 * fit.locations):
         pays, reason = False, f"--method joint would add {spool.count:,} locations to the fit"
     elif draws:
@@ -75,7 +77,7 @@ def _joint_pays(plain: Predictor, spool: "_Spool", draws: int) -> bool:
     elif fit.settings.neighbors >= fit.locations - 1:
         pays, reason = False, "the neighbours are all the data"
     else:
-        pays, reason = in_gaps >= _SHARE_IN_GAPS, f"{in_gaps:.0%} of the targets lie in gaps"
+        pays, reason = share >= _SHARE_IN_GAPS, f"{share:.0%} of the targets lie in gaps"
     logger.info("Predicting by --method %s: %s", "joint" if pays else "neighbors", reason)
     return pays
 
@@ -94,15 +96,15 @@ class _Spool:
     def fill(self, batches: Iterable[Batch]) -> None:
         for number, batch in enumerate(batches):
             self.shelf.put(key := f"batches/{number}", batch.arrays())
-            self.counts[key] = len(joint.located(batch))
+            self.counts[key] = int(batch.located().sum())
 
-    def sample(self) -> np.ndarray:
-        """Coordinates chosen by their own hash, so that the choice ignores the order of rows."""
-        limit = min(int(2**64 * _SAMPLE / self.count), 2**64 - 1)
-        chosen = [each[location_keys(each) <= limit] for each in map(joint.located, self)]
-        return np.concatenate(
-            chosen if any(map(len, chosen)) else [joint.located(next(iter(self)))]
-        )
+    def sample(self, fit: Fit) -> np.ndarray:
+        """Points chosen by their own hash, so that the choice ignores the order of rows."""
+        chosen = []
+        for batch in self:
+            points = joint.located(fit, batch)
+            chosen.append(points[uniforms(location_keys(points), 0) * self.count < _SAMPLE])
+        return np.concatenate(chosen)
 
     def __iter__(self) -> Iterator[Batch]:
         return (_read(self.shelf, key) for key in self.counts)

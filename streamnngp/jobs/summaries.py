@@ -1,5 +1,6 @@
 """What the commands report, as JSON objects."""
 
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,11 @@ def of_observations(manifest: Manifest) -> dict[str, Any]:
         "coordinates": [each.name for each in schema.coordinates],
         "covariates": [each.name for each in schema.covariates],
         "region": list(statistics.region(schema.geographic)) if flat else None,
+        "time": statistics.time
+        and [
+            datetime.fromtimestamp(each[0], UTC).isoformat()
+            for each in (statistics.time.low, statistics.time.high)
+        ],
     }
 
 

@@ -2,8 +2,12 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from streamnngp import checks
 from streamnngp.errors import InputError
@@ -16,6 +20,44 @@ from streamnngp.writers import grid_targets
 def open_targets(
     manifest: Manifest, reading: Reading, options: Mapping[str, Any], rows: int
 ) -> Targets:
+    targets = _places(manifest, reading, options, rows)
+    when = target_time(manifest, options)
+    if when is None:
+        return targets
+    # An --at file's own times stand, unless --when overrides them.
+    batches = (
+        replace(batch, time=np.full(len(batch), when))
+        if batch.time is None or "when" in options
+        else batch
+        for batch in targets.batches
+    )
+    return Targets(targets.frame, batches)
+
+
+def target_time(manifest: Manifest, options: Mapping[str, Any]) -> float | None:
+    """Seconds since 1970 for targets without their own time. None if the store has no times."""
+    observed = manifest.statistics.time
+    if "when" not in options:
+        return None if observed is None else float(observed.high[0])
+    if observed is None:
+        raise InputError("The store has no times to predict at; ingest with --time NAME.")
+    if (seconds := as_time(options["when"])) is None:
+        raise InputError(
+            f"--when cannot be {options['when']}; give a time such as 2024-06-30T12:00."
+        )
+    return seconds
+
+
+def as_time(value: Any) -> float | None:
+    """Seconds since 1970 of an ISO date, which is in UTC unless it says otherwise."""
+    try:
+        moment = datetime.fromisoformat(str(value))
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+
+
+def _places(manifest: Manifest, reading: Reading, options: Mapping[str, Any], rows: int) -> Targets:
     given = [name for name in ("at", "grid", "like") if name in options]
     if len(given) != 1:
         raise InputError("Say where to predict with exactly one of --at, --grid and --like.")

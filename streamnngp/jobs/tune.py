@@ -47,7 +47,9 @@ def tune(
 def settings_for(manifest: Manifest, given: Mapping[str, Any]) -> Settings | None:
     """The given options, completed by the store's tuning. None if that needs a new one."""
     given, tuning = json.loads(json.dumps(given)), manifest.tuning
-    complete = set(parameters_of(given.get("kernel", "exponential"))) <= set(given)
+    complete = set(
+        parameters_of(given.get("kernel", "exponential"), contents.columns(manifest).has_time)
+    ) <= set(given)
     complete &= given.get("anisotropy") != "auto"
     if tuning is None or not _applies(manifest, tuning, given, complete):
         return Settings.checked(**given) if complete else None

@@ -101,7 +101,7 @@ class Design:
         batch = read()
         embedded = embed(space.geometry, batch.coordinates)
         columns = [self.regressors(embedded, batch.covariates), self.response(batch) - self.offset]
-        return Rows(space.stretched(embedded), self.weight(batch), np.column_stack(columns))
+        return Rows(space.place(embedded, batch.time), self.weight(batch), np.column_stack(columns))
 
     def unscaling(self) -> tuple[np.ndarray, np.ndarray]:
         """The matrix and offset that take the solver's coefficients to the user's."""

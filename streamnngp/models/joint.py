@@ -40,19 +40,20 @@ def fit_with_targets(
     return fit_latent(work, model, lay_out(work, model, chunks, count))
 
 
-def located(batch: Batch) -> np.ndarray:
-    return batch.coordinates[np.isfinite(batch.coordinates).all(axis=1)]
+def located(model: Specification, batch: Batch) -> np.ndarray:
+    """The points of those targets that have one."""
+    batch = batch.take(batch.located())
+    return model.space.points(batch.coordinates, batch.time)
 
 
 def nodes(model: Specification, read: Reader) -> Rows:
     """Targets as rows of no weight."""
-    points = model.space.points(located(read()))
+    points = located(model, read())
     return Rows(points, np.zeros(len(points)), np.zeros((len(points), len(model.design.names) + 1)))
 
 
-def in_gaps(fit: Fit, shelf: Shelf, coordinates: np.ndarray) -> np.ndarray:
+def in_gaps(shelf: Shelf, points: np.ndarray) -> np.ndarray:
     """Whether each target lies in a gap in the data."""
-    points = fit.space.points(coordinates)
     ranks = np.full(len(points), LAST, np.uint64)
     squares = find_nearest(shelf, points, ranks, _GAP_NEIGHBORS).squares
     return squares[:, 0] > _GAP_RATIO**2 * squares[:, -1]

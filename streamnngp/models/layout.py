@@ -47,7 +47,7 @@ def lay_out(
 ) -> Layout:
     """`extra_rows` counts the rows of the chunks that are latent nodes rather than data."""
     settings, design, stage = model.settings, model.design, work.runner.progress.stage
-    columns = len(design.trend_axes) + len(design.names) + 1
+    columns = len(design.trend_axes) + len(design.names) + 2
     plan = Plan.for_fit(work.budget, settings.neighbors, columns)
     rows, shelves = model.observations + extra_rows, (work.shelf, work.scratch)
     with stage("order"):

@@ -23,6 +23,10 @@ class Observations:
         """The mean of the embedded points."""
         return self.statistics.variables.mean[2 + len(self.covariate_names) :]
 
+    @property
+    def has_time(self) -> bool:
+        return self.statistics.time is not None
+
     @classmethod
     def of(cls, batch: Batch, geometry: str = "plane") -> "Observations":
         """From arrays in memory."""

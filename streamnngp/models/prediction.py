@@ -60,9 +60,10 @@ class Predictor:
     def of_response(self, batch: Batch, draws: int = 0) -> Outputs:
         """The same on the model's scale, which differs under a transform."""
         fit = self.fit
-        rows = np.flatnonzero(np.isfinite(batch.coordinates).all(axis=1))
-        embedded = embed(fit.space.geometry, np.take(batch.coordinates, rows, axis=0))
-        points = fit.space.stretched(embedded)
+        rows = np.flatnonzero(batch.located())
+        coordinates = np.take(batch.coordinates, rows, axis=0)
+        embedded = embed(fit.space.geometry, coordinates)
+        points = fit.space.place(embedded, None if batch.time is None else batch.time[rows])
         order = sort_by_cell(points)[0]  # near targets then read the same pages
         rows, embedded, points = (np.take(each, order, axis=0) for each in (rows, embedded, points))
         size = 1 if self.joint else min(fit.settings.neighbors, fit.locations)

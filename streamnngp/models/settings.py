@@ -30,8 +30,9 @@ class Settings:
     phi2: float | None = None
     share: float | None = None
     anisotropy: tuple[float, float] | None = None  # ratio, angle
+    time_scale: float | None = None
     transform: str = "none"
-    neighbors: int = 15
+    neighbors: int = 20
     ordering: str = "multiscale"
     trend: str = "constant"
     sigma2_prior: tuple[float, float] | None = None
@@ -51,12 +52,13 @@ class Settings:
         return Kernel(self.kernel, self.phi, self.smoothness, self.phi2, self.share)
 
 
-def parameters_of(kernel: str) -> list[str]:
+def parameters_of(kernel: str, has_time: bool = False) -> list[str]:
     """The options that a model with this kernel needs numbers for."""
     terms = kernel.split("+")
     return [
         "phi",
         "delta2",
+        *["time_scale"] * has_time,
         *["smoothness"] * ("matern" in terms),
         *["phi2", "share"] * (len(terms) - 1),
     ]
@@ -125,6 +127,7 @@ _CHECKS: dict[str, Any] = {
     "kernel": _kernel,
     "smoothness": lambda option, value: checks.number(option, value, *SMOOTHNESS_RANGE),
     "phi2": checks.positive,
+    "time_scale": checks.positive,
     "share": lambda option, value: checks.number(option, value, 0, 1),
     "anisotropy": _anisotropy,
     "transform": lambda option, value: checks.choice(option, value, TRANSFORMS),

@@ -49,22 +49,25 @@ def specify(data: Observations, settings: Settings) -> Specification:
             f"With {count} observation(s), sigma2 has no finite posterior sd; use a "
             "--sigma2-prior whose shape is 2 or more."
         )
-    if "spherical" in settings.kernel and len(data.center) > 3:
+    if "spherical" in settings.kernel and len(data.center) + data.has_time > 3:
         raise InputError(
             "The spherical kernel is valid in up to 3 dimensions; use another --kernel."
         )
     # More draws than most uses need, where they cost little.
     draws = (256 if count <= 50_000 else 64) if settings.draws is None else settings.draws
     settings = replace(settings, sigma2_prior=prior, draws=draws)
-    return Specification(settings, space_for(data, settings.anisotropy), design, count)
+    return Specification(settings, space_for(data, settings), design, count)
 
 
-def space_for(data: Observations, anisotropy: tuple[float, float] | None) -> Space:
-    if anisotropy is None or anisotropy[0] == 1:
-        return Space(data.geometry)
-    if len(data.coordinate_names) != 2:
-        raise InputError("--anisotropy needs two coordinates; rescale the coordinates instead.")
-    return Space(data.geometry, anisotropy_stretch(data.geometry, data.center, *anisotropy))
+def space_for(data: Observations, settings: Settings) -> Space:
+    if settings.time_scale is not None and not data.has_time:
+        raise InputError("--time-scale needs times; ingest into a new store with --time NAME.")
+    stretch = None
+    if settings.anisotropy is not None and settings.anisotropy[0] != 1:
+        if len(data.coordinate_names) != 2:
+            raise InputError("--anisotropy needs two coordinates; rescale the coordinates instead.")
+        stretch = anisotropy_stretch(data.geometry, data.center, *settings.anisotropy)
+    return Space(data.geometry, stretch, settings.time_scale)
 
 
 @dataclass(frozen=True)

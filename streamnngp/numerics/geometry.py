@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 EARTH_RADIUS = 6371.0088  # km, the IUGG mean
+DAY = 86_400.0  # seconds
 GEOMETRIES = ("sphere", "plane", "sinusoidal")
 
 
@@ -62,20 +63,24 @@ def anisotropy_stretch(
 
 @dataclass(frozen=True)
 class Space:
-    """A geometry followed by an optional linear map, which is how anisotropy enters."""
+    """A geometry, a linear map for anisotropy, and time as one more axis."""
 
     geometry: str
     stretch: tuple[tuple[float, ...], ...] | None = None  # applied as points @ stretch
+    time_scale: float | None = None  # the distance that a day counts as
 
-    def points(self, coordinates: np.ndarray) -> np.ndarray:
-        """The points (n, d) between which the kernel measures distance."""
-        return self.stretched(embed(self.geometry, coordinates))
+    def points(self, coordinates: np.ndarray, time: np.ndarray | None) -> np.ndarray:
+        """The points between which the kernel measures distance. `time` is in seconds."""
+        return self.place(embed(self.geometry, coordinates), time)
 
-    def stretched(self, embedded: np.ndarray) -> np.ndarray:
-        if self.stretch is None:
-            return embedded
-        # Not a matrix product: BLAS rounds a row by its position, which would part repeats.
-        points = np.zeros((len(embedded), len(self.stretch[0])))
-        for axis, row in enumerate(self.stretch):
-            points += embedded[:, axis, None] * np.array(row)
-        return points
+    def place(self, embedded: np.ndarray, time: np.ndarray | None) -> np.ndarray:
+        """The same, for coordinates that are already embedded."""
+        points = embedded
+        if self.stretch is not None:
+            # Not a matrix product: BLAS rounds a row by its position, which would part repeats.
+            points = np.zeros(embedded.shape)
+            for axis, row in enumerate(self.stretch):
+                points += embedded[:, axis, None] * np.array(row)
+        if self.time_scale is None or time is None:
+            return np.ascontiguousarray(points)
+        return np.column_stack([points, time * (self.time_scale / DAY) + 0.0])

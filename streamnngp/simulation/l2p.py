@@ -11,8 +11,8 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from streamnngp.hdf_lock import library_lock
 from streamnngp.writers.conventions import Attributes, global_attrs
-from streamnngp.writers.netcdf import LOCK
 
 _EPOCH = datetime(1981, 1, 1)
 _POSITIONS = {"lon": ("longitude", "degrees_east"), "lat": ("latitude", "degrees_north")}
@@ -90,18 +90,18 @@ def write_granule(
     bands: Iterable[tuple[slice, Mapping[str, np.ndarray]]],
 ) -> None:
     """Write bands of rows, each with flat, unpacked values of `lon`, `lat` and every variable."""
-    with LOCK:
+    with library_lock():
         file = netCDF4.Dataset(path, "w")
     try:
-        with LOCK:
+        with library_lock():
             _define(file, shape, start, attrs)
         for rows, pixels in bands:
             for name, values in pixels.items():
                 stored = _VARIABLES[name].pack(values) if name in _VARIABLES else values
-                with LOCK:
+                with library_lock():
                     file[name][..., rows, :] = stored.reshape(-1, shape[1])
     finally:
-        with LOCK:
+        with library_lock():
             file.close()
 
 

@@ -14,7 +14,7 @@ from streamnngp.records import Batch, Variable
 
 CHUNK_ROWS = 2**17
 DIMENSION = "observation"
-_RESERVED = {DIMENSION, "value", "noise_sd", "zarr.json"}
+_RESERVED = {DIMENSION, "value", "noise_sd", "time", "zarr.json"}
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Columns:
     coordinates: tuple[Variable, ...]
     covariates: tuple[Variable, ...]
     has_noise: bool
+    has_time: bool
 
     def arrays(self) -> dict[str, dict[str, Any]]:
         """Attributes by array name. A name from a file is used only where it is a safe path."""
@@ -40,16 +41,21 @@ class Columns:
         arrays["value"] = {"long_name": self.value.name, **self.value.attrs, **located}
         if self.has_noise:
             arrays["noise_sd"] = {"long_name": "standard deviation of the error"}
+        if self.has_time:
+            arrays["time"] = {"standard_name": "time", "units": "seconds since 1970-01-01"}
         return arrays
 
     def split(self, batch: Batch) -> list[np.ndarray]:
-        optional = [each for each in (batch.value, batch.noise_sd) if each is not None]
+        optional = [each for each in (batch.value, batch.noise_sd, batch.time) if each is not None]
         return [*batch.coordinates.T, *batch.covariates.T, *optional]
 
     def join(self, columns: list[np.ndarray]) -> Batch:
         d, p = len(self.coordinates), len(self.covariates)
         covariates = np.column_stack(columns[d : d + p]) if p else np.empty((len(columns[0]), 0))
-        return Batch(np.column_stack(columns[:d]), covariates, *columns[d + p :])  # type: ignore[arg-type]
+        rest: dict[str, Any] = dict(
+            zip(list(self.arrays())[d + p :], columns[d + p :], strict=True)
+        )
+        return Batch(np.column_stack(columns[:d]), covariates, **rest)
 
 
 def write_granule(folder: Path, columns: Columns, batches: Iterable[Batch]) -> str:

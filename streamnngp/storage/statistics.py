@@ -21,6 +21,7 @@ class Statistics:
     coordinates: Moments
     # The stated variance of the value and of its logarithm, or 1 where none is stated.
     noise_variance: Moments
+    time: Moments | None = None  # seconds since 1970 UTC
 
     @classmethod
     def of(cls, batch: Batch, geometry: str) -> "Statistics":
@@ -40,16 +41,19 @@ class Statistics:
             Moments.of([batch.value, np.log(positive), *batch.covariates.T, *embedded.T]),
             Moments.of(coordinates),
             Moments.of(noise),
+            None if batch.time is None else Moments.of([batch.time]),
         )
 
     @classmethod
     def merged(cls, parts: Iterable["Statistics"]) -> "Statistics":
-        return cls(*map(merge, zip(*(vars(part).values() for part in parts), strict=True)))
+        fields = zip(*(filter(None, vars(part).values()) for part in parts), strict=True)
+        return cls(*map(merge, fields))
 
     def to_json(self) -> dict[str, Any]:
         return {
             name: {key: np.asarray(each).tolist() for key, each in moments._asdict().items()}
             for name, moments in vars(self).items()
+            if moments
         }
 
     @classmethod

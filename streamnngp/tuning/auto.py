@@ -52,7 +52,7 @@ def choose(runner: Runner, estimator: Estimator, start: Settings) -> Tuning:
                 runner, "likelihood", estimator.family, FAMILIES, base, anisotropy
             ):
                 candidates += found
-        elif len(request.free(start.kernel)) > 2:
+        elif start.kernel in FAMILIES and "phi" not in request.fixed:
             candidates += [
                 estimator.judged(estimator.estimate(base.settings, anisotropy, True), True)
             ]

@@ -50,7 +50,7 @@ class Estimator:
         return self.request.settings(guess)
 
     def estimate(self, start: Settings, anisotropy: bool, for_gaps: bool = False) -> Estimate:
-        parameters = Parameters(start, self.request.free(start.kernel, anisotropy), self.decays)
+        parameters = Parameters(start, self.request.free(start, anisotropy), self.decays)
         return Objective.on(self.sample, start.trend, for_gaps).optimize(parameters)
 
     def judged(self, estimate: Estimate, for_gaps: bool = False) -> Candidate:

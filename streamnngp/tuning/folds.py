@@ -1,12 +1,13 @@
 """Which of a sample's rows each fold holds out."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from streamnngp.errors import InputError
-from streamnngp.numerics.geometry import EARTH_RADIUS
+from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.noise import location_keys, uniforms
 from streamnngp.tuning.sample import Sample
 
@@ -29,9 +30,9 @@ def make_folds(
         labels = sample.granules[:, None].astype(float)
     elif scheme == "blocks":
         block_size = block_size or gap_size(sample)
-        labels = np.floor(points / block_size)
+        labels = np.column_stack([np.floor(points / block_size), sample.periods])
     else:
-        labels = points
+        labels = np.column_stack([points, sample.periods])
     inside = sample.windows >= 0
     keys, unit = np.unique(location_keys(labels + 0.0), return_inverse=True)
     scored = np.unique(unit[inside])
@@ -61,25 +62,38 @@ def spacing(points: np.ndarray) -> float:
 def gap_size(sample: Sample) -> float:
     """The side of a block whose inside lies as far from data as the data's own gaps do.
 
-    Gaps are probed on lines between pairs of observations in one window. The side is reduced
-    until there are enough blocks to average over.
+    The side is reduced until there are enough blocks to average over.
     """
-    inside = np.flatnonzero(sample.windows >= 0)
-    points = sample.points[inside[np.argsort(sample.windows[inside], kind="stable")]]
-    windows = np.sort(sample.windows[inside])
-    rng = np.random.default_rng(0)
-    start = rng.integers(len(points), size=_PROBES)
-    end = rng.integers(*np.searchsorted(windows, [windows[start], windows[start] + 1]))
-    probes = points[start] + rng.random((_PROBES, 1)) * (points[end] - points[start])
-    if sample.whole.geometry == "sphere":
-        probes *= EARTH_RADIUS / np.maximum(np.linalg.norm(probes, axis=1, keepdims=True), 1e-9)
-    distances, step = KDTree(points, balanced_tree=False).query(probes)[0], spacing(points)
+    points, coordinates, windows = sample.points, sample.batch.coordinates.copy(), sample.windows
+    geometry, step = sample.whole.geometry, spacing(points)
+    if geometry != "plane":  # so that the date line does not split a window
+        west = sample.whole.statistics.region(geographic=True)[0] - 1e-6
+        coordinates[:, 0] = west + (coordinates[:, 0] - west) % 360
+    rng, periods, found = np.random.default_rng(0), sample.periods, []
+    for window, period in np.unique(np.column_stack([windows, periods])[windows >= 0], axis=0):
+        rows = (windows == window) & (periods == period)
+        probes = _within_hull(coordinates[rows], int(_PROBES * rows.mean()) + 1, rng)
+        found.append(KDTree(points[rows], balanced_tree=False).query(embed(geometry, probes))[0])
+    distances = np.concatenate(found)
     gaps = distances[distances > step]
     # Inside a square, the mean distance to the edge is a sixth of the side.
-    side = 6 * float(gaps.mean()) if len(gaps) >= _PROBES / 50 else 3 * step
-    while (
-        side > step / 2
-        and len(np.unique(location_keys(np.floor(points / side) + 0.0))) < _LEAST_BLOCKS
-    ):
+    side = 6 * float(gaps.mean()) if len(gaps) > len(distances) / 50 else 3 * step
+    points = points[windows >= 0]
+    while side > step / 2 and len(np.unique(_block_keys(points, side))) < _LEAST_BLOCKS:
         side /= 2**0.5
     return side
+
+
+def _within_hull(coordinates: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Up to `count` places spread evenly over the data's convex hull, or else over its box."""
+    low, high = coordinates.min(axis=0), coordinates.max(axis=0)
+    probes = rng.uniform(low, high, (count, len(low)))
+    if len(low) == 2:
+        with suppress(QhullError):
+            faces = ConvexHull(coordinates - low).equations
+            probes = probes[((probes - low) @ faces[:, :2].T + faces[:, 2] <= 0).all(axis=1)]
+    return probes
+
+
+def _block_keys(points: np.ndarray, side: float) -> np.ndarray:
+    return location_keys(np.floor(points / side) + 0.0)

@@ -76,7 +76,9 @@ class Objective:
         return np.r_[self.counts, np.full(held, self.counts.sum() / max(held, 1))]
 
     def terms(self, settings: Settings) -> _Terms:
-        points = space_for(self.sample.whole, settings.anisotropy).stretched(self.data.points)
+        whole = self.sample.whole
+        embedded, time = self.data.points[:, : len(whole.center)], self.data.points[:, -1]
+        points = space_for(whole, settings).place(embedded, time)
         parameters, count = (settings.correlation, settings.delta2), self.counts.sum()
         left, variances = innovations(self.data._replace(points=points), *parameters)
         gram = (left * (self.counts[:-1] / variances)[:, None]).T @ left

@@ -16,6 +16,7 @@ from streamnngp.models.layout import Workspace, lay_out
 from streamnngp.models.response import neighborhoods
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import specify
+from streamnngp.numerics.geometry import DAY
 from streamnngp.numerics.likelihood import Neighborhoods
 from streamnngp.numerics.neighbors import NONE
 from streamnngp.numerics.noise import location_keys, uniforms
@@ -49,10 +50,13 @@ def select(sample: Sample, start: Settings, folds: list[np.ndarray]) -> None:
         "scatter": layout.totals.scatter,
     }
     chosen = every._replace(rows=rows, neighbors=every.neighbors[rows])
+    if start.time_scale:  # in seconds again, for the objective to scale afresh
+        seconds = every.points[:, -1] * DAY / start.time_scale
+        chosen = chosen._replace(points=np.column_stack([every.points[:, :-1], seconds]))
     sample.shelf.put("sample/likelihood", chosen._asdict() | extras)
 
     if folds:
-        row_keys = location_keys(sample.points)
+        row_keys = location_keys(model.space.place(sample.points, sample.batch.time))
         helds = [np.isin(keys, row_keys[fold]) for fold in folds]
         rate = _GAP_ROWS / sum(map(np.sum, helds))
         parts = [_across_gaps(every, ordered, held, held & (lots < rate)) for held in helds]

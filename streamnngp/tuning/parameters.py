@@ -28,6 +28,7 @@ class Parameters:
         limits: dict[str, list[Any]] = {
             "phi": [np.log(self.decays)],
             "phi2": [np.log(self.decays)],
+            "time_scale": [np.log(self.start.time_scale or 1.0) + np.array([-7.0, 7.0])],
             "delta2": [np.log(_DELTA2)],
             "smoothness": [np.log(_SMOOTHNESS)],
             "share": [(-12.0, 12.0)],

@@ -15,7 +15,7 @@ SCHEMES = ("random", "blocks", "granule")
 SCORES = ("rmspe", "crps")
 # The model's options that tuning fills in. The first kind says what the second kind means.
 STRUCTURE = ("kernel", "smoothness", "anisotropy", "trend", "transform")
-NUMBERS = ("phi", "delta2", "phi2", "share", "sigma2_prior")
+NUMBERS = ("phi", "delta2", "phi2", "share", "time_scale", "sigma2_prior")
 _LONGEST_GRID = 1000
 
 
@@ -58,9 +58,10 @@ class Request:
         """The guess, but for what is fixed."""
         return replace(guess, **{name: each for name, each in self.fixed.items() if each != "auto"})
 
-    def free(self, kernel: str, anisotropy: bool = False) -> tuple[str, ...]:
+    def free(self, start: Settings, anisotropy: bool = False) -> tuple[str, ...]:
         """The parameters to estimate."""
-        names = [name for name in parameters_of(kernel) if name not in self.fixed]
+        every = parameters_of(start.kernel, has_time=start.time_scale is not None)
+        names = [name for name in every if name not in self.fixed]
         return (*names, *["anisotropy"] * (anisotropy or self.fixed.get("anisotropy") == "auto"))
 
 

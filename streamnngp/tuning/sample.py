@@ -20,6 +20,7 @@ from streamnngp.storage.shelves import Bundle, Shelf
 
 _WINDOWS = 10  # at least
 _SCATTERED = 0.05  # of the sample
+_PERIODS = 30  # at most
 _SURVEY = 20_000  # points from which the cells are chosen
 
 
@@ -44,7 +45,19 @@ class Sample:
     def granules(self) -> np.ndarray:
         """Each row's granule."""
         ends = np.cumsum(self.whole.granule_sizes)
-        return np.searchsorted(ends, self.shelf.get("sample/labels")["row"], side="right")
+        return np.asarray(np.searchsorted(ends, self.shelf.get("sample/labels")["row"], "right"))
+
+    @property
+    def periods(self) -> np.ndarray:
+        """Each row's span of time: the times, cut at their longest pauses."""
+        time = self.batch.time
+        if time is None:
+            return np.zeros(self.size, int)
+        distinct = np.unique(time)
+        pauses = np.diff(distinct)
+        longest = np.argsort(pauses)[-_PERIODS:]
+        longest = longest[pauses[longest] > 0.05 * pauses.max(initial=0)]
+        return np.searchsorted(np.sort(distinct[longest]), time)
 
     @property
     def points(self) -> np.ndarray:

@@ -9,7 +9,8 @@ from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
 from streamnngp.models.observations import Observations
 from streamnngp.models.settings import Settings
-from streamnngp.models.specification import space_for, specify
+from streamnngp.models.specification import specify
+from streamnngp.numerics.geometry import DAY
 from streamnngp.numerics.noise import location_keys
 from streamnngp.storage.shelves import Shelf
 from streamnngp.tuning import auto, neighborhoods, variogram
@@ -30,7 +31,7 @@ def tune(
 ) -> Tuning:
     checked = specify(data, request.settings(Settings(1.0, 1.0)))
     if request.fixed.get("anisotropy") == "auto":
-        space_for(data, (2.0, 0.0))  # refuses data that has no directions
+        specify(data, Settings(1.0, 1.0, anisotropy=(2.0, 0.0)))  # refuses data without directions
         if request.method in ("cv", "variogram"):
             raise InputError(
                 f"--method {request.method} cannot estimate anisotropy; use auto or likelihood."
@@ -48,7 +49,8 @@ def tune(
     points = sample.points
     locations = len(np.unique(location_keys(points)))
     estimator = Estimator(sample, request, spacing(points) if locations > 1 else sample.extent)
-    guess = estimator.starting(Settings(6 / sample.extent, 0.1), checked.settings.kernel)
+    base = Settings(6 / sample.extent, 0.1, time_scale=_time_scale(estimator))
+    guess = estimator.starting(base, checked.settings.kernel)
     if locations < _LEAST_LOCATIONS or checked.design.is_exact:
         cause = (
             f"{locations} locations are too few"
@@ -58,14 +60,36 @@ def tune(
         warning = f"{cause} to tune on; the parameters are rules of thumb, and so are the intervals"
         return Tuning(guess, checked.design.residual_variance, [], [warning])
 
+    if "time_scale" in request.free(guess):
+        with runner.progress.stage("likelihood"):
+            guess = replace(guess, time_scale=_settle_time_scale(estimator, guess))
     observed = variogram.empirical(sample, guess)
-    free = tuple(name for name in request.free(guess.kernel) if name != "anisotropy")
+    free = tuple(name for name in request.free(guess) if name not in ("anisotropy", "time_scale"))
     start, sill = variogram.fit(observed, Parameters(guess, free, estimator.decays))
     tuning = _by_method(runner, estimator, start, sill)
     if (tuning.settings.anisotropy, tuning.settings.trend) != (guess.anisotropy, guess.trend):
         observed = variogram.empirical(sample, tuning.settings)
     shared = {"sample": sample.size, "variogram": observed.to_json(tuning.settings, tuning.sigma2)}
     return replace(tuning, details=tuning.details | shared)
+
+
+def _time_scale(estimator: Estimator) -> float | None:
+    """A first guess, at which a location's neighbours include the next period's."""
+    sample = estimator.sample
+    if (time := sample.batch.time) is None:
+        return None
+    days = np.ptp(time) / DAY / max(sample.periods.max(), 1)
+    return 2 * estimator.spacing / (days or 1.0)
+
+
+def _settle_time_scale(estimator: Estimator, guess: Settings) -> float | None:
+    """By likelihood, whatever the method. It decides who is a neighbour, so the two alternate."""
+    for _ in range(3):
+        neighborhoods.select(estimator.sample, guess, [])
+        before, guess = guess.time_scale, estimator.estimate(guess, anisotropy=False).settings
+        if before and guess.time_scale and 0.5 < guess.time_scale / before < 2:
+            break
+    return guess.time_scale
 
 
 def _by_method(runner: Runner, estimator: Estimator, start: Settings, sill: float) -> Tuning:

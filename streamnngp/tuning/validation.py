@@ -39,7 +39,9 @@ class Fold:
         self.layout = lay_out(self.work, model, chunks, len(self.test) * as_nodes)
         embedded = embed(model.space.geometry, self.test.coordinates)
         size = 1 if as_nodes else min(settings.neighbors, self.layout.locations)
-        self.stencil = Stencil.around(self.work.shelf, model.space.stretched(embedded), size)
+        self.stencil = Stencil.around(
+            self.work.shelf, model.space.place(embedded, self.test.time), size
+        )
         self.regressors = model.design.regressors(embedded, self.test.covariates)
 
     @classmethod

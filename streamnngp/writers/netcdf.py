@@ -7,18 +7,17 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 import xarray as xr
-from xarray.backends.locks import HDF5_LOCK, NETCDFC_LOCK, combine_locks
 
+from streamnngp.hdf_lock import library_lock
 from streamnngp.writers.layout import Block, Field, Layout
 
 # The C libraries are not thread-safe, and other threads read through xarray meanwhile.
-LOCK = combine_locks([NETCDFC_LOCK, HDF5_LOCK])
 
 
 class Writer:
     def __init__(self, path: Path, layout: Layout, block_length: int) -> None:
         self._layout = layout
-        with LOCK:
+        with library_lock():
             self._file = netCDF4.Dataset(path, "w")
             try:
                 self._define(block_length)
@@ -29,11 +28,11 @@ class Writer:
     def put(self, start: int, block: Block) -> None:
         for field in self._layout.arrays:
             where, values = self._layout.place(field, start, block)
-            with LOCK:
+            with library_lock():
                 self._file[field.name][where] = values
 
     def close(self) -> None:
-        with LOCK:
+        with library_lock():
             self._file.close()
 
     def _define(self, block_length: int) -> None:

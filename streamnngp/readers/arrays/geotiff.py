@@ -14,9 +14,9 @@ from rasterio.errors import NotGeoreferencedWarning
 from rasterio.windows import Window
 
 from streamnngp.errors import InputError
+from streamnngp.hdf_lock import library_lock
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.layout import Block
-from streamnngp.readers.arrays.lock import library_lock
 from streamnngp.readers.arrays.stored import Stored, array_field
 from streamnngp.readers.formats import library_errors
 from streamnngp.readers.options import Reading

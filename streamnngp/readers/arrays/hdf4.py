@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from pyhdf.SD import SD, SDC
 
+from streamnngp.hdf_lock import library_lock
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.hdf_eos import with_grids
 from streamnngp.readers.arrays.layout import Block, extent
-from streamnngp.readers.arrays.lock import library_lock
 from streamnngp.readers.arrays.stored import Stored, array_field
 from streamnngp.readers.formats import library_errors
 from streamnngp.readers.options import Reading

@@ -10,10 +10,10 @@ from typing import Any
 
 import h5py
 
+from streamnngp.hdf_lock import close_locked, library_lock
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.hdf_eos import with_grids
 from streamnngp.readers.arrays.layout import Block
-from streamnngp.readers.arrays.lock import close_locked, library_lock
 from streamnngp.readers.arrays.packing import cf_attributes
 from streamnngp.readers.arrays.stored import Stored, array_field, coverage_times
 from streamnngp.readers.formats import library_errors
