@@ -4,12 +4,11 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
 import xarray as xr
 
 from streamnngp import options as groups
 from streamnngp.engine.cluster import Resources
-from streamnngp.jobs import contents, fit, ingest, predict, run, score, summaries, tune
+from streamnngp.jobs import contents, fit, ingest, predict, run, score, sources, summaries, tune
 from streamnngp.jobs.targets import as_time
 from streamnngp.models import settings
 from streamnngp.options import StrPath, split
@@ -18,7 +17,7 @@ from streamnngp.storage import repository
 from streamnngp.storage.granules import DIMENSION
 from streamnngp.tuning.request import Request
 
-Files = StrPath | Iterable[StrPath]
+Files = StrPath | Iterable[StrPath] | xr.DataArray | xr.Dataset
 _SEARCH = ("method", *groups.SearchOptions.__annotations__)
 
 
@@ -47,7 +46,7 @@ class Store:
             groups.TargetOptions,
             groups.RunningOptions,
         )
-        job = run.Job.checked(_paths(files), reading, model, search, where)
+        job = run.Job.checked(*sources.resolve(files, reading), model, search, where)
         resources = self._resources(running)
         with repository.writing(self.path, create=True) as session, resources.start() as cluster:
             return as_dataset(job.run(session, *cluster))
@@ -55,7 +54,7 @@ class Store:
     def ingest(self, *files: Files, **options: Unpack[groups.FileOptions]) -> xr.Dataset:
         """Add files, creating the store if need be. The first call needs `value`."""
         reading, running = split(options, groups.ReadingOptions, groups.RunningOptions)
-        paths, resources = _paths(files), self._resources(running)
+        (paths, reading), resources = sources.resolve(files, reading), self._resources(running)
         with repository.writing(self.path, create=True) as session:
             prepared = ingest.prepare(session.manifest, paths, reading)
             with resources.start(one_task=len(paths) == 1) as (runner, budget):
@@ -96,7 +95,7 @@ class Store:
         if as_time(reading.get("time")) is not None:  # a date, where it could have named a column
             where["when"] = reading.pop("time")
         with repository.reading(self.path) as session:
-            reader = contents.reading_with(session.manifest, reading)
+            reader = sources.reading_with(session.manifest, reading)
             with self._resources(running).start() as (runner, budget):
                 return predict.predict(session, runner, budget, reader, where, **how)
 
@@ -106,7 +105,7 @@ class Store:
             options, ("method",), groups.ReadingOptions, groups.RunningOptions
         )
         with repository.reading(self.path) as session:
-            reader = contents.reading_with(session.manifest, reading)
+            reader = sources.reading_with(session.manifest, reading)
             with self._resources(running).start() as (runner, budget):
                 return as_dataset(score.score(session, runner, budget, reader, Path(file), **how))
 
@@ -126,8 +125,3 @@ class Store:
 
     def _resources(self, running: Mapping[str, Any]) -> Resources:
         return Resources.checked(**self._running | dict(running))
-
-
-def _paths(files: Iterable[Files]) -> list[Path]:
-    lists = (each if np.iterable(each) and not isinstance(each, str) else [each] for each in files)
-    return [Path(file).expanduser() for each in lists for file in each]  # type: ignore[attr-defined]

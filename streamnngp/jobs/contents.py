@@ -2,34 +2,18 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from streamnngp import checks
 from streamnngp.engine.plan import Budget
 from streamnngp.errors import InputError
 from streamnngp.models.observations import Observations
 from streamnngp.models.specification import Fit
-from streamnngp.readers import Reading, Schema
+from streamnngp.readers import Schema
 from streamnngp.storage.granules import CHUNK_ROWS, Columns, read_pieces
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import FITS, OBSERVATIONS, Session
 from streamnngp.storage.shelves import DiskShelf
-
-_LISTS = ("coords", "covariates", "select", "missing")
-
-
-def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
-    """How the store reads files, but for the options given."""
-    changes = {
-        name: checks.names([value] if name == "missing" and isinstance(value, str) else value)
-        if name in _LISTS
-        else str(value)
-        for name, value in options.items()
-        if name != "geometry"
-    }
-    return replace(Reading.from_json(manifest.reading), **changes)  # type: ignore[arg-type]
 
 
 def columns(manifest: Manifest) -> Columns:

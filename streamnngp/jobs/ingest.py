@@ -12,6 +12,7 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.errors import InputError
 from streamnngp.jobs import contents
+from streamnngp.jobs.sources import reading_with
 from streamnngp.numerics.geometry import GEOMETRIES
 from streamnngp.readers import Reading, Schema, describe, read_observations
 from streamnngp.records import Batch
@@ -32,7 +33,7 @@ def prepare(
     for file in files:
         if not file.exists():
             raise InputError(f"There is no file {file}; check its name.")
-    reading, geometry = contents.reading_with(manifest, options), options.get("geometry")
+    reading, geometry = reading_with(manifest, options), options.get("geometry")
     if geometry is not None:
         checks.choice("--geometry", geometry, GEOMETRIES)
     if manifest.granules:
