@@ -12,9 +12,9 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.errors import InputError
 from streamnngp.jobs import contents
-from streamnngp.jobs.sources import reading_with
+from streamnngp.jobs.sources import Source, reading_with
 from streamnngp.numerics.geometry import GEOMETRIES
-from streamnngp.readers import Reading, Schema, describe, read_observations
+from streamnngp.readers import Labelled, Reading, Schema, describe, read_observations
 from streamnngp.records import Batch
 from streamnngp.storage.granules import write_granule
 from streamnngp.storage.manifest import Granule, Manifest
@@ -25,13 +25,13 @@ logger = logging.getLogger("streamnngp")
 
 
 def prepare(
-    manifest: Manifest, files: Sequence[Path], options: Mapping[str, Any]
+    manifest: Manifest, files: Sequence[Source], options: Mapping[str, Any]
 ) -> tuple[Manifest, Reading]:
     """Check the options against the store. A new store takes its form from the first file."""
     if not files:
         raise InputError("There are no files to ingest; name at least one.")
     for file in files:
-        if not file.exists():
+        if isinstance(file, Path) and not file.exists():
             raise InputError(f"There is no file {file}; check its name.")
     reading, geometry = reading_with(manifest, options), options.get("geometry")
     if geometry is not None:
@@ -41,6 +41,8 @@ def prepare(
         return manifest, reading
     if geometry is not None:
         reading = replace(reading, geographic=geometry != "plane")
+    if reading.value is None and isinstance(files[0], Labelled):
+        reading = replace(reading, value=files[0].value)
     schema = describe(files[0], reading)
     geometry = geometry or ("sphere" if schema.geographic else "plane")
     return Manifest(geometry, reading.to_json(), schema.to_json()), reading
@@ -69,14 +71,13 @@ def read(
     budget: Budget,
     manifest: Manifest,
     reading: Reading,
-    files: Sequence[Path],
+    files: Sequence[Source],
 ) -> tuple[Manifest, dict[Path, Path], list[dict[str, Any]]]:
     """The manifest and moves that would add the files' granules, and what became of each file."""
     folders = [session.folder("granule") for _ in files]
-    sources = [(file.absolute(), folder) for file, folder in zip(files, folders, strict=True)]
     rows = contents.batch_rows(manifest, budget)
     with runner.progress.stage("read"):
-        results = run_each(runner, "ingest", _read, sources, manifest, reading, rows)
+        results = _read_all(runner, list(zip(files, folders, strict=True)), manifest, reading, rows)
 
     granules = {granule.id: granule for granule in manifest.granules}
     moves, reports = {}, []
@@ -92,8 +93,22 @@ def read(
     return replace(manifest, granules=tuple(granules.values())), moves, reports
 
 
+def _read_all(runner: Runner, sources: list[tuple[Source, Path]], *args: Any) -> list[Any]:
+    """A task reads each file. An xarray object stays here, where its own scheduler serves it."""
+    files = [
+        (file.absolute() if isinstance(file, Path) else file, folder)
+        for file, folder in sources
+        if not isinstance(file, Labelled)
+    ]
+    from_files = iter(run_each(runner, "ingest", _read, files, *args) if files else ())
+    return [
+        _read(source, *args) if isinstance(source[0], Labelled) else next(from_files)
+        for source in sources
+    ]
+
+
 def _read(
-    source: tuple[Path, Path], manifest: Manifest, reading: Reading, rows: int
+    source: tuple[Source, Path], manifest: Manifest, reading: Reading, rows: int
 ) -> tuple[Granule | None, dict[str, int]]:
     file, folder = source
     dropped: Counter[str] = Counter()
@@ -111,7 +126,7 @@ def _read(
     return (Granule(digest, file.name, reasons, parts[0]) if parts else None), reasons
 
 
-def _no_observations(files: Sequence[Path], reports: list[dict[str, Any]]) -> InputError:
+def _no_observations(files: Sequence[Source], reports: list[dict[str, Any]]) -> InputError:
     dropped = sum((Counter(report["dropped"]) for report in reports), Counter[str]())
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
     subject = f"{files[0]} has" if len(files) == 1 else f"The {len(files)} files have"

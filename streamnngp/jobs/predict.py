@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -80,8 +81,8 @@ def predict(
 
 
 def check_output(out: Path, frame: Frame, inputs: Iterable[Any]) -> None:
-    for file in filter(None, inputs):
-        if out.exists() and out.samefile(file):
+    for file in (Path(each) for each in inputs if isinstance(each, str | PathLike)):
+        if out.exists() and file.exists() and out.samefile(file):
             raise InputError(f"--out would overwrite the input file {out}; name another.")
     writers.check_output(out, frame)
 

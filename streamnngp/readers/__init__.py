@@ -2,6 +2,7 @@
 
 from streamnngp.readers.observations import describe, read_observations
 from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.origins import Labelled
 from streamnngp.readers.targets import read_targets
 
-__all__ = ["Reading", "Schema", "describe", "read_observations", "read_targets"]
+__all__ = ["Labelled", "Reading", "Schema", "describe", "read_observations", "read_targets"]

@@ -17,7 +17,7 @@ from streamnngp.records import Variable
 MAX_LEVELS = 100
 
 
-def collect_levels(path: Path, field: Field, pieces: Iterable[np.ndarray]) -> tuple[str, ...]:
+def collect_levels(path: Path | str, field: Field, pieces: Iterable[np.ndarray]) -> tuple[str, ...]:
     """A category's sorted levels. The first is the baseline that the intercept stands for."""
     counts: Counter[str] = Counter()
     levels: dict[str, str] = {}

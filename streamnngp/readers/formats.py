@@ -6,7 +6,6 @@ import bz2
 import errno
 import gzip
 import lzma
-import os
 import shutil
 import tempfile
 import zipfile
@@ -19,6 +18,7 @@ from typing import IO, Any
 
 from streamnngp.errors import InputError
 from streamnngp.readers.options import Reading
+from streamnngp.readers.origins import Labelled, Origin
 from streamnngp.readers.source import Source
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -41,11 +41,16 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 @contextmanager
-def open_source(path: str | os.PathLike[str], reading: Reading) -> Iterator[Source]:
+def open_source(path: Origin, reading: Reading) -> Iterator[Source]:
     """Open a file. Any refusal raised while it is open gains the file's name."""
     try:
         with ExitStack() as cleanup:
-            yield _open(Path(path), reading, cleanup)
+            if isinstance(path, Labelled):
+                from streamnngp.readers.arrays.labelled import open_object
+
+                yield open_object(path, reading)
+            else:
+                yield _open(Path(path), reading, cleanup)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
     except (FileNotFoundError, NotADirectoryError):

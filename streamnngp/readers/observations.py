@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -14,6 +13,7 @@ from streamnngp.readers.clock import Clock
 from streamnngp.readers.formats import open_source
 from streamnngp.readers.locations import Locator, coordinate_variables
 from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.origins import Origin
 from streamnngp.readers.sentinels import SentinelWatch
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
 from streamnngp.readers.where.condition import Condition
@@ -22,7 +22,7 @@ from streamnngp.records import Batch, Variable
 _SCAN_ROWS = 200_000
 
 
-def describe(path: str | os.PathLike[str], reading: Reading) -> Schema:
+def describe(path: Origin, reading: Reading) -> Schema:
     """Find what `reading` asks for in a file. Only a categorical covariate makes it read rows."""
     with open_source(path, reading) as source:
         value = _value_field(source, reading)
@@ -41,9 +41,7 @@ def describe(path: str | os.PathLike[str], reading: Reading) -> Schema:
         return schema
 
 
-def read_observations(
-    path: str | os.PathLike[str], reading: Reading, schema: Schema, rows: int
-) -> Iterator[Batch]:
+def read_observations(path: Origin, reading: Reading, schema: Schema, rows: int) -> Iterator[Batch]:
     """The file's valid observations in the schema's units, at most `rows` at a time.
 
     A batch may be empty and carry only its counts of dropped rows.

@@ -18,7 +18,7 @@ Kind = Literal["number", "boolean", "time", "category", "other"]
 
 
 @lru_cache(maxsize=256)
-def warn(path: Path, message: str) -> None:
+def warn(path: Path | str, message: str) -> None:
     """Log a warning once, although a file is opened both to describe and to read it."""
     logging.getLogger("streamnngp").warning("%s: %s", path, message)
 
@@ -97,7 +97,7 @@ class Source(ABC):
 
     noun: str  # what this format calls a field
 
-    def __init__(self, path: Path, fields: Sequence[Field]) -> None:
+    def __init__(self, path: Path | str, fields: Sequence[Field]) -> None:
         self.path = path
         self.fields = fields
 

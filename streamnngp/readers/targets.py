@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -16,12 +15,13 @@ from streamnngp.readers.covariates import Covariates
 from streamnngp.readers.formats import open_source
 from streamnngp.readers.locations import Locator
 from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.origins import Origin
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
 from streamnngp.records import Batch, Frame, Targets
 
 
 def read_targets(
-    path: str | os.PathLike[str], reading: Reading, schema: Schema, rows: int, keep_shape: bool
+    path: Origin, reading: Reading, schema: Schema, rows: int, keep_shape: bool
 ) -> Targets:
     """Every row of a file in order, or with `keep_shape` every cell of its grid or swath.
 
@@ -35,7 +35,7 @@ def read_targets(
 
 @dataclass(frozen=True)
 class _Batches:
-    path: str | os.PathLike[str]
+    path: Origin
     reading: Reading
     schema: Schema
     rows: int

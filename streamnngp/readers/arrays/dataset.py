@@ -29,7 +29,7 @@ class _Plan:
 class Dataset(Source):
     noun = "variable"
 
-    def __init__(self, path: Path, arrays: Sequence[Stored], reading: Reading) -> None:
+    def __init__(self, path: Path | str, arrays: Sequence[Stored], reading: Reading) -> None:
         self.arrays = {stored.field.path: stored for stored in reversed(arrays)}
         super().__init__(path, [stored.field for stored in reversed(self.arrays.values())])
         self.reading = reading
