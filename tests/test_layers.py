@@ -15,8 +15,8 @@ LAYERS = [
     {"tuning"},
     {"results", "report"},
     {"jobs"},
-    {"store"},
-    {"demo"},
+    {"store", "estimator"},
+    {"demo", "filling"},
     {"cli"},
     {"__init__", "__main__"},
 ]
