@@ -7,13 +7,29 @@ from streamnngp._version import __version__
 from streamnngp.errors import ConvergenceError, InputError, StreamNNGPError
 
 if TYPE_CHECKING:
+    from streamnngp.estimator import NNGPRegressor
+    from streamnngp.filling import fill
     from streamnngp.simulation import simulate
     from streamnngp.store import Store
 
-__all__ = ["ConvergenceError", "InputError", "Store", "StreamNNGPError", "__version__", "simulate"]
+__all__ = [
+    "ConvergenceError",
+    "InputError",
+    "NNGPRegressor",
+    "Store",
+    "StreamNNGPError",
+    "__version__",
+    "fill",
+    "simulate",
+]
 
 # Imported on first use, so that `streamnngp --help` does not wait for Dask and Numba.
-_HOMES = {"Store": "store", "simulate": "simulation"}
+_HOMES = {
+    "NNGPRegressor": "estimator",
+    "fill": "filling",
+    "Store": "store",
+    "simulate": "simulation",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import dask
@@ -27,20 +28,35 @@ class Canvas:
     y_edges: np.ndarray
 
     @classmethod
-    def of(cls, prediction: xr.Dataset) -> Canvas:
-        dims = prediction["mean"].dims
+    def of(cls, prediction: xr.Dataset, names: Sequence[str] = ("mean", "sd")) -> Canvas:
+        dims = prediction[names[0]].dims
         if len(dims) != 2 or not all(dim in prediction.coords for dim in dims):
             raise InputError("A map needs a prediction on a grid; predict with --grid STEP.")
         strides = {
             dim: slice(None, None, math.ceil(prediction.sizes[dim] / MAX_PIXELS)) for dim in dims
         }
-        thinned = prediction[["mean", "sd"]].isel(strides).compute().sortby(list(dims))
+        thinned = prediction[list(names)].isel(strides).compute().sortby(list(dims))
         y, x = (thinned[dim] for dim in dims)
-        return cls(thinned, x, y, _edges(x.values), _edges(y.values))
+        return cls(thinned, x, y, cell_edges(x.values), cell_edges(y.values))
 
     @property
     def geographic(self) -> bool:
         return self.x.attrs.get("units") == "degrees_east"
+
+    @property
+    def aspect(self) -> float:
+        """The length of a unit of y over that of a unit of x."""
+        return aspect_between(*self.y_edges[[0, -1]]) if self.geographic else 1.0
+
+    @property
+    def ratio(self) -> float:
+        """Width over height."""
+        return float(np.ptp(self.x_edges) / (np.ptp(self.y_edges) * self.aspect))
+
+
+def aspect_between(south: float, north: float) -> float:
+    """A degree of latitude over one of longitude, at the middle of a map."""
+    return 1 / max(math.cos(math.radians((south + north) / 2)), 0.05)
 
 
 def bin_observations(observations: xr.Dataset, canvas: Canvas) -> tuple[np.ndarray, int]:
@@ -81,7 +97,7 @@ def _coordinate(observations: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
     raise InputError(f"The observations have no '{axis.name}'; map a prediction made from them.")
 
 
-def _edges(centres: np.ndarray) -> np.ndarray:
+def cell_edges(centres: np.ndarray) -> np.ndarray:
     if len(centres) == 1:
         return centres[0] + np.array([-0.5, 0.5])
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")

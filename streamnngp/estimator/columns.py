@@ -1,0 +1,51 @@
+"""Which of a matrix's columns are coordinates, and which are regressors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamnngp import checks
+from streamnngp.errors import InputError
+from streamnngp.numerics.geometry import GEOMETRIES
+from streamnngp.records import Batch
+
+
+@dataclass(frozen=True)
+class Columns:
+    names: list[str]
+    coordinates: list[int]
+    covariates: list[int]
+    geometry: str
+
+    @classmethod
+    def of(
+        cls, names: list[str], covariates: Sequence[str | int] | None, geometry: str
+    ) -> "Columns":
+        checks.choice("geometry", geometry, GEOMETRIES)
+        named = [] if covariates is None else np.array(covariates, object, ndmin=1)
+        regressors = [_position(each, names) for each in named]
+        coordinates = [k for k in range(len(names)) if k not in regressors]
+        if not coordinates:
+            raise InputError("Every column of X is a covariate; add the coordinates to X.")
+        if geometry != "plane" and len(coordinates) != 2:
+            raise InputError(
+                f"geometry={geometry!r} takes longitude and latitude, and X has "
+                f"{len(coordinates)} coordinate(s); name any other columns in covariates."
+            )
+        return cls(names, coordinates, regressors, geometry)
+
+    def batch(self, table: np.ndarray) -> Batch:
+        coordinates = np.take(table, self.coordinates, axis=1)
+        if self.geometry != "plane" and np.abs(coordinates[:, 1]).max() > 90:
+            raise InputError("X has latitudes beyond 90 degrees; put longitude first.")
+        return Batch(coordinates, np.take(table, self.covariates, axis=1))
+
+    def named(self, positions: list[int]) -> tuple[str, ...]:
+        return tuple(self.names[k] for k in positions)
+
+
+def _position(column: str | int, names: list[str]) -> int:
+    if isinstance(column, str):
+        return names.index(checks.choice("covariates", column, names))
+    return checks.integer("covariates", column, -len(names), len(names) - 1) % len(names)

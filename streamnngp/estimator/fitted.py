@@ -1,0 +1,153 @@
+"""Tunes, fits and predicts with every array in memory, on threads."""
+
+import copy
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+from threadpoolctl import ThreadpoolController
+
+from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import run_each
+from streamnngp.engine.threads import threaded
+from streamnngp.errors import InputError
+from streamnngp.estimator.columns import Columns
+from streamnngp.models import joint
+from streamnngp.models.fitting import fit_model
+from streamnngp.models.layout import Workspace
+from streamnngp.models.observations import Observations
+from streamnngp.models.prediction import Outputs, Predictor
+from streamnngp.models.settings import DELTA2_RANGE, Settings, parameters_of
+from streamnngp.models.specification import specify
+from streamnngp.numerics.moments import Moments
+from streamnngp.numerics.noise import location_keys
+from streamnngp.records import Batch
+from streamnngp.storage.shelves import MemoryShelf
+from streamnngp.storage.statistics import Statistics
+from streamnngp.tuning.request import Request
+from streamnngp.tuning.tune import tune
+
+_BATCH = 2**16
+_UNLIMITED = 2**50  # bytes
+_libraries = cache(ThreadpoolController)  # finding them takes longer than a small fit
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    data: Observations  # for joint prediction, which fits again
+    predictor: Predictor
+
+    @classmethod
+    def of(
+        cls, columns: Columns, rows: Batch, weights: np.ndarray, request: Request, threads: int
+    ) -> "FittedModel":
+        if not weights.any():
+            raise InputError("Every sample weight is zero; give some rows a weight above 0.")
+        if not weights.all():
+            rows, weights = rows.take(weights > 0), weights[weights > 0]
+        with _workspace(threads) as work:
+            settings = _settings(work, columns, rows, weights, request)
+            data = _observations(columns, rows, weights, settings.transform)
+            fit = fit_model(work, specify(data, settings), data)
+        return cls(data, Predictor(fit, work.shelf))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # joblib may hand back read-only maps, which the compiled kernels do not take.
+        vars(self).update(copy.deepcopy(state))
+
+    @property
+    def can_be_joint(self) -> bool:
+        return self.predictor.fit.settings.model == "latent"
+
+    def changed(self, **options: Any) -> "FittedModel":
+        fit = self.predictor.fit
+        fit = replace(fit, settings=replace(fit.settings, **options))
+        return replace(self, predictor=replace(self.predictor, fit=fit))
+
+    def for_means(self) -> "FittedModel":
+        """Without the work of variances, unless the mean depends on them."""
+        needless = self.can_be_joint and not self.predictor.fit.design.logarithmic
+        return self.changed(draws=0) if needless else self
+
+    def predict(self, targets: Batch, threads: int, jointly: bool, draws: int = 0) -> Outputs:
+        predictor, batches = self.predictor, _split(targets)
+        if jointly and not self.can_be_joint:
+            raise InputError("method='joint' needs model='latent'; use method='neighbors'.")
+        with _workspace(threads) as work:
+            if jointly:
+                readers = [partial(_given, batch) for batch in batches]
+                fit = joint.fit_with_targets(
+                    work, predictor.fit, self.data.chunks, readers, len(targets)
+                )
+                predictor = Predictor(fit, work.shelf, joint=True)
+            parts = run_each(work.runner, "predict", predictor, batches, draws)
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+@contextmanager
+def _workspace(threads: int) -> Iterator[Workspace]:
+    with _libraries().limit(limits=1), threaded(threads) as runner:
+        yield Workspace(runner, Budget(_UNLIMITED, threads), MemoryShelf(), MemoryShelf())
+
+
+def _settings(
+    work: Workspace, columns: Columns, rows: Batch, weights: np.ndarray, request: Request
+) -> Settings:
+    fixed = dict(request.fixed)
+    needed = set(parameters_of(fixed.get("kernel", "exponential")))
+    if needed <= set(fixed) and fixed.get("anisotropy") != "auto":
+        return Settings(**fixed)
+    rows, weights = _merge_copies(rows, weights)
+    # The search is laid out for weights near 1, whatever units the caller's have.
+    scale = float(np.mean(1 / weights))
+    if "delta2" in fixed:
+        request = replace(request, fixed=fixed | {"delta2": fixed["delta2"] * scale})
+    data = _observations(columns, rows, weights * scale, fixed.get("transform"))
+    tuning = tune(work.runner, work.budget, data, request, MemoryShelf())
+    for warning in tuning.warnings:
+        warnings.warn(warning, ConvergenceWarning, stacklevel=4)
+    chosen = tuning.chosen()
+    chosen["delta2"] = float(np.clip(chosen["delta2"] / scale, *DELTA2_RANGE))
+    return Settings(**chosen | {name: each for name, each in fixed.items() if each != "auto"})
+
+
+def _merge_copies(rows: Batch, weights: np.ndarray) -> tuple[Batch, np.ndarray]:
+    """Exact copies, as resampling makes, would persuade tuning that there is no noise."""
+    assert rows.value is not None
+    keys = location_keys(np.column_stack([rows.coordinates, rows.covariates, rows.value]) + 0.0)
+    _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
+    return rows.take(first), np.bincount(copies, weights)
+
+
+def _observations(
+    columns: Columns, rows: Batch, weights: np.ndarray, transform: str | None
+) -> Observations:
+    if (weights != 1).any():
+        assert rows.value is not None
+        rows = replace(rows, noise_sd=(rows.value if transform == "log" else 1) / np.sqrt(weights))
+    batches = _split(rows)
+    statistics = Statistics.merged(Statistics.of(each, columns.geometry) for each in batches)
+    return Observations(
+        [partial(_given, batch) for batch in batches],
+        # delta2 then belongs to weight 1, where a store gives it to the mean stated variance.
+        replace(statistics, noise_variance=Moments.of([np.ones(1)] * 2)),
+        columns.geometry,
+        columns.named(columns.coordinates),
+        columns.named(columns.covariates),
+    )
+
+
+def _split(rows: Batch) -> list[Batch]:
+    return [
+        Batch(**{name: each[start : start + _BATCH] for name, each in rows.arrays().items()})
+        for start in range(0, len(rows), _BATCH)
+    ]
+
+
+def _given(batch: Batch) -> Batch:
+    return batch

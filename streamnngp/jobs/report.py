@@ -1,0 +1,115 @@
+"""Gathers what a report shows, at a cost that stays small beside the fit's."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import Runner
+from streamnngp.errors import InputError
+from streamnngp.jobs import contents, predictors, summaries
+from streamnngp.models.prediction import Outputs, bytes_per_target, has_variances
+from streamnngp.models.specification import Fit
+from streamnngp.readers import Schema
+from streamnngp.report.advice import warnings_about
+from streamnngp.report.diagnostics import diagnose
+from streamnngp.report.findings import Findings, estimate
+from streamnngp.report.pixels import Raster
+from streamnngp.storage.repository import Session
+from streamnngp.storage.shelves import DiskShelf
+from streamnngp.writers.destination import absolute, check_place, staged
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_JOINT_LOCATIONS = 400_000  # joint maps take a second fit, which beyond this is not worth its time
+_JOINT_DRAWS = 32
+_BATCH = 2**15
+
+
+def report(session: Session, runner: Runner, budget: Budget, out: Path | None) -> dict[str, Any]:
+    """Write the page to `out`, or by default beside the store."""
+    from streamnngp.report.page import render
+
+    out = check_output(session.root, out)
+    findings = _findings(session, runner, budget)
+    with runner.progress.stage("report"), staged(out) as path:
+        path.write_text(render(findings), "utf-8", errors="replace")
+    return {
+        "out": str(out),
+        "bytes": absolute(out).stat().st_size,
+        "held_out": findings.diagnostics and findings.diagnostics.summary(),
+        "warnings": warnings_about(findings),
+    }
+
+
+def figures(session: Session, runner: Runner, budget: Budget) -> dict[str, Figure]:
+    """The page's figures, by name."""
+    from streamnngp.report import page
+
+    return page.figures(_findings(session, runner, budget))
+
+
+def check_output(store: Path, out: Path | None) -> Path:
+    """Where the page goes: `sst.zarr` has `sst.report.html`."""
+    out = out or store.with_name(f"{store.name.removesuffix('.zarr')}.report.html")
+    if out.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"The report is a web page, which {out} is not; end the name in .html.")
+    check_place(out)
+    return out
+
+
+def _findings(session: Session, runner: Runner, budget: Budget) -> Findings:
+    manifest, (fit, _) = session.manifest, contents.fitted(session)
+    assert manifest.fit is not None
+    store, data = summaries.of_store(manifest), contents.observations(session, budget)
+    raster = Raster.over(data)
+    predicted, joint = _predict(session, runner, budget, fit, raster)
+    phi, delta2, sigma2 = (estimate(store["fit"][name]) for name in ("phi", "delta2", "sigma2"))
+    with runner.progress.stage("check"):
+        values = raster.observed(runner, data) | predicted
+        checked = diagnose(
+            runner,
+            budget,
+            data,
+            replace(fit.settings, phi=phi, delta2=delta2),
+            sigma2,
+            DiskShelf(session.folder("sample")),
+            with_surface="surface" not in (store["tuning"] or {}),
+        )
+    maps = raster.dataset(values, Schema.from_json(manifest.schema).coordinates)
+    return Findings(store, maps, joint, checked, fit.errors, manifest.fit.get("peak_bytes", {}))
+
+
+def _predict(
+    session: Session, runner: Runner, budget: Budget, fit: Fit, raster: Raster
+) -> tuple[Outputs, bool]:
+    manifest, draws = session.manifest, int(has_variances(fit))
+    method = "neighbors"
+    if (
+        fit.settings.model == "latent"
+        and fit.locations <= _JOINT_LOCATIONS
+        and contents.is_current(manifest, manifest.fit)
+    ):
+        method, session = "joint", _with_draws(session, fit, min(fit.draws, _JOINT_DRAWS))
+    batches = raster.targets(budget.rows(bytes_per_target(fit, draws), _BATCH))
+    predictor, targets = predictors.prepare(session, runner, budget, method, batches, draws)
+    with runner.progress.stage("map"):
+        parts = list(runner.stream("map", partial(predictor, draws=draws), targets))
+    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    if draws:
+        found["draw"] = found.pop("draws")[:, 0]
+    return found, predictor.joint
+
+
+def _with_draws(session: Session, fit: Fit, draws: int) -> Session:
+    """A view of the store whose joint predictor makes only so many draws."""
+    assert session.manifest.fit is not None
+    result = replace(fit, settings=replace(fit.settings, draws=draws)).to_json()
+    manifest = replace(session.manifest, fit=session.manifest.fit | {"result": result})
+    return replace(session, manifest=manifest)

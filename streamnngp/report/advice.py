@@ -1,0 +1,66 @@
+"""What a reader should know before trusting the maps, in plain words."""
+
+from collections.abc import Iterator
+from datetime import datetime
+
+import numpy as np
+
+from streamnngp.report.diagnostics import Diagnostics
+from streamnngp.report.findings import Findings
+
+_NARROW, _WIDE = 0.88, 0.995  # coverages of 95% intervals
+_ENOUGH_HELD_OUT = 200
+_OUTLIER_SDS, _OUTLIER_SHARE = 5.0, 0.005
+_MANY_ITERATIONS = 100
+
+
+def warnings_about(findings: Findings) -> list[str]:
+    found = [*findings.tuning.get("warnings", ()), *_about_fit(findings)]
+    if findings.diagnostics:
+        found += _about_held_out(findings.diagnostics)
+    return [f"{each.rstrip('.')}." for each in found]
+
+
+def notes_on_maps(findings: Findings) -> Iterator[str]:
+    store = findings.store
+    method = "joint" if findings.joint else "neighbors"
+    yield f"Predicted at {findings.maps['count'].size:,} pixels by the {method} method."
+    if store["covariates"]:
+        yield f"Predictions hold the covariates ({', '.join(store['covariates'])}) at their means."
+    if further := store["coordinates"][2:]:
+        yield f"Predictions are a slice at the mean of {', '.join(further)}; observations are all."
+    if store["time"]:
+        latest = datetime.fromisoformat(store["time"][1])
+        yield f"Predictions are for {latest:%Y-%m-%d %H:%M} UTC; observations are of all times."
+
+
+def _about_fit(findings: Findings) -> Iterator[str]:
+    fit = findings.fit
+    if not fit["current"]:
+        yield "The observations have changed since this fit; run `streamnngp fit` to renew it"
+    if "sd" not in findings.maps:
+        yield "The fit has no draws, so the maps show no uncertainty; fit without --draws 0"
+    if fit["iterations"] > _MANY_ITERATIONS and findings.errors:
+        yield (
+            f"The solver took {fit['iterations']} iterations; a rougher kernel, or the multiscale "
+            "ordering, would be quicker"
+        )
+    if findings.diagnostics is None:
+        yield "Nothing could be predicted from held-out data here, so the model is unchecked"
+
+
+def _about_held_out(checked: Diagnostics) -> Iterator[str]:
+    if len(checked.errors) < _ENOUGH_HELD_OUT:
+        return
+    coverage = checked.coverage()
+    held = f"The 95% intervals held {coverage:.1%} of the held-out values"
+    if coverage < _NARROW:
+        yield f"{held}, so the maps understate the uncertainty; try `streamnngp tune`"
+    elif coverage > _WIDE:
+        yield f"{held}, so the maps overstate the uncertainty; try `streamnngp tune`"
+    if (share := np.mean(np.abs(checked.errors) > _OUTLIER_SDS * checked.sd)) > _OUTLIER_SHARE:
+        yield (
+            f"{share:.1%} of the held-out values are more than {_OUTLIER_SDS:g} standard "
+            "deviations from their predictions; the data may hold outliers or sharp fronts, and "
+            "stricter quality flags (--where) may help"
+        )

@@ -1,0 +1,107 @@
+"""Checks of a fitted model on a bounded sample of its observations."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import Runner, run_each
+from streamnngp.errors import StreamNNGPError
+from streamnngp.models.observations import Observations
+from streamnngp.models.settings import DELTA2_RANGE, Settings
+from streamnngp.storage.shelves import Shelf
+from streamnngp.tuning import variogram
+from streamnngp.tuning.folds import make_folds
+from streamnngp.tuning.sample import Sample, take_sample
+from streamnngp.tuning.validation import Fold
+
+_SAMPLE_SIZE = 20_000
+_BYTES_EACH = 2500
+_LEAST_OBSERVATIONS = 20
+_FOLDS = 5
+_ENOUGH_HELD_OUT = 2000  # rows, after which further folds are not run
+_MOST_NEIGHBORS = 30
+_PHI_STEPS, _DELTA2_STEPS = 3.0 ** np.arange(-2, 3), 5.0 ** np.arange(-2, 3)
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Everything is on the model's scale, which differs under a transform."""
+
+    sample: int
+    variogram: dict[str, list[float]]
+    folds: str  # how rows were held out
+    errors: np.ndarray  # of held-out rows: the value less its prediction
+    sd: np.ndarray
+    surface: list[dict[str, Any]]  # RMSPE by phi and delta2, if it was asked for
+
+    def coverage(self, sds: Any = 1.96) -> Any:
+        """The share of held-out values within so many sds of their predictions."""
+        return np.searchsorted(np.sort(np.abs(self.errors / self.sd)), sds) / len(self.errors)
+
+    def summary(self) -> dict[str, Any]:
+        rmse = float(np.sqrt(np.mean(self.errors**2)))
+        return {"n": len(self.errors), "rmse": rmse, "coverage": float(self.coverage())}
+
+
+def diagnose(
+    runner: Runner,
+    budget: Budget,
+    data: Observations,
+    settings: Settings,
+    sigma2: float,
+    shelf: Shelf,
+    with_surface: bool,
+) -> Diagnostics | None:
+    """None if the observations are too few, or too alike, to hold any out."""
+    if data.statistics.count < _LEAST_OBSERVATIONS:
+        return None
+    size = max(budget.rows(_BYTES_EACH, _SAMPLE_SIZE), 2000)
+    sample = take_sample(runner, data, size, settings.seed, shelf)
+    if len(np.unique(sample.points, axis=0)) < _LEAST_OBSERVATIONS:
+        return None
+    settings = replace(
+        settings,
+        model="response" if settings.model.startswith("response") else "latent",
+        ordering="multiscale",
+        neighbors=min(settings.neighbors, _MOST_NEIGHBORS),
+    )
+    try:
+        folds = make_folds(sample, "blocks", _FOLDS, settings.seed, None)
+    except StreamNNGPError:
+        return None
+    shelf.put("sample/folds", {"fold": folds.fold})
+    sizes = np.bincount(folds.fold[folds.fold >= 0])
+    used = min(int(np.searchsorted(np.cumsum(sizes), _ENOUGH_HELD_OUT)) + 1, len(sizes))
+    tasks: list[Callable[..., Any]] = [variogram.empirical, *[_surface] * with_surface]
+    tasks += [partial(_held_out, number=number) for number in range(used)]
+    observed, *held = run_each(runner, "check", _call, tasks, sample, settings)
+    surface = held.pop(0) if with_surface else []
+    errors, sd = np.hstack(held)
+    if not np.isfinite(errors).all():
+        return None
+    curve = observed.to_json(settings, sigma2)
+    return Diagnostics(sample.size, curve, folds.description, errors, sd, surface)
+
+
+def _call(task: Callable[..., Any], sample: Sample, settings: Settings) -> Any:
+    return task(sample, settings)
+
+
+def _held_out(sample: Sample, settings: Settings, number: int) -> np.ndarray:
+    fold = Fold.numbered(sample, number, settings, "crps", settings.model == "latent")
+    (found,) = fold.predictions(settings.phi, [settings.delta2])
+    return np.array([fold.model.design.response(fold.test) - found["mean"], found["sd"]])
+
+
+def _surface(sample: Sample, settings: Settings) -> list[dict[str, Any]]:
+    fold = Fold.numbered(sample, 0, settings, "rmspe", settings.model == "latent")
+    delta2s = np.unique(np.clip(settings.delta2 * _DELTA2_STEPS, *DELTA2_RANGE)).tolist()
+    return [
+        {"phi": phi, "delta2": delta2, "score": float(np.sqrt(losses.mean()))}
+        for phi in (settings.phi * _PHI_STEPS).tolist()
+        for delta2, losses in zip(delta2s, fold.losses(phi, delta2s), strict=True)
+    ]

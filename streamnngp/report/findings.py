@@ -1,0 +1,55 @@
+"""All that a report shows, in a size that does not depend on the data's."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import xarray as xr
+
+from streamnngp.report.diagnostics import Diagnostics
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Findings:
+    store: dict[str, Any]  # the summary that `info` prints, with the fit's and the tuning's
+    maps: xr.Dataset  # `count`, `observed`, the predictor's outputs, and `draw`
+    joint: bool  # whether the maps are the joint predictor's
+    diagnostics: Diagnostics | None
+    errors: tuple[float, ...]  # the solver's, after each iteration
+    peak_bytes: dict[str, int]  # by stage
+
+    @property
+    def fit(self) -> dict[str, Any]:
+        return self.store["fit"]
+
+    @property
+    def tuning(self) -> dict[str, Any]:
+        return self.store["tuning"] or {}
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.fit["transform"] == "log"
+
+    @property
+    def response_units(self) -> str | None:
+        """Of what is modelled."""
+        return "log scale" if self.logarithmic else self.store["units"]
+
+    @property
+    def distance_units(self) -> str | None:
+        return self.maps["x"].attrs.get("units") if self.store["geometry"] == "plane" else "km"
+
+
+class Plate(NamedTuple):
+    name: str
+    figure: Figure
+    caption: str
+
+
+def estimate(parameter: Any) -> Any:
+    """A fixed parameter, or a sampled one's posterior mean."""
+    return parameter["mean"] if isinstance(parameter, dict) else parameter

@@ -1,0 +1,84 @@
+"""The report as one HTML page that needs no script and no other file."""
+
+import base64
+import io
+from collections import Counter
+from collections.abc import Iterator
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+from matplotlib.figure import Figure
+
+from streamnngp._version import __version__
+from streamnngp.report.advice import notes_on_maps, warnings_about
+from streamnngp.report.charts import check_plates, cost_plates
+from streamnngp.report.findings import Findings
+from streamnngp.report.maps import map_plates
+
+_DPI = 130
+_MOST_FILES = 20
+_MEANINGS = {
+    "sigma2": "variance of the field",
+    "tau2": "variance of the noise",
+    "phi": "decay of correlation with distance",
+    "delta2": "tau2 over sigma2",
+    "smoothness": "of the Matérn kernel",
+    "phi2": "decay of the second kernel",
+    "share": "of the variance, in the first kernel",
+    "anisotropy": "ratio of ranges, and angle in degrees",
+    "time_scale": "the distance that a day counts as",
+}
+
+
+def figures(findings: Findings) -> dict[str, Figure]:
+    plates = (*map_plates(findings), *check_plates(findings), *cost_plates(findings))
+    return {plate.name: plate.figure for plate in plates}
+
+
+def render(findings: Findings) -> str:
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"number": _number, "png": _png}
+    template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
+    granules = findings.store["files"]
+    return template.render(
+        store=findings.store,
+        fit=findings.fit,
+        tuning=findings.tuning,
+        held_out=findings.diagnostics and findings.diagnostics.summary(),
+        response_units=findings.response_units,
+        warnings=warnings_about(findings),
+        notes=notes_on_maps(findings),
+        parameters=_parameters(findings.fit),
+        maps=map_plates(findings),
+        checks=list(check_plates(findings)),
+        costs=cost_plates(findings),
+        files=granules[-_MOST_FILES:],
+        dropped=sum((Counter(each["dropped"]) for each in granules), Counter()),
+        version=__version__,
+    )
+
+
+def _parameters(fit: dict[str, Any]) -> Iterator[tuple[str, str, Any]]:
+    """Each one's name, meaning, and summary or fixed value."""
+    for name, summary in fit["beta"].items():
+        yield name, "coefficient", summary
+    for name, meaning in _MEANINGS.items():
+        if fit.get(name) is not None:
+            yield name, meaning, fit[name]
+
+
+def _number(value: Any, digits: int = 5) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(_number(each, digits) for each in value)
+    if value is None:
+        return "none"
+    return f"{value:,}" if isinstance(value, int) else f"{value:,.{digits}g}"
+
+
+def _png(figure: Figure) -> str:
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=_DPI)
+    return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()

@@ -1,0 +1,69 @@
+"""How every figure looks."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from streamnngp.report.images import Canvas
+
+INK = "#30343b"
+BLUE, ORANGE, GREY = "#2166ac", "#d6602d", "#9aa0aa"
+_NO_DATA = "#d9dce1"
+
+
+def new_figure(title: str, size: tuple[float, float] = (5.6, 3.6)) -> tuple[Figure, Axes]:
+    figure = Figure(figsize=size, layout="compressed")
+    figure.set_label(title)
+    axes = figure.add_subplot()
+    axes.set_title(title, loc="left", fontsize=12, fontweight="bold", color=INK)
+    soften(axes)
+    return figure, axes
+
+
+def name_axes(axes: Axes, x: str, y: str) -> None:
+    """Names come from users' files, where a dollar sign is no formula."""
+    axes.set_xlabel(x, color=INK, parse_math=False)
+    axes.set_ylabel(y, color=INK, parse_math=False)
+
+
+def dress_map(axes: Axes, canvas: Canvas) -> None:
+    axes.set_aspect(canvas.aspect)
+    axes.set_facecolor(_NO_DATA)
+    for axis, coordinate in ((axes.xaxis, canvas.x), (axes.yaxis, canvas.y)):
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
+        if not canvas.geographic:
+            name = coordinate.attrs.get("long_name", coordinate.name)
+            text = labelled(name, coordinate.attrs.get("units"))
+            axis.set_label_text(text, color=INK, parse_math=False)
+    if canvas.geographic:
+        axes.xaxis.set_major_formatter(lambda lon, _: _degrees((lon + 180) % 360 - 180, "WE"))
+        axes.yaxis.set_major_formatter(lambda lat, _: _degrees(lat, "SN"))
+    soften(axes)
+
+
+def soften(axes: Axes) -> None:
+    axes.tick_params(labelsize=9, colors=INK, length=3, width=0.5)
+    for spine in axes.spines.values():
+        spine.set(color=INK, linewidth=0.5)
+        spine.set_facecolor("none")
+
+
+def _degrees(angle: float, sides: str) -> str:
+    size = round(abs(angle), 6)
+    return f"{size:.9g}°{'' if size in (0, 180) else sides[int(angle > 0)]}"
+
+
+def robust_scale(*images: np.ndarray) -> Normalize:
+    """A colour scale that a few outliers cannot wash out."""
+    values = np.concatenate([image[np.isfinite(image)] for image in images])
+    return Normalize(*np.percentile(values, [0.2, 99.8])) if len(values) else Normalize(0, 1)
+
+
+def labelled(name: Any, units: Any) -> str:
+    name = textwrap.shorten(str(name), 48, placeholder="…") if " " in str(name) else str(name)[:48]
+    return f"{name} ({units})" if units and units != "1" else name
