@@ -10,7 +10,10 @@ from streamnngp.errors import InputError
 from streamnngp.numerics.kernels import KERNELS, SMOOTHNESS_RANGE, Kernel
 from streamnngp.numerics.ordering import ORDERINGS
 
-MODELS = ("latent", "response")
+SAMPLED = ("response-mcmc", "latent-mcmc", "collapsed-mcmc", "gp-mcmc")
+MODELS = ("latent", "response", "gp", "linear", *SAMPLED)
+SAMPLER_OPTIONS = ("tau2_prior", "phi_prior", "chains", "samples")
+SEARCHES = ("auto", "exact", "approximate")
 TRANSFORMS = ("none", "log")
 TRENDS = ("constant", "linear")
 MAX_NEIGHBORS = 1000
@@ -39,6 +42,11 @@ class Settings:
     beta_prior: tuple[Any, Any] | None = None
     draws: int | None = None
     seed: int = 0
+    search: str = "auto"
+    tau2_prior: tuple[float, float] | None = None
+    phi_prior: tuple[float, float] | None = None
+    chains: int | None = None
+    samples: int | None = None  # kept from each chain
 
     @classmethod
     def checked(cls, **options: Any) -> "Settings":
@@ -77,7 +85,22 @@ def check(**options: Any) -> dict[str, Any]:
                 f"--{name} does not apply to the {given['kernel']} kernel; leave it out, or use a "
                 f"--kernel such as {kernel}."
             )
+    for name in SAMPLER_OPTIONS:
+        if name in given and not takes(model := given.get("model", "latent"), name):
+            raise InputError(
+                f"--{name.replace('_', '-')} does not apply to the {model} model; leave it out, or "
+                "use a sampled --model such as latent-mcmc."
+            )
     return given
+
+
+def takes(model: str, option: str) -> bool:
+    """Whether a model accepts an option. The linear model's one variance is tau2."""
+    return (
+        option not in SAMPLER_OPTIONS
+        or model in SAMPLED
+        or (model, option) == ("linear", "tau2_prior")
+    )
 
 
 def _kernel(option: str, value: Any) -> str:
@@ -94,9 +117,16 @@ def _anisotropy(option: str, value: Any) -> tuple[float, float] | str:
     return checks.number(f"{option}'s ratio", ratio, 1, 1e6), checks.number(option, angle)
 
 
-def _sigma2_prior(option: str, value: Any) -> tuple[float, float]:
+def _inverse_gamma(option: str, value: Any) -> tuple[float, float]:
     shape, scale = checks.parts(option, value, "SHAPE,SCALE")
     return checks.positive(option, shape), checks.positive(option, scale)
+
+
+def _uniform(option: str, value: Any) -> tuple[float, float]:
+    low, high = (checks.positive(option, each) for each in checks.parts(option, value, "LOW,HIGH"))
+    if low >= high:
+        raise InputError(f"{option} cannot be {value}; give LOW,HIGH with LOW below HIGH.")
+    return low, high
 
 
 def _beta_prior(option: str, value: Any) -> tuple[Any, Any]:
@@ -136,7 +166,12 @@ _CHECKS: dict[str, Any] = {
     "neighbors": lambda option, value: checks.integer(option, value, 1, MAX_NEIGHBORS),
     "ordering": lambda option, value: checks.choice(option, value, ORDERINGS),
     "trend": lambda option, value: checks.choice(option, value, TRENDS),
-    "sigma2_prior": _sigma2_prior,
+    "sigma2_prior": _inverse_gamma,
+    "tau2_prior": _inverse_gamma,
+    "phi_prior": _uniform,
+    "chains": lambda option, value: checks.integer(option, value, 1, 64),
+    "samples": lambda option, value: checks.integer(option, value, 20, 1_000_000),
+    "search": lambda option, value: checks.choice(option, value, SEARCHES),
     "beta_prior": _beta_prior,
     "draws": lambda option, value: checks.integer(option, value, 0, MAX_DRAWS),
     "seed": lambda option, value: checks.integer(option, value, 0, 2**63 - 1),
