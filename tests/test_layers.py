@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parent.parent / "streamnngp"
 LAYERS = [
     {"_version", "errors", "records", "checks", "options", "hdf_lock"},
     {"numerics"},
-    {"readers", "writers", "storage", "simulation"},
+    {"readers", "catalog", "writers", "storage", "simulation"},
     {"engine"},
     {"models"},
     {"tuning"},

@@ -12,7 +12,7 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.errors import InputError
 from streamnngp.jobs import contents
-from streamnngp.jobs.sources import Source, reading_with
+from streamnngp.jobs.sources import Source, keep, reading_with
 from streamnngp.numerics.geometry import GEOMETRIES
 from streamnngp.readers import Labelled, Reading, Schema, describe, read_observations
 from streamnngp.records import Batch
@@ -43,6 +43,7 @@ def prepare(
         reading = replace(reading, geographic=geometry != "plane")
     if reading.value is None and isinstance(files[0], Labelled):
         reading = replace(reading, value=files[0].value)
+    keep(files[0])
     schema = describe(files[0], reading)
     geometry = geometry or ("sphere" if schema.geographic else "plane")
     return Manifest(geometry, reading.to_json(), schema.to_json()), reading

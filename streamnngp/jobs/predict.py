@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import UTC, datetime
 from functools import partial
@@ -18,8 +19,8 @@ from streamnngp._version import __version__
 from streamnngp.engine.plan import Budget, format_bytes
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, predictors
-from streamnngp.jobs.targets import open_targets, target_time
+from streamnngp.jobs import contents, masks, predictors
+from streamnngp.jobs.targets import has_own_times, open_targets, target_time
 from streamnngp.models import prediction
 from streamnngp.models.settings import MAX_DRAWS
 from streamnngp.models.specification import Fit
@@ -63,16 +64,17 @@ def predict(
     rows = budget.rows(prediction.bytes_per_target(fit, draws), LARGEST_BATCH)
     targets = open_targets(session.manifest, reading, where, rows)
     if out := "out" in where and Path(where["out"]):
-        check_output(out, targets.frame, [where.get("at"), where.get("like")])
-    predictor, batches = predictors.prepare(session, runner, budget, method, targets.batches, draws)
-    variables = _variables(session.manifest, fit, draws)
+        check_output(out, targets.frame, map(where.get, ("at", "like", "mask")))
+    screen = masks.screen(session, runner, budget, reading, where)
+    batches = runner.stream("mask", screen, targets.batches) if screen else targets.batches
+    predictor, batches = predictors.prepare(session, runner, budget, method, batches, draws)
+    variables = [writers.TIME] * has_own_times(targets) + _variables(session.manifest, fit, draws)
     attributes = _attributes(session.manifest, fit, predictor.joint)
-    if (when := target_time(session.manifest, where)) is not None and (
-        "when" in where or "at" not in where
-    ):
-        attributes["time"] = datetime.fromtimestamp(when, UTC).isoformat()
+    attributes |= _target_attributes(session.manifest, targets, where)
     layout = (targets.frame, variables, attributes)
-    blocks = _blocks(runner, Targets(targets.frame, batches), partial(predictor, draws=draws))
+    # A screened batch has lost locations that the output needs, so the targets are read again.
+    pairs = zip(targets.batches, batches, strict=True) if screen else ((b, b) for b in batches)
+    blocks = _blocks(runner, targets.frame, pairs, partial(predictor, draws=draws))
     with runner.progress.stage("predict"):
         if not out:
             return writers.collect(*layout, _within(budget, blocks))
@@ -88,26 +90,49 @@ def check_output(out: Path, frame: Frame, inputs: Iterable[Any]) -> None:
 
 
 def _blocks(
-    runner: Runner, targets: Targets, predictor: Callable[[Batch], dict[str, np.ndarray]]
+    runner: Runner,
+    frame: Frame,
+    pairs: Iterable[tuple[Batch, Batch]],
+    predictor: Callable[[Batch], dict[str, np.ndarray]],
 ) -> Iterator[writers.Block]:
-    shape = targets.frame.shape
-    runner.progress.expect(math.prod(shape) if shape else None)
-    incomplete = 0
-    for block, lacking in runner.stream("predict", partial(_block, predictor), targets.batches):
-        incomplete += lacking
+    """Each pair is a batch of targets, and the same with the masked ones unlocated."""
+    runner.progress.expect(math.prod(frame.shape) if frame.shape else None)
+    counts: Counter[str] = Counter()
+    for block, found in runner.stream("predict", partial(_block, predictor), pairs):
+        counts.update(found)
         runner.progress.advance(len(block))
         yield block
-    if incomplete:
+    if counts["incomplete"]:
         logger.warning(
-            "%s target(s) lack a location or a covariate, and are left empty", f"{incomplete:,}"
+            "%s target(s) lack a location, a time or a covariate, and are left empty",
+            f"{counts['incomplete']:,}",
+        )
+    if counts["masked"]:
+        logger.log(
+            logging.INFO if counts["predicted"] else logging.WARNING,
+            "%s of %s targets are masked or too far from the data, and are left empty",
+            f"{counts['masked']:,}",
+            f"{counts.total():,}",
         )
 
 
 def _block(
-    predictor: Callable[[Batch], dict[str, np.ndarray]], batch: Batch
-) -> tuple[writers.Block, int]:
+    predictor: Callable[[Batch], dict[str, np.ndarray]], pair: tuple[Batch, Batch]
+) -> tuple[writers.Block, dict[str, int]]:
+    batch, screened = pair
     complete = batch.located() & np.isfinite(batch.covariates).all(axis=1)
-    return writers.Block(batch.coordinates, predictor(batch)), int(np.sum(~complete))
+    values = predictor(screened)
+    for each in values.values():
+        each[~complete] = np.nan  # the latent field needs no covariates
+    if batch.time is not None:
+        values[writers.TIME.name] = batch.time
+    kinds = {
+        "incomplete": ~complete,
+        "masked": complete & ~screened.located(),
+        "predicted": complete & screened.located(),
+    }
+    counts = {kind: int(rows.sum()) for kind, rows in kinds.items()}
+    return writers.Block(batch.coordinates, values), counts
 
 
 def _within(budget: Budget, blocks: Iterator[writers.Block]) -> Iterator[writers.Block]:
@@ -134,6 +159,21 @@ def _variables(manifest: Manifest, fit: Fit, draws: int) -> list[Variable]:
             attrs = {"long_name": _MEANINGS[name].format(f"log({subject})"), "units": "1"}
         variables.append(Variable(name, attrs))
     return variables
+
+
+def _target_attributes(
+    manifest: Manifest, targets: Targets, where: Mapping[str, Any]
+) -> dict[str, Any]:
+    attributes = {key: str(where[key]) for key in ("mask_where", "max_distance") if key in where}
+    if (when := target_time(manifest, where)) is not None and not has_own_times(targets):
+        attributes["time"] = datetime.fromtimestamp(when, UTC).isoformat()
+        if "at" in where and "when" not in where:
+            logger.warning(
+                "The targets have no times, so they take the latest observed, %s; give --when "
+                "DATE, or --time with the name of their times",
+                attributes["time"],
+            )
+    return attributes
 
 
 def _attributes(manifest: Manifest, fit: Fit, joint: bool) -> dict[str, Any]:

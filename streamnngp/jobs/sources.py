@@ -3,36 +3,123 @@
 import glob
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
-from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 
+from streamnngp import catalog as catalogs
 from streamnngp import checks
+from streamnngp.catalog import Catalog, Entry
 from streamnngp.errors import InputError
-from streamnngp.readers import Labelled, Reading
+from streamnngp.readers import Address, Labelled, Reading, named_errors, remote
 from streamnngp.storage.manifest import Manifest
 
-Source = Path | Labelled  # each has a `name`, which its granule records
-_LISTS = ("coords", "covariates", "select", "missing")
+Source = Path | Labelled | Address  # each has a `name`, which its granule records
 
 
 def resolve(
     files: Iterable[Any], options: Mapping[str, Any]
 ) -> tuple[list[Source], dict[str, Any]]:
-    """The sources that `files` stand for, and the options to read them with."""
-    return list(_expand(files)), dict(options)
+    """The sources that `files` and `source` stand for, and the options to read them with.
+
+    The options given override a named source's, which override its profile's.
+    """
+    given = dict(options)
+    file, profile = given.pop("catalog", None), given.pop("profile", None)
+    names = checks.names(given.pop("source", ())) or ()
+    found = list(_expand(list(files)))
+    if not (file or profile or names):
+        return found, given
+    if names and not file:
+        raise InputError("--source needs the catalog that names it; give --catalog FILE.")
+    catalog = catalogs.load(file)
+    entries = {name: catalog.source(name) for name in names}
+    readings = {
+        name: _merged(catalog, profile or entry.profile, entry.options | given)
+        for name, entry in entries.items()
+    }
+    for name, entry in entries.items():
+        found += _files_of(name, entry, catalog.folder)
+    return found, _agreed(readings) if readings else _merged(catalog, profile, given)
+
+
+def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
+    """How the store reads files, but for the options given."""
+    if options.get("source"):
+        raise InputError("--source names files to ingest; here, give the file itself.")
+    return Reading.from_json(manifest.reading).changed(resolve((), options)[1])
+
+
+def single(option: str, file: Any) -> Source:
+    """The one source that an option names, ready to be opened several times."""
+    found = list(_expand(file))
+    if len(found) != 1:
+        raise InputError(f"{option} takes one file, not {len(found)}; name just one.")
+    keep(found[0])
+    return found[0]
+
+
+def keep(source: Source) -> None:
+    """Spare a remote file from being fetched each time that it is opened."""
+    if isinstance(source, Address):
+        with named_errors(source):
+            source.keep()
+
+
+def _merged(catalog: Catalog, profile: str | None, options: Mapping[str, Any]) -> dict[str, Any]:
+    merged = {**(catalog.profile(profile) if profile else {}), **options}
+    return {name: each for name, each in merged.items() if name != "geometry" or each}
+
+
+def _agreed(readings: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
+    (first, options), *others = readings.items()
+    for name, theirs in others:
+        if differing := [key for key in options | theirs if options.get(key) != theirs.get(key)]:
+            raise InputError(
+                f"The sources {first} and {name} differ in --{differing[0].replace('_', '-')}; "
+                "ingest them one after the other."
+            )
+    return options
+
+
+def _files_of(name: str, entry: Entry, folder: Path) -> list[Source]:
+    found: list[Path | Address] = []
+    for location in entry.locations:
+        matches = _matching(location, folder)
+        if not matches or (isinstance(matches[0], Path) and not matches[0].exists()):
+            place = remote.shown(location) if remote.is_url(location) else folder / location
+            advice = " ".join((entry.obtain or "Check its path in the catalog.").split())
+            raise InputError(f"The source {name} has no file at {place}. {advice}")
+        found += matches
+    if "" in entry.checksums and len(found) > 1:
+        raise InputError(
+            f"The source {name} has one checksum for {len(found)} files; in the catalog, list "
+            "its checksums by file name."
+        )
+    if absent := entry.checksums.keys() - {"", *(file.name for file in found)}:
+        raise InputError(
+            f"The source {name} has a checksum for {min(absent)} but no such file; fetch it, or "
+            "correct the catalog."
+        )
+    return [_checked(file, entry.checksums) for file in found]
+
+
+def _checked(file: Path | Address, checksums: Mapping[str, str]) -> Source:
+    checksum = checksums.get(file.name, checksums.get(""))
+    location = file.location if isinstance(file, Address) else str(file)
+    return Address(location, checksum) if checksum else file
 
 
 def _expand(item: Any) -> Iterator[Source]:
     if isinstance(item, xr.DataArray | xr.Dataset):
         yield Labelled(item)
-    elif isinstance(item, Labelled):
+    elif isinstance(item, Labelled | Address):
         yield item
-    elif isinstance(item, str | PathLike):
-        yield from _matching(Path(item).expanduser())
+    elif isinstance(item, str | os.PathLike):
+        if not (found := _matching(location := os.fspath(item), Path())):
+            raise InputError(f"No file matches {Address(location)}; check the pattern.")
+        yield from found
     elif isinstance(item, Iterator | Sequence | Set) and not isinstance(item, bytes):
         for each in item:
             yield from _expand(each)
@@ -43,23 +130,12 @@ def _expand(item: Any) -> Iterator[Source]:
         )
 
 
-def _matching(pattern: Path) -> list[Path]:
-    """A file whose name only looks like a pattern is itself."""
-    if not glob.has_magic(str(pattern)) or os.path.lexists(pattern):
-        return [pattern]
-    found = sorted(glob.glob(str(pattern), recursive=True))  # noqa: PTH207
-    if not found:
-        raise InputError(f"No file matches {pattern}; check the pattern.")
-    return [Path(each) for each in found]
-
-
-def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
-    """How the store reads files, but for the options given."""
-    changes = {
-        name: checks.names([value] if name == "missing" and isinstance(value, str) else value)
-        if name in _LISTS
-        else str(value)
-        for name, value in options.items()
-        if name != "geometry"
-    }
-    return replace(Reading.from_json(manifest.reading), **changes)  # type: ignore[arg-type]
+def _matching(location: str, folder: Path) -> Sequence[Path | Address]:
+    if remote.is_url(location):
+        with named_errors(Address(location)):
+            return [Address(url) for url in remote.matching(location)]
+    pattern = os.path.expanduser(location)  # noqa: PTH111 (pathlib raises for a name like ~lock)
+    if not glob.has_magic(pattern) or os.path.lexists(folder / pattern):
+        return [folder / pattern]  # it only looks like a pattern
+    found = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207
+    return [folder / each for each in sorted(found)]

@@ -1,37 +1,51 @@
 """Where to predict, from the options that say so."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from streamnngp import checks
 from streamnngp.errors import InputError
-from streamnngp.readers import Reading, Schema, read_targets
-from streamnngp.records import Targets
+from streamnngp.jobs import masks, sources
+from streamnngp.readers import FileTargets, Reading, Schema, read_targets
+from streamnngp.records import Batch, Targets
 from streamnngp.storage.manifest import Manifest
 from streamnngp.writers import grid_targets
+
+_NO_TIMES = "The store has no times to predict at; ingest with --time NAME."
 
 
 def open_targets(
     manifest: Manifest, reading: Reading, options: Mapping[str, Any], rows: int
 ) -> Targets:
-    targets = _places(manifest, reading, options, rows)
+    """Check the options, and give targets that can be passed over more than once."""
     when = target_time(manifest, options)
-    if when is None:
+    if when is None and reading.time:
+        raise InputError(_NO_TIMES)
+    if "when" in options:
+        reading = replace(reading, time=None)
+    targets = _places(manifest, reading, options, rows)
+    masks.check(manifest, reading, options)
+    if when is None or has_own_times(targets):
         return targets
-    # An --at file's own times stand, unless --when overrides them.
-    batches = (
-        replace(batch, time=np.full(len(batch), when))
-        if batch.time is None or "when" in options
-        else batch
-        for batch in targets.batches
-    )
-    return Targets(targets.frame, batches)
+    return Targets(targets.frame, _AtOneTime(targets.batches, when))
+
+
+def has_own_times(targets: Targets) -> bool:
+    return isinstance(targets, FileTargets) and targets.timed
+
+
+@dataclass(frozen=True)
+class _AtOneTime:
+    batches: Iterable[Batch]
+    seconds: float
+
+    def __iter__(self) -> Iterator[Batch]:
+        return (replace(batch, time=np.full(len(batch), self.seconds)) for batch in self.batches)
 
 
 def target_time(manifest: Manifest, options: Mapping[str, Any]) -> float | None:
@@ -40,7 +54,7 @@ def target_time(manifest: Manifest, options: Mapping[str, Any]) -> float | None:
     if "when" not in options:
         return None if observed is None else float(observed.high[0])
     if observed is None:
-        raise InputError("The store has no times to predict at; ingest with --time NAME.")
+        raise InputError(_NO_TIMES)
     if (seconds := as_time(options["when"])) is None:
         raise InputError(
             f"--when cannot be {options['when']}; give a time such as 2024-06-30T12:00."
@@ -66,9 +80,8 @@ def _places(manifest: Manifest, reading: Reading, options: Mapping[str, Any], ro
         return _grid(manifest, schema, options["grid"], options.get("region"), rows)
     if "region" in options:
         raise InputError(f"--region goes with --grid, not --{given[0]}; leave it out.")
-    return read_targets(
-        Path(options[given[0]]), reading, schema, rows, keep_shape="like" in options
-    )
+    file = sources.single(f"--{given[0]}", options[given[0]])
+    return read_targets(file, reading, schema, rows, keep_shape="like" in options)
 
 
 def _grid(manifest: Manifest, schema: Schema, step: Any, region: Any, rows: int) -> Targets:

@@ -1,8 +1,21 @@
 """Files in, batches of observations or targets out."""
 
+from streamnngp.readers.formats import named_errors
+from streamnngp.readers.masks import read_mask
 from streamnngp.readers.observations import describe, read_observations
 from streamnngp.readers.options import Reading, Schema
-from streamnngp.readers.origins import Labelled
-from streamnngp.readers.targets import read_targets
+from streamnngp.readers.origins import Address, Labelled
+from streamnngp.readers.targets import FileTargets, read_targets
 
-__all__ = ["Labelled", "Reading", "Schema", "describe", "read_observations", "read_targets"]
+__all__ = [
+    "Address",
+    "FileTargets",
+    "Labelled",
+    "Reading",
+    "Schema",
+    "describe",
+    "named_errors",
+    "read_mask",
+    "read_observations",
+    "read_targets",
+]

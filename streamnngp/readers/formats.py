@@ -18,7 +18,7 @@ from typing import IO, Any
 
 from streamnngp.errors import InputError
 from streamnngp.readers.options import Reading
-from streamnngp.readers.origins import Labelled, Origin
+from streamnngp.readers.origins import Address, Labelled, Origin
 from streamnngp.readers.source import Source
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -43,14 +43,15 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 @contextmanager
 def open_source(path: Origin, reading: Reading) -> Iterator[Source]:
     """Open a file. Any refusal raised while it is open gains the file's name."""
-    try:
-        with ExitStack() as cleanup:
-            if isinstance(path, Labelled):
-                from streamnngp.readers.arrays.labelled import open_object
+    with named_errors(path), ExitStack() as cleanup:
+        yield _open(path, reading, cleanup)
 
-                yield open_object(path, reading)
-            else:
-                yield _open(Path(path), reading, cleanup)
+
+@contextmanager
+def named_errors(path: Origin) -> Iterator[None]:
+    """Turn what goes wrong with a file into a refusal that names it."""
+    try:
+        yield
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
     except (FileNotFoundError, NotADirectoryError):
@@ -112,7 +113,16 @@ def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:
         return archive.open(members[0])
 
 
-def _open(path: Path, reading: Reading, cleanup: ExitStack) -> Source:
+def _open(origin: Origin, reading: Reading, cleanup: ExitStack) -> Source:
+    if isinstance(origin, Labelled):
+        from streamnngp.readers.arrays.labelled import open_object
+
+        return open_object(origin, reading)
+    if isinstance(origin, Address) and origin.is_remote_zarr:
+        from streamnngp.readers.arrays.zarr_group import open_url
+
+        return open_url(origin.location, reading)
+    path = origin.fetch(cleanup) if isinstance(origin, Address) else Path(origin)
     form, actual = _identify(path, cleanup)
     try:
         module = import_module(f"streamnngp.readers.{form}")
@@ -121,7 +131,7 @@ def _open(path: Path, reading: Reading, cleanup: ExitStack) -> Source:
             raise
         raise InputError("it is HDF4, which needs: pip install 'streamnngp[hdf4]'.") from None
     source: Source = module.open_file(actual, reading, cleanup)
-    source.path = path
+    source.path = str(origin)
     return source
 
 

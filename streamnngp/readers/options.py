@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
+from streamnngp import checks
 from streamnngp.errors import InputError
 from streamnngp.readers.where.syntax import parse
 from streamnngp.records import Variable
+
+LISTS = ("coords", "covariates", "select", "missing")
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,18 @@ class Reading:
             _check_encoding(self.encoding)
         if self.where is not None:
             parse(self.where)
+
+    def changed(self, options: Mapping[str, Any]) -> Reading:
+        """With these options as a user gives them. Empty text switches one off."""
+        changes: dict[str, Any] = {}
+        for name, given in options.items():
+            if name == "missing" and not isinstance(given, list | tuple):
+                changes[name] = (str(given),)  # it may hold a decimal comma
+            elif name in LISTS:
+                changes[name] = tuple(map(str, checks.names(given) or ()))
+            elif name != "geometry":
+                changes[name] = str(given) or None
+        return replace(self, **changes)
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -2,10 +2,19 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
+import shutil
+import tempfile
+import weakref
+from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 
 import xarray as xr
+
+from streamnngp.errors import InputError
+from streamnngp.readers import remote
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,4 +39,58 @@ class Labelled:
         return self.name
 
 
-Origin = str | os.PathLike[str] | Labelled
+@dataclass(eq=False)
+class Address:
+    """A URL or an absolute path, and the checksum that its bytes must have."""
+
+    location: str
+    checksum: str | None = None  # ALGORITHM:HEX
+    _kept: Path | None = None
+
+    @property
+    def name(self) -> str:
+        return Path(str(self).partition("::")[0]).name
+
+    def __str__(self) -> str:
+        return remote.shown(self.location) if remote.is_url(self.location) else self.location
+
+    @property
+    def is_remote_zarr(self) -> bool:
+        return remote.is_url(self.location) and self.name.endswith(".zarr") and not self.checksum
+
+    def fetch(self, cleanup: ExitStack) -> Path:
+        """The verified file on this machine. A download lasts as long as `cleanup`."""
+        if self._kept and self._kept.exists():
+            return self._kept
+        return self._fetch(Path(cleanup.enter_context(tempfile.TemporaryDirectory())))
+
+    def keep(self) -> None:
+        """Fetch the file once, for a caller that will open it several times."""
+        if self._kept is None and not self.is_remote_zarr:
+            folder = Path(tempfile.mkdtemp())
+            weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+            self._kept = self._fetch(folder)
+
+    def _fetch(self, folder: Path) -> Path:
+        path = Path(self.location)
+        if remote.is_url(self.location):
+            remote.download(self.location, path := folder / "download")
+        if self.checksum:
+            _verify(path, self.checksum)
+        return path
+
+
+Origin = str | os.PathLike[str] | Labelled | Address
+
+
+def _verify(path: Path, checksum: str) -> None:
+    if path.is_dir():
+        raise InputError("it is a folder, which has no checksum; remove that from the catalog.")
+    algorithm = checksum.partition(":")[0]
+    with path.open("rb") as stream:
+        found = f"{algorithm}:{hashlib.file_digest(stream, algorithm).hexdigest()}"
+    if found != checksum:
+        raise InputError(
+            f"its checksum is {found}, not the catalog's {checksum}; fetch it again, or correct "
+            "the catalog."
+        )

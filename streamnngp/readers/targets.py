@@ -20,9 +20,14 @@ from streamnngp.readers.source import Field, Piece, Request, Source, warn
 from streamnngp.records import Batch, Frame, Targets
 
 
+@dataclass(frozen=True)
+class FileTargets(Targets):
+    timed: bool  # whether the file gives each target a time
+
+
 def read_targets(
     path: Origin, reading: Reading, schema: Schema, rows: int, keep_shape: bool
-) -> Targets:
+) -> FileTargets:
     """Every row of a file in order, or with `keep_shape` every cell of its grid or swath.
 
     The file is checked now, and opened again for each pass over the batches.
@@ -30,7 +35,8 @@ def read_targets(
     with open_source(path, reading) as source:
         places = _Places(source, reading, schema, keep_shape)
         source.pieces(places.request, rows)  # refuses what cannot be read
-        return Targets(places.frame(), _Batches(path, reading, schema, rows, keep_shape))
+        batches = _Batches(path, reading, schema, rows, keep_shape)
+        return FileTargets(places.frame(), batches, timed=places.clock is not None)
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,16 @@
 from streamnngp.writers.datasets import collect, reopen
 from streamnngp.writers.destination import check_output
 from streamnngp.writers.grids import grid_targets
-from streamnngp.writers.layout import Block
+from streamnngp.writers.layout import TIME, Block
 from streamnngp.writers.stream import open_output, write
 
-__all__ = ["Block", "check_output", "collect", "grid_targets", "open_output", "reopen", "write"]
+__all__ = [
+    "TIME",
+    "Block",
+    "check_output",
+    "collect",
+    "grid_targets",
+    "open_output",
+    "reopen",
+    "write",
+]

@@ -10,10 +10,14 @@ import pyarrow as pa
 
 from streamnngp.writers.layout import Block, Layout
 
+_TIMESTAMP = pa.timestamp("us", "UTC")
+
 
 def schema(layout: Layout) -> pa.Schema:
     fields = [
-        pa.field(label, pa.float64(), metadata=_text(field.attrs))
+        pa.field(label, _TIMESTAMP)
+        if field.is_time
+        else pa.field(label, pa.float64(), metadata=_text(field.attrs))
         for field in layout.columns
         for label in field.labels
     ]
@@ -24,7 +28,7 @@ def schema(layout: Layout) -> pa.Schema:
 def to_table(layout: Layout, block: Block, schema: pa.Schema) -> pa.Table:
     """A block's columns, with NaN as null."""
     columns = [
-        pa.array(column, mask=np.isnan(column))
+        _timestamps(column) if field.is_time else pa.array(column, mask=np.isnan(column))
         for field in layout.columns
         for column in np.atleast_2d(field.take(block))
     ]
@@ -32,8 +36,20 @@ def to_table(layout: Layout, block: Block, schema: pa.Schema) -> pa.Table:
 
 
 def to_array(table: pa.Table) -> np.ndarray:
-    """(columns, rows), with null as NaN."""
-    return np.stack([column.to_numpy() for column in table.columns])
+    """(columns, rows), with null as NaN and times as seconds."""
+    return np.stack(
+        [
+            column.cast(pa.int64()).to_numpy() / 1e6
+            if column.type == _TIMESTAMP
+            else column.to_numpy()
+            for column in table.columns
+        ]
+    )
+
+
+def _timestamps(seconds: np.ndarray) -> pa.Array:
+    ticks = np.round(np.nan_to_num(seconds) * 1e6).astype(np.int64)
+    return pa.array(ticks, _TIMESTAMP, mask=np.isnan(seconds))
 
 
 def _text(attrs: Mapping[str, Any]) -> dict[str, str]:

@@ -68,7 +68,7 @@ def reopen(
     layout = plan(frame, variables, attrs, draws)
     if hasattr(module, "open_dataset"):
         stored = module.open_dataset(path)
-        view = stored.set_coords([constant.name for constant in layout.constants])
+        view = _dated(stored.set_coords([constant.name for constant in layout.constants]), layout)
         view.set_close(stored.close)
         return view
 
@@ -91,4 +91,13 @@ def _dataset(layout: Layout, values: Callable[[Field], Any]) -> xr.Dataset:
         attrs.pop("coordinates", None)  # xarray keeps this one for itself
         arrays[field.name] = (field.dims, values(field), attrs)
     variables = {field.name: arrays.pop(field.name) for field in layout.variables}
-    return xr.Dataset(variables, coords=arrays, attrs=dict(layout.attrs))
+    return _dated(xr.Dataset(variables, coords=arrays, attrs=dict(layout.attrs)), layout)
+
+
+def _dated(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
+    """Only the targets' times are decoded: a predicted value may have units of time too."""
+    import xarray as xr
+
+    decode = xr.coders.CFDatetimeCoder().decode
+    names = [field.name for field in layout.variables if field.is_time]
+    return dataset.assign_coords({name: decode(dataset[name].variable) for name in names})

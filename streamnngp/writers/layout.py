@@ -18,6 +18,15 @@ CRS = "crs"
 TABLE_DIMS = ("target",)
 SWATH_DIMS = ("row", "column")
 CHUNK_VALUES = 2**20
+# Listed among the variables, it gives each target a time, which is written as a coordinate.
+TIME = Variable(
+    "time",
+    {
+        "standard_name": "time",
+        "units": "seconds since 1970-01-01",
+        "calendar": "proleptic_gregorian",
+    },
+)
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,10 @@ class Field:
     attrs: Mapping[str, Any]
     labels: tuple[str, ...]  # of its columns in a table, or its bands in an image
     coordinate: int | None = None  # its column of Block.coordinates, if it is one
+
+    @property
+    def is_time(self) -> bool:
+        return self.coordinate is None and self.name == TIME.name
 
     def take(self, block: Block) -> np.ndarray:
         """This field's part of a block, with the targets last: (n,) or (k, n)."""
@@ -116,10 +129,13 @@ class Layout:
 
     def links(self, field: Field) -> dict[str, str]:
         """The CF attributes that tie a variable in a file to its locations."""
-        links = {}
-        if field.coordinate is None and not self.frame.axes:
-            links["coordinates"] = " ".join(coordinate.name for coordinate in self.coordinates)
-        if field.coordinate is None and self.frame.crs:
+        links: dict[str, str] = {}
+        if field.coordinate is not None or field.is_time:
+            return links
+        if not self.frame.axes:
+            located = [*self.coordinates, *(each for each in self.variables if each.is_time)]
+            links["coordinates"] = " ".join(each.name for each in located)
+        if self.frame.crs:
             links["grid_mapping"] = CRS
         return links
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import zarr
 
+from streamnngp.readers import remote
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.stored import Stored, array_field, coverage_times
 from streamnngp.readers.formats import library_errors
@@ -20,9 +21,20 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
     with library_errors():
         # The folder itself is listed, since consolidated metadata can be out of date.
         root = zarr.open_group(path.absolute(), mode="r", use_consolidated=False)
-        members = sorted(root.members(max_depth=None), key=lambda member: member[0])
-        arrays = [_stored(name, item) for name, item in members if isinstance(item, zarr.Array)]
-        return Dataset(path, [*arrays, *coverage_times(root.attrs.asdict())], reading)
+        return _dataset(path, root, reading)
+
+
+def open_url(url: str, reading: Reading) -> Dataset:
+    """Chunks are fetched as they are read."""
+    with remote.transfer_errors():
+        root = zarr.open_group(url, mode="r", storage_options=remote.storage_options(url) or None)
+        return _dataset(remote.shown(url), root, reading)
+
+
+def _dataset(path: Path | str, root: zarr.Group, reading: Reading) -> Dataset:
+    members = sorted(root.members(max_depth=None), key=lambda member: member[0])
+    arrays = [_stored(name, item) for name, item in members if isinstance(item, zarr.Array)]
+    return Dataset(path, [*arrays, *coverage_times(root.attrs.asdict())], reading)
 
 
 def _stored(path: str, array: Any) -> Stored:

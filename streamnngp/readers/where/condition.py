@@ -29,7 +29,7 @@ _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
 
 
 class Condition:
-    def __init__(self, expression: str, source: Source, value: Field) -> None:
+    def __init__(self, expression: str, source: Source, value: Field | None) -> None:
         self.source = source
         self.value = value
         self.fields: list[Field] = []
@@ -143,7 +143,7 @@ class Condition:
         owners = [
             field
             for field in self.source.fields
-            if _meaning(field, name) and self.source.fits(field, self.value)
+            if _meaning(field, name) and (not self.value or self.source.fits(field, self.value))
         ]
         if len(owners) > 1:
             choices = names.listing(f"{field.path}.{name}" for field in owners)

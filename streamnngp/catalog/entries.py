@@ -1,0 +1,36 @@
+"""What a catalog holds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from streamnngp import checks
+from streamnngp.errors import InputError
+
+Options = dict[str, str | tuple[str, ...]]  # reading options; "" switches one off
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A named source: where its files are, and how to read them."""
+
+    locations: tuple[str, ...]  # paths, globs or URLs
+    options: Options = field(default_factory=dict)
+    profile: str | None = None
+    checksums: Mapping[str, str] = field(default_factory=dict)  # by file name; "" is the only file
+    obtain: str | None = None  # how a user gets the files
+
+
+@dataclass(frozen=True)
+class Catalog:
+    folder: Path  # relative paths start here
+    profiles: Mapping[str, Options]
+    sources: Mapping[str, Entry]
+
+    def profile(self, name: str) -> Options:
+        return self.profiles[checks.choice("--profile", name, self.profiles)]
+
+    def source(self, name: str) -> Entry:
+        if not self.sources:
+            raise InputError(f"The catalog has no sources; add {name} under `sources:`.")
+        return self.sources[checks.choice("--source", name, self.sources)]

@@ -1,0 +1,97 @@
+"""Read a catalog and check all of it, so that a mistake is reported with its line."""
+
+import hashlib
+import re
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+
+from streamnngp.catalog import nodes
+from streamnngp.catalog.entries import Catalog, Entry, Options
+from streamnngp.catalog.nodes import Node
+from streamnngp.errors import InputError
+from streamnngp.numerics.geometry import GEOMETRIES
+from streamnngp.options import ReadingOptions, StrPath
+from streamnngp.readers.options import LISTS, Reading
+
+_BUILT_IN = "data_catalog.yaml"
+_ALGORITHMS = ("md5", "sha1", "sha256", "sha512")
+_OPTIONS = [
+    name for name in ReadingOptions.__annotations__ if name not in ("profile", "catalog", "source")
+]
+_PROFILE_KEYS = ["description", *_OPTIONS]
+_SOURCE_KEYS = ["path", "profile", "checksum", "obtain", *_PROFILE_KEYS]
+
+
+def load(file: StrPath | None = None) -> Catalog:
+    """A catalog, with the built-in profiles that it does not replace. Without one, only those."""
+    if file is None:
+        return Catalog(Path(), _built_in_profiles(), {})
+    return _parse(Path(file).expanduser(), _built_in_profiles())
+
+
+@cache
+def _built_in_profiles() -> Mapping[str, Options]:
+    here = Path(__file__).parent
+    # A wheel carries the project's catalog in this folder; a checkout has it at its root.
+    folder = here if (here / _BUILT_IN).exists() else here.parent.parent
+    return _parse(folder / _BUILT_IN, {}).profiles
+
+
+def _parse(file: Path, inherited: Mapping[str, Options]) -> Catalog:
+    root = nodes.read(file)
+    top = root.entries(("sources", "profiles"))
+    if not top:
+        raise root.error("is empty; add `sources:` or `profiles:`.")
+    sections = {name: node.entries() for name, node in top.items()}
+    profiles = dict(inherited)
+    for name, node in sections.get("profiles", {}).items():
+        profiles[name] = _options(node.entries(_PROFILE_KEYS))
+    sources = {name: _entry(node, profiles) for name, node in sections.get("sources", {}).items()}
+    return Catalog(file.absolute().parent, profiles, sources)
+
+
+def _options(entries: Mapping[str, Node]) -> Options:
+    options: Options = {}
+    for name, node in entries.items():
+        if name not in _OPTIONS:
+            continue
+        options[name] = node.texts() if name in LISTS and node.is_list else node.text()
+        if name == "geometry" and options[name] not in ("", *GEOMETRIES):
+            raise node.error(f"cannot be {node.text()!r}; use one of {', '.join(GEOMETRIES)}.")
+        try:
+            Reading().changed({name: options[name]})
+        except InputError as error:
+            raise node.error(f"cannot be used: {error}") from None
+    return options
+
+
+def _entry(node: Node, profiles: Mapping[str, Options]) -> Entry:
+    entries = node.entries(_SOURCE_KEYS)
+    locations = entries["path"].texts() if "path" in entries else ()
+    if not locations:
+        raise node.error("has no path; add `path:` with a file, a glob, a URL or a list of them.")
+    profile, obtain = (
+        entries[key].text() if key in entries else "" for key in ("profile", "obtain")
+    )
+    if profile and profile not in profiles:
+        raise entries["profile"].error(f"cannot be {profile!r}; use one of {', '.join(profiles)}.")
+    checksums = _checksums(entries["checksum"]) if "checksum" in entries else {}
+    return Entry(locations, _options(entries), profile or None, checksums, obtain or None)
+
+
+def _checksums(node: Node) -> dict[str, str]:
+    if node.is_mapping:
+        return {name: _checksum(each) for name, each in node.entries().items()}
+    return {"": _checksum(node)} if node.text() else {}
+
+
+def _checksum(node: Node) -> str:
+    algorithm, _, digits = node.text().lower().rpartition(":")
+    algorithm = algorithm or "sha256"
+    if algorithm not in _ALGORITHMS:
+        raise node.error(f"cannot use {algorithm!r}; use one of {', '.join(_ALGORITHMS)}.")
+    length = 2 * hashlib.new(algorithm).digest_size
+    if not re.fullmatch(f"[0-9a-f]{{{length}}}", digits):
+        raise node.error(f"is malformed; write {algorithm}: and {length} hexadecimal digits.")
+    return f"{algorithm}:{digits}"

@@ -1,0 +1,63 @@
+"""Read a mask: a file's cells, and whether each meets a condition."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers import axes, names
+from streamnngp.readers.formats import open_source
+from streamnngp.readers.locations import Locator
+from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.origins import Origin
+from streamnngp.readers.source import Field, Piece, Request, Source
+from streamnngp.readers.where.condition import Condition
+
+
+def read_mask(
+    path: Origin, reading: Reading, schema: Schema, condition: str | None, rows: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Pieces of located cells: their coordinates (n, d), and whether each is open (n,).
+
+    Without a condition, a cell is open where the file's one variable is present and not 0.
+    """
+    reading = replace(reading, value=None, covariates=(), where=None, missing=(), sheet=None)
+    try:
+        with open_source(path, reading) as source:
+            test = Condition(condition, source, None) if condition else _NotZero(source, reading)
+            frame = max(test.fields, key=lambda field: math.prod(field.shape), default=None)
+            locate = Locator(source, reading, schema, frame)
+            others = [*test.fields, *locate.hemispheres]
+            for piece in source.pieces(Request(locate.fields, others, frame, "observations"), rows):
+                coordinates = np.column_stack(locate(piece))
+                located = np.isfinite(coordinates).all(axis=1)
+                yield coordinates[located], test.holds(piece)[located]
+    except InputError as error:
+        raise InputError(str(error).replace("--where", "--mask-where")) from error.__cause__
+
+
+class _NotZero:
+    def __init__(self, source: Source, reading: Reading) -> None:
+        located = {
+            field for name in reading.coords or () for field in names.matches(source.fields, name)
+        }
+        fields = [field for field in source.fields if field not in located and _is_data(field)]
+        most = max((len(field.shape) for field in fields), default=0)
+        self.fields = [field for field in fields if len(field.shape) == most]
+        if len(self.fields) != 1:
+            raise InputError(
+                f"it has {len(self.fields)} {source.noun}s that could be the mask; give "
+                f"--where a condition on {names.candidates(source)}."
+            )
+
+    def holds(self, piece: Piece) -> np.ndarray:
+        return np.abs(piece.numbers(self.fields[0])) > 0
+
+
+def _is_data(field: Field) -> bool:
+    numeric = field.kind in ("number", "boolean") or "flag_values" in field.attrs
+    return numeric and axes.role_of(field) is None and field.dims != (field.name,)
