@@ -26,9 +26,9 @@ sources:
 
   simulated-swaths:
     description: Cloudy swaths of a known field, in the GHRSST L2P layout.
-    path: data/swaths/*.nc
+    path: swaths/*.nc
     profile: ghrsst-l2p
-    obtain: Beside the catalog, run `streamnngp simulate data/swaths --layout swaths`.
+    obtain: Beside the catalog, run `streamnngp simulate swaths --layout swaths`.
 
   baja-bathymetry:
     description: Ship soundings off Baja California, from GMT's tutorial by way of Verde.

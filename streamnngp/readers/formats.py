@@ -131,7 +131,7 @@ def _open(origin: Origin, reading: Reading, cleanup: ExitStack) -> Source:
             raise
         raise InputError("it is HDF4, which needs: pip install 'streamnngp[hdf4]'.") from None
     source: Source = module.open_file(actual, reading, cleanup)
-    source.path = path
+    source.path = str(origin)
     return source
 
 

@@ -98,7 +98,7 @@ class Source(ABC):
     noun: str  # what this format calls a field
 
     def __init__(self, path: Path | str, fields: Sequence[Field]) -> None:
-        self.path = path
+        self.path = path  # as messages name it
         self.fields = fields
 
     @abstractmethod

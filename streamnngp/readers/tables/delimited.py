@@ -33,6 +33,7 @@ class _Delimited(Table):
     row_noun = "line"
 
     def __init__(self, path: Path, reading: Reading) -> None:
+        self.file = path
         self.encoding = text.detect_encoding(path, reading.encoding)
         with text.open_text(path, self.encoding) as stream:
             start = stream.read(_STRETCH // 4) + text.read_line(stream)
@@ -50,7 +51,7 @@ class _Delimited(Table):
         self.mentioned_short_row = False
 
     def columns(self, positions: Sequence[int], rows: int) -> Iterator[Columns]:
-        with text.open_text(self.path, self.encoding) as stream:
+        with text.open_text(self.file, self.encoding) as stream:
             done = sum(1 for _ in islice(text.lines(stream), self.skipped))
             while stretch := stream.read(_STRETCH) + text.read_line(stream):
                 count = stretch.count("\n") + (not stretch.endswith("\n"))
