@@ -18,6 +18,8 @@ def as_dataset(summary: dict[str, Any]) -> xr.Dataset:
             dataset[name] = entry
         elif name == "value":
             dataset[name] = xr.DataArray(list(entry.values()), {"measure": list(entry)})
+        elif name in ("rhat", "ess"):
+            dataset[name] = xr.DataArray(list(entry.values()), {"parameter": list(entry)})
         elif name == "beta":
             rows = [list(each.values()) for each in entry.values()]
             dataset[name] = xr.DataArray(

@@ -13,7 +13,7 @@ LAYERS = [
     {"engine"},
     {"models"},
     {"tuning"},
-    {"results", "report"},
+    {"results", "measures", "report"},
     {"jobs"},
     {"store", "estimator"},
     {"demo", "filling"},

@@ -1,6 +1,7 @@
 """Summaries as lines for people, or as JSON for programs."""
 
 import json
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -86,11 +87,12 @@ def _model(summary: Summary) -> str:
     parts = [
         f"{name} {_figure(summary[name]).replace(' ', '')}"
         for name in names
-        if summary.get(name) is not None
+        if summary.get(name) is not None and not isinstance(summary[name], dict)
     ]
     parts += ["linear trend"] * (summary["trend"] == "linear")
     parts += ["log scale"] * (summary["transform"] == "log")
-    return ", ".join([f"{summary['kernel']} kernel", *parts])
+    kernel = f"{summary['kernel']} kernel" if summary["kernel"] else "no spatial field"
+    return ", ".join([kernel, *parts])
 
 
 def tuned(summary: Summary) -> Iterator[str]:
@@ -100,16 +102,29 @@ def tuned(summary: Summary) -> Iterator[str]:
 
 def fitted(summary: Summary) -> Iterator[str]:
     yield f"{summary['model']} model, {_model(summary)}"
-    yield (
-        f"{_count(summary['locations'], 'location')} in {_count(summary['tiles'], 'tile')}, "
-        f"{_count(summary['neighbors'], 'neighbour')}, "
-        f"{_count(summary['iterations'], 'iteration')}, {_count(summary['draws'], 'draw')}"
-    )
-    rows = [*summary["beta"].items(), ("sigma2", summary["sigma2"]), ("tau2", summary["tau2"])]
-    width = max(len(name) for name, _ in rows)
-    yield " " * width + "".join(f"{title:>13}" for title in ("mean", "sd", "2.5%", "97.5%"))
-    for name, figures in rows:
-        yield f"{name:<{width}}" + "".join(f"{each:>13.6g}" for each in figures.values())
+    yield ", ".join(_effort(summary))
+    rows = [(name, f"beta[{name}]", each) for name, each in summary["beta"].items()]
+    scalars = ("sigma2", "tau2", "phi", "delta2") if summary["kernel"] else ("tau2",)
+    rows += [(name, name, summary[name]) for name in scalars if isinstance(summary[name], dict)]
+    width, sampled = max(len(name) for name, _, _ in rows), "rhat" in summary
+    titles = "".join(f"{title:>13}" for title in ("mean", "sd", "2.5%", "97.5%"))
+    yield " " * width + titles + f"{'R-hat':>8}{'ESS':>8}" * sampled
+    for name, key, figures in rows:
+        line = f"{name:<{width}}" + "".join(f"{each:>13.6g}" for each in figures.values())
+        if sampled:
+            line += f"{summary['rhat'][key] or math.inf:>8.3f}{summary['ess'][key]:>8,.0f}"
+        yield line
+
+
+def _effort(summary: Summary) -> Iterator[str]:
+    yield f"{_count(summary['locations'], 'location')} in {_count(summary['tiles'], 'tile')}"
+    if summary["model"] not in ("gp", "gp-mcmc", "linear"):
+        yield _count(summary["neighbors"], "neighbour")
+    if "rhat" in summary:
+        yield f"{_count(summary['chains'], 'chain')} of {_count(summary['samples'], 'sample')}"
+    elif summary["model"] not in ("gp", "linear"):
+        yield _count(summary["iterations"], "iteration")
+    yield _count(summary["draws"], "draw")
 
 
 def predicted(summary: Summary) -> Iterator[str]:

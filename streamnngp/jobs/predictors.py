@@ -15,6 +15,7 @@ from streamnngp.jobs import contents
 from streamnngp.models import joint
 from streamnngp.models.layout import Workspace
 from streamnngp.models.prediction import Predictor
+from streamnngp.models.sampled.mixture import WITH_FIELD
 from streamnngp.models.specification import Fit
 from streamnngp.numerics.noise import location_keys, uniforms
 from streamnngp.records import Batch
@@ -40,6 +41,11 @@ def prepare(
     """A predictor, and the same batches to give it."""
     fit, shelf = contents.fitted(session)
     plain = Predictor(fit, shelf)
+    if fit.settings.model in WITH_FIELD and draws > fit.states:
+        raise InputError(
+            f"The fit holds {fit.states} samples of w, not {draws}; ask for fewer, or fit with "
+            f"--draws {draws}."
+        )
     obstacle = None
     if fit.settings.model != "latent":
         obstacle = f"needs the latent model, not {fit.settings.model}"

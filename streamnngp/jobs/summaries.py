@@ -1,9 +1,8 @@
 """What the commands report, as JSON objects."""
 
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from typing import Any
-
-import numpy as np
 
 from streamnngp.jobs import contents
 from streamnngp.models.specification import Fit
@@ -59,12 +58,7 @@ def of_tuning(manifest: Manifest) -> dict[str, Any]:
 def of_fit(manifest: Manifest) -> dict[str, Any]:
     assert manifest.fit is not None
     fit = Fit.from_json(manifest.fit["result"])
-    betas = fit.posterior.linear_summary(*fit.design.unscaling())
-    sigma2 = fit.posterior.sigma2_summary()
-    return fit.settings.to_json() | {
-        "beta": dict(zip(fit.design.names, map(_summary, betas), strict=True)),
-        "sigma2": _summary(sigma2),
-        "tau2": _summary(fit.settings.delta2 * sigma2),
+    facts = {
         "observations": fit.observations,
         "locations": fit.locations,
         "tiles": fit.tiles,
@@ -73,7 +67,30 @@ def of_fit(manifest: Manifest) -> dict[str, Any]:
         "draw_iterations": fit.draw_iterations,
         "seconds": {stage: round(each, 3) for stage, each in manifest.fit["seconds"].items()},
     }
+    return fit.settings.to_json() | facts | (_sampled(fit) if fit.sampling else _conjugate(fit))
 
 
-def _summary(figures: np.ndarray) -> dict[str, float]:
-    return dict(zip(STATISTICS, figures.tolist(), strict=True))
+def _conjugate(fit: Fit) -> dict[str, Any]:
+    betas = fit.posterior.linear_summary(*fit.design.unscaling())
+    sigma2 = fit.posterior.sigma2_summary()
+    found: dict[str, Any] = {
+        "beta": dict(zip(fit.design.names, map(_summary, betas), strict=True)),
+        "sigma2": _summary(sigma2),
+        "tau2": _summary(fit.settings.delta2 * sigma2),
+    }
+    if fit.settings.model == "linear":
+        found |= dict.fromkeys(("kernel", "phi", "delta2", "neighbors", "sigma2_prior"))
+        found |= {"sigma2": _summary(0 * sigma2), "tau2_prior": fit.settings.sigma2_prior}
+    return found
+
+
+def _sampled(fit: Fit) -> dict[str, Any]:
+    report = fit.sampling
+    assert report is not None
+    betas = dict(zip(fit.design.names, map(_summary, report["beta"]), strict=True))
+    scalars = {name: _summary(report[name]) for name in ("sigma2", "tau2", "phi", "delta2")}
+    return report | scalars | {"beta": betas}
+
+
+def _summary(figures: Iterable[float]) -> dict[str, float]:
+    return dict(zip(STATISTICS, map(float, figures), strict=True))

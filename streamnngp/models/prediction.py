@@ -1,11 +1,8 @@
 """The posterior at targets, each conditioned on its nearest locations in the fit.
 
-With the target's weights a and conditional variance D, its regressors x, and h = x - a R_x:
-
-    mean = x beta + a (R_y - R_x beta)
-    Var(x beta + w) = E[sigma2] (D + a H^-1 a' + h G_xx^-1 h')
-
-Only a H^-1 a' comes from the draws. The response model has no such term, and R is Z itself.
+With the target's weights a and conditional variance D, its smoothed columns are a R, and the
+variance of w given beta is D + a H^-1 a'. Only the last term comes from the draws. The response
+model has no such term, and R is Z itself. The other models have predictors of their own.
 """
 
 from dataclasses import dataclass
@@ -14,16 +11,23 @@ from functools import cached_property
 import numpy as np
 
 from streamnngp.models.draws import blocks_of
+from streamnngp.models.gp import predict_gp
+from streamnngp.models.linear import predict_linear
+from streamnngp.models.outputs import (
+    Outputs,
+    conjugate_outputs,
+    means,
+    squared_norms,
+    target_normals,
+)
+from streamnngp.models.sampled import mixture
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.models.stencil import Stencil
-from streamnngp.numerics import lognormal, noise
+from streamnngp.numerics import lognormal
 from streamnngp.numerics.cells import sort_by_cell
 from streamnngp.numerics.geometry import embed
 from streamnngp.records import Batch
 from streamnngp.storage.shelves import Shelf
-
-Outputs = dict[str, np.ndarray]
-_TARGET_SALT = np.uint64(0x5DEECE66D1234567)  # a target's noise is not its location's in the fit
 
 
 def has_variances(model: Specification) -> bool:
@@ -66,15 +70,35 @@ class Predictor:
         points = fit.space.place(embedded, None if batch.time is None else batch.time[rows])
         order = sort_by_cell(points)[0]  # near targets then read the same pages
         rows, embedded, points = (np.take(each, order, axis=0) for each in (rows, embedded, points))
-        size = 1 if self.joint else min(fit.settings.neighbors, fit.locations)
-        stencil = Stencil.around(self.shelf, points, size)
         regressors = fit.design.regressors(embedded, batch.covariates[rows])
-        forecast = Forecast(fit, stencil, *regression(fit, stencil), regressors)
-        outputs = {}
-        for name, found in forecast.outputs(fit.design.weight(batch)[rows], draws).items():
+        weight, outputs = fit.design.weight(batch)[rows], {}
+        for name, found in self._at(points, regressors, weight, draws).items():
             outputs[name] = np.full((len(batch), *found.shape[1:]), np.nan)
             outputs[name][rows] = found
         return outputs
+
+    def _at(
+        self, points: np.ndarray, regressors: np.ndarray, weight: np.ndarray, draws: int
+    ) -> Outputs:
+        fit, shelf, name = self.fit, self.shelf, self.fit.settings.model
+        if name == "linear":
+            return predict_linear(fit, regressors, weight, draws)
+        size = 1 if self.joint else min(fit.settings.neighbors, fit.locations)
+        stencil = None if name in ("gp", "gp-mcmc") else Stencil.around(shelf, points, size)
+
+        def conjugate(fit: Fit, draws: int) -> Outputs:
+            if stencil is None:
+                return predict_gp(fit, shelf, points, regressors, weight, draws)
+            forecast = Forecast(fit, stencil, *regression(fit, stencil), regressors)
+            return forecast.outputs(weight, draws)
+
+        if fit.sampling is None:
+            return conjugate(fit, draws)
+        if stencil is not None and name in mixture.WITH_FIELD:
+            members = mixture.state_outputs(fit, shelf, stencil, regressors, weight, draws)
+        else:
+            members = (conjugate(*each) for each in mixture.components(fit, shelf, draws))
+        return mixture.mix(fit, members)
 
 
 def regression(model: Specification, stencil: Stencil) -> tuple[np.ndarray, np.ndarray]:
@@ -98,32 +122,11 @@ class Forecast:
         return self.stencil.apply(self.weights, "field", "columns", self.regressors.shape[1] + 1)
 
     def outputs(self, noise_weight: np.ndarray, draws: int = 0) -> Outputs:
-        fit, posterior, smoothed = self.fit, self.fit.posterior, self._smoothed
-        latent = smoothed[:, -1] - smoothed[:, :-1] @ posterior.beta
-        mean = fit.design.offset + self.regressors @ posterior.beta + latent
-        if not has_variances(fit):
-            return {"mean": mean, "latent_mean": latent}
-
-        field = self.variances + self._variance_of_draws()
-        loadings = (self.regressors - smoothed[:, :-1]) @ posterior.root
-        signal = field + _squared_norms(loadings)
-        latent_variance = field + _squared_norms(smoothed[:, :-1] @ posterior.root)
-        sd = np.sqrt(posterior.sigma2 * (signal + fit.settings.delta2 / noise_weight))
-        outputs = {
-            "mean": mean,
-            "sd": sd,
-            "lower": mean - posterior.interval_sds * sd,
-            "upper": mean + posterior.interval_sds * sd,
-            "signal_sd": np.sqrt(posterior.sigma2 * signal),
-            "latent_mean": latent,
-            "latent_sd": np.sqrt(posterior.sigma2 * latent_variance),
-        }
-        if draws:
-            sigma, normals = posterior.draw(fit.settings.seed, draws)
-            outputs["draws"] = mean[:, None] + sigma * (
-                loadings @ normals + self._deviations(draws)
-            )
-        return outputs
+        known = (self.fit, self.regressors, self._smoothed)
+        if not has_variances(self.fit):
+            return means(*known)
+        variances = self.variances + self._variance_of_draws()
+        return conjugate_outputs(*known, variances, self._deviations(draws), noise_weight)
 
     @property
     def _blocks(self) -> list[range]:
@@ -137,19 +140,14 @@ class Forecast:
         if not self._blocks:
             return 0.0
         weights = self.weights * self.stencil.gather("gains", "gains")
-        squares = sum(_squared_norms(self._apply_to_draws(weights, each)) for each in self._blocks)
+        squares = sum(squared_norms(self._apply_to_draws(weights, each)) for each in self._blocks)
         return squares / self.fit.draws
 
     def _deviations(self, draws: int) -> np.ndarray:
         """Draws of w about its mean given beta, for sigma = 1."""
-        keys = noise.location_keys(self.stencil.points) ^ _TARGET_SALT
-        own = noise.normal_pairs(keys, noise.streams(self.fit.settings.seed, range(draws)))[0]
+        own = target_normals(self.stencil.points, self.fit.settings.seed, range(draws))
         deviations = np.sqrt(self.variances)[:, None] * own
         for block in self._blocks[: len(blocks_of(draws))]:
             wanted = deviations[:, block.start : block.stop]
             wanted += self._apply_to_draws(self.weights, block)[:, : wanted.shape[1]]
         return deviations
-
-
-def _squared_norms(rows: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->i", rows, rows)

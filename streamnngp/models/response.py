@@ -18,15 +18,22 @@ from streamnngp.storage.shelves import Shelf
 
 def fit_response(work: Workspace, model: Specification, layout: Layout) -> Fit:
     settings = model.settings
-    assert settings.sigma2_prior is not None
     with work.runner.progress.stage("factor"):
-        gram, log_determinant = likelihood_sums(
+        sums = likelihood_sums(
             work, layout, model.observations, settings.correlation, settings.delta2
         )
-        run_each(work.runner, "keep", _keep, layout.tiles, work.shelf, work.scratch)
+        keep_data(work, layout)
+    return conjugate_fit(model, layout, *sums)
+
+
+def conjugate_fit(
+    model: Specification, layout: Layout, gram: np.ndarray, log_determinant: float
+) -> Fit:
+    """The fit of any model whose G and log |K| are known."""
+    assert model.settings.sigma2_prior is not None
     posterior = model.update(gram)
     evidence = likelihood.log_evidence(
-        posterior, log_determinant, model.observations, *settings.sigma2_prior
+        posterior, log_determinant, model.observations, *model.settings.sigma2_prior
     )
     return Fit(
         **vars(model),
@@ -35,6 +42,10 @@ def fit_response(work: Workspace, model: Specification, layout: Layout) -> Fit:
         tiles=len(layout.tiles),
         log_evidence=evidence,
     )
+
+
+def keep_data(work: Workspace, layout: Layout) -> None:
+    run_each(work.runner, "keep", _keep, layout.tiles, work.shelf, work.scratch)
 
 
 def likelihood_sums(

@@ -11,10 +11,13 @@ from streamnngp.engine.tiling import Chunk
 from streamnngp.errors import InputError
 from streamnngp.models.design import Design
 from streamnngp.models.observations import Observations
-from streamnngp.models.settings import Settings
+from streamnngp.models.settings import SAMPLED, Settings
 from streamnngp.numerics.conjugate import Posterior
 from streamnngp.numerics.geometry import Space, anisotropy_stretch
 from streamnngp.records import Batch
+
+_CHAINS, _SAMPLES = 4, 500
+_LEAST_STATES = 64
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,12 @@ class Specification:
     @property
     def draws(self) -> int:
         return self.settings.draws or 0
+
+    @property
+    def states(self) -> int:
+        """How many samples of w a sampler keeps. Even its means need some."""
+        kept = (self.settings.chains or _CHAINS) * (self.settings.samples or _SAMPLES)
+        return min(max(self.draws, _LEAST_STATES), kept)
 
     def chunks(self, readers: Iterable[Callable[[], Batch]]) -> list[Chunk]:
         return [partial(self.design.rows, self.space, read) for read in readers]
@@ -43,6 +52,9 @@ def specify(data: Observations, settings: Settings) -> Specification:
     count = data.statistics.count
     design = Design.for_data(data, settings.trend, settings.transform, settings.beta_prior is None)
     design.prior_gram(settings.beta_prior)
+    if settings.model == "linear":
+        prior = settings.tau2_prior or settings.sigma2_prior or (2.0, design.residual_variance)
+        settings = replace(settings, delta2=1.0, neighbors=1, sigma2_prior=prior)
     prior = settings.sigma2_prior or (2.0, design.residual_variance / (1 + settings.delta2))
     if prior[0] + count / 2 <= 2:
         raise InputError(
@@ -55,8 +67,20 @@ def specify(data: Observations, settings: Settings) -> Specification:
         )
     # More draws than most uses need, where they cost little.
     draws = (256 if count <= 50_000 else 64) if settings.draws is None else settings.draws
+    if settings.model in SAMPLED:
+        settings, draws = _sampler_defaults(settings, draws)
     settings = replace(settings, sigma2_prior=prior, draws=draws)
     return Specification(settings, space_for(data, settings), design, count)
+
+
+def _sampler_defaults(settings: Settings, draws: int) -> tuple[Settings, int]:
+    chains, samples = settings.chains or _CHAINS, settings.samples or _SAMPLES
+    if (settings.draws or 0) > chains * samples:
+        raise InputError(
+            f"{chains} chain(s) of {samples:,} samples cannot give {draws:,} draws; lower --draws, "
+            "or raise --samples."
+        )
+    return replace(settings, chains=chains, samples=samples), min(draws, chains * samples)
 
 
 def space_for(data: Observations, settings: Settings) -> Space:
@@ -78,6 +102,17 @@ class Fit(Specification):
     errors: tuple[float, ...] = ()  # of the solve for the mean, after each iteration
     draw_iterations: int = 0  # the most that a block of draws took
     log_evidence: float | None = None
+    # A sampled model's summaries and diagnostics. Its `posterior` then only matches the samples'
+    # moments, and its settings' phi and delta2 are posterior means.
+    sampling: dict[str, Any] | None = None
+
+    def estimates(self) -> dict[str, float | None]:
+        """One figure for each of phi, delta2, sigma2 and tau2; None where the model has none."""
+        variance, settings = self.posterior.sigma2, self.settings
+        if settings.model == "linear":
+            return {"phi": None, "delta2": None, "sigma2": 0.0, "tau2": variance}
+        tau2 = self.sampling["tau2"][0] if self.sampling else variance * settings.delta2
+        return {"phi": settings.phi, "delta2": settings.delta2, "sigma2": variance, "tau2": tau2}
 
     def to_json(self) -> dict[str, Any]:
         posterior = {

@@ -1,0 +1,1 @@
+"""The models whose phi, sigma2 and tau2 are sampled by Markov chains."""

@@ -1,0 +1,93 @@
+"""One chain of a sampled model, run from start to end by one task."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from streamnngp.models.sampled.problem import Problem
+from streamnngp.numerics import metropolis
+from streamnngp.numerics.collapsed import Collapsed
+from streamnngp.numerics.conjugate import Posterior
+from streamnngp.numerics.latent_chain import LatentChain
+from streamnngp.numerics.marginal import Conditional
+from streamnngp.numerics.metropolis import Proposal
+
+SCALARS = ("phi", "delta2", "sigma2")  # a sample's first columns; the solver's beta follows
+_CYCLES = 4  # of latent-mcmc, for each sample
+
+
+class Field(NamedTuple):
+    """The k samples that keep their w."""
+
+    samples: np.ndarray  # (k, 3 + p)
+    w: np.ndarray  # (k, n)
+    mean: np.ndarray  # (p + n,), of beta and w, with less Monte Carlo error than those k have
+
+
+class Chain(NamedTuple):
+    samples: np.ndarray  # (samples, 3 + p)
+    field: Field | None = None
+
+
+def warmup(samples: int) -> int:
+    return max(samples // 4, 100)
+
+
+def run_chain(number: int, problem: Problem, proposal: Proposal) -> Chain:
+    settings = problem.model.settings
+    assert settings.chains and settings.samples
+    rng = np.random.default_rng([settings.seed, number, 3])
+    share = len(range(number, problem.model.states, settings.chains))
+    kept = (np.arange(share) * settings.samples) // max(share, 1)
+    if settings.model == "latent-mcmc":
+        return _sample_field(problem, proposal, rng, settings.samples, kept)
+    marginal = problem.marginal()
+    states = metropolis.sample(marginal, proposal, rng, warmup(settings.samples), settings.samples)
+    samples, betas = map(np.array, zip(*(_complete(each, rng) for each in states), strict=True))
+    if isinstance(marginal.likelihood, Collapsed):
+        return Chain(samples, _recover(marginal.likelihood, samples[kept], betas[kept], rng))
+    return Chain(samples)
+
+
+def _complete(state: Conditional, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """A sample with sigma2 and beta drawn, and beta's conditional mean."""
+    posterior: Posterior = state.posterior
+    sigma2 = posterior.scale / rng.gamma(posterior.shape)
+    beta = posterior.beta + sigma2**0.5 * posterior.root @ rng.standard_normal(len(posterior.beta))
+    return np.array([state.phi, state.delta2, sigma2, *beta]), posterior.beta
+
+
+def _recover(
+    collapsed: Collapsed, samples: np.ndarray, betas: np.ndarray, rng: np.random.Generator
+) -> Field:
+    """Draw w given each sample."""
+    w = np.empty((len(samples), len(collapsed.members)), np.float32)
+    total = np.zeros(betas.shape[1] + w.shape[1])
+    for index, (phi, delta2, sigma2, *beta) in enumerate(samples):
+        collapsed(phi, delta2)
+        regressors, response = collapsed.smoothed[:-1], collapsed.smoothed[-1]
+        w[index] = response - beta @ regressors + sigma2**0.5 * collapsed.deviation(rng)
+        total += np.r_[betas[index], response - betas[index] @ regressors]
+    return Field(samples, w, total / max(len(samples), 1))
+
+
+def _sample_field(
+    problem: Problem, proposal: Proposal, rng: np.random.Generator, count: int, kept: np.ndarray
+) -> Chain:
+    model, marginal = problem.model, problem.marginal()
+    start = marginal(proposal.draw(rng))[1] or marginal(proposal.center)[1]
+    assert start is not None
+    data = (problem.tile(), problem.scatter, model.observations, model.settings.correlation)
+    chain = LatentChain(*data, problem.priors, start, rng)
+    for _ in range(warmup(count) * _CYCLES):
+        chain.cycle(adapt=True)
+    samples = np.empty((count, len(SCALARS) + len(chain.beta)))
+    w, total = np.empty((len(kept), len(chain.w)), np.float32), np.zeros(len(chain.w))
+    for index in range(count):
+        for _ in range(_CYCLES):
+            chain.cycle(adapt=False)
+        samples[index] = chain.phi, chain.tau2 / chain.sigma2, chain.sigma2, *chain.beta
+        w[kept == index] = chain.w
+        total += chain.w
+    mean = np.r_[samples[:, len(SCALARS) :].mean(axis=0), total / count]
+    return Chain(samples, Field(samples[kept], w, mean))

@@ -1,0 +1,100 @@
+"""Prediction by a sampled model: an equal mixture over some of its samples.
+
+Where w was sampled, each member is a *state* with its w. Otherwise each is a *component*: the
+conjugate fit at a sampled phi and delta2, in which beta and sigma2 stay integrated out.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from streamnngp.models.outputs import Outputs, target_normals, with_interval
+from streamnngp.models.specification import Fit
+from streamnngp.models.stencil import Stencil
+from streamnngp.numerics.conjugate import Posterior
+from streamnngp.storage.shelves import Shelf
+
+WITH_FIELD = ("latent-mcmc", "collapsed-mcmc")
+SAMPLES, STATES, COMPONENTS = "sampled/samples", "sampled/states", "sampled/components"
+_MEAN_OF = {"sd": "mean", "signal_sd": "mean", "latent_sd": "latent_mean"}
+
+
+def components(fit: Fit, shelf: Shelf, draws: int) -> Iterator[tuple[Fit, int]]:
+    """Each conjugate fit, and how many of the draws it gives. They take turns."""
+    saved, name = shelf.get(COMPONENTS), fit.settings.model.removesuffix("-mcmc")
+    count = len(saved["parameters"])
+    seeds = np.random.default_rng([fit.settings.seed, 5]).integers(2**62, size=count).tolist()
+    for index, (phi, delta2) in enumerate(saved["parameters"].tolist()):
+        settings = replace(fit.settings, model=name, phi=phi, delta2=delta2, seed=seeds[index])
+        posterior = Posterior(*(saved[field][index] for field in Posterior._fields))
+        component = replace(fit, settings=settings, posterior=posterior, sampling=None)
+        yield component, len(range(index, draws, count))
+
+
+def state_outputs(
+    fit: Fit,
+    shelf: Shelf,
+    stencil: Stencil,
+    regressors: np.ndarray,
+    noise_weight: np.ndarray,
+    draws: int,
+) -> Iterator[Outputs]:
+    """The outputs given each state. The first states give a draw each."""
+    saved, count = shelf.get(STATES), len(regressors)
+    for index, (phi, delta2, sigma2, *beta) in enumerate(saved["samples"].tolist()):
+        weights, variances = stencil.regress(replace(fit.settings.correlation, phi=phi))
+        latent = np.bincount(stencil.targets, weights * saved["w"][index][stencil.rows], count)
+        mean, sd = fit.design.offset + regressors @ beta + latent, np.sqrt(sigma2 * variances)
+        outputs = {"mean": mean, "latent_mean": latent, "signal_sd": sd, "latent_sd": sd}
+        outputs["sd"] = np.sqrt(sigma2 * (variances + delta2 / noise_weight))
+        if index < draws:
+            own = target_normals(stencil.points, fit.settings.seed, range(index, index + 1))
+            outputs["draws"] = mean[:, None] + sd[:, None] * own
+        yield outputs
+
+
+def mix(fit: Fit, members: Iterable[Outputs]) -> Outputs:
+    """The mixture's means and sds, an interval with those moments, and the members' draws."""
+    means: Outputs = {}
+    between: dict[str, np.ndarray | float] = dict.fromkeys(_MEAN_OF.values(), 0.0)
+    within: dict[str, np.ndarray | float] = dict.fromkeys(_MEAN_OF, 0.0)
+    drawn, count = [], 0
+    for count, member in enumerate(members, 1):
+        for name in between:
+            change = member[name] - means.setdefault(name, member[name])
+            means[name] = means[name] + change / count
+            between[name] = between[name] + change**2 * (1 - 1 / count)
+        within = {name: total + member[name] ** 2 for name, total in within.items()}
+        if "draws" in member:
+            drawn.append(member["draws"])
+    outputs = means | {
+        name: np.sqrt(within[name] / count + between[mean] / (count - 1))
+        for name, mean in _MEAN_OF.items()
+    }
+    if drawn:
+        outputs["draws"] = _in_turn(drawn)
+    return with_interval(fit, outputs)
+
+
+def paired_samples(fit: Fit, shelf: Shelf, draws: int) -> np.ndarray:
+    """The parameters (draws, 3 + p) behind each of the draws that any model predicts."""
+    if fit.settings.model in WITH_FIELD:
+        return shelf.get(STATES)["samples"][:draws].copy()
+    if fit.sampling:
+        parts = [
+            paired_samples(each, shelf, share).T for each, share in components(fit, shelf, draws)
+        ]
+        return _in_turn(parts).T
+    posterior, settings = fit.posterior, fit.settings
+    sigma, normals = posterior.draw(settings.seed, draws)
+    beta = posterior.beta + (sigma * (posterior.root @ normals.reshape(len(posterior.beta), -1))).T
+    return np.column_stack([np.tile([settings.phi, settings.delta2], (draws, 1)), sigma**2, beta])
+
+
+def _in_turn(parts: list[np.ndarray]) -> np.ndarray:
+    """The first column of each part, then the second of each, and so on."""
+    joined = np.empty((len(parts[0]), sum(part.shape[1] for part in parts)))
+    for index, part in enumerate(parts):
+        joined[:, index :: len(parts)] = part
+    return joined

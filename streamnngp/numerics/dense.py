@@ -1,0 +1,94 @@
+"""The full Gaussian process: K = C + the noise, by dense Cholesky factorisation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
+
+from streamnngp.numerics.factor import JITTER
+from streamnngp.numerics.kernels import Kernel
+
+_LEAST_CHUNK = 256
+
+
+class Kriged(NamedTuple):
+    """At t targets whose correlations with the data are c, for sigma = 1."""
+
+    smoothed: np.ndarray  # (t, q), c' K^-1 Z
+    variances: np.ndarray  # (t,), 1 - c' K^-1 c
+    deviations: np.ndarray  # (t, draws), of w about its mean given beta
+
+
+@dataclass(frozen=True)
+class Dense:
+    """Pooled observations, with the whole correlation matrix."""
+
+    points: np.ndarray  # (n, d)
+    weight: np.ndarray  # (n,)
+    columns: np.ndarray  # (n, q)
+
+    def krige(
+        self, kernel: Kernel, delta2: float, targets: np.ndarray, normals: np.ndarray, seed: int
+    ) -> Kriged:
+        """`normals` (t, draws) are the targets' own.
+
+        A draw is joint over the data's locations, and targets are independent given it.
+        """
+        distances, draws = cdist(self.points, self.points), normals.shape[1]
+        root = _root(kernel(distances), delta2 / self.weight)
+        white = _solve(root, self.columns)
+        if draws:
+            # Matheron's rule: a draw from the prior, less the kriging of its own noisy data.
+            prior_root = _root(kernel(distances), 0.0)
+            shape = (draws, 2, len(root))
+            field, noise = np.random.default_rng([seed, 2]).standard_normal(shape).swapaxes(0, 1)
+            noise = noise * np.sqrt(delta2 / self.weight)
+            white_data = _solve(root, prior_root @ field.T + noise.T)
+        del distances
+        count = len(targets)
+        found = Kriged(np.empty((count, white.shape[1])), np.empty(count), np.empty((count, draws)))
+        for rows in _chunks(count, max(len(root) // 2, _LEAST_CHUNK)):
+            cross = kernel(cdist(targets[rows], self.points)).T
+            gain = _solve(root, cross)
+            found.smoothed[rows], found.variances[rows] = gain.T @ white, _unexplained(gain)
+            if draws:
+                prior_gain = _solve(prior_root, cross)
+                own = np.sqrt(_unexplained(prior_gain))[:, None] * normals[rows]
+                found.deviations[rows] = (field @ prior_gain).T + own - gain.T @ white_data
+        return found
+
+
+class DenseLikelihood:
+    def __init__(self, data: Dense, scatter: np.ndarray, observations: int, kernel: Kernel) -> None:
+        self.data, self.scatter, self.kernel = data, scatter, kernel
+        self.repeats = observations - len(data.points)
+        self.distances = cdist(data.points, data.points)
+
+    def __call__(self, phi: float, delta2: float) -> tuple[np.ndarray, float]:
+        """G and log |K|, less the sum of the observations' log variances relative to the mean's."""
+        weight = self.data.weight
+        root = _root(replace(self.kernel, phi=phi)(self.distances), delta2 / weight)
+        white = _solve(root, self.data.columns)
+        log_determinant = np.log(root.diagonal() ** 2 * weight).sum()
+        gram = white.T @ white + self.scatter / delta2
+        return gram, log_determinant + self.repeats * np.log(delta2)
+
+
+def _root(correlations: np.ndarray, nuggets: np.ndarray | float) -> np.ndarray:
+    correlations.flat[:: len(correlations) + 1] += nuggets + JITTER
+    return np.linalg.cholesky(correlations.T)
+
+
+def _solve(root: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return linalg.solve_triangular(root, columns, lower=True, check_finite=False)
+
+
+def _unexplained(gain: np.ndarray) -> np.ndarray:
+    return np.maximum(1 - np.einsum("ij,ij->j", gain, gain), 0)
+
+
+def _chunks(count: int, size: int) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, count, size))
