@@ -23,7 +23,7 @@ class Columns:
         cls, names: list[str], covariates: Sequence[str | int] | None, geometry: str
     ) -> "Columns":
         checks.choice("geometry", geometry, GEOMETRIES)
-        named = [] if covariates is None else np.array(covariates, object, ndmin=1)
+        named = np.array([] if covariates is None else covariates, object, ndmin=1)
         regressors = [_position(each, names) for each in named]
         coordinates = [k for k in range(len(names)) if k not in regressors]
         if not coordinates:

@@ -9,6 +9,7 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
+import psutil
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import ThreadpoolController
 
@@ -33,7 +34,6 @@ from streamnngp.tuning.request import Request
 from streamnngp.tuning.tune import tune
 
 _BATCH = 2**16
-_UNLIMITED = 2**50  # bytes
 _libraries = cache(ThreadpoolController)  # finding them takes longer than a small fit
 
 
@@ -91,8 +91,9 @@ class FittedModel:
 
 @contextmanager
 def _workspace(threads: int) -> Iterator[Workspace]:
+    budget = Budget(psutil.virtual_memory().total, threads)
     with _libraries().limit(limits=1), threaded(threads) as runner:
-        yield Workspace(runner, Budget(_UNLIMITED, threads), MemoryShelf(), MemoryShelf())
+        yield Workspace(runner, budget, MemoryShelf(), MemoryShelf())
 
 
 def _settings(
@@ -105,8 +106,10 @@ def _settings(
     rows, weights = _merge_copies(rows, weights)
     # The search is laid out for weights near 1, whatever units the caller's have.
     scale = float(np.mean(1 / weights))
-    if "delta2" in fixed:
-        request = replace(request, fixed=fixed | {"delta2": fixed["delta2"] * scale})
+    changes: dict[str, Any] = {"delta2": fixed["delta2"] * scale} if "delta2" in fixed else {}
+    if fixed["model"] == "gp":  # which the latent model stands in for
+        changes["model"] = "latent"
+    request = replace(request, fixed=fixed | changes)
     data = _observations(columns, rows, weights * scale, fixed.get("transform"))
     tuning = tune(work.runner, work.budget, data, request, MemoryShelf())
     for warning in tuning.warnings:

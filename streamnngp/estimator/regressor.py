@@ -38,6 +38,7 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
 
     Parameters
     ----------
+    model : "latent", "response" or "gp"
     geometry : "plane", "sphere" or "sinusoidal"
         The last two take longitude and latitude in degrees, and measure in km.
     covariates : names or positions of columns
@@ -166,6 +167,7 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
         return writers.collect(grid.frame, [Variable(name) for name in found], {}, [block])
 
     def _request(self) -> Request:
+        checks.choice("model", self.model, ("latent", "response", "gp"))
         checks.choice("method", self.method, ("neighbors", "joint"))
         options = {
             _RENAMED.get(name, name): value

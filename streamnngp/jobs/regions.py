@@ -1,11 +1,11 @@
 """Questions about a whole region, which take joint draws: its mean, and what exceeds a level."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,7 +15,7 @@ from streamnngp import checks, writers
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, predict, predictors
+from streamnngp.jobs import contents, masks, predict, predictors
 from streamnngp.jobs.targets import open_targets
 from streamnngp.models.prediction import Predictor, bytes_per_target, has_variances
 from streamnngp.models.specification import Fit
@@ -31,6 +31,14 @@ from streamnngp.writers.conventions import monotonic_axes
 _DEFAULT_STEPS = 200  # along a region's longer side
 _LEAST_DRAWS = 8
 _TAILS = np.array([1 - LEVEL, 1 + LEVEL]) / 2
+
+
+class _Part(NamedTuple):
+    """Some targets."""
+
+    coordinates: np.ndarray
+    batch: Batch  # in which the masked ones have no location
+    areas: np.ndarray
 
 
 @dataclass
@@ -71,15 +79,13 @@ def average(
     if obstacle := _obstacle(session.manifest, fit):
         raise InputError(f"A mean over a region {obstacle}.")
     targets = _targets(session.manifest, fit, budget, reading, where)
-    if targets.frame.shape and not targets.frame.axes:
+    if _is_swath(targets.frame):
         raise InputError("The cells of a swath have no areas to weight by; use --grid.")
-    predictor, batches = predictors.prepare(
-        session, runner, budget, "joint", targets.batches, fit.draws
-    )
-    totals, task = _Totals(), partial(_average, predictor)
+    predictor, parts = _prepare(session, runner, budget, reading, where, targets, fit.draws)
+    totals = _Totals()
     with runner.progress.stage("average"):
-        for part in runner.stream("average", task, _with_areas(Targets(targets.frame, batches))):
-            totals.add(part)
+        for sums in runner.stream("average", partial(_average, predictor), parts):
+            totals.add(sums)
     if not totals.count:
         raise InputError("No target has a prediction to average; choose another region or file.")
     value = Schema.from_json(session.manifest.schema).value
@@ -111,26 +117,17 @@ def exceed(
         raise InputError("Probabilities need draws; fit again without --draws 0.")
     targets = _targets(manifest, fit, budget, reading, where)
     if out := "out" in where and Path(where["out"]):
-        predict.check_output(out, targets.frame, [where.get("at"), where.get("like")])
-    method, draws = ("auto", 0) if _obstacle(manifest, fit) else ("joint", fit.draws)
-    predictor, batches = predictors.prepare(session, runner, budget, method, targets.batches, draws)
+        predict.check_output(out, targets.frame, map(where.get, ("at", "like", "mask")))
+    draws = 0 if _obstacle(manifest, fit) or _is_swath(targets.frame) else fit.draws
+    predictor, parts = _prepare(session, runner, budget, reading, where, targets, draws)
     totals, task = _Totals(), partial(_exceed, predictor, threshold, draws)
 
     def blocks() -> Iterator[writers.Block]:
-        weighted = _with_areas(Targets(targets.frame, batches))
-        for block, part in runner.stream("exceed", task, weighted):
-            totals.add(part)
+        for block, sums in runner.stream("exceed", task, parts):
+            totals.add(sums)
             yield block
 
-    value = Schema.from_json(manifest.schema).value
-    level = f"{threshold:g} {value.attrs.get('units', '')}".strip()
-    title = f"probability that {value.name} exceeds {level}, noise excluded"
-    variable = Variable("probability", {"long_name": title, "units": "1"})
-    layout = (
-        targets.frame,
-        [variable],
-        {"title": f"Exceedance of {value.name}", "threshold": threshold},
-    )
+    layout = (targets.frame, *_describe(Schema.from_json(manifest.schema).value, threshold))
     with runner.progress.stage("exceed"):
         if out:
             result = writers.reopen(out, *layout, writers.write(out, *layout, blocks()))
@@ -140,6 +137,13 @@ def exceed(
         whole = {"share": totals.summary(skewed=True), "anywhere": np.mean(totals.drawn > 0)}
         result.update(as_dataset(whole))
     return result
+
+
+def _describe(value: Variable, threshold: float) -> tuple[list[Variable], dict[str, Any]]:
+    level = f"{threshold:g} {value.attrs.get('units', '')}".strip()
+    meaning = f"probability that {value.name} exceeds {level}, noise excluded"
+    variable = Variable("probability", {"long_name": meaning, "units": "1"})
+    return [variable], {"title": f"Exceedance of {value.name}", "threshold": threshold}
 
 
 def _obstacle(manifest: Manifest, fit: Fit) -> str | None:
@@ -167,15 +171,36 @@ def _targets(
     return open_targets(manifest, reading, where, rows)
 
 
-def _with_areas(targets: Targets) -> Iterator[tuple[Batch, np.ndarray]]:
+def _is_swath(frame: Frame) -> bool:
+    return frame.shape is not None and frame.axes is None
+
+
+def _prepare(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    reading: Reading,
+    where: Mapping[str, Any],
+    targets: Targets,
+    draws: int,
+) -> tuple[Predictor, Iterator[_Part]]:
+    screen = masks.screen(session, runner, budget, reading, where)
+    batches = runner.stream("mask", screen, targets.batches) if screen else targets.batches
+    method = "joint" if draws else "auto"
+    predictor, batches = predictors.prepare(session, runner, budget, method, batches, draws)
+    pairs = zip(targets.batches, batches, strict=True) if screen else ((b, b) for b in batches)
+    return predictor, _with_areas(targets.frame, pairs)
+
+
+def _with_areas(frame: Frame, pairs: Iterable[tuple[Batch, Batch]]) -> Iterator[_Part]:
     """A grid's nodes stand for their cells. Other targets count alike."""
-    if targets.frame.axes is None:
-        yield from ((batch, np.ones(len(batch))) for batch in targets.batches)
+    if frame.axes is None:
+        yield from (_Part(given.coordinates, batch, np.ones(len(batch))) for given, batch in pairs)
         return
-    (widths, heights), row = _cell_sides(targets.frame), 0
-    for batch in targets.batches:
+    (widths, heights), row = _cell_sides(frame), 0
+    for given, batch in pairs:
         rows = len(batch) // len(widths)
-        yield batch, np.outer(heights[row : row + rows], widths).ravel()
+        yield _Part(given.coordinates, batch, np.outer(heights[row : row + rows], widths).ravel())
         row += rows
 
 
@@ -186,16 +211,15 @@ def _cell_sides(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     return np.abs(np.diff(x)), np.abs(np.diff(y))
 
 
-def _average(predictor: Predictor, weighted: tuple[Batch, np.ndarray]) -> _Totals:
-    batch, areas = weighted
-    found = predictor(batch, predictor.fit.draws)
-    return _Totals.of(areas, found["mean"], found["draws"])
+def _average(predictor: Predictor, part: _Part) -> _Totals:
+    found = predictor(part.batch, predictor.fit.draws)
+    return _Totals.of(part.areas, found["mean"], found["draws"])
 
 
 def _exceed(
-    predictor: Predictor, threshold: float, draws: int, weighted: tuple[Batch, np.ndarray]
+    predictor: Predictor, threshold: float, draws: int, part: _Part
 ) -> tuple[writers.Block, _Totals]:
-    (batch, areas), fit = weighted, predictor.fit
+    (coordinates, batch, areas), fit = part, predictor.fit
     if fit.design.logarithmic:
         threshold = math.log(threshold) if threshold > 0 else -math.inf
     found = predictor.of_response(batch, draws)
@@ -205,4 +229,4 @@ def _exceed(
         scores = (found["mean"] - threshold) / (found["signal_sd"] * np.sqrt(1 - 1 / shape))
     probability = special.stdtr(2 * shape, scores)
     totals = _Totals.of(areas, probability, found["draws"] > threshold) if draws else _Totals()
-    return writers.Block(batch.coordinates, {"probability": probability}), totals
+    return writers.Block(coordinates, {"probability": probability}), totals

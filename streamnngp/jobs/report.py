@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -13,12 +14,13 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
 from streamnngp.jobs import contents, predictors, summaries
-from streamnngp.models.prediction import Outputs, bytes_per_target, has_variances
+from streamnngp.models.prediction import Outputs, Predictor, bytes_per_target, has_variances
 from streamnngp.models.specification import Fit
 from streamnngp.readers import Schema
+from streamnngp.records import Batch
 from streamnngp.report.advice import warnings_about
 from streamnngp.report.diagnostics import diagnose
-from streamnngp.report.findings import Findings, estimate
+from streamnngp.report.findings import Findings
 from streamnngp.report.pixels import Raster
 from streamnngp.storage.repository import Session
 from streamnngp.storage.shelves import DiskShelf
@@ -28,7 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _JOINT_LOCATIONS = 400_000  # joint maps take a second fit, which beyond this is not worth its time
-_JOINT_DRAWS = 32
+_PIXELS = (20_000, 120_000)  # one for each observation, within these bounds
+_COSTLY_PIXELS = 6000  # where each takes dense algebra, or a mixture over samples
 _BATCH = 2**15
 
 
@@ -68,43 +71,54 @@ def _findings(session: Session, runner: Runner, budget: Budget) -> Findings:
     manifest, (fit, _) = session.manifest, contents.fitted(session)
     assert manifest.fit is not None
     store, data = summaries.of_store(manifest), contents.observations(session, budget)
-    raster = Raster.over(data)
+    raster = Raster.over(data, _pixels(fit))
     predicted, joint = _predict(session, runner, budget, fit, raster)
-    phi, delta2, sigma2 = (estimate(store["fit"][name]) for name in ("phi", "delta2", "sigma2"))
+    with_surface = fit.settings.model != "linear" and "surface" not in (store["tuning"] or {})
     with runner.progress.stage("check"):
         values = raster.observed(runner, data) | predicted
-        checked = diagnose(
-            runner,
-            budget,
-            data,
-            replace(fit.settings, phi=phi, delta2=delta2),
-            sigma2,
-            DiskShelf(session.folder("sample")),
-            with_surface="surface" not in (store["tuning"] or {}),
-        )
+        shelf = DiskShelf(session.folder("sample"))
+        checked = diagnose(runner, budget, data, fit, shelf, with_surface)
     maps = raster.dataset(values, Schema.from_json(manifest.schema).coordinates)
     return Findings(store, maps, joint, checked, fit.errors, manifest.fit.get("peak_bytes", {}))
+
+
+def _pixels(fit: Fit) -> int:
+    if fit.settings.model in ("latent", "response", "linear"):
+        return int(np.clip(fit.observations, *_PIXELS))
+    return _COSTLY_PIXELS
 
 
 def _predict(
     session: Session, runner: Runner, budget: Budget, fit: Fit, raster: Raster
 ) -> tuple[Outputs, bool]:
+    """The maps, and whether they are joint."""
     manifest, draws = session.manifest, int(has_variances(fit))
-    method = "neighbors"
-    if (
-        fit.settings.model == "latent"
-        and fit.locations <= _JOINT_LOCATIONS
-        and contents.is_current(manifest, manifest.fit)
-    ):
-        method, session = "joint", _with_draws(session, fit, min(fit.draws, _JOINT_DRAWS))
     batches = raster.targets(budget.rows(bytes_per_target(fit, draws), _BATCH))
-    predictor, targets = predictors.prepare(session, runner, budget, method, batches, draws)
+
+    def by(method: str, view: Session) -> Outputs:
+        ready = predictors.prepare(view, runner, budget, method, batches, draws)
+        return _gather(runner, *ready, draws)
+
+    if (
+        fit.settings.model != "latent"
+        or fit.locations > _JOINT_LOCATIONS
+        or not contents.is_current(manifest, manifest.fit)
+    ):
+        return by("neighbors", session), False
+    if len(raster.edges) == 1 or not draws:
+        return by("joint", session), True
+    # A joint sd in a wide gap takes hundreds of draws not to look mottled; this one takes none.
+    sd = by("neighbors", session)["sd"]
+    return by("joint", _with_draws(session, fit, 1)) | {"sd": sd}, True
+
+
+def _gather(runner: Runner, predictor: Predictor, batches: Iterable[Batch], draws: int) -> Outputs:
     with runner.progress.stage("map"):
-        parts = list(runner.stream("map", partial(predictor, draws=draws), targets))
+        parts = list(runner.stream("map", partial(predictor, draws=draws), batches))
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     if draws:
         found["draw"] = found.pop("draws")[:, 0]
-    return found, predictor.joint
+    return found
 
 
 def _with_draws(session: Session, fit: Fit, draws: int) -> Session:

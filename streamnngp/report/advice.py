@@ -23,8 +23,11 @@ def warnings_about(findings: Findings) -> list[str]:
 
 def notes_on_maps(findings: Findings) -> Iterator[str]:
     store = findings.store
-    method = "joint" if findings.joint else "neighbors"
-    yield f"Predicted at {findings.maps['count'].size:,} pixels by the {method} method."
+    yield f"The maps have {findings.maps['count'].size:,} pixels."
+    if not findings.joint and findings.fit["model"] not in ("gp", "gp-mcmc", "linear"):
+        yield "Each is predicted from its neighbours, which can leave creases in wide gaps."
+    elif findings.joint and {"sd", "y"} <= set(findings.maps.variables):
+        yield "They are predicted jointly, but for the sd, which comes from each one's neighbours."
     if store["covariates"]:
         yield f"Predictions hold the covariates ({', '.join(store['covariates'])}) at their means."
     if further := store["coordinates"][2:]:
@@ -36,6 +39,7 @@ def notes_on_maps(findings: Findings) -> Iterator[str]:
 
 def _about_fit(findings: Findings) -> Iterator[str]:
     fit = findings.fit
+    yield from fit.get("warnings", ())  # a sampler's
     if not fit["current"]:
         yield "The observations have changed since this fit; run `streamnngp fit` to renew it"
     if "sd" not in findings.maps:

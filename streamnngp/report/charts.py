@@ -10,7 +10,7 @@ from scipy import special
 
 from streamnngp.report import style
 from streamnngp.report.diagnostics import Diagnostics
-from streamnngp.report.findings import Findings, Plate, estimate
+from streamnngp.report.findings import Findings, Plate
 from streamnngp.report.images import cell_edges
 from streamnngp.report.style import BLUE, GREY, ORANGE, labelled, name_axes, new_figure
 
@@ -41,7 +41,13 @@ def cost_plates(findings: Findings) -> Iterator[Plate]:
     if seconds := findings.fit["seconds"]:
         yield _by_stage("time", "Time by stage", seconds, "seconds", "Wall-clock time.")
     if peaks := {stage: each / 1e6 for stage, each in findings.peak_bytes.items()}:
-        yield _by_stage("memory", "Memory by stage", peaks, "MB", "The peak during each stage.")
+        yield _by_stage(
+            "memory",
+            "Memory by stage",
+            peaks,
+            "MB",
+            "The peak resident memory of the command's own process.",
+        )
 
 
 def _variogram(findings: Findings, checked: Diagnostics) -> Plate:
@@ -79,8 +85,8 @@ def _surface(findings: Findings, points: list[dict[str, Any]], score: str, capti
         image = scores[np.lexsort((phi, delta2))].reshape(len(rows), len(columns))
         shown: Any = axes.pcolormesh(_log_edges(columns), _log_edges(rows), image, **look)
     else:
-        shown = axes.scatter(phi, delta2, 70, scores, "s", **look)
-    fitted = [estimate(findings.fit[name]) for name in ("phi", "delta2")]
+        shown = axes.scatter(phi, delta2, s=70, c=scores, marker="s", **look)
+    fitted = [_estimate(findings.fit[name]) for name in ("phi", "delta2")]
     axes.plot(*fitted, "*", ms=14, color="white", markeredgecolor=style.INK)
     bar = figure.colorbar(shown, extend="max")
     bar.set_label(labelled(score.upper(), findings.response_units), parse_math=False)
@@ -88,6 +94,11 @@ def _surface(findings: Findings, points: list[dict[str, Any]], score: str, capti
     units = findings.distance_units
     name_axes(axes, labelled("phi", units and f"per {units}"), "delta2")
     return Plate("tuning", figure, f"{caption} The star is the fit.")
+
+
+def _estimate(parameter: Any) -> float:
+    """A fixed parameter, or a sampled one's posterior mean."""
+    return float(parameter["mean"] if isinstance(parameter, dict) else parameter)
 
 
 def _log_edges(centres: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from streamnngp.engine.runners import Runner, run_each
 from streamnngp.errors import StreamNNGPError
 from streamnngp.models.observations import Observations
 from streamnngp.models.settings import DELTA2_RANGE, Settings
+from streamnngp.models.specification import Fit
 from streamnngp.storage.shelves import Shelf
 from streamnngp.tuning import variogram
 from streamnngp.tuning.folds import make_folds
@@ -51,24 +52,18 @@ def diagnose(
     runner: Runner,
     budget: Budget,
     data: Observations,
-    settings: Settings,
-    sigma2: float,
+    fit: Fit,
     shelf: Shelf,
     with_surface: bool,
 ) -> Diagnostics | None:
     """None if the observations are too few, or too alike, to hold any out."""
     if data.statistics.count < _LEAST_OBSERVATIONS:
         return None
+    settings, sigma2 = _stand_in(fit)
     size = max(budget.rows(_BYTES_EACH, _SAMPLE_SIZE), 2000)
     sample = take_sample(runner, data, size, settings.seed, shelf)
     if len(np.unique(sample.points, axis=0)) < _LEAST_OBSERVATIONS:
         return None
-    settings = replace(
-        settings,
-        model="response" if settings.model.startswith("response") else "latent",
-        ordering="multiscale",
-        neighbors=min(settings.neighbors, _MOST_NEIGHBORS),
-    )
     try:
         folds = make_folds(sample, "blocks", _FOLDS, settings.seed, None)
     except StreamNNGPError:
@@ -85,6 +80,19 @@ def diagnose(
         return None
     curve = observed.to_json(settings, sigma2)
     return Diagnostics(sample.size, curve, folds.description, errors, sd, surface)
+
+
+def _stand_in(fit: Fit) -> tuple[Settings, float]:
+    """The conjugate nearest-neighbour model that is closest to the fit, and its sigma2."""
+    settings, sigma2 = fit.settings, fit.posterior.sigma2
+    if settings.model == "linear":  # a field too faint to matter
+        delta2 = DELTA2_RANGE[1]
+        shape, scale = settings.sigma2_prior or (2.0, sigma2)
+        faint = replace(settings, delta2=delta2, sigma2_prior=(shape, scale / delta2))
+        return replace(faint, model="response"), sigma2 / delta2
+    model = "response" if settings.model.startswith("response") else "latent"
+    neighbors = min(settings.neighbors, _MOST_NEIGHBORS)
+    return replace(settings, model=model, ordering="multiscale", neighbors=neighbors), sigma2
 
 
 def _call(task: Callable[..., Any], sample: Sample, settings: Settings) -> Any:

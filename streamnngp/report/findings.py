@@ -27,8 +27,12 @@ class Findings:
         return self.store["fit"]
 
     @property
+    def has_field(self) -> bool:
+        return self.fit["model"] != "linear"
+
+    @property
     def tuning(self) -> dict[str, Any]:
-        return self.store["tuning"] or {}
+        return (self.has_field and self.store["tuning"]) or {}
 
     @property
     def logarithmic(self) -> bool:
@@ -48,8 +52,3 @@ class Plate(NamedTuple):
     name: str
     figure: Figure
     caption: str
-
-
-def estimate(parameter: Any) -> Any:
-    """A fixed parameter, or a sampled one's posterior mean."""
-    return parameter["mean"] if isinstance(parameter, dict) else parameter

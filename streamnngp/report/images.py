@@ -89,6 +89,15 @@ def thicken(image: np.ndarray) -> np.ndarray:
     return np.where(shown, image[tuple(nearest)], np.nan)
 
 
+def smooth(image: np.ndarray, pixels: float) -> np.ndarray:
+    """A local mean over the cells that have values; the others stay empty."""
+    known = np.isfinite(image)
+    sums, weights = (
+        ndimage.gaussian_filter(np.where(known, each, 0.0), pixels) for each in (image, 1.0)
+    )
+    return sums / np.where(known, weights, np.nan)
+
+
 def _coordinate(observations: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
     # Writers rename a coordinate that a file cannot hold, and keep its name as `long_name`.
     for name in (axis.name, axis.attrs.get("long_name")):

@@ -10,7 +10,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from streamnngp.report import style
 from streamnngp.report.findings import Findings, Plate
-from streamnngp.report.images import Canvas, thicken
+from streamnngp.report.images import Canvas, smooth, thicken
 from streamnngp.report.style import labelled, robust_scale
 
 _WIDTH, _TALLEST = 5.6, 5.6  # inches
@@ -38,7 +38,7 @@ def map_plates(findings: Findings) -> Iterator[Plate]:
 def _layers(findings: Findings) -> Iterator[_Layer]:
     maps, units = findings.maps, findings.store["units"]
     label = labelled(findings.store["name"], units)
-    centre = "mean" if "mean" in maps else "median"
+    centre = "median" if findings.logarithmic else "mean"
     shared = robust_scale(maps["observed"].values)
     if findings.logarithmic:
         shared = LogNorm(shared.vmin, shared.vmax)
@@ -47,7 +47,7 @@ def _layers(findings: Findings) -> Iterator[_Layer]:
 
     most = float(maps["count"].max())
     scale = LogNorm(1, most) if most > 30 else Normalize(0, most)
-    caption = "Where the observations are, and how dense."
+    caption = "Where the observations are, and how dense they are locally."
     yield _Layer("coverage", "count", "Coverage", "observations a pixel", "viridis", scale, caption)
 
     caption = "The filled field, on the observations' colour scale."
@@ -57,21 +57,30 @@ def _layers(findings: Findings) -> Iterator[_Layer]:
         scale = LogNorm(scale.vmin, scale.vmax) if findings.logarithmic else scale
         caption = "How far a new observation may lie from the mean, noise included."
         yield _Layer("sd", "sd", "Predictive standard deviation", text, "magma", scale, caption)
-    if "latent_mean" in maps:
-        reach = robust_scale(np.abs(maps["latent_mean"].values)).vmax or 1.0
-        text, scale = labelled("w", findings.response_units), CenteredNorm(0, reach)
+    if findings.has_field:
+        scale, colours = _signed(robust_scale(maps["latent_mean"].values))
+        text = labelled("w", findings.response_units)
         caption = "What the intercept, the trend and the covariates leave to explain."
-        yield _Layer("latent", "latent_mean", "Latent field", text, "PuOr_r", scale, caption)
+        yield _Layer("latent", "latent_mean", "Latent field", text, colours, scale, caption)
     if "draw" in maps:
         caption = "One field that could have given these observations, noise excluded."
-        caption += "" if findings.joint else " Its pixels are drawn apart, so gaps look speckled."
+        if findings.has_field and not findings.joint:
+            caption += " It is not joint, so gaps may look speckled."
         yield _Layer("draw", "draw", "A posterior draw", label, _VALUES, shared, caption)
+
+
+def _signed(scale: Normalize) -> tuple[Normalize, str]:
+    """White at zero, unless the values all lie to one side of it."""
+    low, high = scale.vmin or 0.0, scale.vmax or 0.0
+    return (CenteredNorm(0, max(-low, high)), "PuOr_r") if low < 0 < high else (scale, "cividis")
 
 
 def _map(canvas: Canvas, layer: _Layer) -> Figure:
     values = canvas.prediction[layer.variable].values
     if layer.variable in ("observed", "count"):
-        values = thicken(np.where(canvas.prediction["count"].values > 0, values, np.nan))
+        values = np.where(canvas.prediction["count"].values > 0, values, np.nan)
+        # Counts of gridded data beat against the pixels, and would show as a tartan.
+        values = thicken(smooth(values, 2.5) if layer.variable == "count" else values)
     height = min((_WIDTH - 0.8) / canvas.ratio + 1.4, _TALLEST)
     figure, axes = style.new_figure(layer.title, (_WIDTH, height))
     extent = (*canvas.x_edges[[0, -1]], *canvas.y_edges[[0, -1]])

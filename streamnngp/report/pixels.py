@@ -13,7 +13,6 @@ from streamnngp.models.prediction import Outputs
 from streamnngp.records import Batch, Variable
 from streamnngp.report.images import MAX_PIXELS, aspect_between
 
-_PIXELS = (20_000, 120_000)  # one for each observation, within these bounds
 _PROFILE_PIXELS = 600
 _NARROWEST = 1 / 6  # of a map's shorter side over its longer
 
@@ -29,14 +28,13 @@ class Raster:
     time: float | None
 
     @classmethod
-    def over(cls, data: Observations) -> "Raster":
+    def over(cls, data: Observations, pixels: int) -> "Raster":
         statistics, geographic = data.statistics, data.geometry != "plane"
         moments, dimensions = statistics.coordinates, len(data.coordinate_names)
         if dimensions == 1:
             ends = _widened(moments.low[0], moments.high[0], 0 if moments.high > moments.low else 1)
             edges: tuple[np.ndarray, ...] = (np.linspace(*ends, _PROFILE_PIXELS + 1),)
         else:
-            pixels = float(np.clip(statistics.count, *_PIXELS))
             edges = _map_edges(statistics.region(geographic), geographic, pixels)
         return cls(
             edges,

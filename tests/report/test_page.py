@@ -1,0 +1,193 @@
+import base64
+import html
+import io
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import LogNorm
+from matplotlib.image import imread
+
+from streamnngp import InputError
+from streamnngp.jobs import report
+from streamnngp.storage import repository
+from tests.api.jobs import running
+from tests.fields import saved, store_of, table
+
+MAPS = ["observations", "coverage", "mean", "sd", "latent", "draw"]
+CHECKS = ["variogram", "tuning", "residuals", "calibration"]
+EVERY = [*MAPS, *CHECKS, "convergence", "time", "memory"]
+GIVEN = {"phi": 2.0, "delta2": 0.1, "neighbors": 8, "draws": 16}
+ODD_NAME = r'<b id="odd">$\v$ & co'
+
+
+def figures(store):
+    with running(store) as job:
+        return report.figures(*job)
+
+
+def written(store, out=None):
+    with running(store) as job:
+        return report.report(*job, out)
+
+
+def plain(count):
+    frame = table(count)
+    return frame.assign(v=frame.v - 0.5 * frame.c)
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    frame = plain(1500).query("not (0.4 < x < 0.6 and 0.4 < y < 0.6)")
+    folder = tmp_path_factory.mktemp("report")
+    store = store_of(frame.rename(columns={"v": ODD_NAME}), folder, value=ODD_NAME)
+    store.fit(kernel="exponential", neighbors=8, draws=16)
+    with repository.writing(store.path) as session:
+        fit = session.manifest.fit | {"peak_bytes": {"order": 3e8, "solve": 5e8}}
+        session.commit(replace(session.manifest, fit=fit))
+    return store
+
+
+@pytest.fixture(scope="module")
+def page(store):
+    summary = written(store)
+    return summary, store.path.with_name("store.report.html")
+
+
+def test_the_page_holds_every_figure_and_refers_to_nothing_else(page):
+    summary, path = page
+    text = path.read_text("utf-8")
+    assert (summary["out"], summary["bytes"]) == (str(path), path.stat().st_size)
+    assert re.findall('<figure id="(.*?)"', text) == EVERY
+    assert all(link.startswith("data:") for link in re.findall('(?:src|href)="(.{5})', text))
+    for image in re.findall('base64,(.*?)"', text):
+        assert imread(io.BytesIO(base64.b64decode(image))).std() > 0.02
+    assert summary["bytes"] < 2e6
+
+
+def test_text_from_files_is_escaped(page):
+    text = page[1].read_text("utf-8")
+    assert "<b id" not in text
+    assert html.unescape(re.search("<h1>(.*)</h1>", text)[1]) == ODD_NAME
+
+
+def test_the_table_has_the_fits_intervals(store, page):
+    row = re.search("<td>sigma2</td>(.*?)</tr>", page[1].read_text("utf-8"), re.DOTALL)[1]
+    shown = [float(cell) for cell in re.findall("<td>(.*?)</td>", row)]
+    assert shown == pytest.approx(list(store.info().fit["sigma2"].values()), rel=5e-3)
+
+
+def test_held_out_errors_match_the_noise_that_was_added(page):
+    held_out = page[0]["held_out"]
+    assert 0.25 < held_out["rmse"] < 0.3  # the noise's is 0.265
+    assert 0.92 < held_out["coverage"] < 0.98
+
+
+def test_a_browser_shows_every_figure_without_an_error(page, tmp_path):
+    browser = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
+    if browser is None:
+        pytest.skip("no chromium or google-chrome on PATH")
+    # The page allows no scripts, so a second one holds it in a frame and looks inside.
+    (tmp_path / "probe.html").write_text(f"""<meta charset="utf-8">
+        <iframe src="{page[1].as_uri()}" width="1200" height="800" onload="
+            const shown = [...this.contentDocument.images].filter(
+                image => image.naturalWidth > 300 && image.width > 300);
+            console.log('shown', shown.map(image => image.parentElement.id).join());
+        "></iframe>""")
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--allow-file-access-from-files",
+        "--enable-logging=stderr",
+        "--dump-dom",
+    ]
+    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    flags += [f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "probe.html").as_uri()]
+    done = subprocess.run([browser, *flags], capture_output=True, text=True, timeout=120)
+    assert re.findall(r':CONSOLE.*?\] "(.*?)", source', done.stderr) == ["shown " + ",".join(EVERY)]
+
+
+def test_the_maps_show_the_field_where_it_is(store):
+    drawn = figures(store)
+    assert list(drawn) == EVERY
+    images = {name: drawn[name].axes[0].images[0] for name in MAPS}
+    mean, (west, east, south, north) = images["mean"].get_array(), images["mean"].get_extent()
+    x, y = np.meshgrid(*map(np.linspace, (west, south), (east, north), mean.shape[::-1]))
+    assert np.std(mean - (10 + np.sin(5 * x) * np.cos(3 * y))) < 0.1
+    gap = (abs(x - 0.5) < 0.05) & (abs(y - 0.5) < 0.05)
+    assert images["observations"].get_array().mask[gap].all()
+    assert images["sd"].get_array()[gap].min() > np.median(images["sd"].get_array().data)
+    assert images["mean"].get_clim() == images["observations"].get_clim()
+    assert images["mean"].axes.get_aspect() == 1
+
+
+def test_a_map_crosses_the_date_line_with_a_true_aspect(tmp_path):
+    frame = plain(300)
+    places = {"lon": (frame.x * 20 + 350) % 360 - 180, "lat": 55 + 10 * frame.y}
+    store = store_of(pd.DataFrame(places | {"v": np.exp(frame.v - 10)}), tmp_path)
+    store.fit(**GIVEN | {"phi": 0.002, "transform": "log"})
+    image = figures(store)["observations"].axes[0].images[0]
+    assert image.get_extent()[:2] == pytest.approx((170, 190), abs=0.3)
+    assert image.axes.get_aspect() == pytest.approx(2, abs=0.02)
+    assert isinstance(image.norm, LogNorm)
+    seen = ~image.get_array().mask
+    assert np.array_split(seen, 2, axis=1)[1].sum() == pytest.approx(seen.sum() / 2, rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("reading", "model", "count", "absent", "phrase"),
+    [
+        ({"covariates": "c"}, {"draws": 0}, 200, {"sd", "draw"}, "covariates (c) at their means"),
+        ({"coords": "x"}, {}, 200, set(), "600 pixels"),
+        ({"coords": "x,y,c"}, {"model": "response"}, 200, {"convergence"}, "at the mean of c"),
+        ({"time": "t"}, {"time_scale": 0.1}, 200, set(), "2024-01-03 00:00"),
+        ({}, {"model": "linear"}, 200, {"latent", "tuning", "convergence"}, "linear model with"),
+        ({}, {"model": "gp-mcmc", "samples": 20}, 40, {"convergence"}, "may not have converged"),
+        ({}, {}, 3, set(CHECKS), "the model is unchecked"),
+    ],
+)
+def test_other_kinds_of_fit(tmp_path, reading, model, count, absent, phrase):
+    days = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(count) % 3, "D")
+    store = store_of(table(count).assign(t=days), tmp_path, **reading)
+    store.fit(**GIVEN | model)
+    written(store, tmp_path / "page.html")
+    text = (tmp_path / "page.html").read_text("utf-8")
+    assert set(re.findall('<figure id="(.*?)"', text)) | {"memory"} == set(EVERY) - absent
+    assert phrase in text
+
+
+def test_a_bad_or_stale_fit_is_called_so(tmp_path):
+    frame = plain(400)
+    store = store_of(frame[:390], tmp_path)
+    store.fit(**GIVEN, sigma2_prior=(1e6, 1e3))
+    store.ingest(saved(frame[390:], tmp_path / "more.parquet"))
+    warnings = " ".join(written(store)["warnings"])
+    assert "have changed since this fit" in warnings
+    assert "understate the uncertainty" in warnings
+
+
+def test_the_surface_of_a_grid_search_is_the_one_shown(tmp_path):
+    store = store_of(plain(200), tmp_path)
+    tuned = store.tune(phi_grid=[1, 3, 9], delta2_grid=[0.01, 0.3], neighbors=8)
+    store.fit(draws=0)
+    shown = figures(store)["tuning"].axes[0].collections[0].get_array()
+    assert shown.T.ravel().tolist() == [point["score"] for point in tuned.surface]
+
+
+def test_refusals(store, tmp_path):
+    with pytest.raises(InputError, match=r"\.html"):
+        written(store, tmp_path / "map.nc")
+    with pytest.raises(InputError, match="does not exist"):
+        written(store, tmp_path / "absent" / "page.html")
+    with pytest.raises(InputError, match="not been fitted"):
+        written(store_of(table(30), tmp_path))
