@@ -53,7 +53,7 @@ class Resources:
     @contextmanager
     def start(self, one_task: bool = False) -> Iterator[tuple[Runner, Budget]]:
         """A job of `one_task` runs in this thread rather than wait for a cluster to start."""
-        progress = Progress(self.progress)
+        progress = Progress(self.progress, watch_memory=True)
         with ExitStack() as stack:
             # Dask's threads are the parallelism; BLAS's would only compete with them.
             stack.enter_context(threadpool_limits(1))

@@ -58,6 +58,7 @@ class Plan:
     budget: Budget
     tile_size: int
     bytes_per_location: int
+    neighbors: int
 
     @classmethod
     def for_fit(cls, budget: Budget, neighbors: int, columns: int) -> "Plan":
@@ -73,13 +74,27 @@ class Plan:
                 f"{format_bytes(budget.needed(tile_size * cost))}; raise the budget, or lower "
                 f"--tile-size to {budget.share // cost:,}."
             )
-        return cls(budget, tile_size, cost)
+        return cls(budget, tile_size, cost, neighbors)
 
-    def solves_in_one_task(self, locations: int) -> bool:
-        """Whether a task can keep a block's three vectors, borders and all, beside a tile."""
-        vectors = int(1.15 * locations) * 3 * 8 * DRAW_WIDTH
-        tile = min(self.tile_size, locations) * self.bytes_per_location
-        return locations <= self.tile_size or vectors + tile <= self.budget.share
+    def solves_in_one_task(
+        self, locations: int, itemsize: int = 8, with_fronts: bool = False
+    ) -> bool:
+        """Whether a task can keep a block's three vectors beside one front, or beside them all."""
+        vectors = int(1.25 * locations) * 3 * itemsize * DRAW_WIDTH  # borders are held twice
+        fronts = min(self.tile_size, locations) * self.bytes_per_location
+        fronts += with_fronts * locations * _front_bytes(self.neighbors)
+        return locations <= self.tile_size or vectors + fronts <= self.budget.share
+
+    def disk_bytes(self, locations: int, columns: int, draws: int) -> int:
+        """The most that a fit adds to the disk once its tiles are built."""
+        copies = 6  # of the three vectors, old and new, with their borders
+        factoring = 8 * self.neighbors
+        solving = copies * 8 * columns + 16 * columns
+        if draws and not self.solves_in_one_task(locations):
+            solving += copies * 8 * DRAW_WIDTH
+        return int(
+            locations * (_front_bytes(self.neighbors) + 8 + max(factoring, solving + 4.6 * draws))
+        )
 
     def check_front(self, locations: int) -> None:
         """Borders grow with the square root of the data's size, and faster in more dimensions."""
@@ -90,6 +105,10 @@ class Plan:
                 f"use --memory {format_bytes(self.budget.needed(needed))} or more, or fewer "
                 "--workers or --neighbors."
             )
+
+
+def _front_bytes(neighbors: int) -> int:
+    return 48 + 16 * neighbors
 
 
 def format_bytes(count: float) -> str:

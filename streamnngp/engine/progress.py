@@ -1,11 +1,14 @@
-"""The stages of a job: timed always, and shown on standard error when asked."""
+"""The stages of a job: measured, and shown on standard error when asked."""
 
 import logging
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
+
+import psutil
 
 logger = logging.getLogger("streamnngp")
 
@@ -15,23 +18,45 @@ _LONG = 1.0  # seconds
 class Progress:
     """On a terminal each stage has a live bar. A long one logs a line when it ends."""
 
-    def __init__(self, show: bool = False) -> None:
-        self.show = show
+    def __init__(self, show: bool = False, watch_memory: bool = False) -> None:
+        self.show, self.watch_memory = show, watch_memory
+        self.peak_bytes: dict[str, int] = {}  # resident in this process
         self.seconds: dict[str, float] = {}
         self._bar: Any = None
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
+        if not (self.show or self.watch_memory):
+            yield
+            return
         started = time.perf_counter()
         with ExitStack() as stack:
             if self.show and sys.stderr.isatty() and self._bar is None:
                 self._bar = stack.enter_context(_bar(name))
                 stack.callback(setattr, self, "_bar", None)
+            stack.enter_context(self._watching(name))
             yield
         elapsed = time.perf_counter() - started
         self.seconds[name] = self.seconds.get(name, 0.0) + elapsed
         if self.show and elapsed >= _LONG:
             logger.info("%s: %.1f s", name, elapsed)
+
+    @contextmanager
+    def _watching(self, name: str) -> Iterator[None]:
+        process, done = psutil.Process(), threading.Event()
+
+        def watch() -> None:
+            while True:
+                self.peak_bytes[name] = max(self.peak_bytes.get(name, 0), process.memory_info().rss)
+                if done.wait(0.05):
+                    return
+
+        (watcher := threading.Thread(target=watch, daemon=True)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            watcher.join()
 
     def expect(self, steps: int | None) -> None:
         """Start the bar afresh, for so many steps."""

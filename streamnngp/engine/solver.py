@@ -4,8 +4,9 @@ Each iteration is two sweeps of the tree of fronts. Vectors stay on a shelf, and
 a new name at each iteration so that any task can be repeated.
 """
 
+import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +16,15 @@ from streamnngp.engine.runners import Runner
 from streamnngp.engine.system import Piece
 from streamnngp.errors import ConvergenceError
 from streamnngp.numerics import sweeps
-from streamnngp.storage.shelves import Shelf, aligned
+from streamnngp.storage.shelves import Bundle, Shelf, aligned
 
 MAX_ITERATIONS = 1000
+_NO_KEYS = np.empty(0, np.uint64)
 
-# Adds a front's part of b to the flow, and returns the normals for `sweeps.begin`, or None.
+# Adds a front's part of b to the flow. Returns the keys of the draws whose noise b has, or None.
 Load = Callable[[Node, Piece, np.ndarray], np.ndarray | None]
+# Gives x at all of a front's entries.
+Start = Callable[[Node], np.ndarray]
 
 
 class Rising(NamedTuple):
@@ -37,6 +41,15 @@ class Falling(NamedTuple):
     total: Any  # goes on with the first child, so that the leaves' totals add up to the whole
 
 
+class _Buffer(threading.local):
+    """Each thread reuses one flow, which then stays in the cache and costs no page faults."""
+
+    memory = np.empty(0, np.uint8)
+
+
+_buffer = _Buffer()
+
+
 @dataclass(frozen=True)
 class Block:
     """Right-hand sides that are solved together, and where their vectors are."""
@@ -48,7 +61,7 @@ class Block:
     vectors: Shelf
 
     def zeros(self, entries: int) -> np.ndarray:
-        return aligned((entries, self.width), self.dtype)
+        return self.vectors.zeros((entries, self.width), self.dtype)
 
     def lanes(self, values: np.ndarray | float = 0.0) -> tuple[Any, ...]:
         return tuple(np.full(self.width, values, self.dtype))
@@ -56,11 +69,22 @@ class Block:
     def folder(self, vector: str, iteration: int) -> str:
         return f"{self.name}-{vector}-{iteration}"
 
+    def key(self, vector: str, iteration: int, node: Node) -> str:
+        return f"{self.folder(vector, iteration)}/{node.number}"
+
+    def flow(self, piece: Piece) -> np.ndarray:
+        """Holds anything, and lasts until this thread asks for another."""
+        size = piece.entries * self.width * np.dtype(self.dtype).itemsize
+        if len(_buffer.memory) < size:
+            _buffer.memory = aligned((size,), np.uint8)
+        return _buffer.memory[:size].view(self.dtype).reshape(-1, self.width)
+
     def gathered(self, piece: Piece, children: tuple[Rising, ...]) -> np.ndarray:
-        """A front's flow, holding what its children handed up."""
-        flow = self.zeros(piece.entries)
+        """A flow that holds what the front's children handed up."""
+        flow = self.flow(piece)
+        flow.fill(0)
         for link, child in zip(piece.links, children, strict=False):
-            flow[link] += child.border
+            sweeps.add_at(flow, link, child.border)
         return flow
 
 
@@ -69,16 +93,15 @@ class Solution:
     block: Block
     errors: list[float]  # estimated after each iteration: the worst over the block
 
-    @property
-    def folder(self) -> str:
-        return self.block.folder("state", len(self.errors))
+    def state(self, node: Node) -> Bundle:
+        return self.block.vectors.get(self.block.key("state", len(self.errors), node))
 
     def at(self, node: Node) -> np.ndarray:
         """The solution at all of a front's entries, its border's too."""
-        return self.block.vectors.get(f"{self.folder}/{node.number}")["solution"]
+        return np.asarray(self.state(node)["solution"])
 
     def drop(self) -> None:
-        self.block.vectors.drop(self.folder)
+        self.block.vectors.drop(self.block.folder("state", len(self.errors)))
 
 
 def solve(
@@ -98,24 +121,72 @@ def solve(
     A caller who needs `ceiling - x' H x` gives the ceiling. Where that difference is the smaller,
     it stands in for x' H x.
     """
-    energy = sweep_up(runner, "precondition", tree, _begin, block, load).total
-    beta, gained = np.zeros((2, block.width))
+    gains, steps = [], []
+
+    def squared_errors(now: _Iteration) -> np.ndarray:
+        gains.append(now.gain)
+        steps.append(now.step)
+        gained = np.sum(gains, axis=0)
+        size = np.minimum(gained, np.maximum(ceiling - gained, 1e-13 * gained))
+        return np.maximum(
+            _ratio(now.energy, size), _ratio(now.step, np.max(steps, axis=0)) * now.rate
+        )
+
+    return _iterate(runner, tree, block, load, None, tolerance, squared_errors)
+
+
+def refine(
+    runner: Runner,
+    tree: Tree,
+    block: Block,
+    load: Load,
+    start: Start,
+    tolerance: float,
+    size: np.ndarray,
+) -> Solution:
+    """The same from a warm start, until sqrt(r' M^-1 r / size) is within tolerance."""
+    return _iterate(
+        runner, tree, block, load, start, tolerance, lambda now: _ratio(now.energy, size)
+    )
+
+
+def exact_energy(runner: Runner, tree: Tree, solution: Solution, load: Load) -> np.ndarray:
+    """r' M^-1 r for a solution, with r computed afresh in float64."""
+    block = replace(solution.block, dtype=np.float64)
+    return np.asarray(
+        sweep_up(runner, "matvec", tree, _begin, block, load, solution.at, False).total
+    )
+
+
+class _Iteration(NamedTuple):
+    energy: np.ndarray  # r' M^-1 r
+    rate: np.ndarray  # over the last iteration's
+    gain: np.ndarray  # in x' H x
+    step: np.ndarray  # squared length
+
+
+def _iterate(
+    runner: Runner,
+    tree: Tree,
+    block: Block,
+    load: Load,
+    start: Start | None,
+    tolerance: float,
+    squared_errors: Callable[[_Iteration], np.ndarray],
+) -> Solution:
+    energy = sweep_up(runner, "precondition", tree, _begin, block, load, start, True).total
+    beta = np.zeros(block.width)
     errors: list[float] = []
-    steps = []
     for iteration in range(MAX_ITERATIONS):
         leaves = sweep_down(runner, "precondition", tree, _descend, block, iteration, beta)
         block.vectors.drop(block.folder("direction", iteration - 1))
         curvature, length = np.sum([leaf.total for leaf in leaves], axis=0)
-        alpha = _ratio(energy, curvature)
-        steps.append(alpha**2 * length)
-        previous = energy
+        alpha, previous = _ratio(energy, curvature), energy
         energy = sweep_up(runner, "matvec", tree, _ascend, block, iteration, alpha).total
         block.vectors.drop(block.folder("state", iteration))
         beta = _ratio(energy, previous)
-        gained += alpha * previous
-        size = np.minimum(gained, np.maximum(ceiling - gained, 1e-13 * gained))
-        squares = _ratio(energy, size), _ratio(steps[-1], np.max(steps, axis=0)) * beta
-        errors.append(float(np.sqrt(np.max(squares))))
+        now = _Iteration(energy, beta, alpha * previous, alpha**2 * length)
+        errors.append(float(np.sqrt(np.max(squared_errors(now)))))
         runner.progress.note(f"iteration {iteration + 1}, error {errors[-1]:.0e}")
         if errors[-1] <= tolerance:
             block.vectors.drop(block.folder("direction", iteration))
@@ -131,27 +202,34 @@ def solve(
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     """A side that is zero, or solved exactly, takes no further step."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        return numerator / np.where(denominator == 0, 1.0, denominator)
+    return numerator / (denominator + (denominator == 0))
 
 
 def rising(piece: Piece, flow: np.ndarray, total: Any, children: tuple[Rising, ...]) -> Rising:
-    return Rising(flow[: piece.border].copy(), total + sum(child.total for child in children))
+    return Rising(flow[: piece.border].copy(), sum((child.total for child in children), total))
 
 
-def falling(node: Node, piece: Piece, flow: np.ndarray, total: Any) -> Falling:
-    return Falling([flow[link] for link in piece.links] if node.children else [], total)
+def falling(
+    node: Node, piece: Piece, flow: np.ndarray, total: Any, parent: Falling | None
+) -> Falling:
+    borders = [np.take(flow, link, axis=0) for link in piece.links] if node.children else []
+    return Falling(borders, total + parent.total if parent and not node.position else total)
 
 
-def _begin(node: Node, block: Block, load: Load, *children: Rising) -> Rising:
+def _begin(
+    node: Node, block: Block, load: Load, start: Start | None, keep: bool, *children: Rising
+) -> Rising:
     piece = Piece.on(block.fronts, node)
     flow = block.gathered(piece, children)
-    normals = load(node, piece, flow)
-    if normals is None:
-        normals = np.empty((2, 0, block.width), np.float32)
-    residual = block.zeros(piece.entries - piece.border)
-    energy = sweeps.begin(piece.front, block.lanes(), normals, flow, residual)
-    block.vectors.put(f"{block.folder('state', 0)}/{node.number}", {"residual": residual})
+    keys = load(node, piece, flow)
+    state = {"solution": start(node)} if start else {}
+    # A row's flow is spent once its residual is known, so one that is not kept can go there.
+    state["residual"] = block.zeros(piece.entries - piece.border) if keep else flow[piece.border :]
+    given = state.get("solution", flow[:0])
+    keys = _NO_KEYS if keys is None else keys
+    energy = sweeps.begin(piece.front, block.lanes(), keys, given, flow, state["residual"])
+    if keep:
+        block.vectors.put(block.key("state", 0, node), state)
     return rising(piece, flow, energy, children)
 
 
@@ -159,20 +237,18 @@ def _descend(
     node: Node, block: Block, iteration: int, beta: np.ndarray, parent: Falling | None = None
 ) -> Falling:
     piece = Piece.on(block.fronts, node)
-    flow = block.zeros(piece.entries)
+    flow = block.flow(piece)
+    flow[:1] = 0  # an absent neighbour is the first entry, with no weight
     if parent:
         flow[: piece.border] = parent.borders[node.position]
-    residual = block.vectors.get(f"{block.folder('state', iteration)}/{node.number}")["residual"]
+    residual = block.vectors.get(block.key("state", iteration, node))["residual"]
     if iteration:
-        key = f"{block.folder('direction', iteration - 1)}/{node.number}"
-        direction = block.vectors.take(key)["direction"]
+        direction = block.vectors.take(block.key("direction", iteration - 1, node))["direction"]
     else:
         direction = block.zeros(piece.entries)
-    curvature = sweeps.descend(piece.front, block.lanes(beta), flow, residual, direction)
-    key = f"{block.folder('direction', iteration)}/{node.number}"
-    block.vectors.put(key, {"direction": direction})
-    inherited = parent.total if parent and node.position == 0 else 0.0
-    return falling(node, piece, flow, curvature + inherited)
+    totals = sweeps.descend(piece.front, block.lanes(beta), flow, residual, direction)
+    block.vectors.put(block.key("direction", iteration, node), {"direction": direction})
+    return falling(node, piece, flow, totals, parent)
 
 
 def _ascend(
@@ -180,10 +256,10 @@ def _ascend(
 ) -> Rising:
     piece = Piece.on(block.fronts, node)
     flow = block.gathered(piece, children)
-    state = block.vectors.take(f"{block.folder('state', iteration)}/{node.number}")
-    if not iteration:
+    state = block.vectors.take(block.key("state", iteration, node))
+    if "solution" not in state:
         state["solution"] = block.zeros(piece.entries)
-    turned = block.vectors.get(f"{block.folder('direction', iteration)}/{node.number}")
+    turned = block.vectors.get(block.key("direction", iteration, node))
     energy = sweeps.ascend(piece.front, block.lanes(alpha), flow, **state, **turned)
-    block.vectors.put(f"{block.folder('state', iteration + 1)}/{node.number}", state)
+    block.vectors.put(block.key("state", iteration + 1, node), state)
     return rising(piece, flow, energy, children)

@@ -11,7 +11,7 @@ from streamnngp.engine.plan import Plan
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import ROW_MASK, fetch, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling
-from streamnngp.numerics import fronts
+from streamnngp.numerics import fronts, neighbors
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.fronts import Front, Pending
 from streamnngp.numerics.kernels import Kernel
@@ -29,16 +29,14 @@ class Piece(NamedTuple):
     @classmethod
     def on(cls, scratch: Shelf, node: Node) -> "Piece":
         arrays = scratch.get(f"fronts/{node.number}")
-        links = np.split(arrays.pop("links"), arrays.pop("link_starts"))
-        entries = int(arrays.pop("entries")[0])
-        return cls(Front(**arrays), entries, links)
+        links = [arrays[f"link{child}"] for child in range(len(node.children) or 1)]
+        return cls(
+            Front._make([arrays[name] for name in Front._fields]), int(arrays["entries"]), links
+        )
 
     def put(self, scratch: Shelf, node: Node) -> None:
-        layout = {
-            "entries": np.array([self.entries]),
-            "links": np.concatenate(self.links),
-            "link_starts": np.cumsum([len(link) for link in self.links])[:-1],
-        }
+        layout = {f"link{child}": link for child, link in enumerate(self.links)}
+        layout["entries"] = np.array(self.entries)
         scratch.put(f"fronts/{node.number}", self.front._asdict() | layout)
 
     @property
@@ -46,13 +44,17 @@ class Piece(NamedTuple):
         return self.entries - len(self.front.scale)
 
 
-def build_neighbors(runner: Runner, size: int, shelf: Shelf, scratch: Shelf) -> None:
-    """Put on `scratch` each tile's neighbour sets, and the other tiles that use it."""
+def build_neighbors(
+    runner: Runner, size: int, shelf: Shelf, scratch: Shelf, approximate: bool = False
+) -> None:
+    """Put on `scratch` each tile's neighbour sets, and the other tiles that use it.
+
+    An `approximate` search needs a single tile.
+    """
     tiles = range(len(Tiling.on(shelf).counts))
+    search = _approximate if approximate else _search
     users: list[list[int]] = [[] for _ in tiles]
-    for user, used in enumerate(
-        run_each(runner, "neighbors", _search, tiles, size, shelf, scratch)
-    ):
+    for user, used in enumerate(run_each(runner, "neighbors", search, tiles, size, shelf, scratch)):
         for tile in used:
             users[tile].append(user)
     starts = np.cumsum([0, *map(len, users)])
@@ -61,10 +63,22 @@ def build_neighbors(runner: Runner, size: int, shelf: Shelf, scratch: Shelf) -> 
 
 def _search(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
     tree = Tiling.on(shelf).tree(shelf, tile)
-    ids = find_nearest(shelf, tree.points, tree.ranks, size, home=tile).ids
-    halo = np.unique(ids[(ids >> ROW_BITS != tile) & (ids >= 0)])
+    ids, squares, _ = find_nearest(shelf, tree.points, tree.ranks, size, home=tile)
+    halo = np.unique(neighbors.outside(ids, tile << ROW_BITS, (tile + 1) << ROW_BITS))
     scratch.put(f"neighbors/{tile}", {"ids": ids, "halo": halo})
+    scratch.put(f"reach/{tile}", {"squares": squares[:, -1].copy()})
     return np.unique(halo >> ROW_BITS)
+
+
+def _approximate(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
+    from streamnngp.numerics.descent import ordered_neighbors
+
+    ids, recall = ordered_neighbors(Tiling.on(shelf).tree(shelf, tile), size)
+    scratch.put(
+        f"neighbors/{tile}", {"ids": ids, "halo": np.empty(0, int), "recall": np.array(recall)}
+    )
+    scratch.put(f"reach/{tile}", {"squares": np.full(len(ids), np.inf)})
+    return np.empty(0, int)
 
 
 def build_fronts(

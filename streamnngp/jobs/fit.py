@@ -36,6 +36,7 @@ def fit(session: Session, runner: Runner, budget: Budget, given: Mapping[str, An
         "folder": (folder := uuid.uuid4().hex),
         "granules": contents.fingerprint(session.manifest),
         "result": result.to_json(),
+        "peak_bytes": dict(runner.progress.peak_bytes),
         "seconds": dict(runner.progress.seconds),
     }
     with runner.progress.stage("save"):

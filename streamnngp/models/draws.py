@@ -8,6 +8,7 @@ the rest, and only the second term is left to Monte Carlo. A location's `gain` s
 to that sharper estimate, so that prediction takes little but correlations from them.
 """
 
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,11 +16,21 @@ import numpy as np
 from streamnngp.engine.dissection import Node, Tree, sweep_down, sweep_up
 from streamnngp.engine.plan import DRAW_WIDTH
 from streamnngp.engine.runners import InlineRunner, Runner, run_each
-from streamnngp.engine.solver import Block, Falling, Rising, Solution, falling, rising, solve
+from streamnngp.engine.solver import (
+    Block,
+    Falling,
+    Rising,
+    Solution,
+    exact_energy,
+    falling,
+    rising,
+    solve,
+)
 from streamnngp.engine.system import Piece
+from streamnngp.errors import ConvergenceError
 from streamnngp.models.layout import Layout, Workspace
 from streamnngp.numerics import noise, sweeps
-from streamnngp.storage.shelves import MemoryShelf, Shelf
+from streamnngp.storage.shelves import HeldShelf, MemoryShelf, Shelf, SlabShelf
 
 TOLERANCE = 1e-3  # far below the Monte Carlo error of any affordable number of draws
 
@@ -28,62 +39,102 @@ def blocks_of(draws: int) -> list[range]:
     return [range(first, min(first + DRAW_WIDTH, draws)) for first in range(0, draws, DRAW_WIDTH)]
 
 
-def draw_fields(work: Workspace, layout: Layout, draws: int, seed: int) -> int:
-    """Put each tile's draws and gains on the shelf. Returns the most iterations that a block took.
-
-    Each block is one independent task if memory allows. Otherwise its solve goes through the graph.
-    """
-    arguments = (layout.tree, seed, work.shelf, work.scratch)
-    if layout.plan.solves_in_one_task(layout.locations):
-        iterations = run_each(work.runner, "draw", _draw_alone, blocks_of(draws), *arguments)
-    else:
-        iterations = [
-            _draw(work.runner, work.scratch, each, *arguments) for each in blocks_of(draws)
-        ]
-    sweep_down(work.runner, "variance", layout.tree, _gains, draws, work.shelf, work.scratch)
-    return max(iterations)
-
-
-def _draw_alone(draws: range, tree: Tree, seed: int, shelf: Shelf, scratch: Shelf) -> int:
-    return _draw(InlineRunner(), MemoryShelf(), draws, tree, seed, shelf, scratch)
-
-
-def _draw(
-    runner: Runner,
-    vectors: Shelf,
-    draws: range,
-    tree: Tree,
-    seed: int,
-    shelf: Shelf,
-    scratch: Shelf,
-) -> int:
-    block = Block(f"draw{draws.start}", DRAW_WIDTH, np.float64, scratch, vectors)
-    # A short last block is filled out, so that a draw does not depend on how many there are.
-    keys = noise.streams(seed, range(draws.start, draws.start + DRAW_WIDTH))
-    solution = solve(runner, tree, block, partial(load_noise, keys), TOLERANCE)
-    sweep_up(runner, "draw", tree, _keep, solution, draws, shelf, scratch)
-    solution.drop()
-    return len(solution.errors)
+def draw_keys(seed: int, draws: range) -> np.ndarray:
+    """A short last block is filled out, so that a draw does not depend on how many there are."""
+    return noise.streams(seed, range(draws.start, draws.start + DRAW_WIDTH))
 
 
 def load_noise(keys: np.ndarray, node: Node, piece: Piece, flow: np.ndarray) -> np.ndarray:
-    return noise.normal_pairs(piece.front.keys, keys)
+    return keys
+
+
+def gains(squares: np.ndarray, inverse_diagonal: np.ndarray, draws: int) -> np.ndarray:
+    """From `sweeps.conditional_squares`, summed over all the blocks."""
+    return np.sqrt((draws * inverse_diagonal + squares[:, 1]) / np.maximum(squares[:, 0], 1e-300))
+
+
+def draw_fields(work: Workspace, layout: Layout, draws: int, seed: int, easy: bool) -> int:
+    """Put each tile's draws and gains on the shelf. Returns the most iterations that a block took.
+
+    An `easy` system is solved in float32, which is kept only if the first block's residual,
+    computed afresh in float64, is within tolerance too.
+    """
+    job = _Job(layout.tree, layout.locations, seed, np.float32, work.shelf, work.scratch)
+    iterations = _draw_all(work, layout, job, draws) if easy else [None]
+    if None in iterations:
+        iterations = _draw_all(work, layout, replace(job, dtype=np.float64), draws)
+    sweep_down(work.runner, "variance", layout.tree, _gains, draws, work.shelf, work.scratch)
+    return max(each or 0 for each in iterations)
+
+
+@dataclass(frozen=True)
+class _Job:
+    tree: Tree
+    locations: int
+    seed: int
+    dtype: type
+    shelf: Shelf
+    scratch: Shelf
+
+
+def _draw_all(work: Workspace, layout: Layout, job: _Job, draws: int) -> list[int | None]:
+    """Each block is one independent task if memory allows, and otherwise goes through the graph."""
+    itemsize = np.dtype(job.dtype).itemsize
+    if layout.plan.solves_in_one_task(layout.locations, itemsize):
+        hold = layout.plan.solves_in_one_task(layout.locations, itemsize, with_fronts=True)
+        return run_each(work.runner, "draw", _draw_alone, blocks_of(draws), job, hold)
+    iterations = []
+    for block in blocks_of(draws):
+        iterations.append(_draw(work.runner, job.scratch, job.scratch, block, job))
+        if iterations[-1] is None:
+            break
+    return iterations
+
+
+def _draw_alone(draws: range, job: _Job, hold_fronts: bool) -> int | None:
+    fronts = HeldShelf(job.scratch) if hold_fronts else job.scratch
+    vectors = SlabShelf() if len(job.tree) > 1 else MemoryShelf()
+    return _draw(InlineRunner(), fronts, vectors, draws, job)
+
+
+def _draw(runner: Runner, fronts: Shelf, vectors: Shelf, draws: range, job: _Job) -> int | None:
+    """The iterations taken, or None if float32 was not enough."""
+    block = Block(f"draw{draws.start}", DRAW_WIDTH, job.dtype, fronts, vectors)
+    load, single = partial(load_noise, draw_keys(job.seed, draws)), job.dtype is np.float32
+    try:
+        solution = solve(runner, job.tree, block, load, TOLERANCE)
+    except ConvergenceError:
+        if single:
+            return None
+        raise
+    try:
+        # x' H x is a chi-square with a degree of freedom for each location.
+        allowed = TOLERANCE**2 * job.locations
+        if (
+            single
+            and not draws.start
+            and exact_energy(runner, job.tree, solution, load).mean() > allowed
+        ):
+            return None
+        sweep_up(runner, "draw", job.tree, _keep, solution, draws, job.shelf, job.scratch)
+        return len(solution.errors)
+    finally:
+        solution.drop()
 
 
 def _keep(
     node: Node, solution: Solution, draws: range, shelf: Shelf, scratch: Shelf, *children: Rising
 ) -> Rising:
-    piece, deviations = Piece.on(scratch, node), solution.at(node)
-    flow = solution.block.gathered(piece, children)
-    sweeps.conditional_means(piece.front, solution.block.lanes(), flow, deviations)
-    squares = {
-        name: np.einsum("ij,ij->i", *[each[piece.border :, : len(draws)]] * 2)
-        for name, each in (("draws", deviations), ("means", flow))
-    }
-    scratch.put(f"squares{draws.start}/{node.number}", squares)
+    block, deviations = solution.block, solution.at(node)
+    piece = Piece.on(block.fronts, node)
+    flow, mask = block.gathered(piece, children), block.lanes(np.arange(block.width) < len(draws))
+    squares = sweeps.conditional_squares(piece.front, mask, flow, deviations)
+    scratch.put(f"squares{draws.start}/{node.number}", {"squares": squares})
     if not node.children:
-        kept = np.take(deviations.astype(np.float32, copy=False), piece.links[0], axis=0)
-        shelf.put(f"draws{draws.start}/{node.number}", {"deviations": kept[:, : len(draws)]})
+        kept = np.take(deviations, piece.links[0], axis=0)[:, : len(draws)].astype(
+            np.float32, copy=False
+        )
+        shelf.put(f"draws{draws.start}/{node.number}", {"deviations": kept})
     return rising(piece, flow, 0, children)
 
 
@@ -91,13 +142,11 @@ def _gains(
     node: Node, draws: int, shelf: Shelf, scratch: Shelf, parent: Falling | None = None
 ) -> Falling:
     piece = Piece.on(scratch, node)
-    sharp = draws * piece.front.inverse_diagonal
-    plain = np.zeros_like(sharp)
+    squares = np.zeros((piece.entries - piece.border, 2))
     for block in blocks_of(draws):
-        squares = scratch.get(f"squares{block.start}/{node.number}")
-        plain, sharp = plain + squares["draws"], sharp + squares["means"]
+        squares += scratch.get(f"squares{block.start}/{node.number}")["squares"]
     inherited = parent.borders[node.position] if parent else np.empty(0)
-    gains = np.r_[inherited, np.sqrt(sharp / np.maximum(plain, 1e-300))]
+    found = np.r_[inherited, gains(squares, piece.front.inverse_diagonal, draws)]
     if not node.children:
-        shelf.put(f"gains/{node.number}", {"gains": gains[piece.links[0]]})
-    return falling(node, piece, gains, 0)
+        shelf.put(f"gains/{node.number}", {"gains": found[piece.links[0]]})
+    return falling(node, piece, found, 0, parent)

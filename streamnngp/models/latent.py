@@ -14,18 +14,18 @@ from functools import partial
 
 import numpy as np
 
-from streamnngp.engine.dissection import Node, sweep_up
-from streamnngp.engine.solver import Block, Solution, solve
+from streamnngp.engine.dissection import Node, sweep_down
+from streamnngp.engine.solver import Block, Falling, Solution, falling, solve
 from streamnngp.engine.system import Piece, build_fronts
 from streamnngp.models.draws import draw_fields
 from streamnngp.models.layout import Layout, Workspace
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.numerics import sweeps
-from streamnngp.storage.shelves import Shelf
+from streamnngp.storage.shelves import Bundle, Shelf
 
 TOLERANCE = 1e-7
-_WIDTH = 4  # columns of Z solved together
+_EASY = 12  # iterations for the mean, within which draws are tried in float32
 
 
 def fit_latent(work: Workspace, model: Specification, layout: Layout) -> Fit:
@@ -50,7 +50,9 @@ def solve_latent(
     draw_iterations = 0
     if model.draws:
         with stage("draw"):
-            draw_iterations = draw_fields(work, layout, model.draws, model.settings.seed)
+            draw_iterations = draw_fields(
+                work, layout, model.draws, model.settings.seed, len(errors) <= _EASY
+            )
     return Fit(
         **vars(model),
         posterior=model.update(gram + layout.totals.scatter / delta2),
@@ -61,35 +63,45 @@ def solve_latent(
     )
 
 
+def column_blocks(columns: int) -> list[range]:
+    """The columns of Z that are solved together. The last block may run past them."""
+    width = 2 if columns == 2 else 4
+    return [range(first, first + width) for first in range(0, columns, width)]
+
+
 def _smooth(
     work: Workspace, layout: Layout, delta2: float, tolerance: float
 ) -> tuple[np.ndarray, list[float]]:
     """Put each tile's R on the shelf. Returns G, and the slowest solve's errors."""
-    columns, scratch = len(layout.totals.scatter), work.scratch
-    ceilings = np.r_[layout.totals.squares / delta2, np.zeros(_WIDTH)]  # G is Z' P Z - R' H R
+    columns, scratch = len(layout.totals.squares), work.scratch
+    ceilings = np.r_[layout.totals.squares / delta2, np.zeros(4)]  # G is Z' P Z - R' H R
     solutions = []
-    for first in range(0, columns, _WIDTH):
-        block = Block(f"mean{first}", _WIDTH, np.float64, scratch, scratch)
-        load = partial(_load_data, scratch, first, delta2)
-        solutions.append(
-            solve(
-                work.runner, layout.tree, block, load, tolerance, ceilings[first : first + _WIDTH]
-            )
-        )
+    for sides in column_blocks(columns):
+        block = Block(f"mean{sides.start}", len(sides), np.float64, scratch, scratch)
+        load = partial(load_data, scratch, sides, delta2)
+        solutions.append(solve(work.runner, layout.tree, block, load, tolerance, ceilings[sides]))
     arguments = (solutions, columns, delta2, work.shelf, scratch)
-    gram = sweep_up(work.runner, "gram", layout.tree, _gram, *arguments)
+    gram = sum(
+        leaf.total for leaf in sweep_down(work.runner, "gram", layout.tree, _gram, *arguments)
+    )
     for solution in solutions:
         solution.drop()
     return gram, max((solution.errors for solution in solutions), key=len)
 
 
-def _load_data(
-    scratch: Shelf, first: int, delta2: float, node: Node, piece: Piece, flow: np.ndarray
+def load_data(
+    scratch: Shelf, sides: range, delta2: float, node: Node, piece: Piece, flow: np.ndarray
 ) -> None:
     if not node.children:
         data = scratch.get(f"data/{node.number}")
-        columns = data["columns"][:, first : first + _WIDTH]
-        flow[piece.links[0], : columns.shape[1]] = columns * (data["weight"] / delta2)[:, None]
+        columns = data["columns"][:, sides.start : sides.stop]
+        sweeps.add_at(flow, piece.links[0], columns * (data["weight"] / delta2)[:, None])
+
+
+def tile_gram(data: Bundle, smoothed: np.ndarray, white: np.ndarray, delta2: float) -> np.ndarray:
+    """Some locations' share of G, from their rows of R and of D^-1/2 (I - A) R."""
+    rough = data["columns"] - smoothed
+    return white.T @ white + (rough * (data["weight"] / delta2)[:, None]).T @ rough
 
 
 def _gram(
@@ -99,17 +111,20 @@ def _gram(
     delta2: float,
     shelf: Shelf,
     scratch: Shelf,
-    *children: np.ndarray,
-) -> np.ndarray:
-    piece = Piece.on(scratch, node)
+    parent: Falling | None = None,
+) -> Falling:
+    piece, tile = Piece.on(scratch, node), node.number
     blocks = [solution.at(node) for solution in solutions]
     zeros = solutions[0].block.lanes()
     white = np.hstack([sweeps.whiten(piece.front, zeros, block) for block in blocks])
-    gram = (white.T @ white)[:columns, :columns] + sum(children)
-    if not node.children:
-        data = scratch.get(f"data/{node.number}")
-        smoothed = np.take(np.hstack(blocks), piece.links[0], axis=0)[:, :columns]
-        shelf.put(f"field/{node.number}", {"columns": smoothed})
-        rough = data["columns"] - smoothed
-        gram += (rough * (data["weight"] / delta2)[:, None]).T @ rough
-    return gram
+    if parent:
+        white = np.concatenate([parent.borders[node.position], white])
+    if node.children:
+        return falling(node, piece, white, 0, parent)
+    smoothed, white = (
+        np.take(each, piece.links[0], 0)[:, :columns].copy() for each in (np.hstack(blocks), white)
+    )
+    shelf.put(f"field/{tile}", {"columns": smoothed, "white": white})
+    for folder in ("data", "reach"):  # for updates
+        shelf.adopt(f"{folder}/{tile}", scratch, f"{folder}/{tile}")
+    return Falling([], tile_gram(scratch.get(f"data/{tile}"), smoothed, white, delta2))

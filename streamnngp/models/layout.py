@@ -1,15 +1,24 @@
 """The first steps of every nearest-neighbour model: tiles, the ordering and neighbour sets."""
 
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from streamnngp.engine.dissection import Tree, dissect
-from streamnngp.engine.plan import Budget, Plan
+from streamnngp.engine.plan import Budget, Plan, format_bytes
 from streamnngp.engine.runners import InlineRunner, Runner
 from streamnngp.engine.system import build_neighbors
 from streamnngp.engine.tiling import Chunk, Totals, build_tiles
+from streamnngp.errors import InputError
+from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Specification
 from streamnngp.storage.shelves import MemoryShelf, Shelf
+
+logger = logging.getLogger("streamnngp")
+
+_TILED_DIMENSIONS = 4  # with more, nearly every location would be on some tile's border
+# From here on, descent beats the tree even after its import and compilation.
+_DESCENT_DIMENSIONS, _DESCENT_ROWS = 12, 100_000
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,7 @@ class Layout:
     tree: Tree
     locations: int
     totals: Totals
+    recall: float | None = None  # of an approximate search
 
     @property
     def tiles(self) -> range:
@@ -47,14 +57,43 @@ def lay_out(
 ) -> Layout:
     """`extra_rows` counts the rows of the chunks that are latent nodes rather than data."""
     settings, design, stage = model.settings, model.design, work.runner.progress.stage
-    columns = len(design.trend_axes) + len(design.names) + 2
-    plan = Plan.for_fit(work.budget, settings.neighbors, columns)
-    rows, shelves = model.observations + extra_rows, (work.shelf, work.scratch)
+    dimensions = len(design.trend_axes) + (model.space.time_scale is not None)
+    columns, rows = len(design.names) + 1, model.observations + extra_rows
+    approximate, budget = _searches_approximately(settings, dimensions, rows), work.budget
+    if approximate or dimensions > _TILED_DIMENSIONS:
+        budget = _for_one_tile(budget, rows, 4 * settings.neighbors, dimensions + columns)
+    plan = Plan.for_fit(budget, settings.neighbors, dimensions + columns)
+    shelves = (work.shelf, work.scratch)
+    work.scratch.require(rows * 16 * (dimensions + columns + 3))
     with stage("order"):
         tiling, totals = build_tiles(
             work.runner, chunks, rows, settings.ordering, plan.tile_size, *shelves
         )
     locations = int(tiling.counts.sum())
+    work.scratch.require(plan.disk_bytes(locations, columns, model.draws))
     with stage("neighbors"):
-        build_neighbors(work.runner, min(settings.neighbors, locations), *shelves)
-    return Layout(plan, dissect(tiling.cuts, chain=settings.ordering == "x"), locations, totals)
+        build_neighbors(work.runner, min(settings.neighbors, locations), *shelves, approximate)
+    recall = float(work.scratch.get("neighbors/0")["recall"]) if approximate else None
+    if recall is not None:
+        logger.info("The approximate search found %.1f%% of the true neighbours", 100 * recall)
+    tree = dissect(tiling.cuts, chain=settings.ordering == "x")
+    return Layout(plan, tree, locations, totals, recall)
+
+
+def _searches_approximately(settings: Settings, dimensions: int, rows: int) -> bool:
+    search = getattr(settings, "search", "auto")
+    if search == "auto":
+        return dimensions >= _DESCENT_DIMENSIONS and rows >= _DESCENT_ROWS
+    return bool(search == "approximate")
+
+
+def _for_one_tile(budget: Budget, rows: int, neighbors: int, columns: int) -> Budget:
+    needed = (
+        rows * Plan.for_fit(replace(budget, tile_size=None), neighbors, columns).bytes_per_location
+    )
+    if needed > (whole := replace(budget, threads=1, tile_size=rows)).share:
+        raise InputError(
+            "With many coordinates, or --search approximate, the data is one tile; use --memory "
+            f"{format_bytes(whole.needed(needed))} or more."
+        )
+    return whole

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamnngp.numerics.jit import jit, jit_fast, jit_inline
+from streamnngp.numerics.jit import jit, jit_fast
 
 
 class Pending(NamedTuple):
@@ -42,7 +42,8 @@ class Front(NamedTuple):
     """
 
     neighbors: np.ndarray  # (r, m) entries
-    weights: np.ndarray  # (r, m), A
+    weights: np.ndarray  # (r, m), A rounded to float32
+    remainders: np.ndarray  # (r, m), the rest of A, which only float64 sweeps read
     scale: np.ndarray  # (r,), 1 / D
     precision: np.ndarray  # (r,), P
     keys: np.ndarray  # (r,)
@@ -79,21 +80,65 @@ def eliminate(pending: Pending, tiles: range) -> tuple[Front, np.ndarray, Pendin
 
     entries = np.zeros(len(own) + 1, np.int32)  # the spare last one serves absent neighbours
     entries[np.r_[border, rows]] = np.arange(len(own))
-    kept = (pending.weights, pending.scale, pending.precision, pending.keys)
-    neighbors, *factor = (np.take(each, rows, axis=0) for each in (local, *kept))
-    preconditioner = _incomplete_cholesky(local, rows, *kept[:3], pending.updates)
-    front = Front._make([np.take(entries, neighbors), *factor, *preconditioner])
+    factor = (pending.weights, pending.scale, pending.precision)
+    front = Front._make(
+        [
+            *_arrange(local, pending.weights, rows, entries),
+            *(each[rows] for each in (pending.scale, pending.precision, pending.keys)),
+            *_incomplete_cholesky(local, rows, *factor, pending.updates, np.ones(len(own), bool)),
+        ]
+    )
     return front, entries[:-1], Pending(*(each[border] for each in pending))
 
 
-def with_precision(front: Front, precision: np.ndarray) -> Front:
-    """A front that has no border and no children, for another P."""
+def with_precision(front: Front, precision: np.ndarray, free: np.ndarray | None = None) -> Front:
+    """A front that has no border and no children, for another P.
+
+    A solve with it leaves the rows that are not `free` as they start.
+    """
     local = np.where(front.weights == 0, np.int32(-1), front.neighbors)
-    updates = np.zeros((len(local), local.shape[1] + 2))
-    preconditioner = _incomplete_cholesky(
-        local, np.arange(len(local)), front.weights, front.scale, precision, updates
+    couplings, inverse_pivots, inverse_diagonal = _incomplete_cholesky(
+        local,
+        np.arange(len(local)),
+        front.weights.astype(float) + front.remainders,
+        front.scale,
+        precision,
+        np.zeros((len(local), local.shape[1] + 2)),
+        np.ones(len(local), bool) if free is None else free,
     )
-    return Front._make([*front[:3], precision, front.keys, *preconditioner])
+    return front._replace(
+        precision=precision,
+        couplings=couplings,
+        inverse_pivots=inverse_pivots,
+        inverse_diagonal=inverse_diagonal,
+    )
+
+
+def standalone(
+    local: np.ndarray, weights: np.ndarray, scale: np.ndarray, keys: np.ndarray
+) -> tuple[Front, np.ndarray]:
+    """A front for `with_precision` to finish, and the row that stands at each of its entries."""
+    rows = _ancestors_first(local, np.arange(len(local)), np.zeros(len(local), bool))
+    entries = np.zeros(len(rows) + 1, np.int32)
+    entries[rows] = np.arange(len(rows))
+    unset = np.empty(0)
+    arranged = _arrange(local, weights, rows, entries)
+    return Front._make([*arranged, scale[rows], unset, keys[rows], unset, unset, unset]), rows
+
+
+@jit
+def _arrange(
+    local: np.ndarray, weights: np.ndarray, rows: np.ndarray, entries: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    shape = (len(rows), local.shape[1])
+    neighbors = np.empty(shape, np.int32)
+    rounded, remainders = np.empty(shape, np.float32), np.empty(shape, np.float32)
+    for index, row in enumerate(rows):
+        for slot in range(shape[1]):
+            neighbors[index, slot] = entries[local[row, slot]]
+            rounded[index, slot] = weights[row, slot]
+            remainders[index, slot] = weights[row, slot] - rounded[index, slot]
+    return neighbors, rounded, remainders
 
 
 @jit
@@ -151,52 +196,44 @@ def _incomplete_cholesky(
     scale: np.ndarray,
     precision: np.ndarray,
     updates: np.ndarray,
+    free: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     m = local.shape[1]
-    couplings = np.empty((len(rows), m), np.float32)
+    couplings = np.zeros((len(rows), m), np.float32)
     inverse_pivots, inverse_diagonal = np.empty(len(rows)), np.empty(len(rows))
-    spread = np.zeros((len(local) + 1, 2))  # this row of A and of C, by location
+    # The row's weight and coupling at each of its slots, and each location's slot: m if none.
+    weight, coupling = np.zeros(m + 1), np.zeros(m + 1)
+    slots = np.full(len(local) + 1, m, np.uint16)
     for index in range(len(rows) - 1, -1, -1):
-        row = rows[index]
-        own = scale[row] + precision[row]
-        pivot = own + max(updates[row, m], 0.0)
-        trust = _trust(local, updates, row)
-        inverse_pivots[index] = 1.0 / pivot
+        row = np.uint64(rows[index])
+        own, told = scale[row] + precision[row], max(updates[row, m], 0.0)
+        pivot = own + told
+        inverse_pivots[index] = 1.0 / pivot if free[row] else 0.0
         inverse_diagonal[index] = 1.0 / (own + updates[row, m + 1])
+        # Exact updates are positive semidefinite. With smooth kernels, dropping fill can break
+        # that, and pivots would turn negative: keep what the Cauchy-Schwarz inequality allows.
+        trust = 1.0
         for slot in range(m):
-            parent = local[row, slot]
-            pull = scale[row] * weights[row, slot] - trust * updates[row, slot]
-            couplings[index, slot] = pull / pivot
-            if parent >= 0:
-                spread[parent + 1, 0], spread[parent + 1, 1] = weights[row, slot], pull / pivot
+            if local[row, slot] >= 0:
+                bound = told * max(updates[np.uint32(local[row, slot]), m], 0.0)
+                if trust * updates[row, slot] ** 2 > bound:
+                    trust = bound / updates[row, slot] ** 2
         for slot in range(m):
-            parent = local[row, slot]
-            if parent < 0:
-                continue
-            weight, coupling = spread[parent + 1, 0], spread[parent + 1, 1]
-            added, removed = scale[row] * weight, pivot * coupling
-            for other in range(m):
-                place = np.uint32(local[parent, other] + 1)
-                updates[parent, other] += added * spread[place, 0] - removed * spread[place, 1]
-            updates[parent, m] += added * weight - removed * coupling
-            updates[parent, m + 1] += added * weight
+            if local[row, slot] >= 0:
+                parent = np.uint32(local[row, slot])
+                weight[slot], slots[parent + 1] = weights[row, slot], slot
+                pull = scale[row] * weight[slot] - np.sqrt(trust) * updates[row, slot]
+                coupling[slot] = pull * inverse_pivots[index] * free[parent]
+                couplings[index, slot] = coupling[slot]
         for slot in range(m):
-            spread[local[row, slot] + 1, 0] = spread[local[row, slot] + 1, 1] = 0.0
+            if local[row, slot] >= 0:
+                parent = np.uint32(local[row, slot])
+                added, removed = scale[row] * weight[slot], pivot * coupling[slot]
+                for other in range(m):
+                    shared = slots[np.uint32(local[parent, other] + 1)]
+                    updates[parent, other] += added * weight[shared] - removed * coupling[shared]
+                updates[parent, m] += added * weight[slot] - removed * coupling[slot]
+                updates[parent, m + 1] += added * weight[slot]
+        for slot in range(m):
+            slots[np.uint32(local[row, slot] + 1)] = m
     return couplings, inverse_pivots, inverse_diagonal
-
-
-@jit_inline
-def _trust(local: np.ndarray, updates: np.ndarray, row: int) -> float:
-    """The largest share of a row's updates that the Cauchy-Schwarz inequality allows.
-
-    Exact updates are positive semidefinite. Dropping fill can break that with smooth kernels,
-    and pivots would then turn negative.
-    """
-    m = local.shape[1]
-    share = 1.0
-    for slot in range(m):
-        if local[row, slot] >= 0:
-            bound = max(updates[row, m], 0.0) * max(updates[local[row, slot], m], 0.0)
-            if share * updates[row, slot] ** 2 > bound:
-                share = bound / updates[row, slot] ** 2
-    return np.sqrt(share)

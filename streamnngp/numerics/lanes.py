@@ -106,6 +106,32 @@ def widen(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def recombine(typing: Any, high: Any, low: Any, like: Any) -> Any:
+    """A number that is kept as two float32s, in the precision of `like`. float32 needs only one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if like.dtype == high:
+            return args[0]
+        return builder.fadd(*(builder.fpext(each, ir.DoubleType()) for each in args[:2]))
+
+    return like.dtype(high, low, like), generate
+
+
+@intrinsic
+def across(typing: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element = args[0].type.element
+        name = f"llvm.vector.reduce.fadd.v{value.width}f{value.dtype.bitwidth}"
+        prototype = ir.FunctionType(element, [element, args[0].type])
+        function = cgutils.get_or_insert_function(builder.module, prototype, name)
+        return builder.call(function, [element(0.0), args[0]], fastmath=("reassoc",))
+
+    return value.dtype(value), generate
+
+
+@intrinsic
 def at_least(typing: Any, value: Any, floor: Any) -> Any:
     """The larger of each lane and `floor`. NaN stays NaN."""
 

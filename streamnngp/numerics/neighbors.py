@@ -12,7 +12,8 @@ from streamnngp.numerics.jit import jit, jit_inline, unrolled
 
 NONE = -1  # fills the sets of the first locations, which have too few predecessors
 _LEAF_SIZE = 32
-_MAX_DEPTH = 4096
+_GUESS = 1.5  # a search first looks within this much of the last one's squared reach
+u64 = np.uint64  # unsigned indices spare Numba its check for negative ones
 
 
 class SearchTree(NamedTuple):
@@ -20,7 +21,7 @@ class SearchTree(NamedTuple):
 
     points: np.ndarray  # (n, d)
     ranks: np.ndarray  # (n,)
-    nodes: np.ndarray  # (nodes, 3): first row, stop row, left child or 0; the right is next
+    nodes: np.ndarray  # (nodes, 4): first row, stop row, left child or 0 (right is next), cut axis
     boxes: np.ndarray  # (nodes, 2, d)
     first_ranks: np.ndarray  # (nodes,), no more than any rank in the node
 
@@ -49,7 +50,7 @@ def build_tree(
 
 @jit
 def _split(cuts: np.ndarray) -> np.ndarray:
-    nodes = np.zeros((2 * len(cuts) + 1, 3), np.int32)
+    nodes = np.zeros((2 * len(cuts) + 1, 4), np.int32)
     nodes[0, 1] = len(cuts) + 1
     node, count = 0, 1
     while node < count:
@@ -95,6 +96,8 @@ def _summarize(
                 for row in range(start, stop):
                     low, high = min(low, points[row, axis]), max(high, points[row, axis])
             boxes[node, 0, axis], boxes[node, 1, axis] = low, high
+            if left and boxes[left, 1, axis] < boxes[left + 1, 0, axis]:
+                nodes[node, 3] = axis
     return order, boxes, first_ranks
 
 
@@ -111,7 +114,7 @@ def search(
 
 
 @jit_inline
-def _gap(boxes: np.ndarray, box: int, points: np.ndarray, row: int, axes: Any) -> float:
+def _gap(boxes: np.ndarray, box: Any, points: np.ndarray, row: Any, axes: Any) -> float:
     """Squared distance to a box. Rounding never puts it above that to a point inside."""
     total = 0.0
     for axis in range(len(axes)):
@@ -133,51 +136,93 @@ def _search(
 ) -> None:
     sources, source_ranks, nodes, boxes, first_ranks = tree
     ids, squares, found_ranks = nearest
-    last = ids.shape[1] - 1
-    stack = np.empty(min(len(nodes), _MAX_DEPTH * len(axes)) + 1, np.int64)
-    gaps = np.empty(len(stack))
-    for row in rows:
-        rank, reach = ranks[row], squares[row, last]
-        stack[0], gaps[0], depth = 0, 0.0, 1
+    size, one = u64(ids.shape[1]), u64(1)
+    stack, gaps = np.empty(len(nodes) + 1, u64), np.empty(len(nodes) + 1)
+    close, close_squares = np.empty(_LEAF_SIZE + 1, u64), np.empty(_LEAF_SIZE + 1)
+    best, best_squares = np.empty(ids.shape[1], u64), np.empty(ids.shape[1])
+    guess, index = np.inf, 0
+    while index < len(rows):
+        row = u64(rows[index])
+        rank, limit = ranks[row], squares[row, size - one]
+        reach = guess if limit == np.inf else limit
+        held, depth = u64(0), one
+        stack[0], gaps[0] = 0, 0.0
         while depth:
-            depth -= 1
+            depth -= one
             node = stack[depth]
             if gaps[depth] > reach or first_ranks[node] >= rank:
                 continue
-            left = nodes[node, 2]
-            if left:
-                to_left = _gap(boxes, left, points, row, axes)
-                to_right = _gap(boxes, left + 1, points, row, axes)
-                right_first = to_right < to_left
-                stack[depth], gaps[depth] = left + 1 - right_first, max(to_left, to_right)
-                stack[depth + 1], gaps[depth + 1] = left + right_first, min(to_left, to_right)
-                depth += 2
+            if _gap(boxes, node, points, row, axes) > reach:
                 continue
-            for source in range(nodes[node, 0], nodes[node, 1]):
-                source_rank = source_ranks[source]
-                if source_rank >= rank:
+            while nodes[node, 2]:  # to the nearest leaf, noting the sides not taken
+                left, axis = u64(nodes[node, 2]), u64(nodes[node, 3])
+                to_left = points[row, axis] - boxes[left, 1, axis]
+                to_right = boxes[left + one, 0, axis] - points[row, axis]
+                if to_left < to_right:
+                    node, stack[depth], gaps[depth] = left, left + one, to_right * to_right
+                else:
+                    node, stack[depth], gaps[depth] = left + one, left, to_left * to_left
+                depth += u64(gaps[depth] <= reach)
+            count = u64(0)
+            for source in range(u64(nodes[node, 0]), u64(nodes[node, 1])):
+                if source_ranks[source] >= rank:
                     break
                 square = 0.0
-                for axis in range(len(axes)):
-                    offset = sources[source, axis] - points[row, axis]
+                for each in range(len(axes)):
+                    offset = sources[source, each] - points[row, each]
                     square += offset * offset
-                if square > reach or (square == reach and source_rank > found_ranks[row, last]):
-                    continue
-                slot = last
+                close[count], close_squares[count] = source, square
+                count += u64(square <= reach)
+            for candidate in range(count):
+                source, square, slot = close[candidate], close_squares[candidate], held
                 while slot and (
-                    squares[row, slot - 1] > square
+                    best_squares[slot - one] > square
                     or (
-                        squares[row, slot - 1] == square
-                        and found_ranks[row, slot - 1] > source_rank
+                        best_squares[slot - one] == square
+                        and source_ranks[best[slot - one]] > source_ranks[source]
                     )
                 ):
-                    ids[row, slot] = ids[row, slot - 1]
-                    squares[row, slot] = squares[row, slot - 1]
-                    found_ranks[row, slot] = found_ranks[row, slot - 1]
-                    slot -= 1
-                ids[row, slot], squares[row, slot] = first_id + source, square
-                found_ranks[row, slot] = source_rank
-                reach = squares[row, last]
+                    if slot < size:
+                        best[slot], best_squares[slot] = best[slot - one], best_squares[slot - one]
+                    slot -= one
+                if slot < size:
+                    best[slot], best_squares[slot] = source, square
+                held = min(held + one, size)
+            if held == size:
+                reach = best_squares[size - one]
+        if held < size and reach < limit:
+            guess = np.inf
+            continue
+        guess, index = _GUESS * reach, index + 1
+        _merge(ids, squares, found_ranks, row, first_id, source_ranks, best, best_squares, held)
+
+
+@jit
+def _merge(
+    ids: np.ndarray,
+    squares: np.ndarray,
+    ranks: np.ndarray,
+    row: Any,
+    first_id: int,
+    source_ranks: np.ndarray,
+    best: np.ndarray,
+    best_squares: np.ndarray,
+    held: Any,
+) -> None:
+    """Merge sorted candidates into a row's sorted set, from the far end."""
+    size, old, new = ids.shape[1], 0, np.int64(held)
+    while old < size and ids[row, old] != NONE:
+        old += 1
+    while new:
+        slot, square, rank = old + new - 1, best_squares[new - 1], source_ranks[best[new - 1]]
+        if old and (squares[row, old - 1], ranks[row, old - 1]) > (square, rank):
+            old -= 1
+            found, square, rank = ids[row, old], squares[row, old], ranks[row, old]
+        else:
+            new -= 1
+            found = first_id + np.int64(best[new])
+        if slot < size:
+            ids[row, slot], squares[row, slot], ranks[row, slot] = found, square, rank
 
 
 @jit
@@ -218,3 +263,14 @@ def spans(
         outside = np.sqrt(_gap(boxes, box, points, row, points[row]))
         bounds[index] = (outside + np.sqrt(squares[row, -1])) * (1 + 1e-9)
     return bounds
+
+
+@jit
+def outside(ids: np.ndarray, start: int, stop: int) -> np.ndarray:
+    """The ids, with repeats, that are present and not in this range."""
+    found = np.empty(ids.size + 1, np.int64)
+    count = 0
+    for each in ids.ravel():
+        found[count] = each
+        count += (each != NONE) & ((each < start) | (each >= stop))
+    return found[:count]

@@ -10,7 +10,7 @@ from streamnngp.numerics.jit import jit, jit_fast, jit_inline
 
 f32 = np.float32
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_BATCH = 1024  # numbers made at once: they stay in the first-level cache
+BATCH = 1024  # numbers made at once: they stay in the first-level cache
 
 
 @jit_inline
@@ -51,24 +51,35 @@ def streams(seed: int, draws: range) -> np.ndarray:
 @jit
 def normal_pairs(keys: np.ndarray, draw_keys: np.ndarray) -> np.ndarray:
     """Two independent standard normals for each location and draw: float32 (2, n, draws)."""
-    width = len(draw_keys)
-    normals = np.empty((2, len(keys) * width), f32)
-    rows = max(_BATCH // width, 1)
-    counters = np.empty(rows * width, np.uint64)
+    normals = np.empty((2, len(keys), len(draw_keys)), f32)
+    rows = max(BATCH // len(draw_keys), 1)
+    counters = np.empty(rows * len(draw_keys), np.uint64)
     for start in range(0, len(keys), rows):
-        count = min(rows, len(keys) - start)
-        for row in range(count):
-            for draw in range(width):
-                counters[row * width + draw] = keys[start + row] + draw_keys[draw]
-        here = slice(start * width, (start + count) * width)
-        _box_muller(counters, normals[0, here], normals[1, here])
-    return normals.reshape(2, len(keys), width)
+        here = slice(start, start + rows)
+        fill_normals(keys[here], draw_keys, counters, normals[0][here], normals[1][here])
+    return normals
+
+
+@jit
+def fill_normals(
+    keys: np.ndarray,
+    draw_keys: np.ndarray,
+    counters: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+) -> None:
+    """The same for a few locations, into the leading rows of `first` and `second`."""
+    width = len(draw_keys)
+    for row in range(len(keys)):
+        for draw in range(width):
+            counters[np.uint64(row * width + draw)] = keys[row] + draw_keys[draw]
+    _box_muller(counters[: len(keys) * width], first.reshape(-1), second.reshape(-1))
 
 
 @jit_fast
 def _box_muller(counters: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
     # Series stand in for log, sin and cos, as calls to them would stop vectorisation.
-    for index in range(len(first)):
+    for index in range(len(counters)):
         bits = _mix(counters[index])
         uniform = (f32(np.int32(bits >> np.uint64(33))) + f32(0.5)) * f32(2.0**-31)
         radius = np.sqrt(max(f32(-2) * _log(uniform), f32(0)))

@@ -1,11 +1,11 @@
 """One front's share of preconditioned conjugate gradients on H x = b.
 
 Vectors are (entries, width), one right-hand side in each lane. `alpha`, `beta` and `zeros` are
-tuples of that width, in the vectors' precision. The residual r is kept as t = (I - C)^-T r,
-which leaves two passes an iteration:
+tuples of that width, and set the precision. The residual r is kept as t = (I - C)^-T r, which
+leaves two passes an iteration:
 
-    descend, from first row to last:  p = (I - C)^-1 E^-1 t + beta p,  giving p' H p
-    ascend, from last row to first:   x += alpha p,  t -= alpha (I - C)^-T H p,  giving r' M^-1 r
+    descend, first row to last:  p = (I - C)^-1 E^-1 t + beta p,  giving p' H p
+    ascend, last row to first:   x += alpha p,  t -= alpha (I - C)^-T H p,  giving r' M^-1 r
 
 `flow` carries a pass between fronts. Descending, it comes with the border filled by the parent.
 Ascending, it comes with what the children added, and its border goes on to the parent.
@@ -17,25 +17,28 @@ import numpy as np
 
 from streamnngp.numerics.fronts import Front
 from streamnngp.numerics.jit import jit, jit_inline
-from streamnngp.numerics.lanes import lanes, load, store, widen
+from streamnngp.numerics.lanes import across, lanes, load, recombine, store, widen
+from streamnngp.numerics.noise import BATCH, fill_normals
+
+u64 = np.uint64  # unsigned indices spare Numba its check for negative ones
 
 
 @jit_inline
-def _innovation(
-    neighbors: np.ndarray, weights: np.ndarray, row: int, vector: np.ndarray, here: Any
-) -> Any:
+def _innovation(front: Front, row: Any, vector: np.ndarray, here: Any) -> Any:
     """A row of (I - A) vector, given the row's own entry."""
-    for slot in range(neighbors.shape[1]):
-        here -= weights[row, slot] * load(vector, neighbors[row, slot], here)
+    for slot in range(front.neighbors.shape[1]):
+        weight = recombine(front.weights[row, slot], front.remainders[row, slot], here)
+        here -= weight * load(vector, front.neighbors[row, slot], here)
     return here
 
 
 @jit_inline
-def _pass_back(front: Front, row: int, flow: np.ndarray, solved: Any, innovation: Any) -> None:
+def _pass_back(front: Front, row: Any, flow: np.ndarray, solved: Any, innovation: Any) -> None:
     for slot in range(front.neighbors.shape[1]):
         entry = front.neighbors[row, slot]
+        weight = recombine(front.weights[row, slot], front.remainders[row, slot], solved)
         share = load(flow, entry, solved) + front.couplings[row, slot] * solved
-        store(flow, entry, share - front.weights[row, slot] * innovation)
+        store(flow, entry, share - weight * innovation)
 
 
 @jit_inline
@@ -47,25 +50,40 @@ def _as_array(total: Any, width: int) -> np.ndarray:
 
 @jit
 def begin(
-    front: Front, zeros: Any, normals: np.ndarray, flow: np.ndarray, residual: np.ndarray
+    front: Front,
+    zeros: Any,
+    draw_keys: np.ndarray,
+    start: np.ndarray,
+    flow: np.ndarray,
+    residual: np.ndarray,
 ) -> np.ndarray:
-    """Ascend to set `residual` for x = 0, and return this front's share of r' M^-1 r.
+    """Ascend to set `residual` for x = `start`, and return this front's share of r' M^-1 r.
 
-    b is what `flow` holds, plus (I - A)' D^-1/2 u1 + P^1/2 u2 for `normals` (2, rows, width).
-    With no rows of normals there is no such term.
+    b is what `flow` holds, plus (I - A)' D^-1/2 u1 + P^1/2 u2 for the draws' normals. With no
+    `draw_keys` there is no such term, and an empty `start` is zero.
     """
     zero = lanes(zeros)
     total = widen(zero)
-    border = len(flow) - len(residual)
-    prior_noise, data_noise = normals[0], normals[1]
-    for row in range(len(residual) - 1, -1, -1):
-        solved, innovation = load(flow, border + row, zero), zero
-        if len(prior_noise):
-            innovation = np.sqrt(front.scale[row]) * load(prior_noise, row, zero)
-            solved += innovation + np.sqrt(front.precision[row]) * load(data_noise, row, zero)
-        _pass_back(front, row, flow, solved, innovation)
-        store(residual, row, solved)
-        total += widen(solved * front.inverse_pivots[row] * solved)
+    border, batch = len(flow) - len(residual), BATCH // len(zeros)
+    counters = np.empty(BATCH, u64)
+    prior_noise = np.zeros((batch, len(zeros)), np.float32)
+    data_noise = np.zeros_like(prior_noise)
+    for stop in range(len(residual), 0, -batch):
+        first = max(stop - batch, 0)
+        if len(draw_keys):
+            fill_normals(front.keys[first:stop], draw_keys, counters, prior_noise, data_noise)
+        for index in range(stop - 1, first - 1, -1):
+            row, entry = u64(index), border + index
+            innovation = np.sqrt(front.scale[row]) * load(prior_noise, index - first, zero)
+            solved = np.sqrt(front.precision[row]) * load(data_noise, index - first, zero)
+            if len(start):
+                here = load(start, entry, zero)
+                innovation -= front.scale[row] * _innovation(front, row, start, here)
+                solved -= front.precision[row] * here
+            solved += load(flow, entry, zero) + innovation
+            _pass_back(front, row, flow, solved, innovation)
+            store(residual, row, solved)
+            total += widen(solved * front.inverse_pivots[row] * solved)
     return _as_array(total, len(zeros))
 
 
@@ -82,16 +100,16 @@ def descend(
     for row in range(len(residual)):
         entry = border + row
         solved = front.inverse_pivots[row] * load(residual, row, memory)
-        for slot in range(front.neighbors.shape[1]):
-            solved += front.couplings[row, slot] * load(flow, front.neighbors[row, slot], memory)
+        # Farthest first, as the nearest neighbour is the likeliest to have only just been stored.
+        for slot in range(front.neighbors.shape[1] - 1, -1, -1):
+            neighbor = load(flow, front.neighbors[row, u64(slot)], memory)
+            solved += front.couplings[row, u64(slot)] * neighbor
         store(flow, entry, solved)
         here = solved + memory * load(direction, entry, memory)
         store(direction, entry, here)
-        innovation = _innovation(front.neighbors, front.weights, row, direction, here)
-        total += widen(
-            front.scale[row] * innovation * innovation + front.precision[row] * here * here
-        )
-        length += widen(here * here)
+        innovation, square = _innovation(front, row, direction, here), here * here
+        total += widen(front.scale[row] * innovation * innovation + front.precision[row] * square)
+        length += widen(square)
     totals = np.empty((2, len(beta)))
     store(totals, 0, total)
     store(totals, 1, length)
@@ -111,12 +129,11 @@ def ascend(
     step = lanes(alpha)
     total = widen(step * 0.0)
     border = len(flow) - len(residual)
-    for row in range(len(residual) - 1, -1, -1):
-        entry = border + row
+    for index in range(len(residual) - 1, -1, -1):
+        row, entry = u64(index), border + index
         here = load(direction, entry, step)
         store(solution, entry, load(solution, entry, step) + step * here)
-        innovation = _innovation(front.neighbors, front.weights, row, direction, here)
-        innovation *= front.scale[row]
+        innovation = front.scale[row] * _innovation(front, row, direction, here)
         solved = load(flow, entry, step) + innovation + front.precision[row] * here
         _pass_back(front, row, flow, solved, innovation)
         left = load(residual, row, step) - step * solved
@@ -128,21 +145,28 @@ def ascend(
 
 
 @jit
-def conditional_means(front: Front, zeros: Any, flow: np.ndarray, vector: np.ndarray) -> None:
-    """Ascend, leaving x[i] - (H x)[i] / H[i, i] in the rows of `flow`.
+def conditional_squares(
+    front: Front, mask: Any, flow: np.ndarray, vector: np.ndarray
+) -> np.ndarray:
+    """Ascend, summing over the masked lanes each row's x^2 and (x - (H x) / H[i, i])^2.
 
-    For x ~ N(0, H^-1) that is the mean of x[i] given all the rest.
+    For x ~ N(0, H^-1) the latter is the square of its mean given all the rest.
     """
-    zero = lanes(zeros)
-    border = len(flow) - len(front.scale)
-    for row in range(len(front.scale) - 1, -1, -1):
-        entry = border + row
-        here = load(vector, entry, zero)
-        innovation = _innovation(front.neighbors, front.weights, row, vector, here)
-        innovation *= front.scale[row]
-        product = load(flow, entry, zero) + innovation + front.precision[row] * here
-        _pass_back(front, row, flow, zero, innovation)
-        store(flow, entry, here - front.inverse_diagonal[row] * product)
+    kept = lanes(mask)
+    squares = np.empty((len(front.scale), 2), np.float32)
+    border = len(flow) - len(squares)
+    for index in range(len(squares) - 1, -1, -1):
+        row, entry = u64(index), border + index
+        here = load(vector, entry, kept)
+        innovation = front.scale[row] * _innovation(front, row, vector, here)
+        for slot in range(front.neighbors.shape[1]):
+            weight = recombine(front.weights[row, slot], front.remainders[row, slot], kept)
+            neighbor = front.neighbors[row, slot]
+            store(flow, neighbor, load(flow, neighbor, kept) - weight * innovation)
+        product = load(flow, entry, kept) + innovation + front.precision[row] * here
+        mean = here - front.inverse_diagonal[row] * product
+        squares[row, 0], squares[row, 1] = across(kept * here * here), across(kept * mean * mean)
+    return squares
 
 
 @jit
@@ -152,7 +176,14 @@ def whiten(front: Front, zeros: Any, vector: np.ndarray) -> np.ndarray:
     white = np.empty((len(front.scale), len(zeros)), vector.dtype)
     border = len(vector) - len(white)
     for row in range(len(white)):
-        here = load(vector, border + row, zero)
-        innovation = _innovation(front.neighbors, front.weights, row, vector, here)
+        innovation = _innovation(front, row, vector, load(vector, border + row, zero))
         store(white, row, np.sqrt(front.scale[row]) * innovation)
     return white
+
+
+@jit
+def add_at(flow: np.ndarray, entries: np.ndarray, rows: np.ndarray) -> None:
+    """`flow[entries, :k] += rows` for rows (n, k), several times faster than NumPy."""
+    for index, entry in enumerate(entries):
+        for column in range(rows.shape[1]):
+            flow[u64(entry), column] += rows[index, column]

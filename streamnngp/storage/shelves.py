@@ -12,6 +12,7 @@ import mmap
 import shutil
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Protocol
@@ -22,6 +23,7 @@ from streamnngp.errors import InputError
 
 Bundle = dict[str, Any]  # arrays by name; `Any` lets one fill a record's fields
 _ALIGNMENT = 64
+_SLAB = 2**26
 
 
 class Shelf(Protocol):
@@ -37,6 +39,15 @@ class Shelf(Protocol):
 
     def drop(self, folder: str) -> None:
         """Forget every bundle in a folder."""
+
+    def adopt(self, key: str, other: "Shelf", other_key: str) -> None:
+        """Have another shelf's bundle too, without copying it where that can be avoided."""
+
+    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        """An array that is meant for this shelf."""
+
+    def require(self, size: int) -> None:
+        """Refuse to go on unless there is room for so many more bytes."""
 
 
 @dataclass
@@ -56,6 +67,41 @@ class MemoryShelf:
     def drop(self, folder: str) -> None:
         for key in [key for key in self.bundles if key.startswith(folder + "/")]:
             del self.bundles[key]
+
+    def adopt(self, key: str, other: Shelf, other_key: str) -> None:
+        self.put(key, other.get(other_key))
+
+    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        return aligned(shape, dtype)
+
+    def require(self, size: int) -> None:
+        """The caller has planned the memory."""
+
+
+class SlabShelf(MemoryShelf):
+    """For one thread's vectors. They are cut from a few large arrays, which get huge pages."""
+
+    _spare = np.empty(0, np.uint8)
+
+    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if len(self._spare) < size:
+            self._spare = aligned((max(size, _SLAB),), np.uint8)
+        piece, self._spare = self._spare[:size], self._spare[_padded(size) :]
+        return piece.view(dtype).reshape(shape)
+
+
+class HeldShelf(MemoryShelf):
+    """Keeps another shelf's bundles open once they are read."""
+
+    def __init__(self, source: Shelf) -> None:
+        super().__init__()
+        self.source = source
+
+    def get(self, key: str) -> Bundle:
+        if key not in self.bundles:
+            self.adopt(key, self.source, key)
+        return super().get(key)
 
 
 @dataclass(frozen=True)
@@ -100,6 +146,24 @@ class DiskShelf:
 
     def drop(self, folder: str) -> None:
         shutil.rmtree(self.root / folder, ignore_errors=True)
+
+    def adopt(self, key: str, other: Shelf, other_key: str) -> None:
+        path = self.root / key
+        path.parent.mkdir(exist_ok=True)
+        with suppress(OSError):  # not every file system has hard links
+            if isinstance(other, DiskShelf):
+                return path.hardlink_to(other.root / other_key)
+        return self.put(key, other.get(other_key))
+
+    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        return aligned(shape, dtype)
+
+    def require(self, size: int) -> None:
+        if size > (free := shutil.disk_usage(self.root).free):
+            raise InputError(
+                f"The job needs about {size / 1e9:.3g} GB of disk and {free / 1e9:.3g} GB is free; "
+                "free some space, move the store, or use fewer --neighbors or --draws."
+            )
 
 
 def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:

@@ -5,7 +5,7 @@ The likelihood proposes, and folds shaped like the data's gaps decide:
 1. With one kernel, BIC says whether a linear trend and anisotropy are worth their parameters.
 2. Each richer kernel that BIC prefers is estimated twice: by likelihood, and also for gaps.
 3. The likeliest, the simplest and the two that look best in gaps are cross-validated.
-4. Of those that score about as well as the best, the likeliest wins.
+4. The likeliest wins if it scores about as well as the best, and otherwise the best does.
 """
 
 from dataclasses import replace
@@ -149,9 +149,10 @@ def _winner(shortlist: list[Candidate], results: list[dict[str, Any]]) -> int:
     losses = np.array([result["losses"] for result in results])
     totals = np.nan_to_num(losses.sum(axis=1), nan=np.inf)
     best = int(np.argmin(totals))
-    standard_errors = np.std(losses - losses[best], axis=1) * np.sqrt(losses.shape[1])
-    close = totals <= totals[best] + np.minimum(standard_errors, _ABOUT_AS_WELL * totals[best])
-    return min({best, *np.flatnonzero(close).tolist()}, key=lambda k: shortlist[k].estimate.bic)
+    likeliest = min(range(len(shortlist)), key=lambda k: shortlist[k].estimate.bic)
+    standard_error = np.std(losses[likeliest] - losses[best]) * np.sqrt(losses.shape[1])
+    allowance = min(standard_error, _ABOUT_AS_WELL * totals[best])
+    return likeliest if totals[likeliest] <= totals[best] + allowance else best
 
 
 def _explain_form(

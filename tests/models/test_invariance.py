@@ -55,7 +55,7 @@ def test_tiles_rows_and_files_do_not_matter(
 def test_workers_and_the_route_of_draws_do_not_matter(tmp_path, monkeypatch, workers, alone):
     store = store_of(gridded(600, 0), tmp_path)
     expected = outcome(store)
-    monkeypatch.setattr(Plan, "solves_in_one_task", lambda *_: alone)
+    monkeypatch.setattr(Plan, "solves_in_one_task", lambda *_, **__: alone)
     assert_same(expected, outcome(Store(store.path, workers=workers, tile_size=120)))
 
 
