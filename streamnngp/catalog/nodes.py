@@ -7,7 +7,9 @@ missing value `-099` into another number. No tag is ever acted on.
 import codecs
 import difflib
 import logging
+import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,8 @@ from streamnngp.errors import InputError
 
 MAX_BYTES = 10_000_000
 _NULLS = ("~", "null", "Null", "NULL")
+# Text copied from a web page has no-break spaces where YAML needs plain ones.
+_LAYOUT = re.compile(r"(?:^|(?<=[:-]))[ \xa0]+", re.MULTILINE)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
@@ -86,15 +90,18 @@ class Node:
 def read(file: Path) -> Node:
     import yaml
 
+    text = _LAYOUT.sub(lambda blank: " " * len(blank[0]), _text(file))
+    if text.lstrip().startswith("```"):
+        raise InputError(f"{file} starts with a Markdown fence; remove the lines of backticks.")
     try:
-        return Node(file, "", 1, yaml.compose(_text(file), yaml.BaseLoader))
+        return Node(file, "", 1, yaml.compose(text, yaml.BaseLoader))
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
         raise InputError(
             f"{file}, line {line}: this is not YAML ({error.problem}); indent with spaces, and "
             "put single quotes around text that starts with * or holds a colon or a backslash."
         ) from None
-    except (yaml.YAMLError, RecursionError, UnicodeError):
+    except (yaml.YAMLError, RecursionError):
         raise InputError(f"{file} is not YAML text; give --catalog a catalog.") from None
 
 
@@ -106,12 +113,12 @@ def _text(file: Path) -> str:
         raise InputError(f"Cannot read {file} ({error.strerror}); check --catalog.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{file} is past the limit of {MAX_BYTES:,} bytes; check --catalog.")
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return raw.decode(encoding)
+    marked = (encoding for mark, encoding in _MARKS.items() if raw.startswith(mark))
+    with suppress(UnicodeDecodeError):
+        return raw.decode(next(marked, "utf-8-sig"))
     try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
         text = raw.decode("cp1252")
-        logging.getLogger("streamnngp").warning("%s is not UTF-8; it is read as Windows-1252", file)
-        return text
+    except UnicodeDecodeError:
+        raise InputError(f"{file} is not text in a known encoding; save it as UTF-8.") from None
+    logging.getLogger("streamnngp").warning("%s is not UTF-8; it is read as Windows-1252", file)
+    return text

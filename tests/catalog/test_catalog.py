@@ -43,6 +43,12 @@ def test_a_source_is_read_by_its_profile(store, folder, encoding):
     assert values(store) == [1, 2, 4]
 
 
+def test_no_break_spaces_from_a_web_page(folder):
+    plain = catalog.load(written(folder))
+    pasted = TEXT.replace("  ", "\xa0\xa0").replace(": ", ":\xa0")
+    assert catalog.load(written(folder, pasted)) == plain
+
+
 @pytest.mark.parametrize(("where", "kept"), [("q < 4", [3]), ("", [1, 2, 3, 4])])
 def test_given_options_come_first(store, folder, where, kept):
     store.ingest(catalog=written(folder), source="both", where=where)
@@ -89,6 +95,7 @@ def test_checksums_are_verified(store, folder):
         ("*.csv", "*.nc", r"both has no file at .*\*\.nc"),
         ("  both:", "  booth:", "did you mean booth"),
         (TEXT, "", "is empty"),
+        ("sources:", "```yaml\nsources:", "Markdown fence"),
         (TEXT, "- a.csv", "is not a mapping"),
         (TEXT, "\0\1", "not YAML"),
         pytest.param(TEXT, "[" * 600, "not YAML", id="nested"),
