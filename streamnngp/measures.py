@@ -32,7 +32,7 @@ def kl_divergence(truth: Normal, fitted: Normal) -> float:
     (tr(S_P^-1 S_Q) - log |S_P^-1 S_Q| + (m_P - m_Q)' S_P^-1 (m_P - m_Q) - n) / 2
     """
     try:
-        true_root, root = (np.linalg.cholesky(np.asarray(each[1])) for each in (truth, fitted))
+        true_root, root = (linalg.cholesky(each[1], lower=True) for each in (truth, fitted))
         shift = np.subtract(fitted[0], truth[0])
         white = linalg.solve_triangular(root, np.column_stack([true_root, shift]), lower=True)
     except ValueError as error:

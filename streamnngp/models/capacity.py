@@ -41,8 +41,8 @@ def task_bytes(name: str, model: Specification) -> int:
     linear += 12 * n * model.states
     if name == "latent-mcmc":
         return linear
-    # The factor's entries for each location, as measured. Three copies exist at once.
+    # The factor's entries a location, a little above those measured. Three copies coexist.
     axes = len(model.design.trend_axes) - (model.space.geometry == "sphere")
     solid = axes + (model.settings.time_scale is not None) > 2
-    fill = min(m * (3 * n ** (1 / 3) if solid else math.log2(n + 1)), n / 2)
+    fill = min(m**1.5 * (n ** (1 / 3) if solid else math.log2(n + 1) ** 2 / 40), n / 2)
     return linear + int(n * (30 * (m + 1) * (m + 2) + 48 * fill))

@@ -96,9 +96,10 @@ class LatentChain:
     def _update_field(self) -> None:
         self.white = self._whiten(self.w)
         white_residual = self.white_columns[-1] - self.beta @ self.white_columns[:-1]
-        known = (self.factor, self.data.weight, self._residual(), white_residual)
+        field, noise = self._variances()
+        known = (self.factor, self.data.weight, self._residual(), white_residual, field, noise)
         state = (self.w, self.white, self.sigma2, self.tau2)
-        self.sigma2, self.tau2 = gibbs.update(*known, *self._variances(), *state, _SWEEPS, self.rng)
+        self.sigma2, self.tau2 = gibbs.update(*known, *state, _SWEEPS, self.rng)
 
     def _update_beta(self) -> None:
         regressors, white_regressors = self.regressors, self.white_columns[:-1]

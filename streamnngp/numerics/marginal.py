@@ -8,6 +8,7 @@ conjugate one, and a sampler needs only two dimensions. In the terms of `conjuga
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,8 @@ def integrate(
     return float(volume - posterior.shape * np.log(posterior.scale)), posterior
 
 
-class Marginal(NamedTuple):
+@dataclass(frozen=True)
+class Marginal:
     """A density over the plane: phi's position, and log delta2."""
 
     likelihood: Likelihood

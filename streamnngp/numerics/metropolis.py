@@ -1,8 +1,9 @@
 """A Metropolis-Hastings sampler for a costly density of a few dimensions.
 
 Most proposals are independent draws from a Student t, which starts as the Laplace approximation
-and is refitted during warm-up. The rest are random-walk steps, which free a chain from any tail
-that the t covers badly. Nothing adapts after warm-up.
+and is refitted during warm-up. A few come from a far wider one, to find other modes. The rest are
+random-walk steps, which free a chain from any tail that both cover badly. Nothing adapts after
+warm-up.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,25 +16,33 @@ from scipy import optimize, special
 Density = Callable[[np.ndarray], tuple[float, Any]]  # the log density, and what to yield there
 
 _DEGREES = 5
-_WALK_EVERY = 6
+_WIDE_SHARE, _WIDE_SCALE = 0.15, 2.5
+_WALK_EVERY = 8
 _DIFFERENCE = 0.05
 _LEAST_CURVATURE = 0.25
 _PRIOR_POINTS = 10  # the weight of the proposal before a refit, in effective points
 
 
 class Proposal(NamedTuple):
-    """A Student t with the scale matrix root root'."""
+    """A Student t with the scale matrix root root', mixed with a wide one."""
 
     center: np.ndarray
     root: np.ndarray
 
     def draw(self, rng: np.random.Generator) -> np.ndarray:
-        spread = np.sqrt(_DEGREES / rng.chisquare(_DEGREES))
-        return self.center + spread * self.root @ rng.standard_normal(len(self.center))
+        white = rng.standard_normal(len(self.center)) * np.sqrt(_DEGREES / rng.chisquare(_DEGREES))
+        wide = rng.random() < _WIDE_SHARE
+        return self.center + (_WIDE_SCALE * white if wide else self.root @ white)
+
+    def dispersed(self, rng: np.random.Generator) -> np.ndarray:
+        """A start for a chain, spread enough for R-hat to mean something."""
+        return self.center + 2 * self.root @ rng.standard_normal(len(self.center))
 
     def log_density(self, point: np.ndarray) -> float:
-        white = np.linalg.solve(self.root, point - self.center)
-        return float(-(_DEGREES + len(white)) / 2 * np.log1p(white @ white / _DEGREES))
+        offset = point - self.center
+        near = _log_student(np.linalg.solve(self.root, offset)) - np.linalg.slogdet(self.root)[1]
+        wide = _log_student(offset / _WIDE_SCALE) - len(point) * np.log(_WIDE_SCALE)
+        return float(np.logaddexp(np.log(1 - _WIDE_SHARE) + near, np.log(_WIDE_SHARE) + wide))
 
     def refitted(self, points: np.ndarray, log_weights: np.ndarray) -> "Proposal":
         """Moved towards the importance-weighted moments of its own draws."""
@@ -45,6 +54,10 @@ class Proposal(NamedTuple):
         spread = (points - center).T * weights @ (points - center)
         scale = trust * spread + (1 - trust) * self.root @ self.root.T
         return Proposal(center, np.linalg.cholesky(scale))
+
+
+def _log_student(white: np.ndarray) -> float:
+    return -(_DEGREES + len(white)) / 2 * np.log1p(white @ white / _DEGREES)
 
 
 def mode_of(density: Density, start: np.ndarray) -> np.ndarray:
@@ -74,8 +87,7 @@ def sample(
     density: Density, proposal: Proposal, rng: np.random.Generator, warmup: int, samples: int
 ) -> Iterator[Any]:
     """What `density` gives at each of a chain's states after warm-up."""
-    point = proposal.center + 2 * proposal.root @ rng.standard_normal(len(proposal.center))
-    height, found = density(point)
+    height, found = density(point := proposal.dispersed(rng))
     if not np.isfinite(height):
         height, found = density(point := proposal.center)
     tried: list[tuple[np.ndarray, float]] = []

@@ -75,7 +75,7 @@ def _sample_field(
     problem: Problem, proposal: Proposal, rng: np.random.Generator, count: int, kept: np.ndarray
 ) -> Chain:
     model, marginal = problem.model, problem.marginal()
-    start = marginal(proposal.draw(rng))[1] or marginal(proposal.center)[1]
+    start = marginal(proposal.dispersed(rng))[1] or marginal(proposal.center)[1]
     assert start is not None
     data = (problem.tile(), problem.scatter, model.observations, model.settings.correlation)
     chain = LatentChain(*data, problem.priors, start, rng)

@@ -61,7 +61,7 @@ def _states(fields: list[Field]) -> Bundle:
     w = np.empty((count, fields[0].w.shape[1]), np.float32)
     for number, field in enumerate(fields):
         samples[number :: len(fields)], w[number :: len(fields)] = field.samples, field.w
-    mean = sum(field.mean * len(field.w) for field in fields) / count
+    mean = np.average([each.mean for each in fields], 0, [len(each.w) for each in fields])
     beta = samples[:, len(SCALARS) :]
     beta += mean[: beta.shape[1]] - beta.mean(axis=0)
     w += mean[beta.shape[1] :] - w.mean(axis=0, dtype=float)
