@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -12,7 +13,7 @@ import numpy as np
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.errors import InputError
+from streamnngp.errors import InputError, StreamNNGPError
 from streamnngp.jobs import contents, predictors, summaries
 from streamnngp.models.prediction import Outputs, Predictor, bytes_per_target, has_variances
 from streamnngp.models.specification import Fit
@@ -28,6 +29,8 @@ from streamnngp.writers.destination import absolute, check_place, staged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+logger = logging.getLogger("streamnngp")
 
 _JOINT_LOCATIONS = 400_000  # joint maps take a second fit, which beyond this is not worth its time
 _PIXELS = (20_000, 120_000)  # one for each observation, within these bounds
@@ -49,6 +52,15 @@ def report(session: Session, runner: Runner, budget: Budget, out: Path | None) -
         "held_out": findings.diagnostics and findings.diagnostics.summary(),
         "warnings": warnings_about(findings),
     }
+
+
+def after_run(session: Session, runner: Runner, budget: Budget) -> str | None:
+    """The page beside the store. A job's results stand even if it cannot be written."""
+    try:
+        return str(report(session, runner, budget, None)["out"])
+    except StreamNNGPError as error:
+        logger.warning("No report was written. %s", error)
+        return None
 
 
 def figures(session: Session, runner: Runner, budget: Budget) -> dict[str, Figure]:

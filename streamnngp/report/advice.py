@@ -11,11 +11,12 @@ from streamnngp.report.findings import Findings
 _NARROW, _WIDE = 0.88, 0.995  # coverages of 95% intervals
 _ENOUGH_HELD_OUT = 200
 _OUTLIER_SDS, _OUTLIER_SHARE = 5.0, 0.005
+_BEYOND_SHARE = 0.05  # of the map
 _MANY_ITERATIONS = 100
 
 
 def warnings_about(findings: Findings) -> list[str]:
-    found = [*findings.tuning.get("warnings", ()), *_about_fit(findings)]
+    found = [*findings.tuning.get("warnings", ()), *_about_fit(findings), *_about_map(findings)]
     if findings.diagnostics:
         found += _about_held_out(findings.diagnostics)
     return [f"{each.rstrip('.')}." for each in found]
@@ -51,6 +52,17 @@ def _about_fit(findings: Findings) -> Iterator[str]:
         )
     if findings.diagnostics is None:
         yield "Nothing could be predicted from held-out data here, so the model is unchecked"
+
+
+def _about_map(findings: Findings) -> Iterator[str]:
+    low, high = (findings.store["value"][end] for end in ("min", "max"))
+    mean = findings.maps["median" if findings.logarithmic else "mean"].values
+    share = np.mean((mean < low) | (mean > high))
+    if share > _BEYOND_SHARE and high > low:
+        yield (
+            f"{share:.0%} of the map lies outside the range of the observed values, which is "
+            "extrapolation; --max-distance or --mask keeps predictions near the data"
+        )
 
 
 def _about_held_out(checked: Diagnostics) -> Iterator[str]:

@@ -176,12 +176,29 @@ def test_a_bad_or_stale_fit_is_called_so(tmp_path):
     assert "understate the uncertainty" in warnings
 
 
+def test_extrapolation_is_called_so(tmp_path):
+    frame = table(300).query("x + y < 1")
+    store = store_of(frame.assign(v=frame.x + frame.y + frame.c / 1000), tmp_path)
+    store.fit(**GIVEN, trend="linear")
+    (warning,) = (each for each in written(store)["warnings"] if "extrapolation" in each)
+    assert 35 < int(warning.split("%")[0]) < 55
+
+
 def test_the_surface_of_a_grid_search_is_the_one_shown(tmp_path):
     store = store_of(plain(200), tmp_path)
     tuned = store.tune(phi_grid=[1, 3, 9], delta2_grid=[0.01, 0.3], neighbors=8)
     store.fit(draws=0)
     shown = figures(store)["tuning"].axes[0].collections[0].get_array()
     assert shown.T.ravel().tolist() == [point["score"] for point in tuned.surface]
+
+
+def test_a_run_survives_a_page_that_cannot_be_written(tmp_path, caplog):
+    store = store_of(table(30), tmp_path)
+    store.fit(**GIVEN)
+    (tmp_path / "store.report.html").mkdir()
+    with running(store) as job:
+        assert report.after_run(*job) is None
+    assert "No report was written" in caplog.text
 
 
 def test_refusals(store, tmp_path):
