@@ -23,8 +23,9 @@ CELLS_ACROSS = 180
 
 
 def agrees(found: float, listed: str) -> bool:
-    """To the digits that are listed."""
-    return abs(found - float(listed)) <= 0.51 * 10.0 ** -len(listed.strip().partition(".")[2])
+    """To the digits that are listed, which come from unpacking in single precision."""
+    rounding = 0.5 * 10.0 ** -len(listed.strip().partition(".")[2])
+    return abs(found - float(listed)) <= rounding + abs(found) * 2.0**-24
 
 
 def seam(mean: xr.DataArray) -> str:

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 from scipy.spatial import KDTree
 
-from streamnngp import InputError, Store
+from streamnngp import InputError, Store, cli
 from tests.fields import predictions, saved, store_of, table
 
 REGION = {"grid": 0.05, "region": "0,1,0,1"}
@@ -199,3 +199,12 @@ def test_run_checks_the_mask_before_it_fits(tmp_path, land):
     with pytest.raises(InputError, match="--mask-where"):
         store.run(file, value="v", mask=land, mask_where="land ==", **options)
     assert not store.path.exists()
+
+
+@pytest.mark.xfail(strict=True, reason="the command looks for a variable called mean")
+def test_the_command_writes_a_median_without_a_mean(tmp_path):
+    store, out = store_of(table(30), tmp_path), tmp_path / "map.csv"
+    store.fit(**MODEL | {"draws": 0}, transform="log")
+    options = ["--grid=0.5", f"--out={out}", "--scheduler=synchronous"]
+    assert cli.run(["predict", str(store.path), *options]) == 0
+    assert list(pd.read_csv(out)) == ["x", "y", "median", "latent_mean"]
