@@ -2,9 +2,13 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import Any, TypedDict
 
+import xarray as xr
+
 StrPath = str | os.PathLike[str]
+Readable = StrPath | xr.DataArray | xr.Dataset
 Names = str | Sequence[str] | None
 Numbers = str | Sequence[float] | None
 
@@ -71,15 +75,29 @@ class SearchOptions(TypedDict, total=False):
 
 
 class TargetOptions(TypedDict, total=False):
-    at: StrPath | None
+    at: Readable | None
     grid: float | None
     region: Numbers
-    like: StrPath | None
+    like: Readable | None
     when: str | None
-    mask: StrPath | None
+    mask: Readable | None
     mask_where: str | None
     max_distance: float | None
     out: StrPath | None
+
+
+class ChangeOptions(TypedDict, total=False):
+    remove: StrPath | Sequence[StrPath] | None
+    replace: bool | None
+    window: str | timedelta | None
+    retune: bool | None
+
+
+class PollingOptions(TypedDict, total=False):
+    pattern: str | None
+    interval: float | None
+    settle: float | None
+    once: bool | None
 
 
 class FileOptions(ReadingOptions, RunningOptions, total=False):
@@ -96,6 +114,14 @@ class TuneOptions(SearchOptions, FitOptions, total=False):
 
 class RunOptions(ReadingOptions, SearchOptions, FitOptions, TargetOptions, total=False):
     method: Names
+
+
+class UpdateOptions(ChangeOptions, ReadingOptions, FitOptions, total=False):
+    pass
+
+
+class WatchOptions(PollingOptions, ReadingOptions, FitOptions, TargetOptions, total=False):
+    window: str | timedelta | None
 
 
 class ScoreOptions(FileOptions, total=False):

@@ -8,7 +8,20 @@ import xarray as xr
 
 from streamnngp import options as groups
 from streamnngp.engine.cluster import Resources
-from streamnngp.jobs import contents, fit, ingest, predict, run, score, sources, summaries, tune
+from streamnngp.jobs import (
+    contents,
+    fit,
+    ingest,
+    predict,
+    run,
+    score,
+    sources,
+    summaries,
+    tune,
+    update,
+    verify,
+    watch,
+)
 from streamnngp.jobs.targets import as_time
 from streamnngp.models import settings
 from streamnngp.options import StrPath, split
@@ -79,6 +92,44 @@ class Store:
             fit.fit(session, runner, budget, model)
             return as_dataset(summaries.of_fit(session.manifest))
 
+    def update(self, *files: Files, **options: Unpack[groups.UpdateOptions]) -> xr.Dataset:
+        """Add files, drop granules, and bring the fit up to date with its parameters unchanged."""
+        reading, model, changes, running = split(
+            options,
+            groups.ReadingOptions,
+            groups.ModelOptions,
+            groups.ChangeOptions,
+            groups.RunningOptions,
+        )
+        job, found = update.Update.checked(model, **changes), sources.resolve(files, reading)
+        resources = self._resources(running)
+        with (
+            repository.writing(self.path, create=bool(files)) as session,
+            resources.start() as cluster,
+        ):
+            return as_dataset(job.with_files(session, *cluster, *found))
+
+    def watch(self, folder: StrPath, **options: Unpack[groups.WatchOptions]) -> xr.Dataset:
+        """Update as files arrive in a folder, writing `out` after each batch, until interrupted."""
+        reading, model, window, polling, where, running = split(
+            options,
+            groups.ReadingOptions,
+            groups.ModelOptions,
+            ("window",),
+            groups.PollingOptions,
+            groups.TargetOptions,
+            groups.RunningOptions,
+        )
+        changes = update.Update.checked(model, replace=True, **window)
+        job = watch.Watch.checked(self.path, Path(folder), changes, reading, where, **polling)
+        with self._resources(running).start() as cluster:
+            return as_dataset(job.follow(*cluster))
+
+    def verify(self) -> xr.Dataset:
+        """Check every file against its checksum. `ok` says whether all is well."""
+        with repository.reading(self.path) as session:
+            return as_dataset(verify.verify(session))
+
     def predict(self, **options: Unpack[groups.PredictOptions]) -> xr.Dataset:
         """Predict `at` a file's locations, on a `grid` of this step, or `like` a file's grid.
 
@@ -107,7 +158,7 @@ class Store:
         with repository.reading(self.path) as session:
             reader = sources.reading_with(session.manifest, reading)
             with self._resources(running).start() as (runner, budget):
-                return as_dataset(score.score(session, runner, budget, reader, Path(file), **how))
+                return as_dataset(score.score(session, runner, budget, reader, file, **how))
 
     def info(self) -> xr.Dataset:
         """What the store holds."""

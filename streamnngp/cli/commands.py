@@ -103,7 +103,7 @@ def fit(store: str, json: bool, **options: Any) -> None:
 def predict(store: str, json: bool, **options: Any) -> None:
     """Predict at points, on a grid, or on another file's grid."""
     with _open(store).predict(**options) as result:
-        mean = result["mean"]
+        mean = result["mean" if "mean" in result else "median"]
         summary = {"out": options["out"], "n": mean.size, "shape": list(mean.shape)}
         text.show(
             summary | {"variables": list(result.data_vars), "method": result.attrs["method"]},
@@ -123,6 +123,50 @@ def predict(store: str, json: bool, **options: Any) -> None:
 def score(store: str, file: str, json: bool, **options: Any) -> None:
     """Predict at FILE's locations and compare with its values."""
     text.show(_open(store).score(file, **options), json, text.plain)
+
+
+@commands.command()
+@flags.store
+@flags.files
+@flags.repeated("remove", "NAME", "Drop the granule with this file name or id.")
+@flags.switch("replace", "Drop the granules that have a new file's name.")
+@flags.window
+@flags.switch("retune", "Choose the parameters again.")
+@flags.reading
+@flags.model
+@flags.running
+def update(store: str, files: tuple[str, ...], json: bool, **options: Any) -> None:
+    """Add or drop granules, and refresh the fit around what changed."""
+    text.show(_open(store).update(*files, **options), json, text.updated)
+
+
+@commands.command()
+@flags.store
+@click.argument("folder", metavar="DIR")
+@flag("pattern", "GLOB", "The files to take [default: *].")
+@flag("interval", "SECONDS", "How often to look [default: 2].", float)
+@flag("settle", "SECONDS", "How long a file must stand unchanged [default: 2].", float)
+@flags.switch("once", "Stop when the files that are there are done.")
+@flags.window
+@flags.targets
+@flag("out", "FILE", "The map, replaced after each batch: .nc, .zarr, .csv, .parquet or .tif.")
+@flags.reading
+@flags.model
+@flags.running
+def watch(store: str, folder: str, json: bool, **options: Any) -> None:
+    """Update the store and the map as files arrive in DIR, until Ctrl-C."""
+    text.show(_open(store).watch(folder, **options), json, text.watched)
+
+
+@commands.command()
+@flags.store
+@flags.json
+def verify(store: str, json: bool) -> None:
+    """Check a store against its checksums. Exits with 1 if anything is damaged."""
+    result = _open(store).verify()
+    text.show(result, json, text.verified)
+    if not result.ok:
+        raise click.exceptions.Exit(1)
 
 
 @commands.command()

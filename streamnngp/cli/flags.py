@@ -12,6 +12,10 @@ def flag(name: str, metavar: str, help: str, type: Any = str) -> Decorator:
     return click.option(f"--{name}", metavar=metavar, help=help, type=type)
 
 
+def switch(name: str, help: str) -> Decorator:
+    return click.option(f"--{name}", is_flag=True, default=None, help=help)
+
+
 def repeated(name: str, metavar: str, help: str) -> Decorator:
     return click.option(
         f"--{name}",
@@ -109,6 +113,7 @@ search = group(
     flag("phi-grid", "A,B,...", "The values that cv tries [default: a wide range, refined]."),
     flag("delta2-grid", "A,B,...", "Likewise."),
 )
+window = flag("window", "SPAN", "Drop granules this much older than the newest, as in 8d or 36h.")
 predictor = flag(
     "method", "NAME", "neighbors (the paper's), joint, or auto [default]: joint in gaps."
 )

@@ -24,6 +24,10 @@ class Progress:
         self.seconds: dict[str, float] = {}
         self._bar: Any = None
 
+    def reset(self) -> None:
+        """Forget the measurements, for another job."""
+        self.seconds, self.peak_bytes = {}, {}
+
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
         if not (self.show or self.watch_memory):

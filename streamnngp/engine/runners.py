@@ -42,7 +42,7 @@ def run_each(
 ) -> list[Any]:
     """`function(item, *args)` for each item, as independent tasks."""
     steps = {number: Step(function, (item, *args)) for number, item in enumerate(items)}
-    return runner.run(name, steps, list(steps))
+    return runner.run(name, steps, list(steps)) if steps else []
 
 
 class InlineRunner:

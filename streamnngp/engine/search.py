@@ -68,3 +68,10 @@ def fetch(shelf: Shelf, folder: str, name: str, ids: np.ndarray) -> np.ndarray:
         np.take(shelf.get(f"{folder}/{tile}")[name], rows, axis=0) for tile, _, rows in by_tile(ids)
     ]
     return np.concatenate(parts) if parts else shelf.get(f"{folder}/0")[name][:0].copy()
+
+
+def fetch_ranks(shelf: Shelf, ids: np.ndarray) -> np.ndarray:
+    tiling, ranks = Tiling.on(shelf), np.empty(len(ids), np.uint64)
+    for tile, places, rows in by_tile(ids):
+        ranks[places] = tiling.tree(shelf, tile).ranks[rows]
+    return ranks

@@ -6,11 +6,11 @@ A location's id is its tile's number in the high 32 bits and its row there in th
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamnngp.engine.runners import Runner, Step, run_each
+from streamnngp.engine.runners import Runner, run_each
 from streamnngp.numerics import ordering as orderings
 from streamnngp.numerics.cells import highest_cut
 from streamnngp.numerics.neighbors import SearchTree, build_tree
@@ -30,7 +30,16 @@ class Rows(NamedTuple):
     columns: np.ndarray  # (n, q), regressors and response
 
 
-Chunk = Callable[[], Rows]
+class TalliedRows(NamedTuple):
+    """Rows with whole numbers that pooling adds up. The first counts observations."""
+
+    points: np.ndarray
+    weight: np.ndarray
+    columns: np.ndarray
+    tallies: np.ndarray  # (n, k)
+
+
+Chunk = Callable[[], Rows | TalliedRows]
 
 
 class Tiling(NamedTuple):
@@ -40,6 +49,7 @@ class Tiling(NamedTuple):
     boxes: np.ndarray  # (tiles, 2, d)
     lead_rows: np.ndarray  # (tiles,), the row of lowest rank
     lead_ranks: np.ndarray  # (tiles,)
+    leads: np.ndarray  # (tiles, d), its point
     cuts: np.ndarray  # (tiles - 1,), the heights of the cuts between tiles
 
     @classmethod
@@ -52,22 +62,31 @@ class Tiling(NamedTuple):
         tree.ranks[self.lead_rows[tile]] = self.lead_ranks[tile]
         return tree
 
+    def summary(self, tile: int) -> tuple[Any, ...]:
+        """One tile's part of every field but `cuts`."""
+        return tuple(each[tile] for each in self[:-1])
+
 
 class Totals(NamedTuple):
-    """Weighted sums over all the data."""
+    """Weighted sums over the data."""
 
     scatter: np.ndarray  # (q, q), of repeats about their locations' means
     squares: np.ndarray  # (q,), of those means
 
 
-class _Built(NamedTuple):
+class Built(NamedTuple):
     size: int
-    box: np.ndarray
-    lead_row: int
-    lead_rank: int
-    lead: np.ndarray
-    scatter: np.ndarray
-    squares: np.ndarray
+    summary: tuple[Any, ...]
+    totals: Totals
+    emptied: np.ndarray  # the tallies of locations that lost all their observations
+
+
+def ids_of(tile: int, count: int) -> np.ndarray:
+    return (int(tile) << ROW_BITS) + np.arange(count)
+
+
+def sampling_rate(tile_size: int) -> float:
+    return min(_SAMPLE_PER_TILE / tile_size, 1.0)
 
 
 def build_tiles(
@@ -81,30 +100,41 @@ def build_tiles(
 ) -> tuple[Tiling, Totals]:
     """Put each tile's search tree on `shelf` and its pooled data on `scratch`."""
     cells = _choose_cells(runner, chunks, observations, tile_size, strips=ordering == "x")
-    pieces = defaultdict(list)
-    for number, starts in enumerate(
-        run_each(runner, "scatter", _scatter, enumerate(chunks), cells, scratch)
-    ):
-        for cell in np.flatnonzero(np.diff(starts)):
-            pieces[cell].append((number, starts[cell], starts[cell + 1]))
-    steps = {
-        tile: Step(_build, (tile, np.array(pieces[cell]), ordering, tile_size, shelf, scratch))
-        for tile, cell in enumerate(sorted(pieces))
-    }
-    built = runner.run("order", steps, list(steps))
-    scratch.drop("scattered")
+    built = build_cells(runner, chunks, cells, ordering, tile_size, shelf, scratch).values()
+    totals = (np.sum(each, axis=0) for each in zip(*(tile.totals for tile in built), strict=True))
+    return index_tiles([tile.summary for tile in built], ordering, shelf), Totals(*totals)
 
-    counts, boxes, lead_rows, ranks, leads, scatters, squares = zip(*built, strict=True)
-    lead_points, lead_ranks = np.array(leads), np.array(ranks, np.uint64)
-    pairs = pairwise(lead_points)
-    cuts = np.array(
-        [highest_cut(np.minimum(a, b), np.maximum(a, b))[0] for a, b in pairs], np.int32
-    )
+
+def build_cells(
+    runner: Runner,
+    chunks: Sequence[Chunk],
+    cells: Partition,
+    ordering: str,
+    tile_size: int,
+    shelf: Shelf,
+    scratch: Shelf,
+) -> dict[int, Built]:
+    """Make a tile of each cell that has rows, numbering them in order. Returns them by cell."""
+    pieces = defaultdict(list)
+    scattered = run_each(runner, "scatter", _scatter, enumerate(chunks), cells, scratch)
+    for number, starts in enumerate(scattered):
+        for cell in np.flatnonzero(np.diff(starts)).tolist():
+            pieces[cell].append((number, starts[cell], starts[cell + 1]))
+    tiles = [(tile, np.array(pieces[cell])) for tile, cell in enumerate(sorted(pieces))]
+    built = run_each(runner, "order", _build, tiles, ordering, tile_size, shelf, scratch)
+    scratch.drop("scattered")
+    return dict(zip(sorted(pieces), built, strict=True))
+
+
+def index_tiles(summaries: Sequence[tuple[Any, ...]], ordering: str, shelf: Shelf) -> Tiling:
+    counts, boxes, lead_rows, lead_ranks, leads = map(np.array, zip(*summaries, strict=True))
+    heights = [highest_cut(np.minimum(a, b), np.maximum(a, b))[0] for a, b in pairwise(leads)]
+    cuts = np.array(heights, np.int32)
     if ordering == "multiscale":
-        lead_ranks = orderings.multiscale_ranks(lead_points, cuts)
-    tiling = Tiling(np.array(counts), np.array(boxes), np.array(lead_rows), lead_ranks, cuts)
+        lead_ranks = orderings.multiscale_ranks(leads, cuts)
+    tiling = Tiling(counts, boxes, lead_rows, lead_ranks, leads, cuts)
     shelf.put("tiles/index", tiling._asdict())
-    return tiling, Totals(np.sum(scatters, axis=0), np.sum(squares, axis=0))
+    return tiling
 
 
 def _choose_cells(
@@ -112,7 +142,7 @@ def _choose_cells(
 ) -> Partition:
     if observations <= tile_size:
         return partition(np.empty((0, 1)), np.zeros(1), np.zeros(1), 0, strips)
-    rate = min(_SAMPLE_PER_TILE / tile_size, 1.0)
+    rate = sampling_rate(tile_size)
     samples, lows, highs = zip(*run_each(runner, "sample", _sample, chunks, rate), strict=True)
     low, high = np.min(lows, axis=0), np.max(highs, axis=0)
     return partition(np.concatenate(samples), low, high, rate * tile_size, strips)
@@ -128,40 +158,62 @@ def _scatter(numbered: tuple[int, Chunk], cells: Partition, scratch: Shelf) -> n
     number, chunk = numbered
     rows = chunk()
     order, starts = group(locate(cells, rows.points), cells.cells)
-    grouped = Rows(*(np.take(each, order, axis=0) for each in rows))
-    scratch.put(f"scattered/{number}", grouped._asdict())
+    grouped = {name: np.take(each, order, axis=0) for name, each in rows._asdict().items()}
+    scratch.put(f"scattered/{number}", grouped)
     return starts
 
 
 def _collect(pieces: np.ndarray, tile_size: int, scratch: Shelf) -> Pooled:
     """Pool a tile's rows as they come, for one location may have any number of repeats."""
-    held: list[tuple[np.ndarray, ...]] = []
-    fresh, scatter = 0, 0.0
+    held: list[TalliedRows] = []
+    fresh, scatters = 0, []
     for index, (number, start, stop) in enumerate(pieces):
-        held.append(tuple(a[start:stop].copy() for a in Rows(**scratch.get(f"scattered/{number}"))))
+        arrays = {
+            name: a[start:stop].copy() for name, a in scratch.get(f"scattered/{number}").items()
+        }
+        arrays.setdefault("tallies", np.sign(arrays["weight"]).astype(np.int32)[:, None])
+        held.append(TalliedRows(**arrays))
         fresh += stop - start
         if fresh > 2 * tile_size or index == len(pieces) - 1:
-            pooled = pool(*(np.concatenate(parts) for parts in zip(*held, strict=True)))
-            scatter = scatter + pooled.scatter  # type: ignore[assignment]
-            held, fresh = [(pooled.points, pooled.weight, pooled.columns)], 0
-    return pooled._replace(scatter=np.asarray(scatter))
+            pooled = pool(*map(np.concatenate, zip(*held, strict=True)))
+            scatters.append(pooled.scatter)
+            held, fresh = [TalliedRows(pooled.points, *pooled[2:5])], 0
+    return pooled._replace(scatter=np.sum(scatters, axis=0))
 
 
 def _build(
-    tile: int, pieces: np.ndarray, ordering: str, tile_size: int, shelf: Shelf, scratch: Shelf
-) -> _Built:
+    numbered: tuple[int, np.ndarray], ordering: str, tile_size: int, shelf: Shelf, scratch: Shelf
+) -> Built:
+    tile, pieces = numbered
     pooled = _collect(pieces, tile_size, scratch)
-    if ordering == "multiscale":
-        ranks = orderings.multiscale_ranks(pooled.points, pooled.cuts)
-    elif ordering == "x":
-        ranks = orderings.coordinate_ranks(pooled.points, tile)
-    else:
-        ranks = orderings.random_ranks(pooled.points)
-    tree, order = build_tree(pooled.points, ranks, pooled.cuts)
+    totals, tallied = (
+        Totals(pooled.scatter, pooled.weight @ pooled.columns**2),
+        pooled.tallies.shape[1] > 1,
+    )
+    # Among plain rows, a location without observations is a latent node, and stays.
+    gone = (pooled.tallies[:, 0] == 0) & tallied
+    emptied = pooled.tallies[gone]
+    if gone.all():
+        return Built(0, (), totals, emptied)
+    if gone.any():
+        pooled = pool(*(each[~gone] for each in (pooled.points, *pooled[2:5])))
+    tree, order = build_tree(pooled.points, _ranks(pooled, ordering, tile), pooled.cuts)
     shelf.put(f"tiles/{tile}", tree._asdict())
-    data = {"weight": pooled.weight[order], "columns": np.take(pooled.columns, order, axis=0)}
-    scratch.put(f"data/{tile}", data)
+    weight, columns, tallies = (np.take(each, order, axis=0) for each in pooled[2:5])
+    scratch.put(
+        f"data/{tile}",
+        {"weight": weight, "columns": columns, "count": tallies[:, 0].astype(np.int32)},
+    )
+    if tallied:
+        scratch.put(f"tallies/{tile}", {"tallies": tallies})
     lead = int(np.argmin(tree.ranks))
-    box, point = tree.boxes[0].copy(), tree.points[lead].copy()
-    squares = pooled.weight @ pooled.columns**2
-    return _Built(len(order), box, lead, int(tree.ranks[lead]), point, pooled.scatter, squares)
+    summary = (len(order), tree.boxes[0].copy(), lead, tree.ranks[lead], tree.points[lead].copy())
+    return Built(len(order), summary, totals, emptied)
+
+
+def _ranks(pooled: Pooled, ordering: str, tile: int) -> np.ndarray:
+    if ordering == "multiscale":
+        return orderings.multiscale_ranks(pooled.points, pooled.cuts)
+    if ordering == "x":
+        return orderings.coordinate_ranks(pooled.points, tile)
+    return orderings.random_ranks(pooled.points)

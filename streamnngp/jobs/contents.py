@@ -1,7 +1,7 @@
 """What a version of a store holds, in the terms of the layers that use it."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -10,8 +10,9 @@ from streamnngp.errors import InputError
 from streamnngp.models.observations import Observations
 from streamnngp.models.specification import Fit
 from streamnngp.readers import Schema
+from streamnngp.records import Batch
 from streamnngp.storage.granules import CHUNK_ROWS, Columns, read_pieces
-from streamnngp.storage.manifest import Manifest
+from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import FITS, OBSERVATIONS, Session
 from streamnngp.storage.shelves import DiskShelf
 
@@ -32,14 +33,12 @@ def batch_rows(manifest: Manifest, budget: Budget) -> int:
     return budget.rows(200 + 64 * len(columns(manifest).arrays()), 2 * CHUNK_ROWS)
 
 
-def observations(session: Session, budget: Budget) -> Observations:
-    """The store's observations. Small granules share a chunk, and large ones fill several."""
-    require_observations(session)
-    manifest = session.manifest
-    layout, size = columns(manifest), batch_rows(manifest, budget)
+def readers(
+    session: Session, granules: Iterable[Granule], budget: Budget
+) -> list[Callable[[], Batch]]:
+    """Chunks of some granules. Small granules share a chunk, and large ones fill several."""
+    size, room = batch_rows(session.manifest, budget), 0
     chunks: list[list[Any]] = []
-    room = 0
-    granules = sorted(manifest.granules, key=lambda granule: granule.id)
     for granule in granules:
         for start in range(0, granule.statistics.count, size):
             rows = range(granule.statistics.count)[start : start + size]
@@ -48,8 +47,15 @@ def observations(session: Session, budget: Budget) -> Observations:
                 room = size
             chunks[-1].append((session.root / OBSERVATIONS / granule.id, rows))
             room -= len(rows)
+    return [partial(read_pieces, columns(session.manifest), pieces) for pieces in chunks]
+
+
+def observations(session: Session, budget: Budget) -> Observations:
+    require_observations(session)
+    manifest, layout = session.manifest, columns(session.manifest)
+    granules = sorted(manifest.granules, key=lambda granule: granule.id)
     return Observations(
-        [partial(read_pieces, layout, pieces) for pieces in chunks],
+        readers(session, granules, budget),
         manifest.statistics,
         manifest.geometry,
         tuple(each.name for each in layout.coordinates),

@@ -1,5 +1,6 @@
 """Fits a model to the store's observations, and commits it."""
 
+import json
 import logging
 import uuid
 from collections.abc import Mapping
@@ -12,7 +13,8 @@ from streamnngp.engine.runners import Runner
 from streamnngp.jobs import contents, tune
 from streamnngp.models.fitting import fit_model
 from streamnngp.models.layout import Workspace
-from streamnngp.models.specification import specify
+from streamnngp.models.settings import Settings
+from streamnngp.models.specification import Fit, specify
 from streamnngp.storage.repository import FITS, Session
 from streamnngp.storage.shelves import DiskShelf
 from streamnngp.tuning.request import Request
@@ -22,22 +24,50 @@ logger = logging.getLogger("streamnngp")
 
 def fit(session: Session, runner: Runner, budget: Budget, given: Mapping[str, Any]) -> None:
     """Tunes first if the given options and the store's tuning leave something open."""
-    manifest = session.manifest
-    if (settings := tune.settings_for(manifest, given)) is None:
-        manifest = tune.tune(session, runner, budget, Request(given), asked=False)
-        settings = tune.settings_for(manifest, given)
-        assert settings is not None and manifest.tuning is not None
-        for reason in manifest.tuning["report"]["reasons"]:
-            logger.info("%s", reason)
+    if (settings := tune.settings_for(session.manifest, given)) is None:
+        retune(session, runner, budget, Request(given), asked=False)
+        settings = tune.settings_for(session.manifest, given)
+        assert settings is not None
+    fit_afresh(session, runner, budget, settings, given)
+
+
+def retune(session: Session, runner: Runner, budget: Budget, request: Request, asked: bool) -> None:
+    """Tune for a fit that follows. The tuning is committed with that fit."""
+    session.manifest = tune.tune(session, runner, budget, request, asked)
+    assert session.manifest.tuning is not None
+    for reason in session.manifest.tuning["report"]["reasons"]:
+        logger.info("%s", reason)
+
+
+def fit_afresh(
+    session: Session, runner: Runner, budget: Budget, settings: Settings, given: Mapping[str, Any]
+) -> None:
+    """Takes up the finished stages of the same fit, if that was killed."""
     data = contents.observations(session, budget)
-    shelf, scratch = DiskShelf(session.folder("fit")), DiskShelf(session.folder("work"))
-    result = fit_model(Workspace(runner, budget, shelf, scratch), specify(data, settings), data)
+    job = json.dumps([contents.fingerprint(session.manifest), settings.to_json(), vars(budget)])
+    shelf, scratch = (DiskShelf(folder) for folder in session.resumable(job, "fit", "work"))
+    work = Workspace(runner, budget, shelf, scratch, resumable=True)
+    save(session, runner, fit_model(work, specify(data, settings), data), shelf, settings, given)
+
+
+def save(
+    session: Session,
+    runner: Runner,
+    result: Fit,
+    shelf: DiskShelf,
+    settings: Settings,
+    given: Mapping[str, Any],
+) -> None:
+    """`settings` and `given` are kept for updates: the former before defaults were filled in."""
     saved = {
         "folder": (folder := uuid.uuid4().hex),
         "granules": contents.fingerprint(session.manifest),
+        "granule_ids": sorted(granule.id for granule in session.manifest.granules),
+        "given": dict(given),
+        "default_prior": settings.sigma2_prior is None,
         "result": result.to_json(),
         "peak_bytes": dict(runner.progress.peak_bytes),
         "seconds": dict(runner.progress.seconds),
     }
     with runner.progress.stage("save"):
-        session.commit(replace(manifest, fit=saved), {shelf.root: Path(FITS, folder)})
+        session.commit(replace(session.manifest, fit=saved), {shelf.root: Path(FITS, folder)})

@@ -1,8 +1,9 @@
 """Files into the store: all of them, or none."""
 
-import logging
+import json
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,15 @@ from streamnngp.errors import InputError
 from streamnngp.jobs import contents
 from streamnngp.jobs.sources import Source, keep, reading_with
 from streamnngp.numerics.geometry import GEOMETRIES
-from streamnngp.readers import Labelled, Reading, Schema, describe, read_observations
+from streamnngp.readers import Labelled, Reading, Schema, describe, last_time, read_observations
 from streamnngp.records import Batch
+from streamnngp.storage import integrity
 from streamnngp.storage.granules import write_granule
 from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import OBSERVATIONS, Session
 from streamnngp.storage.statistics import Statistics
 
-logger = logging.getLogger("streamnngp")
+_ARRAYS, _OUTCOME = "arrays", "outcome.json"
 
 
 def prepare(
@@ -75,23 +77,50 @@ def read(
     files: Sequence[Source],
 ) -> tuple[Manifest, dict[Path, Path], list[dict[str, Any]]]:
     """The manifest and moves that would add the files' granules, and what became of each file."""
-    folders = [session.folder("granule") for _ in files]
+    files = list(
+        {id(file) if isinstance(file, Labelled) else str(file): file for file in files}.values()
+    )
+    folders = [_folder(session, file, manifest, reading) for file in files]
     rows = contents.batch_rows(manifest, budget)
     with runner.progress.stage("read"):
         results = _read_all(runner, list(zip(files, folders, strict=True)), manifest, reading, rows)
 
     granules = {granule.id: granule for granule in manifest.granules}
-    moves, reports = {}, []
+    held, moves, reports = {each.id for each in session.manifest.granules}, {}, []
     for file, folder, (granule, dropped) in zip(files, folders, results, strict=True):
         status = "empty" if granule is None else "duplicate" if granule.id in granules else "added"
-        if status == "added":
-            granules[granule.id] = granule
-            moves[folder] = Path(OBSERVATIONS, granule.id)
+        place = Path(OBSERVATIONS, granule.id if granule else "")
+        if (
+            status == "duplicate"
+            and place.name in held
+            and not integrity.is_whole(session.root, place)
+        ):
+            status = "repaired"
+        if status in ("added", "repaired"):
+            granules.setdefault(granule.id, granule)
+            moves[folder / _ARRAYS] = place
         kept = granule.statistics.count if granule else 0
-        reports.append({"file": str(file), "status": status, "kept": kept, "dropped": dropped})
+        reports.append(
+            {
+                "file": str(file),
+                "id": granule and granule.id,
+                "status": status,
+                "kept": kept,
+                "dropped": dropped,
+            }
+        )
     if not granules:
         raise _no_observations(files, reports)
     return replace(manifest, granules=tuple(granules.values())), moves, reports
+
+
+def _folder(session: Session, file: Source, manifest: Manifest, reading: Reading) -> Path:
+    """For a plain file, the one in which a killed command may have left it already read."""
+    if not isinstance(file, Path) or not file.is_file():
+        return session.folder("granule")
+    version = [str(file.absolute()), file.stat().st_size, file.stat().st_mtime_ns]
+    job = json.dumps([*version, manifest.geometry, manifest.schema, reading.to_json()])
+    return session.resumable(job, _ARRAYS)[0].parent
 
 
 def _read_all(runner: Runner, sources: list[tuple[Source, Path]], *args: Any) -> list[Any]:
@@ -112,19 +141,29 @@ def _read(
     source: tuple[Source, Path], manifest: Manifest, reading: Reading, rows: int
 ) -> tuple[Granule | None, dict[str, int]]:
     file, folder = source
+    with suppress(OSError, ValueError):
+        saved, reasons = json.loads((folder / _OUTCOME).read_bytes())
+        return saved and Granule.from_json(saved), reasons
+    keep(file)
+    schema = Schema.from_json(manifest.schema)
     dropped: Counter[str] = Counter()
     parts: list[Statistics] = []
 
     def batches() -> Iterator[Batch]:
-        for batch in read_observations(file, reading, Schema.from_json(manifest.schema), rows):
+        for batch in read_observations(file, reading, schema, rows):
             dropped.update(batch.dropped)
             if len(batch):
                 parts[:] = [Statistics.merged([*parts, Statistics.of(batch, manifest.geometry)])]
                 yield batch
 
-    digest = write_granule(folder, contents.columns(manifest), batches())
+    digest = write_granule(folder / _ARRAYS, contents.columns(manifest), batches())
     reasons = {reason: int(count) for reason, count in dropped.items() if count}
-    return (Granule(digest, file.name, reasons, parts[0]) if parts else None), reasons
+    granule = None
+    if parts:
+        acquired = None if reading.time else last_time(file, reading, schema, rows)
+        granule = Granule(digest, file.name, reasons, parts[0], acquired)
+    (folder / _OUTCOME).write_text(json.dumps([granule and granule.to_json(), reasons]))
+    return granule, reasons
 
 
 def _no_observations(files: Sequence[Source], reports: list[dict[str, Any]]) -> InputError:

@@ -9,7 +9,7 @@ from streamnngp import checks
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import fit, ingest, predict, predictors, summaries, targets, tune
+from streamnngp.jobs import fit, ingest, predict, predictors, sources, summaries, targets, tune
 from streamnngp.models import settings
 from streamnngp.readers import Reading
 from streamnngp.storage.manifest import Manifest
@@ -19,7 +19,7 @@ from streamnngp.tuning.request import METHODS, Request
 
 @dataclass(frozen=True)
 class Job:
-    files: list[Path]
+    files: list[sources.Source]
     reading: Mapping[str, Any]
     model: Mapping[str, Any]
     request: Request | None  # if the user said how to tune
@@ -29,7 +29,7 @@ class Job:
     @classmethod
     def checked(
         cls,
-        files: list[Path],
+        files: list[sources.Source],
         reading: Mapping[str, Any],
         model: Mapping[str, Any],
         search: dict[str, Any],
@@ -73,5 +73,5 @@ class Job:
 
     def _check_targets(self, manifest: Manifest, reading: Reading) -> None:
         frame = targets.open_targets(manifest, reading, self.where, 1).frame
-        inputs = [*self.files, self.where.get("at"), self.where.get("like")]
+        inputs = [*self.files, *map(self.where.get, ("at", "like", "mask"))]
         predict.check_output(Path(self.where["out"]), frame, inputs)

@@ -23,7 +23,7 @@ class Design:
     trend_axes: np.ndarray  # (d, trend terms), applied to embedded points
     offset: float  # taken from the response
     residual_variance: float  # of the response, about its least-squares fit
-    noise_variance: float  # the mean stated variance, which has weight 1
+    noise_variance: float  # the stated variance that has weight 1: about their mean
     logarithmic: bool  # whether the response is the value's logarithm
 
     @classmethod
@@ -56,7 +56,12 @@ class Design:
         explained = cross @ np.linalg.pinv(correlation, hermitian=True) @ cross
         floor = max(1e-12 * covariance[-1, -1], _least_variance(mean[-1]))
         residual = max(covariance[-1, -1] - explained, floor)
-        noise = data.statistics.noise_variance.mean[int(log)]
+        stated = data.statistics.noise_variance
+        noise = stated.mean[int(log)]
+        if (
+            stated.low[int(log)] < stated.high[int(log)]
+        ):  # rounded, so that new data seldom moves it
+            noise = float(f"{np.sqrt(noise):.2g}") ** 2
         return cls(
             names, mean[:-1], scale, axes, float(mean[-1]), float(residual), float(noise), log
         )
@@ -128,7 +133,7 @@ class Design:
 
 
 def _least_variance(mean: float) -> float:
-    return max((1e-9 * mean) ** 2, 1e-100)
+    return (1e-9 * mean) ** 2 or 1e-100
 
 
 def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:

@@ -59,7 +59,9 @@ def draw_fields(work: Workspace, layout: Layout, draws: int, seed: int, easy: bo
     An `easy` system is solved in float32, which is kept only if the first block's residual,
     computed afresh in float64, is within tolerance too.
     """
-    job = _Job(layout.tree, layout.locations, seed, np.float32, work.shelf, work.scratch)
+    job = _Job(
+        layout.tree, layout.locations, seed, np.float32, work.shelf, work.scratch, work.resumable
+    )
     iterations = _draw_all(work, layout, job, draws) if easy else [None]
     if None in iterations:
         iterations = _draw_all(work, layout, replace(job, dtype=np.float64), draws)
@@ -75,6 +77,7 @@ class _Job:
     dtype: type
     shelf: Shelf
     scratch: Shelf
+    resumable: bool
 
 
 def _draw_all(work: Workspace, layout: Layout, job: _Job, draws: int) -> list[int | None]:
@@ -99,6 +102,9 @@ def _draw_alone(draws: range, job: _Job, hold_fronts: bool) -> int | None:
 
 def _draw(runner: Runner, fronts: Shelf, vectors: Shelf, draws: range, job: _Job) -> int | None:
     """The iterations taken, or None if float32 was not enough."""
+    done = f"done/draws{draws.start}-{np.dtype(job.dtype).name}"
+    if job.resumable and job.scratch.has(done):
+        return int(job.scratch.get(done)["iterations"])
     block = Block(f"draw{draws.start}", DRAW_WIDTH, job.dtype, fronts, vectors)
     load, single = partial(load_noise, draw_keys(job.seed, draws)), job.dtype is np.float32
     try:
@@ -117,6 +123,7 @@ def _draw(runner: Runner, fronts: Shelf, vectors: Shelf, draws: range, job: _Job
         ):
             return None
         sweep_up(runner, "draw", job.tree, _keep, solution, draws, job.shelf, job.scratch)
+        job.scratch.put(done, {"iterations": np.array(len(solution.errors))})
         return len(solution.errors)
     finally:
         solution.drop()

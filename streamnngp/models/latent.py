@@ -30,7 +30,7 @@ _EASY = 12  # iterations for the mean, within which draws are tried in float32
 
 def fit_latent(work: Workspace, model: Specification, layout: Layout) -> Fit:
     with work.runner.progress.stage("factor"):
-        factor(work, model.settings, layout)
+        work.once("factor", partial(factor, work, model.settings, layout))
         work.scratch.drop("neighbors")
     return solve_latent(work, model, layout)
 
@@ -46,7 +46,8 @@ def solve_latent(
     """The posterior, once the fronts are built."""
     stage, delta2 = work.runner.progress.stage, model.settings.delta2
     with stage("solve"):
-        gram, errors = _smooth(work, layout, delta2, tolerance)
+        errors = work.once("solve", partial(_smooth, work, layout, delta2, tolerance))["errors"]
+    gram = work.shelf.get("field/index")["grams"].sum(axis=0)
     draw_iterations = 0
     if model.draws:
         with stage("draw"):
@@ -58,38 +59,36 @@ def solve_latent(
         posterior=model.update(gram + layout.totals.scatter / delta2),
         locations=layout.locations,
         tiles=len(layout.tiles),
-        errors=tuple(errors),
+        errors=tuple(errors.tolist()),
         draw_iterations=draw_iterations,
     )
 
 
-def column_blocks(columns: int) -> list[range]:
+def _column_blocks(columns: int) -> list[range]:
     """The columns of Z that are solved together. The last block may run past them."""
     width = 2 if columns == 2 else 4
     return [range(first, first + width) for first in range(0, columns, width)]
 
 
-def _smooth(
-    work: Workspace, layout: Layout, delta2: float, tolerance: float
-) -> tuple[np.ndarray, list[float]]:
-    """Put each tile's R on the shelf. Returns G, and the slowest solve's errors."""
+def _smooth(work: Workspace, layout: Layout, delta2: float, tolerance: float) -> Bundle:
+    """Put each tile's R and share of G on the shelf. Returns the slowest solve's errors."""
     columns, scratch = len(layout.totals.squares), work.scratch
     ceilings = np.r_[layout.totals.squares / delta2, np.zeros(4)]  # G is Z' P Z - R' H R
     solutions = []
-    for sides in column_blocks(columns):
+    for sides in _column_blocks(columns):
         block = Block(f"mean{sides.start}", len(sides), np.float64, scratch, scratch)
-        load = partial(load_data, scratch, sides, delta2)
+        load = partial(_load_data, scratch, sides, delta2)
         solutions.append(solve(work.runner, layout.tree, block, load, tolerance, ceilings[sides]))
     arguments = (solutions, columns, delta2, work.shelf, scratch)
-    gram = sum(
-        leaf.total for leaf in sweep_down(work.runner, "gram", layout.tree, _gram, *arguments)
-    )
+    leaves = sweep_down(work.runner, "gram", layout.tree, _gram, *arguments)
+    index = {"grams": np.array([leaf.total for leaf in leaves]), "scatter": layout.totals.scatter}
+    work.shelf.put("field/index", index | {"exact": np.array(layout.recall is None)})
     for solution in solutions:
         solution.drop()
-    return gram, max((solution.errors for solution in solutions), key=len)
+    return {"errors": np.array(max((solution.errors for solution in solutions), key=len))}
 
 
-def load_data(
+def _load_data(
     scratch: Shelf, sides: range, delta2: float, node: Node, piece: Piece, flow: np.ndarray
 ) -> None:
     if not node.children:

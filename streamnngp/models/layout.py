@@ -1,18 +1,20 @@
 """The first steps of every nearest-neighbour model: tiles, the ordering and neighbour sets."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from streamnngp.engine.dissection import Tree, dissect
 from streamnngp.engine.plan import Budget, Plan, format_bytes
 from streamnngp.engine.runners import InlineRunner, Runner
 from streamnngp.engine.system import build_neighbors
-from streamnngp.engine.tiling import Chunk, Totals, build_tiles
+from streamnngp.engine.tiling import Chunk, Tiling, Totals, build_tiles
 from streamnngp.errors import InputError
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Specification
-from streamnngp.storage.shelves import MemoryShelf, Shelf
+from streamnngp.storage.shelves import Bundle, MemoryShelf, Shelf
 
 logger = logging.getLogger("streamnngp")
 
@@ -29,6 +31,16 @@ class Workspace:
     budget: Budget
     shelf: Shelf
     scratch: Shelf
+    # Whether the shelves may hold the finished stages of the same job.
+    resumable: bool = field(default=False, kw_only=True)
+
+    def once(self, name: str, stage: Callable[[], Bundle | None]) -> Bundle:
+        """Run a stage and keep its small results, unless that has been done."""
+        if not self.resumable:
+            return stage() or {}
+        if not self.scratch.has(f"done/{name}"):
+            self.scratch.put(f"done/{name}", stage() or {})
+        return self.scratch.get(f"done/{name}")
 
     @classmethod
     def in_memory(cls, rows: int) -> "Workspace":
@@ -64,16 +76,26 @@ def lay_out(
         budget = _for_one_tile(budget, rows, 4 * settings.neighbors, dimensions + columns)
     plan = Plan.for_fit(budget, settings.neighbors, dimensions + columns)
     shelves = (work.shelf, work.scratch)
-    work.scratch.require(rows * 16 * (dimensions + columns + 3))
-    with stage("order"):
+
+    def order() -> Bundle:
+        work.scratch.require(rows * 16 * (dimensions + columns + 3))
         tiling, totals = build_tiles(
             work.runner, chunks, rows, settings.ordering, plan.tile_size, *shelves
         )
-    locations = int(tiling.counts.sum())
-    work.scratch.require(plan.disk_bytes(locations, columns, model.draws))
-    with stage("neighbors"):
+        work.scratch.require(plan.disk_bytes(int(tiling.counts.sum()), columns, model.draws))
+        return totals._asdict()
+
+    def search() -> Bundle:
         build_neighbors(work.runner, min(settings.neighbors, locations), *shelves, approximate)
-    recall = float(work.scratch.get("neighbors/0")["recall"]) if approximate else None
+        return {"recall": work.scratch.get("neighbors/0").get("recall", np.array(1.0))}
+
+    with stage("order"):
+        totals = Totals(**work.once("order", order))
+    tiling = Tiling.on(work.shelf)
+    locations = int(tiling.counts.sum())
+    with stage("neighbors"):
+        found = work.once("neighbors", search)
+    recall = float(found["recall"]) if approximate else None
     if recall is not None:
         logger.info("The approximate search found %.1f%% of the true neighbours", 100 * recall)
     tree = dissect(tiling.cuts, chain=settings.ordering == "x")
@@ -81,10 +103,9 @@ def lay_out(
 
 
 def _searches_approximately(settings: Settings, dimensions: int, rows: int) -> bool:
-    search = getattr(settings, "search", "auto")
-    if search == "auto":
+    if settings.search == "auto":
         return dimensions >= _DESCENT_DIMENSIONS and rows >= _DESCENT_ROWS
-    return bool(search == "approximate")
+    return settings.search == "approximate"
 
 
 def _for_one_tile(budget: Budget, rows: int, neighbors: int, columns: int) -> Budget:

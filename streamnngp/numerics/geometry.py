@@ -38,12 +38,14 @@ def embed(geometry: str, coordinates: np.ndarray) -> np.ndarray:
 def map_axes(geometry: str, center: np.ndarray) -> np.ndarray:
     """Columns that take embedded points to map coordinates.
 
-    On the sphere these are east and north in the tangent plane under `center`.
+    On the sphere these are east and north in the tangent plane under `center`, rounded to whole
+    5 degrees so that new data seldom moves it.
     """
     if geometry != "sphere":
         return np.eye(len(center))
     longitude = np.arctan2(center[1], center[0])
     latitude = np.arctan2(center[2], np.hypot(center[0], center[1]))
+    longitude, latitude = np.round(np.array([longitude, latitude]) / np.radians(5)) * np.radians(5)
     east = [-np.sin(longitude), np.cos(longitude), 0.0]
     north = [*(-np.sin(latitude) * np.array([east[1], -east[0]])), np.cos(latitude)]
     return np.column_stack([east, north])

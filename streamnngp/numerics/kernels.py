@@ -36,8 +36,8 @@ SMOOTHNESS_RANGE = (0.05, 10.0)
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
 _FARTHEST = 100.0  # in t; beyond it products would turn subnormal, and slow
 # Bessel functions are slow, so the Matern is a cubic spline, good to about 1e-11. Its knots are
-# the floats whose low bits are zero: 128 an octave, found with a shift rather than a logarithm.
-_LOW_BITS = 45
+# the floats whose low bits are zero: 256 an octave, found with a shift rather than a logarithm.
+_LOW_BITS = 44
 _FIRST_KNOT, _LAST_KNOT = (np.array([2.0**-44, _FARTHEST]).view(np.int64) >> _LOW_BITS).tolist()
 
 

@@ -14,20 +14,30 @@ class Pooled(NamedTuple):
     cuts: np.ndarray  # (n - 1,)
     weight: np.ndarray  # (n,), summed
     columns: np.ndarray  # (n, q), weighted means
+    tallies: np.ndarray  # (n, k), summed; the first counts the observations
     scatter: np.ndarray  # (q, q), weighted sums of products about those means
 
 
-def pool(points: np.ndarray, weight: np.ndarray, columns: np.ndarray) -> Pooled:
-    """Pool rows by location. A location of no weight is a latent node without data."""
+def pool(
+    points: np.ndarray, weight: np.ndarray, columns: np.ndarray, tallies: np.ndarray
+) -> Pooled:
+    """Pool rows by location. A negative weight and count take an observation out again."""
     order, cuts = sort_by_cell(points)
-    points, weight, columns = (np.take(each, order, axis=0) for each in (points, weight, columns))
+    points, weight, columns, tallies = (
+        np.take(each, order, axis=0) for each in (points, weight, columns, tallies)
+    )
     distinct = cuts != SAME
     if distinct.all():
-        return Pooled(points, cuts, weight, columns, np.zeros((columns.shape[1],) * 2))
+        return Pooled(points, cuts, weight, columns, tallies, np.zeros((columns.shape[1],) * 2))
     starts = np.flatnonzero(np.r_[True, distinct])
-    total = np.add.reduceat(weight, starts)
-    means = np.add.reduceat(columns * weight[:, None], starts)
-    means /= np.where(total > 0, total, 1.0)[:, None]
-    deviations = columns - means[np.r_[0, np.cumsum(distinct)]]
+    tallies = np.add.reduceat(tallies, starts)
+    empty = tallies[:, 0] == 0
+    total = np.where(empty, 0.0, np.add.reduceat(weight, starts))
+    means = (
+        np.add.reduceat(columns * weight[:, None], starts) / np.where(empty, np.inf, total)[:, None]
+    )
+    # An emptied location has no mean, but any centre serves, and a near one cancels least.
+    centers = np.where(empty[:, None], columns[starts], means)
+    deviations = columns - centers[np.r_[0, np.cumsum(distinct)]]
     scatter = (deviations * weight[:, None]).T @ deviations
-    return Pooled(points[starts], cuts[distinct], total, means, scatter)
+    return Pooled(points[starts], cuts[distinct], total, means, tallies, scatter)

@@ -2,7 +2,7 @@
 
 from streamnngp.readers.formats import named_errors
 from streamnngp.readers.masks import read_mask
-from streamnngp.readers.observations import describe, read_observations
+from streamnngp.readers.observations import describe, last_time, read_observations
 from streamnngp.readers.options import Reading, Schema
 from streamnngp.readers.origins import Address, Labelled
 from streamnngp.readers.targets import FileTargets, read_targets
@@ -14,6 +14,7 @@ __all__ = [
     "Reading",
     "Schema",
     "describe",
+    "last_time",
     "named_errors",
     "read_mask",
     "read_observations",

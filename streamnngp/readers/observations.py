@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -20,6 +22,7 @@ from streamnngp.readers.where.condition import Condition
 from streamnngp.records import Batch, Variable
 
 _SCAN_ROWS = 200_000
+_TIME_NAMES = ("time_coverage_end", "time_coverage_start", "time", "date")
 
 
 def describe(path: Origin, reading: Reading) -> Schema:
@@ -48,6 +51,25 @@ def read_observations(path: Origin, reading: Reading, schema: Schema, rows: int)
     """
     with open_source(path, reading) as source:
         yield from _Observations(source, reading, schema).batches(rows)
+
+
+def last_time(path: Origin, reading: Reading, schema: Schema, rows: int) -> float | None:
+    """When a file ends, in seconds since 1970, if its metadata or a usual variable says."""
+    with open_source(path, reading) as source:
+        for name in _TIME_NAMES:
+            if not Clock.is_in(source, name):
+                continue
+            with suppress(InputError):  # the user did not ask for this variable
+                plain = replace(reading, time=name, where=None)
+                observations = _Observations(source, plain, schema)
+                assert observations.clock is not None
+                pieces = islice(observations.pieces(rows), 1 if "coverage" in name else None)
+                ends = [
+                    np.fmax.reduce(observations.clock(each), initial=-np.inf) for each in pieces
+                ]
+                if np.isfinite(end := max(ends, default=np.nan)):
+                    return float(end)
+    return None
 
 
 def _value_field(source: Source, reading: Reading) -> Field:

@@ -113,7 +113,9 @@ def read_pieces(columns: Columns, pieces: Iterable[tuple[Path, range]]) -> Batch
 def _read(folder: Path, columns: Columns, rows: range) -> list[np.ndarray]:
     import zarr
 
-    damaged = InputError(f"The observations in {folder} are damaged; ingest into a new store.")
+    damaged = InputError(
+        f"The observations in {folder} are damaged; `streamnngp verify` says what to do."
+    )
     try:
         group = zarr.open_group(folder, mode="r")
         arrays = [np.asarray(group[name][rows.start : rows.stop]) for name in columns.arrays()]  # type: ignore[index]

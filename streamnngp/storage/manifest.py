@@ -1,9 +1,12 @@
 """The one small file that says what a store holds. Replacing it is the only kind of commit."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import xxhash
 
 from streamnngp.errors import InputError
 from streamnngp.storage.statistics import Statistics
@@ -19,6 +22,13 @@ class Granule:
     file: str
     dropped: dict[str, int]
     statistics: Statistics
+    acquired: float | None = None  # seconds since 1970, if the file's metadata says
+
+    @property
+    def end(self) -> float | None:
+        """When it was last observed."""
+        times = self.statistics.time
+        return self.acquired if times is None else float(times.high[0])
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"statistics": self.statistics.to_json()}
@@ -28,7 +38,9 @@ class Granule:
         if not content["id"].isalnum():
             raise ValueError("a granule's id is not a plain name")
         statistics = Statistics.from_json(content["statistics"])
-        return cls(content["id"], content["file"], content["dropped"], statistics)
+        return cls(
+            content["id"], content["file"], content["dropped"], statistics, content["acquired"]
+        )
 
 
 @dataclass(frozen=True)
@@ -42,7 +54,7 @@ class Manifest:
     tuning: dict[str, Any] | None = None
     fit: dict[str, Any] | None = None
 
-    @property
+    @cached_property
     def statistics(self) -> Statistics:
         # In a fixed order, so that not even rounding depends on the order of ingestion.
         granules = sorted(self.granules, key=lambda granule: granule.id)
@@ -50,7 +62,9 @@ class Manifest:
 
     def dumps(self) -> str:
         granules = [granule.to_json() for granule in self.granules]
-        return json.dumps({_VERSION_KEY: FORMAT} | vars(self) | {"granules": granules})
+        content = {each.name: getattr(self, each.name) for each in fields(self)}
+        content["granules"] = granules
+        return json.dumps({_VERSION_KEY: FORMAT, "checksum": _checksum(content)} | content)
 
     @classmethod
     def read(cls, store: Path) -> "Manifest":
@@ -69,6 +83,8 @@ class Manifest:
                     f"{store} has store format {version} and this release reads up to {FORMAT}; "
                     "upgrade streamnngp."
                 )
+            if content.pop("checksum") != _checksum(content):
+                raise ValueError("its checksum does not match")
             if content["fit"] and not content["fit"]["folder"].isalnum():
                 raise ValueError("the fit's folder is not a plain name")
             return cls(**content | {"granules": tuple(map(Granule.from_json, content["granules"]))})
@@ -78,3 +94,7 @@ class Manifest:
             raise InputError(
                 f"{store / NAME} is damaged ({error}); restore it, or ingest into a new store."
             ) from error
+
+
+def _checksum(content: dict[str, Any]) -> str:
+    return xxhash.xxh3_64_hexdigest(json.dumps(content).encode())

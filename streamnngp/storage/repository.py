@@ -5,9 +5,10 @@ into the store under a new name, and then replaces the manifest. What the manife
 names is deleted once no reader is left who might have seen it.
 """
 
+import hashlib
 import json
 import logging
-import os
+import re
 import shutil
 import tempfile
 import uuid
@@ -16,17 +17,23 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
 from filelock import FileLock, Timeout
 
+from streamnngp._version import __version__
 from streamnngp.errors import InputError
+from streamnngp.storage import integrity
 from streamnngp.storage import manifest as manifests
+from streamnngp.storage.integrity import flush
 from streamnngp.storage.manifest import Manifest
 
 logger = logging.getLogger("streamnngp")
 
 OBSERVATIONS, FITS = "observations", "fits"
 _SCRATCH = "scratch"
-_LOCK = "writer.lock"
+_FOLDERS = (OBSERVATIONS, FITS, integrity.FOLDER)
+_OURS = re.compile("[0-9a-f]{24,32}")
+_LOCK, _DRAFT = "writer.lock", "manifest.new"
 _ZARR_GROUP = json.dumps({"zarr_format": 3, "node_type": "group"})
 
 
@@ -42,19 +49,50 @@ class Session:
         """A new, empty scratch folder."""
         return Path(tempfile.mkdtemp(prefix=f"{name}-", dir=self.scratch))
 
-    def commit(self, manifest: Manifest, moves: dict[Path, Path] | None = None) -> None:
-        """Move finished folders to their places in the store, and then publish `manifest`."""
-        for source, place in (moves or {}).items():
+    def resumable(self, job: str, *names: str) -> list[Path]:
+        """Folders for a writer's job, holding whatever the same job left when it was killed.
+
+        Scratch files are not flushed, so those from before the machine restarted are not trusted.
+        """
+        job = f"{__version__} {round(psutil.boot_time(), -1)} {job}"
+        home = self.root / _SCRATCH / f"job-{hashlib.sha256(job.encode()).hexdigest()[:24]}"
+        if not all((home / name).is_dir() for name in names):  # one has been moved into the store
+            _remove(home)
+        for name in names:
+            (home / name).mkdir(parents=True, exist_ok=True)
+        return [home / name for name in names]
+
+    def place(self, moves: dict[Path, Path]) -> None:
+        """Move finished folders into the store. They count once a manifest names them."""
+        fit = self.manifest.fit
+        sealed = integrity.by_inode(self.root, Path(FITS, fit["folder"])) if fit and moves else {}
+        for source, place in moves.items():
             destination = self.root / place
-            for path in [*source.rglob("*"), source]:
-                _flush(path)
+            for partial in source.rglob("*.partial"):  # from a task that was killed
+                partial.unlink()
+            integrity.seal(source, integrity.record_of(self.root, place), sealed)
             source.chmod(self.root.stat().st_mode)
-            # Anything there is not in the manifest: an interrupted commit left it.
-            shutil.rmtree(destination, ignore_errors=True)
+            shutil.rmtree(destination, ignore_errors=True)  # unnamed, or damaged
             source.rename(destination)
-            _flush(destination.parent)
-        _publish(self.scratch, self.root, manifest)
+            flush(destination.parent)
+
+    def commit(self, manifest: Manifest, moves: dict[Path, Path] | None = None) -> None:
+        self.place(moves or {})
+        self.note(manifests.NAME, manifest.dumps())
         self.manifest = manifest
+
+    def note(self, name: str, text: str) -> None:
+        """Replace a small file at the top of the store, atomically."""
+        (draft := self.scratch / name).write_text(text)
+        flush(draft)
+        draft.replace(self.root / name)
+        flush(self.root)
+
+
+def places(manifest: Manifest) -> list[Path]:
+    """The folders that a manifest names."""
+    fits = [Path(FITS, manifest.fit["folder"])] if manifest.fit else []
+    return [Path(OBSERVATIONS, granule.id) for granule in manifest.granules] + fits
 
 
 @contextmanager
@@ -72,28 +110,42 @@ def reading(root: Path) -> Iterator[Session]:
 def writing(root: Path, create: bool = False) -> Iterator[Session]:
     """Hold the store's lock. A store that this call creates is removed again if left empty."""
     existed = root.exists()
-    created = create and (not existed or (root.is_dir() and not any(root.iterdir())))
-    if created:
-        _create(root)
-    Manifest.read(root)
-    with _locked(root):
-        try:
-            with _lease(root) as scratch:
-                yield Session(root, Manifest.read(root), scratch)
-        finally:
-            _sweep(root)
-            if created and not Manifest.read(root).granules:
-                for path in root.iterdir():
-                    _remove(path)
-                if not existed:
-                    root.rmdir()
+    vacant = not existed or (
+        root.is_dir() and all(path.name in (_DRAFT, _LOCK) for path in root.iterdir())
+    )
+    try:
+        if create and vacant:
+            _create(root)
+        Manifest.read(root)
+        with _locked(root):
+            try:
+                with _lease(root) as scratch:
+                    yield Session(root, Manifest.read(root), scratch)
+            finally:
+                with suppress(OSError):  # the next writer will
+                    _sweep(root)
+                if create and vacant and not Manifest.read(root).granules:
+                    _dismantle(root)
+    finally:
+        if not existed:
+            with suppress(OSError):
+                root.rmdir()  # only if it is empty
+
+
+def _dismantle(root: Path) -> None:
+    """The manifest goes last, so that what a kill leaves is still a store."""
+    for name in (*_FOLDERS, _SCRATCH, "zarr.json", _LOCK, manifests.NAME):
+        _remove(root / name)
 
 
 def _create(root: Path) -> None:
     try:
         root.mkdir(parents=True, exist_ok=True)
-        with suppress(FileExistsError), (root / manifests.NAME).open("x") as file:
-            file.write(Manifest().dumps())
+        with FileLock(root / _LOCK):
+            if not (root / manifests.NAME).exists():
+                (root / _DRAFT).write_text(Manifest().dumps())
+                flush(root / _DRAFT)
+                (root / _DRAFT).replace(root / manifests.NAME)
     except OSError as error:
         raise InputError(
             f"Cannot create a store at {root} ({error.strerror}); choose another place."
@@ -114,7 +166,7 @@ def _locked(root: Path) -> Iterator[None]:
             f"Cannot write to {root} ({error.strerror}); check its permissions."
         ) from error
     try:
-        for name in (OBSERVATIONS, FITS):
+        for name in _FOLDERS:
             (root / name).mkdir(exist_ok=True)
         for group in (root / "zarr.json", root / OBSERVATIONS / "zarr.json"):
             if not group.exists() or not group.stat().st_size:
@@ -151,31 +203,10 @@ def _sweep(root: Path) -> None:
             in_use = True
     if in_use:
         return
-    manifest = Manifest.read(root)
-    named = {root / OBSERVATIONS / granule.id for granule in manifest.granules}
-    if manifest.fit:
-        named.add(root / FITS / manifest.fit["folder"])
-    for path in [*(root / OBSERVATIONS).iterdir(), *(root / FITS).iterdir()]:
-        if path.is_dir() and path not in named:
+    named = {place.name for place in places(Manifest.read(root))}
+    for path in [path for name in _FOLDERS for path in (root / name).iterdir()]:
+        if _OURS.fullmatch(path.stem) and path.stem not in named:
             _remove(path)
-
-
-def _publish(scratch: Path, root: Path, manifest: Manifest) -> None:
-    draft = scratch / manifests.NAME
-    draft.write_text(manifest.dumps())
-    _flush(draft)
-    draft.replace(root / manifests.NAME)
-    _flush(root)
-
-
-def _flush(path: Path) -> None:
-    if os.name == "nt" and path.is_dir():  # Windows cannot open a folder
-        return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def _remove(path: Path) -> None:

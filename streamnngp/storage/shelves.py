@@ -37,6 +37,8 @@ class Shelf(Protocol):
     def take(self, key: str) -> Bundle:
         """The arrays, to be changed and put under another key."""
 
+    def has(self, key: str) -> bool: ...
+
     def drop(self, folder: str) -> None:
         """Forget every bundle in a folder."""
 
@@ -63,6 +65,9 @@ class MemoryShelf:
         return dict(self.bundles[key])
 
     take = get
+
+    def has(self, key: str) -> bool:
+        return key in self.bundles
 
     def drop(self, folder: str) -> None:
         for key in [key for key in self.bundles if key.startswith(folder + "/")]:
@@ -143,6 +148,9 @@ class DiskShelf:
         with path.open("rb") as file:
             file.readinto(content.data)
         return _unpack(content.data)
+
+    def has(self, key: str) -> bool:
+        return (self.root / key).exists()
 
     def drop(self, folder: str) -> None:
         shutil.rmtree(self.root / folder, ignore_errors=True)

@@ -29,6 +29,7 @@ from streamnngp.tuning.validation import Fold
 
 _ENOUGH_HELD_OUT = 60_000  # rows, after which further folds are not run
 _ABOUT_AS_WELL = 0.02  # at most; less where the folds can tell less apart
+_PROMISING = 0.005  # the least gain in gaps over the likeliest model that earns a test
 _REGIONAL = 0.9  # the mean point's distance from the Earth's centre, in radii
 
 
@@ -108,7 +109,8 @@ def _estimate_form(form: tuple[str, bool], estimator: Estimator, start: Settings
 
 def _shortlist(candidates: list[Candidate]) -> list[Candidate]:
     likeliest = min(candidates, key=lambda each: each.estimate.bic)
-    promising = sorted(candidates, key=lambda each: each.gap_crps)[:2]
+    better = [each for each in candidates if each.gap_crps < (1 - _PROMISING) * likeliest.gap_crps]
+    promising = sorted(better, key=lambda each: each.gap_crps)[:2]
     return [each for each in candidates if each in (candidates[0], likeliest, *promising)]
 
 

@@ -76,8 +76,9 @@ def gap_size(sample: Sample) -> float:
         found.append(KDTree(points[rows], balanced_tree=False).query(embed(geometry, probes))[0])
     distances = np.concatenate(found)
     gaps = distances[distances > step]
-    # Inside a square, the mean distance to the edge is a sixth of the side.
-    side = 6 * float(gaps.mean()) if len(gaps) > len(distances) / 50 else 3 * step
+    # Inside a square, the mean distance to the edge is a sixth of the side. The probes
+    # that count fill a square that is a step smaller all round.
+    side = 2 * step + 6 * float(gaps.mean() - step) if len(gaps) > len(distances) / 50 else 3 * step
     points = points[windows >= 0]
     while side > step / 2 and len(np.unique(_block_keys(points, side))) < _LEAST_BLOCKS:
         side /= 2**0.5

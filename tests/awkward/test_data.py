@@ -135,10 +135,7 @@ def test_infinite_values_are_dropped_and_infinite_targets_left_empty(tmp_path):
         np.testing.assert_allclose(result["mean"], [*expected, np.nan], atol=1e-3)
 
 
-FLOORED = pytest.mark.xfail(strict=True, reason="the prior's variance has a floor of 1e-100")
-
-
-@pytest.mark.parametrize("size", [1e-30, 1e100, pytest.param(1e-100, marks=FLOORED)])
+@pytest.mark.parametrize("size", [1e-30, 1e100, 1e-100])
 def test_values_of_any_size_scale_the_answer(tmp_path, size):
     data, results = table(40), []
     for name, scale in (("plain", 1), ("scaled", size)):

@@ -201,7 +201,6 @@ def test_run_checks_the_mask_before_it_fits(tmp_path, land):
     assert not store.path.exists()
 
 
-@pytest.mark.xfail(strict=True, reason="the command looks for a variable called mean")
 def test_the_command_writes_a_median_without_a_mean(tmp_path):
     store, out = store_of(table(30), tmp_path), tmp_path / "map.csv"
     store.fit(**MODEL | {"draws": 0}, transform="log")

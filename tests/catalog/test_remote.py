@@ -109,7 +109,6 @@ def test_failures_are_named(store, server, path, message):
     assert not store.path.exists()
 
 
-@pytest.mark.xfail(strict=True, reason="Store.score makes a Path of the URL")
 def test_score_takes_a_url(store, server, folder):
     store.ingest(folder / "a.csv", value="no")
     store.fit(phi=1, delta2=1e-9, draws=0)

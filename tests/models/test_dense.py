@@ -54,7 +54,7 @@ def test_repeats_with_their_own_values_covariates_and_errors(tmp_path):
     store = store_of(train, tmp_path, covariates="c", noise_sd="error")
     fit = fitted(store, phi=4, delta2=0.3, tile_size=16)
     assert (fit.observations, fit.locations) == (90, 40)
-    mean_variance = np.mean(train.error**2)
+    mean_variance = np.sqrt(np.mean(train.error**2)).round(2) ** 2
     exact = dense(train, test, "exponential", 4, 0.3, noise=train.error**2 / mean_variance)
     assert_equal(fit, predictions(store, test), exact, 0.3 * test.error**2 / mean_variance)
     assert_equal(fit, predictions(store, test.drop(columns="error")), exact, 0.3)

@@ -68,7 +68,7 @@ def test_pooling_keeps_the_weighted_sums_of_products():
     rng = np.random.default_rng(5)
     points = rng.integers(0, 4, (100, 2)).astype(float)
     weight, columns = rng.random(100), rng.normal(size=(100, 3))
-    pooled = pool(points, weight, columns)
+    pooled = pool(points, weight, columns, np.ones((100, 1), int))
     assert len(pooled.points) == 16
     between = (pooled.columns * pooled.weight[:, None]).T @ pooled.columns
     np.testing.assert_allclose(between + pooled.scatter, (columns * weight[:, None]).T @ columns)

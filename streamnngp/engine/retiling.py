@@ -1,0 +1,151 @@
+"""New tiles for a fit whose observations have changed, keeping every tile that has not."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from streamnngp.engine.runners import Runner
+from streamnngp.engine.search import by_tile, fetch
+from streamnngp.engine.tiling import (
+    ROW_BITS,
+    Built,
+    Rows,
+    TalliedRows,
+    Tiling,
+    build_cells,
+    ids_of,
+    index_tiles,
+    sampling_rate,
+)
+from streamnngp.numerics.partition import Partition, locate, partition
+from streamnngp.storage.shelves import Shelf
+
+# The tallies of a location: its observations, its old id plus one, and the changes made to it.
+_COUNT, _ORIGIN, _CHANGES = range(3)
+
+
+class Retiling(NamedTuple):
+    """How the new tiles, on `shelf`, descend from those on `old`."""
+
+    old: Shelf
+    shelf: Shelf
+    scratch: Shelf
+    kept: np.ndarray  # (tiles,), the old tile that each one is, or -1 if it was rebuilt
+    removed: np.ndarray  # the old ids of locations that are no more
+    scatter: np.ndarray  # the change in that of repeats
+
+    def origins(self, ids: np.ndarray) -> np.ndarray:
+        """The old id of each of these ascending ids; negative for a new location."""
+        found = np.empty(len(ids), np.int64)
+        for tile, places, rows in by_tile(ids):
+            if self.kept[tile] >= 0:
+                found[places] = self.kept[tile] << ROW_BITS | rows
+            else:
+                found[places] = self._tallies(tile)[rows, _ORIGIN] - 1
+        return found
+
+    def carried(self, folder: str, name: str, ids: np.ndarray) -> np.ndarray:
+        """The old fit's rows for these ascending ids, and zeros for new locations."""
+        origins = self.origins(ids)
+        known = np.flatnonzero(origins >= 0)
+        known = known[np.argsort(origins[known], kind="stable")]
+        values = fetch(self.old, folder, name, origins[known])
+        rows = np.zeros((len(ids), *values.shape[1:]), values.dtype)
+        rows[known] = values
+        return rows
+
+    def edited(self, tile: int) -> np.ndarray:
+        """The rows of a tile that gained or lost observations."""
+        return np.flatnonzero(self._tallies(tile)[:, _CHANGES] if self.kept[tile] < 0 else [])
+
+    def _tallies(self, tile: int) -> np.ndarray:
+        return np.asarray(self.scratch.get(f"tallies/{tile}")["tallies"])
+
+
+def retile(
+    runner: Runner,
+    changes: Rows,
+    ordering: str,
+    tile_size: int,
+    old: Shelf,
+    shelf: Shelf,
+    scratch: Shelf,
+    staging: Shelf,
+) -> Retiling:
+    """Apply the changes, in which a negative weight removes an observation.
+
+    As `build_tiles` would, this leaves the trees on `shelf` and the data on `scratch`.
+    """
+    before = Tiling.on(old)
+    cells = _choose_cells(changes.points, before, tile_size, old)
+    low, high = (locate(cells, np.ascontiguousarray(before.boxes[:, end])) for end in (0, 1))
+    crowded = np.bincount(low, minlength=cells.cells) > 1
+    crowded[locate(cells, changes.points)] = True
+    intact = (low == high) & ~crowded[low]
+
+    tallies = np.zeros((len(changes.weight), 3), np.int64)
+    tallies[:, _COUNT], tallies[:, _CHANGES] = np.sign(changes.weight), 1
+    staging.put("changes/rows", TalliedRows(*changes, tallies)._asdict())
+    chunks = [partial(_old_rows, tile, old) for tile in np.flatnonzero(~intact).tolist()]
+    chunks.append(partial(_changed_rows, staging))
+    built = build_cells(runner, chunks, cells, ordering, tile_size, staging, staging)
+
+    tiles = {int(low[tile]): (int(tile), old, int(tile)) for tile in np.flatnonzero(intact)}
+    tiles |= {
+        cell: (-1, staging, number)
+        for number, (cell, each) in enumerate(built.items())
+        if each.size
+    }
+    summaries = []
+    for tile, cell in enumerate(sorted(tiles)):
+        kept, source, number = tiles[cell]
+        shelf.adopt(f"tiles/{tile}", source, f"tiles/{number}")
+        for folder in ("data",) if kept >= 0 else ("data", "tallies"):
+            scratch.adopt(f"{folder}/{tile}", source, f"{folder}/{number}")
+        summaries.append(before.summary(kept) if kept >= 0 else built[cell].summary)
+    index_tiles(summaries, ordering, shelf)
+    return Retiling(
+        old,
+        shelf,
+        scratch,
+        np.array([tiles[cell][0] for cell in sorted(tiles)]),
+        *_totals(list(built.values())),
+    )
+
+
+def _totals(built: Sequence[Built]) -> tuple[np.ndarray, np.ndarray]:
+    origins = np.concatenate([each.emptied[:, _ORIGIN] for each in built]) - 1
+    return np.sort(origins[origins >= 0]), np.sum([each.totals.scatter for each in built], axis=0)
+
+
+def _choose_cells(points: np.ndarray, before: Tiling, tile_size: int, old: Shelf) -> Partition:
+    rate = sampling_rate(tile_size)
+    low, high = points.min(axis=0), points.max(axis=0)
+    sample = [_thinned(points, rate)]
+    for tile, (count, box) in enumerate(zip(before.counts, before.boxes, strict=True)):
+        if (box[0] <= high).all() and (low <= box[1]).all():
+            sample.append(_thinned(old.get(f"tiles/{tile}")["points"], rate))
+        else:  # as one heavy point it need not be read, and is never split
+            sample.append(np.tile(before.leads[tile], (int(np.ceil(rate * count)), 1)))
+    low, high = (
+        np.minimum(low, before.boxes[:, 0].min(0)),
+        np.maximum(high, before.boxes[:, 1].max(0)),
+    )
+    return partition(np.concatenate(sample), low, high, rate * tile_size, strips=False)
+
+
+def _thinned(points: np.ndarray, rate: float) -> np.ndarray:
+    return points[np.arange(0, len(points), 1 / rate).astype(int)]
+
+
+def _old_rows(tile: int, old: Shelf) -> TalliedRows:
+    data = old.get(f"data/{tile}")
+    tallies = np.zeros((len(data["count"]), 3), np.int64)
+    tallies[:, _COUNT], tallies[:, _ORIGIN] = data["count"], ids_of(tile, len(tallies)) + 1
+    return TalliedRows(old.get(f"tiles/{tile}")["points"], data["weight"], data["columns"], tallies)
+
+
+def _changed_rows(staging: Shelf) -> TalliedRows:
+    return TalliedRows(**staging.get("changes/rows"))

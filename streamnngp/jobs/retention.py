@@ -1,0 +1,53 @@
+"""Which granules an update drops: those named, those replaced, and those outside the window."""
+
+import math
+import re
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any
+
+from streamnngp.errors import InputError
+from streamnngp.storage.manifest import Granule
+
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+
+
+def window_seconds(window: Any) -> float:
+    if isinstance(window, timedelta):
+        seconds = window.total_seconds()
+    else:
+        match = re.fullmatch(r"\s*(\d+\.?\d*)\s*([a-z]+)\s*", str(window).lower())
+        seconds = float(match[1]) * _SECONDS.get(match[2], 0) if match else 0
+    if not 0 < seconds < math.inf:
+        raise InputError(f"--window cannot be {window}; give a duration such as 8d, 36h or 90min.")
+    return seconds
+
+
+def named(granules: Sequence[Granule], names: Sequence[str]) -> set[str]:
+    """The ids of the granules with these ids or file names."""
+    ids = set()
+    for name in names:
+        file = re.split(r"[/\\]", name)[-1]
+        found = [each.id for each in granules if name == each.id or file == each.file]
+        if not found:
+            raise InputError(f"The store has no granule {name}; `streamnngp info` lists them.")
+        if len(found) > 1:
+            raise InputError(
+                f"{len(found)} granules came from files named {file}; name one by its id: "
+                f"{', '.join(found)}."
+            )
+        ids.update(found)
+    return ids
+
+
+def expired(granules: Sequence[Granule], window: float) -> set[str]:
+    """The ids of the granules that end more than `window` seconds before the newest does."""
+    ends = {}
+    for granule in granules:
+        if (end := granule.end) is None:
+            raise InputError(
+                f"--window needs to know when {granule.file} was observed, and the file does not "
+                "say; ingest into a new store with --time NAME, or use --remove."
+            )
+        ends[granule.id] = end
+    return {id for id, end in ends.items() if end <= max(ends.values()) - window}
