@@ -27,11 +27,25 @@ PAPER_CHOICE = {"phi": 17.64706, "delta2": 0.09}  # what its authors' cross-vali
 MODELS = ["gp-mcmc", "latent-mcmc", "latent", "latent-cv"]
 
 
-def law(table, beta, sigma2, tau2, phi):
-    """The distribution of y under the full Gaussian process."""
+def law(table, beta, sigma2, tau2, phi, model="gp"):
+    """The distribution of y under a model. The NNGP's order is that of the rows."""
     distances = cdist(table[["sx", "sy"]], table[["sx", "sy"]])
-    covariance = sigma2 * np.exp(-phi * distances) + tau2 * np.eye(len(table))
+    field, noise = sigma2 * np.exp(-phi * distances), tau2 * np.eye(len(table))
+    if model.startswith(("latent", "collapsed")):
+        field = nngp(field, distances)
+    covariance = nngp(field + noise, distances) if model.startswith("response") else field + noise
     return measures.Normal(beta[0] + beta[1] * table.x.to_numpy(), covariance)
+
+
+def nngp(covariance, distances):
+    """(I - A)^-1 D (I - A)^-T, built a row at a time from each point's earlier neighbours."""
+    implied, size = covariance.copy(), NEIGHBORS["neighbors"]
+    for row in range(size + 1, len(implied)):
+        near = np.argpartition(distances[row, :row], size)[:size]
+        weights = np.linalg.solve(covariance[near[:, None], near], covariance[near, row])
+        implied[row, :row] = implied[:row, row] = weights @ implied[near, :row]
+        implied[row, row] += weights @ (implied[row, near] - covariance[row, near])
+    return implied
 
 
 def simulated(out, n, seed):
@@ -73,6 +87,16 @@ def summarized(values):
     return interval(np.mean(values), *np.quantile(values, [0.025, 0.975]))
 
 
+def divergences(train, paired, options):
+    """From the truth, for each draw of the parameters."""
+    ordered = train.sort_values("sx")
+    truth = law(ordered, **TRUTH)
+    fixed = {"model": options["model"], "sigma2": 0.0, "phi": options.get("phi", 0.0)}
+    for draw in paired.draw.values:
+        drawn = {name: paired[name].values[draw] for name in TRUTH if name in paired}
+        yield measures.kl_divergence(truth, law(ordered, **fixed | drawn))
+
+
 def assess(store, options, args):
     """A column of the table, and the posterior of w."""
     started = time.perf_counter()
@@ -83,13 +107,6 @@ def assess(store, options, args):
     signal = field["draws"].transpose(..., "draw").to_numpy()
     w = signal - np.column_stack([np.ones(len(train)), train.x]) @ paired.beta.to_numpy().T
 
-    truth, absent = law(train, **TRUTH), {"sigma2": 0.0, "phi": options.get("phi", 0.0)}
-    draws = (
-        {name: each.values[draw] for name, each in paired.items()} for draw in range(args.draws)
-    )
-    fitted = (law(train, **{name: (absent | each)[name] for name in TRUTH}) for each in draws)
-    divergences = [measures.kl_divergence(truth, each) for each in fitted]
-
     rows = {"beta0": fit.beta[0], "beta1": fit.beta[1]}
     rows |= {name: fit[name] for name in ("sigma2", "tau2", "phi") if name in fit}
     column = {
@@ -97,7 +114,7 @@ def assess(store, options, args):
         for name, each in rows.items()
     }
     return field, column | {
-        "KL-D": summarized(divergences),
+        "KL-D": summarized(list(divergences(train, paired, options))),
         "MSE(w)": summarized(measures.field_error(train.w, w)),
         "w covered": measures.field_coverage(train.w, field.latent_mean, field.latent_sd),
         "RMSPE": f"{store.score(args.test, method='neighbors').rmse:.3f}",
@@ -118,11 +135,11 @@ def draw_figure(train, fields, path):
         axes.set(title=name, aspect="equal", xlim=(0, 1), ylim=(0, 1))
     figure.colorbar(image, ax=maps, label="w, or its posterior mean")
     intervals[0].remove()
-    for axes, (name, field) in zip(intervals[1:], fields.items(), strict=True):
+    for axes, field in zip(intervals[1:], fields.values(), strict=True):
         mean, sd = field.latent_mean, field.latent_sd
         axes.errorbar(train.w, mean, 1.96 * sd, fmt="k.", ms=2, ecolor="0.7", elinewidth=0.5)
         axes.axline((0, 0), slope=1, color="tab:red", linewidth=1, zorder=3)
-        title = f"{name}: {measures.field_coverage(train.w, mean, sd)} of {len(train)} covered"
+        title = f"{measures.field_coverage(train.w, mean, sd)} of {len(train)} covered"
         axes.set(title=title, xlabel="true w", ylabel="posterior mean and 95% interval")
     figure.savefig(path, dpi=130)
 

@@ -6,6 +6,11 @@ from scipy import stats
 from tests import oracle
 
 
+def weights_of(frame):
+    """The root mean square of the stated errors, to two digits, has weight 1."""
+    return (np.sqrt(np.mean(frame.error**2)).round(2) / frame.error.to_numpy()) ** 2
+
+
 def covariances(model, cov, delta2, places, pooled_weight, targets, size):
     """For sigma2 = 1: what targets regress on, the field that the data sees, and A and D."""
     if model == "gp-mcmc":
@@ -29,7 +34,7 @@ def posterior(model, frame, targets, options):
     """The mean and sd of each parameter, and of the signal at the targets, by name."""
     places, owner = np.unique(frame[["x", "y"]], axis=0, return_inverse=True)
     spread = np.eye(len(places))[owner.ravel()]
-    weight, y = (np.mean(frame.error**2) / frame.error**2).to_numpy(), frame.v.to_numpy()
+    weight, y = weights_of(frame), frame.v.to_numpy()
     design, new = (np.column_stack([np.ones(len(each)), each.c]) for each in (frame, targets))
     # A flat prior is the limit of a normal one that does not scale with sigma2.
     center, variance = options.get("beta_prior") or (0.0, np.inf)

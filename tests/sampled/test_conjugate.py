@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from tests import fields, oracle
+from tests.sampled.quadrature import weights_of
 
 PRIOR = (2.0, 1.0)
 
@@ -25,7 +26,7 @@ def kriged(frame, targets, cov, delta2):
         (each[["x", "y"]].to_numpy(), np.column_stack([np.ones(len(each)), each.c]))
         for each in (frame, targets)
     )
-    noise = delta2 * (frame.error**2 / np.mean(frame.error**2)).to_numpy()
+    noise = delta2 / weights_of(frame)
     return oracle.gaussian_process(cov, points, design, frame.v.to_numpy(), noise, *new, PRIOR)
 
 
