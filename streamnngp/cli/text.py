@@ -9,6 +9,11 @@ import click
 
 Summary = dict[str, Any]
 _MOST_FILES = 20
+_REFITS = {
+    "unchanged": "The fit was already up to date",
+    "incremental": "Refitted around what changed",
+    "full": "Refitted in full",
+}
 
 
 def show(result: Any, as_json: bool, lines: Callable[[Summary], Iterable[str]]) -> None:
@@ -138,3 +143,23 @@ def ran(summary: Summary) -> Iterator[str]:
     yield from fitted(summary)
     if summary["out"]:
         yield f"\nWrote {summary['out']}"
+
+
+def updated(summary: Summary) -> Iterator[str]:
+    yield from (f"{file}: removed" for file in summary["removed"])
+    yield from ingested(summary)
+    yield ""
+    yield _REFITS[summary["refit"]]
+    yield from fitted(summary)
+
+
+def watched(summary: Summary) -> Iterator[str]:
+    yield f"Updated the store {_count(summary['batches'], 'time')}"
+    yield from (f"  set aside {each['file']}: {each['reason']}" for each in summary["set_aside"])
+
+
+def verified(summary: Summary) -> Iterator[str]:
+    for each in summary["damaged"]:
+        yield f"{each['path']}: {each['problem']}; {each['remedy']}"
+    damaged = len(summary["damaged"]) or "none"
+    yield f"{_count(summary['checked'], 'file')} checked, {damaged} damaged"

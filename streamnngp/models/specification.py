@@ -103,7 +103,7 @@ class Fit(Specification):
     draw_iterations: int = 0  # the most that a block of draws took
     log_evidence: float | None = None
     # A sampled model's summaries and diagnostics. Its `posterior` then only matches the samples'
-    # moments, and its settings' phi and delta2 are posterior means.
+    # moments, its settings' phi is the posterior mean, and delta2 that of tau2 over sigma2's.
     sampling: dict[str, Any] | None = None
 
     def estimates(self) -> dict[str, float | None]:
@@ -111,7 +111,7 @@ class Fit(Specification):
         variance, settings = self.posterior.sigma2, self.settings
         if settings.model == "linear":
             return {"phi": None, "delta2": None, "sigma2": 0.0, "tau2": variance}
-        tau2 = self.sampling["tau2"][0] if self.sampling else variance * settings.delta2
+        tau2 = variance * settings.delta2
         return {"phi": settings.phi, "delta2": settings.delta2, "sigma2": variance, "tau2": tau2}
 
     def to_json(self) -> dict[str, Any]:

@@ -44,7 +44,8 @@ def fit_sampled(work: Workspace, model: Specification, layout: Layout) -> Fit:
         report = diagnostics.report(problem.model, samples)
     for warning in report["warnings"]:
         logger.warning("%s", warning)
-    settings = replace(problem.model.settings, phi=report["phi"][0], delta2=report["delta2"][0])
+    phi, sigma2, tau2 = (report[name][0] for name in ("phi", "sigma2", "tau2"))
+    settings = replace(problem.model.settings, phi=phi, delta2=tau2 / sigma2)
     return Fit(
         **vars(model) | {"settings": settings},
         posterior=_matching(pooled),
