@@ -3,10 +3,10 @@
 The Heaton data has its own test set. From each of the others a fifth of the blocks of a
 longitude-latitude grid is held out, the blocks sized to hold about 1/300 of the data each.
 Linear interpolation is on the Delaunay triangles, and takes the nearest value outside them.
+Run from the project's root, as `python -m benchmarks.gaps`.
 """
 
 import argparse
-import os
 import tempfile
 import time
 from pathlib import Path
@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import griddata
 
+from benchmarks.harness import DATA, heading, row
 from streamnngp import Store
 
-DATA = Path(os.environ.get("STREAMNNGP_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 SST = "sea_surface_temperature"
 SETS = {
     "Heaton": None,
@@ -76,11 +76,10 @@ def main():
     options = parser.parse_args()
     titles = ["data", "kernel", "MAE", "RMSE", "CRPS", "interval score", "coverage"]
     titles += ["RMSE, neighbors", "CRPS, neighbors", "RMSE, linear", "seconds"]
-    print("|", " | ".join(titles), "|\n" + "|---" * len(titles) + "|")
+    heading(*titles)
     for name in options.names:
         with tempfile.TemporaryDirectory() as folder:
-            row = measure(name, Path(folder), options.blocks, options.seed)
-        print("|", " | ".join(row), "|", flush=True)
+            row(*measure(name, Path(folder), options.blocks, options.seed))
 
 
 if __name__ == "__main__":

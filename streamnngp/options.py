@@ -53,6 +53,7 @@ class ModelOptions(TypedDict, total=False):
     time_scale: float | None
     transform: str | None
     neighbors: int | None
+    search: str | None
     ordering: str | None
     trend: str | None
     sigma2_prior: Numbers
@@ -130,6 +131,10 @@ class ScoreOptions(FileOptions, total=False):
 
 class PredictOptions(TargetOptions, ScoreOptions, total=False):
     draws: int | None
+
+
+class RegionOptions(TargetOptions, FileOptions, total=False):
+    pass
 
 
 def split(options: Mapping[str, Any], *groups: Any) -> list[dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import xarray as xr
 
@@ -13,7 +13,10 @@ from streamnngp.jobs import (
     fit,
     ingest,
     predict,
+    regions,
+    report,
     run,
+    samples,
     score,
     sources,
     summaries,
@@ -29,6 +32,9 @@ from streamnngp.results import as_dataset
 from streamnngp.storage import repository
 from streamnngp.storage.granules import DIMENSION
 from streamnngp.tuning.request import Request
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Files = StrPath | Iterable[StrPath] | xr.DataArray | xr.Dataset
 _SEARCH = ("method", *groups.SearchOptions.__annotations__)
@@ -160,11 +166,41 @@ class Store:
             with self._resources(running).start() as (runner, budget):
                 return as_dataset(score.score(session, runner, budget, reader, file, **how))
 
+    def average(self, **options: Unpack[groups.RegionOptions]) -> xr.Dataset:
+        """The area-weighted mean over a `region` or other targets, with its interval."""
+        if options.get("out") is not None:
+            raise TypeError("average writes no file; leave out `out`.")
+        return as_dataset(self._over_region(regions.average, options))
+
+    def exceed(self, threshold: float, **options: Unpack[groups.RegionOptions]) -> xr.Dataset:
+        """The probability of exceeding `threshold`, and the share of the area that does."""
+        return self._over_region(regions.exceed, options, threshold)
+
+    def report(
+        self, out: StrPath | None = None, **running: Unpack[groups.RunningOptions]
+    ) -> xr.Dataset:
+        """Write one HTML page about the fit, by default beside the store."""
+        resources = self._resources(*split(running, groups.RunningOptions))
+        page = report.check_output(self.path, None if out is None else Path(out))
+        with repository.reading(self.path) as session, resources.start() as cluster:
+            return as_dataset(report.report(session, *cluster, page))
+
+    def figures(self, **running: Unpack[groups.RunningOptions]) -> "dict[str, Figure]":
+        """The report's figures, by name."""
+        resources = self._resources(*split(running, groups.RunningOptions))
+        with repository.reading(self.path) as session, resources.start() as cluster:
+            return report.figures(session, *cluster)
+
     def info(self) -> xr.Dataset:
         """What the store holds."""
         with repository.reading(self.path) as session:
             contents.require_observations(session)
             return as_dataset(summaries.of_store(session.manifest))
+
+    def samples(self) -> xr.DataTree:
+        """The parameters' posterior samples, for ArviZ."""
+        with repository.reading(self.path) as session:
+            return samples.samples(session)
 
     def observations(self) -> xr.Dataset:
         """Every granule's observations, end to end, as Dask arrays."""
@@ -173,6 +209,15 @@ class Store:
             folder = self.path / repository.OBSERVATIONS
             granules = [xr.open_zarr(folder / each.id) for each in session.manifest.granules]
         return xr.concat(granules, DIMENSION)
+
+    def _over_region(self, job: Any, options: Mapping[str, Any], *arguments: Any) -> Any:
+        where, reading, running = split(
+            options, groups.TargetOptions, groups.ReadingOptions, groups.RunningOptions
+        )
+        with repository.reading(self.path) as session:
+            reader = sources.reading_with(session.manifest, reading)
+            with self._resources(running).start() as cluster:
+                return job(session, *cluster, reader, where, *arguments)
 
     def _resources(self, running: Mapping[str, Any]) -> Resources:
         return Resources.checked(**self._running | dict(running))

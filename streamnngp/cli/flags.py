@@ -93,6 +93,7 @@ model = group(
     flag("time-scale", "DISTANCE", "The distance that one day counts as."),
     flag("transform", "NAME", "log, for skewed positive data; results keep the data's units."),
     flag("neighbors", "M", "Neighbours that each location conditions on [default: 20].", int),
+    flag("search", "NAME", "For neighbours: exact, approximate, or auto [default]."),
     flag("ordering", "NAME", "multiscale [default], x (the paper's) or random."),
     flag("trend", "NAME", "constant, or linear in the coordinates."),
     flag("sigma2-prior", "A,B", "Inverse-gamma shape and scale [default: 2, from the data]."),

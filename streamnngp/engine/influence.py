@@ -10,11 +10,11 @@ import numpy as np
 
 from streamnngp.engine.retiling import Retiling
 from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.search import fetch, fetch_ranks, find_nearest
+from streamnngp.engine.search import among, distinct, fetch, fetch_ranks, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
 from streamnngp.numerics import neighbors
 from streamnngp.numerics.cells import sort_by_cell
-from streamnngp.numerics.neighbors import NONE, SearchTree
+from streamnngp.numerics.neighbors import SearchTree
 from streamnngp.numerics.ordering import LAST
 from streamnngp.storage.shelves import Shelf
 
@@ -34,13 +34,13 @@ def find_change(runner: Runner, retiling: Retiling, size: int) -> Change:
         fetch(old, "tiles", "points", retiling.removed),
     ]
     ranks = np.r_[moved_ranks, fetch_ranks(old, retiling.removed)]
-    rows = np.union1d(moved, dependents(runner, points, ranks, retiling.shelf, retiling.scratch))
+    rows = distinct(moved, dependents(runner, points, ranks, retiling.shelf, retiling.scratch))
 
     origins = retiling.origins(rows)
-    former = np.union1d(origins[origins >= 0], retiling.removed)
+    former = distinct(origins, retiling.removed)
     pieces = np.array_split(former, len(former) // 50_000 + 1)
     parents = run_each(runner, "neighbors", _old_parents, pieces, retiling, size)
-    return Change(rows, np.unique(np.concatenate([rows, edited, *parents])))
+    return Change(rows, distinct(rows, edited, *parents))
 
 
 def _compare(tile: int, retiling: Retiling) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -67,7 +67,8 @@ def _old_parents(origins: np.ndarray, retiling: Retiling, size: int) -> np.ndarr
     sets = find_nearest(
         old, fetch(old, "tiles", "points", origins), fetch_ranks(old, origins), size
     )
-    parents = np.setdiff1d(sets.ids, np.r_[retiling.removed, NONE])
+    parents = distinct(sets.ids)
+    parents = parents[~among(parents, retiling.removed)]
     anywhere = np.full(len(parents), LAST, np.uint64)
     return find_nearest(retiling.shelf, fetch(old, "tiles", "points", parents), anywhere, 1).ids[
         :, 0

@@ -12,7 +12,7 @@ import numpy as np
 from streamnngp.engine.dissection import Node
 from streamnngp.engine.influence import dependents
 from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.search import fetch, fetch_ranks, find_nearest
+from streamnngp.engine.search import among, distinct, fetch, fetch_ranks, find_nearest
 from streamnngp.engine.system import Piece
 from streamnngp.numerics import fronts
 from streamnngp.numerics.factor import condition
@@ -64,27 +64,27 @@ class Patch:
     def add_rows(self, ids: np.ndarray) -> np.ndarray:
         """Build the lacking rows of these ascending ids. Returns all that they involve."""
         for part in self._parts:
-            ids = ids[~_among(ids, part.ids)]
+            ids = ids[~among(ids, part.ids)]
         if len(self.ids) + len(ids) > 2 * self.limit:
             raise TooLargeError
         pieces = np.array_split(ids, len(ids) // _PIECE + 1) if len(ids) else []
         parts = run_each(self.runner, "factor", _build, pieces, self.kernel, self.size, self.shelf)
         self._parts += parts
-        involved = np.unique(np.concatenate([ids, *(part.parents for part in parts)]))
-        self.ids = np.union1d(self.ids, involved)
+        involved = distinct(ids, *(part.parents for part in parts))
+        self.ids = distinct(self.ids, involved)
         if len(self.ids) > self.limit:
             raise TooLargeError
         return involved
 
     def set_free(self, ids: np.ndarray) -> np.ndarray:
         """Free these ascending ids. Returns the locations that this brings in."""
-        ids, before = ids[~_among(ids, self.free)], self.ids
+        ids, before = ids[~among(ids, self.free)], self.ids
         points, ranks = fetch(self.shelf, "tiles", "points", ids), fetch_ranks(self.shelf, ids)
         self.add_rows(
-            np.union1d(ids, dependents(self.runner, points, ranks, self.shelf, self.scratch))
+            distinct(ids, dependents(self.runner, points, ranks, self.shelf, self.scratch))
         )
-        self.free = np.union1d(self.free, ids)
-        return self.ids[~_among(self.ids, before)]
+        self.free = distinct(self.free, ids)
+        return self.ids[~among(self.ids, before)]
 
     def assemble(self) -> tuple[Piece, Members]:
         """The front. A held location whose row is not needed has a row of zeros."""
@@ -100,20 +100,16 @@ class Patch:
             fronts.positions(self.ids, neighbors, 0), weights, scale, keys
         )
         precision = fetch(self.scratch, "data", "weight", self.ids) / self.delta2
-        free, entries = _among(self.ids, self.free), np.empty(count, np.int32)
+        free, entries = among(self.ids, self.free), np.empty(count, np.int32)
         entries[order] = np.arange(count)
         front = fronts.with_precision(front, precision[order], free[order])
         return Piece(front, count, [entries]), Members(self.ids, entries, free, scale > 0, reach)
 
 
-def _among(ids: np.ndarray, ascending: np.ndarray) -> np.ndarray:
-    return np.r_[ascending, NONE][np.searchsorted(ascending, ids)] == ids
-
-
 def _build(ids: np.ndarray, kernel: Kernel, size: int, shelf: Shelf) -> _Rows:
     points = fetch(shelf, "tiles", "points", ids)
     sets, squares, _ = find_nearest(shelf, points, fetch_ranks(shelf, ids), size)
-    near = np.union1d(ids, sets[sets != NONE])
+    near = distinct(ids, sets)
     padded = np.full((len(near), size), NONE)
     places = np.searchsorted(near, ids)
     padded[places] = sets

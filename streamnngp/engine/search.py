@@ -75,3 +75,14 @@ def fetch_ranks(shelf: Shelf, ids: np.ndarray) -> np.ndarray:
     for tile, places, rows in by_tile(ids):
         ranks[places] = tiling.tree(shelf, tile).ranks[rows]
     return ranks
+
+
+def distinct(*ids: np.ndarray) -> np.ndarray:
+    """The ascending ids that are in any of the arrays. `np.unique` hashes, which is far slower."""
+    ordered = np.sort(np.concatenate([each.ravel() for each in ids]))
+    ordered = ordered[np.searchsorted(ordered, 0) :]
+    return ordered[np.diff(ordered, prepend=-1) > 0]
+
+
+def among(ids: np.ndarray, ascending: np.ndarray) -> np.ndarray:
+    return np.r_[ascending, -1][np.searchsorted(ascending, ids)] == ids

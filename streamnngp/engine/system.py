@@ -9,7 +9,7 @@ import numpy as np
 from streamnngp.engine.dissection import Node, Tree, sweep_up
 from streamnngp.engine.plan import Plan
 from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.search import ROW_MASK, fetch, find_nearest
+from streamnngp.engine.search import ROW_MASK, distinct, fetch, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling
 from streamnngp.numerics import fronts, neighbors
 from streamnngp.numerics.factor import condition
@@ -64,10 +64,10 @@ def build_neighbors(
 def _search(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
     tree = Tiling.on(shelf).tree(shelf, tile)
     ids, squares, _ = find_nearest(shelf, tree.points, tree.ranks, size, home=tile)
-    halo = np.unique(neighbors.outside(ids, tile << ROW_BITS, (tile + 1) << ROW_BITS))
+    halo = distinct(neighbors.outside(ids, tile << ROW_BITS, (tile + 1) << ROW_BITS))
     scratch.put(f"neighbors/{tile}", {"ids": ids, "halo": halo})
     scratch.put(f"reach/{tile}", {"squares": squares[:, -1].copy()})
-    return np.unique(halo >> ROW_BITS)
+    return distinct(halo >> ROW_BITS)
 
 
 def _approximate(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:

@@ -77,7 +77,7 @@ def predict(
     blocks = _blocks(runner, targets.frame, pairs, partial(predictor, draws=draws))
     with runner.progress.stage("predict"):
         if not out:
-            return writers.collect(*layout, _within(budget, blocks))
+            return writers.collect(*layout, within(budget, blocks))
         count = writers.write(out, *layout, blocks)
     return writers.reopen(out, *layout, count, draws)
 
@@ -135,7 +135,7 @@ def _block(
     return writers.Block(batch.coordinates, values), counts
 
 
-def _within(budget: Budget, blocks: Iterator[writers.Block]) -> Iterator[writers.Block]:
+def within(budget: Budget, blocks: Iterator[writers.Block]) -> Iterator[writers.Block]:
     held = 0
     for block in blocks:
         held += sum(each.nbytes for each in block.values.values())
@@ -186,8 +186,7 @@ def _attributes(manifest: Manifest, fit: Fit, joint: bool) -> dict[str, Any]:
         "geometry": manifest.geometry,
         "where": manifest.reading.get("where"),
         "observations": fit.observations,
-        "sigma2": fit.posterior.sigma2,
-        "tau2": fit.posterior.sigma2 * fit.settings.delta2,
+        **fit.estimates(),
     }
     facts["fit_draws"] = facts.pop("draws")  # `draws` may be a variable
     return {

@@ -132,7 +132,7 @@ def exceed(
         if out:
             result = writers.reopen(out, *layout, writers.write(out, *layout, blocks()))
         else:
-            result = writers.collect(*layout, predict._within(budget, blocks()))
+            result = writers.collect(*layout, predict.within(budget, blocks()))
     if draws and totals.count:
         whole = {"share": totals.summary(skewed=True), "anywhere": np.mean(totals.drawn > 0)}
         result.update(as_dataset(whole))

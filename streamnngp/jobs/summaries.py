@@ -63,6 +63,7 @@ def of_fit(manifest: Manifest) -> dict[str, Any]:
         "locations": fit.locations,
         "tiles": fit.tiles,
         "iterations": len(fit.errors),
+        "recall": fit.recall,
         "log_evidence": fit.log_evidence,
         "draw_iterations": fit.draw_iterations,
         "seconds": {stage: round(each, 3) for stage, each in manifest.fit["seconds"].items()},

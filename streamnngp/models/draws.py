@@ -63,6 +63,7 @@ def draw_fields(work: Workspace, layout: Layout, draws: int, seed: int, easy: bo
         layout.tree, layout.locations, seed, np.float32, work.shelf, work.scratch, work.resumable
     )
     iterations = _draw_all(work, layout, job, draws) if easy else [None]
+    work.shelf.put("gains/index", {"single": np.array(None not in iterations)})
     if None in iterations:
         iterations = _draw_all(work, layout, replace(job, dtype=np.float64), draws)
     sweep_down(work.runner, "variance", layout.tree, _gains, draws, work.shelf, work.scratch)

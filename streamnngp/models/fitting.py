@@ -27,4 +27,4 @@ def fit_model(work: Workspace, model: Specification, data: Observations) -> Fit:
         check_capacity(model, work.budget)
         work = replace(work, budget=replace(work.budget, tile_size=model.observations))
     layout = lay_out(work, model, model.chunks(data.chunks))
-    return _FITTERS[model.settings.model](work, model, layout)
+    return replace(_FITTERS[model.settings.model](work, model, layout), recall=layout.recall)

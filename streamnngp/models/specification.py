@@ -102,6 +102,7 @@ class Fit(Specification):
     errors: tuple[float, ...] = ()  # of the solve for the mean, after each iteration
     draw_iterations: int = 0  # the most that a block of draws took
     log_evidence: float | None = None
+    recall: float | None = None  # of an approximate neighbour search
     # A sampled model's summaries and diagnostics. Its `posterior` then only matches the samples'
     # moments, its settings' phi is the posterior mean, and delta2 that of tau2 over sigma2's.
     sampling: dict[str, Any] | None = None

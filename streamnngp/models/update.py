@@ -15,7 +15,7 @@ from streamnngp.engine.patch import NODE, Members, Patch, TooLargeError
 from streamnngp.engine.plan import DRAW_WIDTH, Plan
 from streamnngp.engine.retiling import Retiling, retile
 from streamnngp.engine.runners import InlineRunner, run_each
-from streamnngp.engine.search import ROW_MASK, fetch
+from streamnngp.engine.search import ROW_MASK, distinct, fetch
 from streamnngp.engine.solver import Block, Load, refine
 from streamnngp.engine.system import Piece
 from streamnngp.engine.tiling import ROW_BITS, Rows, Tiling, ids_of
@@ -23,9 +23,9 @@ from streamnngp.models import draws, latent
 from streamnngp.models.layout import Workspace
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.numerics import sweeps
-from streamnngp.storage.shelves import Bundle, MemoryShelf, Shelf
+from streamnngp.storage.shelves import Bundle, MemoryShelf, Shelf, aligned
 
-_ROUNDS = 8
+_ROUNDS = 16
 _SMALL = 20_000  # locations; a patch of more must be under half of all to be worth it
 
 
@@ -57,7 +57,7 @@ def update_latent(
     try:
         with stage("neighbors"):
             change = find_change(work.runner, retiling, settings.neighbors)
-            patch.set_free(patch.set_free(np.union1d(change.touched, patch.add_rows(change.rows))))
+            patch.set_free(distinct(change.touched, patch.add_rows(change.rows)))
         with stage("solve"):
             errors = _solve_mean(
                 patch, change.touched, retiling, totals["grams"].sum(axis=0).diagonal()
@@ -70,6 +70,8 @@ def update_latent(
     with stage("merge"):
         arguments = (retiling, settings.delta2, model.draws)
         grams = np.array(run_each(work.runner, "merge", _merge, range(len(counts)), *arguments))
+    if model.draws:
+        work.shelf.adopt("gains/index", old_shelf, "gains/index")
     scatter = totals["scatter"] + retiling.scatter
     work.shelf.put("field/index", totals | {"grams": grams, "scatter": scatter})
     return Fit(
@@ -82,8 +84,10 @@ def update_latent(
     )
 
 
-def _in_front(members: Members, rows: np.ndarray, width: int) -> np.ndarray:
-    vector = np.zeros((len(rows), width))
+def _in_front(
+    members: Members, rows: np.ndarray, width: int, dtype: type = np.float64
+) -> np.ndarray:
+    vector = aligned((len(rows), width), dtype)
     sweeps.add_at(vector, members.entries, rows)
     return vector
 
@@ -92,8 +96,8 @@ def _refined(
     piece: Piece, start: np.ndarray, load: Load, tolerance: float, size: np.ndarray
 ) -> tuple[np.ndarray, list[float]]:
     piece.put(shelf := MemoryShelf(), NODE)
-    block = Block("patch", start.shape[1], np.float64, shelf, shelf)
-    solution = refine(InlineRunner(), [NODE], block, load, lambda _: start.copy(), tolerance, size)
+    block = Block("patch", start.shape[1], start.dtype.type, shelf, shelf)
+    solution = refine(InlineRunner(), [NODE], block, load, lambda _: start, tolerance, size)
     return solution.at(NODE), solution.errors
 
 
@@ -134,7 +138,7 @@ def _solve_mean(
         if solved:
             after[members.entries[np.searchsorted(ids, solved[0])]] = solved[1]
         for part in (slice(first, first + 4) for first in range(0, width, 4)):
-            start, load = np.ascontiguousarray(after[:, part]), partial(_add, sides[:, part])
+            start, load = after[:, part].copy(), partial(_add, sides[:, part])
             after[:, part], found = _refined(piece, start, load, 0.5, allowed[part])
             leaks.append(_leak(piece, after[:, part] - before[:, part]))
             errors = max(errors, [latent.TOLERANCE * each for each in found], key=len)
@@ -143,7 +147,9 @@ def _solve_mean(
             _keep_patch(piece, members, after, columns, retiling.scratch)
             return errors
         solved = ids, after[members.entries]
-        patch.set_free(patch.set_free(ids[excess > 0.1 / np.count_nonzero(excess)]))
+        # All but the least, which together may use half of what is allowed.
+        order = np.argsort(excess)
+        patch.set_free(ids[np.sort(order[np.cumsum(excess[order]) > 0.5])])
     raise TooLargeError
 
 
@@ -164,15 +170,16 @@ def _solve_draws(block: range, seed: int, retiling: Retiling) -> int:
     scratch = retiling.scratch
     piece, members = Piece.on(scratch, NODE), Members(**scratch.get("patch/members"))
     before = retiling.carried(f"draws{block.start}", "deviations", members.ids)
+    dtype = np.float32 if retiling.old.get("gains/index")["single"] else np.float64
     load = partial(draws.load_noise, draws.draw_keys(seed, block))
     # The lanes that fill out a short block have no old solution, so their errors do not count.
     mask = np.arange(DRAW_WIDTH) < len(block)
     size = np.where(mask, max(members.free.sum(), 1), np.inf)
     after, errors = _refined(
-        piece, _in_front(members, before, DRAW_WIDTH), load, draws.TOLERANCE / 3, size
+        piece, _in_front(members, before, DRAW_WIDTH, dtype), load, draws.TOLERANCE / 3, size
     )
     squares = sweeps.conditional_squares(
-        piece.front, tuple(1.0 * mask), np.zeros_like(after), after
+        piece.front, tuple(mask.astype(dtype)), np.zeros_like(after), after
     )
     deviations = np.take(after, members.entries, axis=0)[:, : len(block)].astype(np.float32)
     moved = np.abs(deviations - before).max(axis=1, initial=0) * np.sqrt(

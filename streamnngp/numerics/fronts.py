@@ -16,6 +16,9 @@ import numpy as np
 
 from streamnngp.numerics.jit import jit, jit_fast
 
+# Fill below this share of a row's noise precision is not worth its cost. On precise data, most is.
+_NEGLIGIBLE = 2e-3
+
 
 class Pending(NamedTuple):
     """The k locations that a group of tiles has still to eliminate, or only refers to.
@@ -54,7 +57,8 @@ class Front(NamedTuple):
 
 def join(groups: Sequence[Pending]) -> tuple[Pending, list[np.ndarray]]:
     """The union of the groups, and where each group's locations stand in it."""
-    ids = np.unique(np.concatenate([group.ids for group in groups]))
+    ids = np.sort(np.concatenate([group.ids for group in groups]))
+    ids = ids[np.diff(ids, prepend=-1) > 0]
     joined = Pending(ids, *(np.zeros((len(ids), *a.shape[1:]), a.dtype) for a in groups[0][1:]))
     places = [np.searchsorted(ids, group.ids) for group in groups]
     for group, place in zip(groups, places, strict=True):
@@ -153,6 +157,10 @@ def positions(ids: np.ndarray, neighbors: np.ndarray, first: int) -> np.ndarray:
             place = wanted + offset
             if not (0 <= place < len(ids) and ids[place] == wanted):
                 place, stop = 0, len(ids)
+                if 0 <= wanted - ids[first + row] < stop:  # no farther off than its id is
+                    place, stop = first + row, min(stop, wanted + offset + 1)
+                elif 0 < ids[first + row] - wanted < stop:
+                    place, stop = max(wanted + offset, 0), first + row + 1
                 while stop - place > 1:
                     middle = (place + stop) // 2
                     place, stop = (middle, stop) if ids[middle] <= wanted else (place, middle)
@@ -212,7 +220,7 @@ def _incomplete_cholesky(
         inverse_diagonal[index] = 1.0 / (own + updates[row, m + 1])
         # Exact updates are positive semidefinite. With smooth kernels, dropping fill can break
         # that, and pivots would turn negative: keep what the Cauchy-Schwarz inequality allows.
-        trust = 1.0
+        trust, negligible = 1.0, _NEGLIGIBLE * precision[row]
         for slot in range(m):
             if local[row, slot] >= 0:
                 bound = told * max(updates[np.uint32(local[row, slot]), m], 0.0)
@@ -229,7 +237,7 @@ def _incomplete_cholesky(
             if local[row, slot] >= 0:
                 parent = np.uint32(local[row, slot])
                 added, removed = scale[row] * weight[slot], pivot * coupling[slot]
-                for other in range(m):
+                for other in range(m if abs(added) + abs(removed) > negligible else 0):
                     shared = slots[np.uint32(local[parent, other] + 1)]
                     updates[parent, other] += added * weight[shared] - removed * coupling[shared]
                 updates[parent, m] += added * weight[slot] - removed * coupling[slot]

@@ -42,7 +42,7 @@ def make_folds(
             "use --fold-by random."
         )
     dealt = np.full(len(keys), -1)
-    dealt[scored[np.argsort(uniforms(keys[scored], seed + 1))]] = np.arange(len(scored)) % count
+    dealt[scored[np.argsort(uniforms(keys[scored], seed ^ 1))]] = np.arange(len(scored)) % count
     fold = dealt[unit]
     if scheme != "granule":  # scattered rows are far from all else, unlike the job's targets
         fold[~inside] = -1

@@ -11,8 +11,6 @@ import xarray as xr
 from streamnngp.hdf_lock import library_lock
 from streamnngp.writers.layout import Block, Field, Layout
 
-# The C libraries are not thread-safe, and other threads read through xarray meanwhile.
-
 
 class Writer:
     def __init__(self, path: Path, layout: Layout, block_length: int) -> None:

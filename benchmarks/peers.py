@@ -1,0 +1,98 @@
+"""streamnngp beside GPBoost and the paper's recipe, in one run.
+
+Needs `pip install gpboost`. Run from the project's root, as `python -m benchmarks.peers`.
+"""
+
+import argparse
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import (
+    FLAGS,
+    MODEL,
+    POINTS,
+    heading,
+    python,
+    row,
+    streamnngp,
+    warm_up,
+    workload,
+)
+from streamnngp import Store
+
+DRAWS = 300
+
+
+def rmse(means, test):
+    return float(np.sqrt(np.mean((np.asarray(means) - pd.read_parquet(test).value) ** 2)))
+
+
+def commands(folder, train, test):
+    """From Parquet to held-out means and sds, a process for each command."""
+    store, out = folder / "commands.zarr", folder / "out.parquet"
+    runs = {
+        "ingest": streamnngp("ingest", store, train, "--value", "value"),
+        "fit": streamnngp("fit", store, *FLAGS),
+        "predict": streamnngp("predict", store, "--at", test, "--out", out),
+    }
+    heading("command", "seconds", "peak GB", "stages")
+    for name, run in runs.items():
+        stages = ", ".join(f"{k} {v:.1f}" for k, v in run.result.get("seconds", {}).items())
+        row(name, run.seconds, run.peak, stages)
+    seconds, peak = sum(r.seconds for r in runs.values()), max(r.peak for r in runs.values())
+    return seconds, peak, rmse(pd.read_parquet(out)["mean"], test)
+
+
+def in_process(folder, train, test):
+    """The same work in this process, the second time that it does it."""
+    for _ in range(2):
+        shutil.rmtree(folder / "warm.zarr")
+        started, store = time.perf_counter(), Store(folder / "warm.zarr")
+        store.ingest(train, value="value")
+        store.fit(**MODEL)
+        means = store.predict(at=test)["mean"]
+    return time.perf_counter() - started, "", rmse(means, test)
+
+
+def draws(folder, train, test):
+    """All that asking for draws adds to a fit, writing them to the disk included."""
+    store = folder / "commands.zarr"
+    bare, full = (streamnngp("fit", store, *FLAGS, "--draws", n).seconds for n in (0, DRAWS))
+    recipe = python("-m", "benchmarks.rivals", "recipe", train, test).result
+    heading(f"{DRAWS} draws", "seconds", "ratio")
+    row("streamnngp", full - bare, "")
+    for name, key in (("machine precision", "exact"), ("streamnngp's tolerance", "loose")):
+        row(f"the recipe at {name}", DRAWS * recipe[key], DRAWS * recipe[key] / (full - bare))
+    print(f"\nThe recipe has {recipe['entries']:,} entries; its mean took {recipe['mean']:.1f} s.")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--n", type=int, default=POINTS, help="points, a tenth of them held out")
+    parser.add_argument("--no-gpboost", action="store_true", help="it takes most of the time")
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory(dir=".") as name:
+        warm_up(folder := Path(name))
+        large, small = workload(folder, options.n), workload(folder, 555_556)
+        ours = {
+            "commands": (large, commands(folder, *large)),
+            "500k, warm": (small, in_process(folder, *small)),
+        }
+        draws(folder, *large)
+        heading("job", "seconds", "peak GB", "RMSE", "GPBoost: seconds", "peak GB", "RMSE", "ratio")
+        for job, (files, (seconds, peak, error)) in ours.items():
+            theirs = []
+            if not options.no_gpboost:
+                run = python("-m", "benchmarks.rivals", "gpboost", *files)
+                theirs = [run.result["seconds"], run.peak, f"{run.result['rmse']:.5f}"]
+                theirs.append(run.result["seconds"] / seconds)
+            row(job, seconds, peak, f"{error:.5f}", *theirs)
+
+
+if __name__ == "__main__":
+    main()
