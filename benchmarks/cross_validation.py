@@ -43,12 +43,8 @@ def scipy_loop(table):
     table = table.sort_values("sx")
     points, y = table[["sx", "sy"]].to_numpy(), table.y.to_numpy()
     design = np.column_stack([np.ones(len(y)), table.x])
-    fold = (
-        np.argsort(
-            np.argsort(uniforms(location_keys(np.column_stack([points, np.zeros(len(y))])), 1))
-        )
-        % FOLDS
-    )
+    keys = location_keys(np.column_stack([points, np.zeros(len(y))]))
+    fold = np.argsort(np.argsort(uniforms(keys, 1))) % FOLDS  # as streamnngp deals them
     squares = np.zeros((len(PHIS), len(DELTA2S)))
     for held in (fold == k for k in range(FOLDS)):
         train, n = points[~held], np.sum(~held)
@@ -90,6 +86,7 @@ def main():
         row("streamnngp", ours, float(found.phi), float(found.delta2), f"{best:.5f}", f"{test:.4f}")
     started = time.perf_counter()
     phi, delta2, best = scipy_loop(pd.read_csv(paper / "train.csv", float_precision="round_trip"))
+    assert np.allclose([phi, delta2], [found.phi, found.delta2])
     theirs = time.perf_counter() - started
     row("SciPy", theirs, phi, delta2, f"{best:.5f}", "")
     print(f"\nratio {theirs / ours:.1f}")

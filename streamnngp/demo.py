@@ -10,7 +10,7 @@ from streamnngp.store import Store
 
 
 def demo(folder: Path, **running: Any) -> dict[str, Any]:
-    """Leave swaths, a store, a netCDF map and its picture in `folder`."""
+    """Leave swaths, a store, a netCDF map, its picture and the report in `folder`."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -24,5 +24,6 @@ def demo(folder: Path, **running: Any) -> dict[str, Any]:
     outputs = {"map": folder / "map.nc", "picture": folder / "map.png"}
     with store.predict(grid=0.05, out=outputs["map"]) as prediction:
         quicklook(store.observations(), prediction, outputs["picture"])
+    outputs["report"] = Path(store.report(folder / "report.html").out)
     paths = {name: str(path) for name, path in outputs.items()}
     return {"observations": int(held.observations), "store": str(folder / "demo.zarr")} | paths

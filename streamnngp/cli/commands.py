@@ -40,7 +40,7 @@ def _open(path: str) -> Store:
 @click.argument("folder", metavar="[DIR]", default="demo")
 @flags.running
 def demo(folder: str, json: bool, **options: Any) -> None:
-    """Gap-fill simulated swaths, leaving a map and its picture in DIR."""
+    """Gap-fill simulated swaths, leaving a map, its picture and a report in DIR."""
     from streamnngp.demo import demo
 
     text.show(demo(Path(folder), progress=True, **options), json, text.plain)
@@ -57,7 +57,7 @@ def demo(folder: str, json: bool, **options: Any) -> None:
 @flags.model
 @flags.running
 def run(store: str, files: tuple[str, ...], json: bool, **options: Any) -> None:
-    """The whole job: ingest, tune, fit and predict."""
+    """The whole job: ingest, tune, fit, predict and report."""
     text.show(_open(store).run(*files, **options), json, text.ran)
 
 
@@ -167,6 +167,42 @@ def verify(store: str, json: bool) -> None:
     text.show(result, json, text.verified)
     if not result.ok:
         raise click.exceptions.Exit(1)
+
+
+@commands.command()
+@flags.store
+@flags.targets
+@flags.file_format
+@flags.running
+def average(store: str, json: bool, **options: Any) -> None:
+    """The area-weighted mean over a region, with its interval."""
+    text.show(_open(store).average(**options), json, text.averaged)
+
+
+@commands.command()
+@flags.store
+@click.option("--threshold", metavar="VALUE", required=True, help="In the data's units.")
+@flags.targets
+@click.option("--out", metavar="FILE", required=True, help=OUT_HELP)
+@flags.file_format
+@flags.running
+def exceed(store: str, json: bool, **options: Any) -> None:
+    """Map the probability of exceeding a threshold."""
+    from streamnngp.results import as_summary
+
+    with _open(store).exceed(**options) as result:
+        whole = as_summary(result.drop_vars("probability").drop_attrs())
+        summary = {"out": options["out"], "n": result["probability"].size}
+        text.show(summary | whole, json, text.exceeded)
+
+
+@commands.command()
+@flags.store
+@flag("out", "FILE.html", "The page [default: NAME.report.html, beside the store].")
+@flags.running
+def report(store: str, json: bool, **options: Any) -> None:
+    """Write one HTML page of maps, parameters, checks and warnings."""
+    text.show(_open(store).report(**options), json, text.reported)
 
 
 @commands.command()

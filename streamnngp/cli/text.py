@@ -137,12 +137,35 @@ def predicted(summary: Summary) -> Iterator[str]:
     yield f"Wrote {summary['out']}: {_figure(summary['variables'])} at {shape} targets"
 
 
+def _interval(figures: Summary, form: str) -> str:
+    mean, lower, upper = (format(figures[name], form) for name in ("mean", "lower", "upper"))
+    return f"{mean} (95% interval {lower} to {upper})"
+
+
+def averaged(summary: Summary) -> Iterator[str]:
+    units = f", in {summary['units']}" if summary["units"] else ""
+    yield f"Mean of {summary['name']} over {_count(summary['n'], 'target')}{units}"
+    yield f"  {_interval(summary['average'], '.6g')}"
+
+
+def exceeded(summary: Summary) -> Iterator[str]:
+    yield f"Wrote {summary['out']}: probability at {_count(summary['n'], 'target')}"
+    if "share" in summary:
+        yield f"  share of the area above the threshold: {_interval(summary['share'], '.1%')}"
+        yield f"  probability that it is exceeded anywhere: {summary['anywhere']:.0%}"
+
+
+def reported(summary: Summary) -> Iterator[str]:
+    yield f"Wrote {summary['out']}"
+    yield from (f"  {warning}" for warning in summary["warnings"])
+
+
 def ran(summary: Summary) -> Iterator[str]:
     yield from ingested(summary)
     yield ""
     yield from fitted(summary)
-    if summary["out"]:
-        yield f"\nWrote {summary['out']}"
+    yield ""
+    yield from (f"Wrote {summary[name]}" for name in ("out", "report") if summary[name])
 
 
 def updated(summary: Summary) -> Iterator[str]:

@@ -105,7 +105,7 @@ def _factor(
 ) -> Pending:
     places: Sequence[np.ndarray | slice]
     if borders:
-        plan.check_front(sum(len(border.ids) for border in borders))
+        plan.check_front(len(distinct(*(border.ids for border in borders))))
         pending, places = fronts.join(borders)
     else:
         pending, own = _tile_rows(node.number, kernel, delta2, shelf, scratch)

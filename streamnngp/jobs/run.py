@@ -9,7 +9,17 @@ from streamnngp import checks
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import fit, ingest, predict, predictors, sources, summaries, targets, tune
+from streamnngp.jobs import (
+    fit,
+    ingest,
+    predict,
+    predictors,
+    report,
+    sources,
+    summaries,
+    targets,
+    tune,
+)
 from streamnngp.models import settings
 from streamnngp.readers import Reading
 from streamnngp.storage.manifest import Manifest
@@ -67,6 +77,7 @@ class Job:
             | {
                 "files": reports,
                 "tuning": session.manifest.tuning and summaries.of_tuning(session.manifest),
+                "report": report.after_run(session, runner, budget),
                 "out": str(self.where["out"]) if self.where else None,
             }
         )

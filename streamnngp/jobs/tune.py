@@ -18,7 +18,6 @@ from streamnngp.models.specification import specify
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.storage.shelves import DiskShelf
-from streamnngp.tuning import tune as methods
 from streamnngp.tuning.request import NUMBERS, STRUCTURE, Request
 
 logger = logging.getLogger("streamnngp")
@@ -34,6 +33,8 @@ def tune(
     session: Session, runner: Runner, budget: Budget, request: Request, asked: bool
 ) -> Manifest:
     """The manifest with a new tuning, not yet committed. `asked` is false when a fit needs it."""
+    from streamnngp.tuning import tune as methods  # most fits need none of SciPy's optimisers
+
     data, scratch = contents.observations(session, budget), DiskShelf(session.folder("tune"))
     tuning = methods.tune(runner, budget, data, _conjugate(request, data, budget), scratch)
     for warning in tuning.warnings:

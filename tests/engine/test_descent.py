@@ -19,5 +19,5 @@ def test_approximate_neighbours_give_nearly_the_exact_fit_and_report_their_recal
     (exact, expected), (fit, found) = results.values()
     assert 0.98 < fit.recall <= 1
     assert "of the true neighbours" in caplog.text
-    assert fit.sigma2[0] == pytest.approx(exact.sigma2[0], rel=0.01)
+    assert fit.sigma2[0] == pytest.approx(float(exact.sigma2[0]), rel=0.01)
     assert np.abs(found - expected).max() < 0.02 * data.v.std()
