@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any, Unpack
 
 import xarray as xr
@@ -14,7 +15,6 @@ from streamnngp.jobs import (
     ingest,
     predict,
     regions,
-    report,
     run,
     samples,
     score,
@@ -181,15 +181,15 @@ class Store:
     ) -> xr.Dataset:
         """Write one HTML page about the fit, by default beside the store."""
         resources = self._resources(*split(running, groups.RunningOptions))
-        page = report.check_output(self.path, None if out is None else Path(out))
+        page = _report().check_output(self.path, None if out is None else Path(out))
         with repository.reading(self.path) as session, resources.start() as cluster:
-            return as_dataset(report.report(session, *cluster, page))
+            return as_dataset(_report().report(session, *cluster, page))
 
     def figures(self, **running: Unpack[groups.RunningOptions]) -> "dict[str, Figure]":
         """The report's figures, by name."""
         resources = self._resources(*split(running, groups.RunningOptions))
         with repository.reading(self.path) as session, resources.start() as cluster:
-            return report.figures(session, *cluster)
+            return _report().figures(session, *cluster)
 
     def info(self) -> xr.Dataset:
         """What the store holds."""
@@ -221,3 +221,10 @@ class Store:
 
     def _resources(self, running: Mapping[str, Any]) -> Resources:
         return Resources.checked(**self._running | dict(running))
+
+
+def _report() -> ModuleType:
+    """Its libraries take half a second to import, which other commands should not pay."""
+    from streamnngp.jobs import report
+
+    return report

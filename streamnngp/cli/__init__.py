@@ -1,6 +1,7 @@
 """The `streamnngp` command. Exit status: 0 done, 2 bad usage or input, 1 anything else."""
 
 import errno
+import gc
 import logging
 import signal
 import sys
@@ -16,7 +17,11 @@ from streamnngp.errors import InputError, StreamNNGPError
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # Leave as for Ctrl-C, so that scratch files and half-written outputs are removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    sys.exit(run(arguments))
+    # Collecting the libraries' million objects would add a second to every command.
+    gc.set_threshold(200_000, 20, 100)
+    status = run(arguments)
+    gc.freeze()
+    sys.exit(status)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

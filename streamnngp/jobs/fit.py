@@ -45,7 +45,8 @@ def fit_afresh(
     """Takes up the finished stages of the same fit, if that was killed."""
     data = contents.observations(session, budget)
     job = json.dumps([contents.fingerprint(session.manifest), settings.to_json(), vars(budget)])
-    shelf, scratch = (DiskShelf(folder) for folder in session.resumable(job, "fit", "work"))
+    results, rest = session.resumable(job, "fit", "work")
+    shelf, scratch = DiskShelf(results, lasting=True), DiskShelf(rest)
     work = Workspace(runner, budget, shelf, scratch, resumable=True)
     save(session, runner, fit_model(work, specify(data, settings), data), shelf, settings, given)
 

@@ -20,9 +20,9 @@ from streamnngp.jobs.targets import open_targets
 from streamnngp.models.prediction import Predictor, bytes_per_target, has_variances
 from streamnngp.models.specification import Fit
 from streamnngp.numerics.conjugate import LEVEL
+from streamnngp.numerics.geometry import cell_edges
 from streamnngp.readers import Reading, Schema
 from streamnngp.records import Batch, Frame, Targets, Variable
-from streamnngp.report.images import cell_edges
 from streamnngp.results import STATISTICS, as_dataset
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session

@@ -14,7 +14,6 @@ from streamnngp.jobs import (
     ingest,
     predict,
     predictors,
-    report,
     sources,
     summaries,
     targets,
@@ -59,6 +58,8 @@ class Job:
         return cls(files, reading, model, request, where, predictor)
 
     def run(self, session: Session, runner: Runner, budget: Budget) -> dict[str, Any]:
+        from streamnngp.jobs import report  # slow to import
+
         manifest, reading = ingest.prepare(session.manifest, self.files, self.reading)
         manifest, moves, reports = ingest.read(
             session, runner, budget, manifest, reading, self.files

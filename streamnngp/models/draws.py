@@ -10,6 +10,7 @@ to that sharper estimate, so that prediction takes little but correlations from 
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -30,7 +31,7 @@ from streamnngp.engine.system import Piece
 from streamnngp.errors import ConvergenceError
 from streamnngp.models.layout import Layout, Workspace
 from streamnngp.numerics import noise, sweeps
-from streamnngp.storage.shelves import HeldShelf, MemoryShelf, Shelf, SlabShelf
+from streamnngp.storage.shelves import HeldShelf, Shelf, SlabShelf
 
 TOLERANCE = 1e-3  # far below the Monte Carlo error of any affordable number of draws
 
@@ -82,11 +83,14 @@ class _Job:
 
 
 def _draw_all(work: Workspace, layout: Layout, job: _Job, draws: int) -> list[int | None]:
-    """Each block is one independent task if memory allows, and otherwise goes through the graph."""
+    """Independent tasks take whole blocks if memory allows, or else the graph solves each."""
     itemsize = np.dtype(job.dtype).itemsize
     if layout.plan.solves_in_one_task(layout.locations, itemsize):
         hold = layout.plan.solves_in_one_task(layout.locations, itemsize, with_fronts=True)
-        return run_each(work.runner, "draw", _draw_alone, blocks_of(draws), job, hold)
+        blocks = blocks_of(draws)
+        tasks = min(len(blocks), work.budget.threads)
+        shares = [blocks[task::tasks] for task in range(tasks)]
+        return list(chain(*run_each(work.runner, "draw", _draw_alone, shares, job, hold)))
     iterations = []
     for block in blocks_of(draws):
         iterations.append(_draw(work.runner, job.scratch, job.scratch, block, job))
@@ -95,10 +99,13 @@ def _draw_all(work: Workspace, layout: Layout, job: _Job, draws: int) -> list[in
     return iterations
 
 
-def _draw_alone(draws: range, job: _Job, hold_fronts: bool) -> int | None:
-    fronts = HeldShelf(job.scratch) if hold_fronts else job.scratch
-    vectors = SlabShelf() if len(job.tree) > 1 else MemoryShelf()
-    return _draw(InlineRunner(), fronts, vectors, draws, job)
+def _draw_alone(blocks: list[range], job: _Job, hold_fronts: bool) -> list[int | None]:
+    fronts, vectors = HeldShelf(job.scratch) if hold_fronts else job.scratch, SlabShelf()
+    iterations = []
+    for draws in blocks:
+        iterations.append(_draw(InlineRunner(), fronts, vectors, draws, job))
+        vectors.clear()
+    return iterations
 
 
 def _draw(runner: Runner, fronts: Shelf, vectors: Shelf, draws: range, job: _Job) -> int | None:

@@ -17,7 +17,7 @@ import numpy as np
 from streamnngp.numerics.jit import jit, jit_fast
 
 # Fill below this share of a row's noise precision is not worth its cost. On precise data, most is.
-_NEGLIGIBLE = 2e-3
+_NEGLIGIBLE = 2e-4
 
 
 class Pending(NamedTuple):

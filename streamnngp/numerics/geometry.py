@@ -63,6 +63,13 @@ def anisotropy_stretch(
     return tuple(map(tuple, matrix.tolist()))
 
 
+def cell_edges(centers: np.ndarray) -> np.ndarray:
+    if len(centers) == 1:
+        return centers[0] + np.array([-0.5, 0.5])
+    padded = np.pad(centers, 1, mode="reflect", reflect_type="odd")
+    return (padded[:-1] + padded[1:]) / 2
+
+
 @dataclass(frozen=True)
 class Space:
     """A geometry, a linear map for anisotropy, and time as one more axis."""

@@ -95,6 +95,27 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, row: Any) -> Any:
+    """Ask for `array[row]` to be cached. A row outside the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        view, byte, flag = (
+            context.make_array(array)(context, builder, args[0]),
+            ir.IntType(8),
+            ir.IntType(32),
+        )
+        stride = builder.extract_value(view.strides, 0)
+        offset = builder.mul(context.cast(builder, args[1], row, types.intp), stride)
+        address = builder.gep(builder.bitcast(view.data, byte.as_pointer()), [offset])
+        prototype = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        builder.call(function, [address, flag(0), flag(3), flag(1)])  # to read, into every level
+        return context.get_dummy_value()
+
+    return types.void(array, row), generate
+
+
+@intrinsic
 def widen(typing: Any, value: Any) -> Any:
     """The same lanes in float64, for long sums."""
     kind = Lanes(types.float64, value.width)

@@ -17,10 +17,12 @@ import numpy as np
 
 from streamnngp.numerics.fronts import Front
 from streamnngp.numerics.jit import jit, jit_inline
-from streamnngp.numerics.lanes import across, lanes, load, recombine, store, widen
+from streamnngp.numerics.lanes import across, lanes, load, prefetch, recombine, store, widen
 from streamnngp.numerics.noise import BATCH, fill_normals
 
 u64 = np.uint64  # unsigned indices spare Numba its check for negative ones
+# Rows to prefetch. Ascending, a row's neighbours lie ahead of it, so vectors are asked sooner.
+_AHEAD, _FAR_AHEAD = 24, 1500
 
 
 @jit_inline
@@ -39,6 +41,13 @@ def _pass_back(front: Front, row: Any, flow: np.ndarray, solved: Any, innovation
         weight = recombine(front.weights[row, slot], front.remainders[row, slot], solved)
         share = load(flow, entry, solved) + front.couplings[row, slot] * solved
         store(flow, entry, share - weight * innovation)
+
+
+@jit_inline
+def _prefetch_rows(front: Front, row: int) -> None:
+    prefetch(front.neighbors, row)
+    prefetch(front.weights, row)
+    prefetch(front.couplings, row)
 
 
 @jit_inline
@@ -74,6 +83,9 @@ def begin(
             fill_normals(front.keys[first:stop], draw_keys, counters, prior_noise, data_noise)
         for index in range(stop - 1, first - 1, -1):
             row, entry = u64(index), border + index
+            _prefetch_rows(front, index - _AHEAD)
+            prefetch(residual, index - _AHEAD)
+            prefetch(flow, entry - _FAR_AHEAD)
             innovation = np.sqrt(front.scale[row]) * load(prior_noise, index - first, zero)
             solved = np.sqrt(front.precision[row]) * load(data_noise, index - first, zero)
             if len(start):
@@ -99,6 +111,10 @@ def descend(
         store(direction, entry, load(flow, entry, memory) + memory * load(direction, entry, memory))
     for row in range(len(residual)):
         entry = border + row
+        _prefetch_rows(front, row + _AHEAD)
+        prefetch(residual, row + _AHEAD)
+        prefetch(direction, entry + _AHEAD)
+        prefetch(flow, entry + _AHEAD)
         solved = front.inverse_pivots[row] * load(residual, row, memory)
         # Farthest first, as the nearest neighbour is the likeliest to have only just been stored.
         for slot in range(front.neighbors.shape[1] - 1, -1, -1):
@@ -131,6 +147,11 @@ def ascend(
     border = len(flow) - len(residual)
     for index in range(len(residual) - 1, -1, -1):
         row, entry = u64(index), border + index
+        _prefetch_rows(front, index - _AHEAD)
+        prefetch(residual, index - _AHEAD)
+        prefetch(solution, entry - _AHEAD)
+        prefetch(direction, entry - _FAR_AHEAD)
+        prefetch(flow, entry - _FAR_AHEAD)
         here = load(direction, entry, step)
         store(solution, entry, load(solution, entry, step) + step * here)
         innovation = front.scale[row] * _innovation(front, row, direction, here)
@@ -157,6 +178,9 @@ def conditional_squares(
     border = len(flow) - len(squares)
     for index in range(len(squares) - 1, -1, -1):
         row, entry = u64(index), border + index
+        _prefetch_rows(front, index - _AHEAD)
+        prefetch(vector, entry - _FAR_AHEAD)
+        prefetch(flow, entry - _FAR_AHEAD)
         here = load(vector, entry, kept)
         innovation = front.scale[row] * _innovation(front, row, vector, here)
         for slot in range(front.neighbors.shape[1]):

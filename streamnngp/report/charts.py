@@ -8,10 +8,10 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 from scipy import special
 
+from streamnngp.numerics.geometry import cell_edges
 from streamnngp.report import style
 from streamnngp.report.diagnostics import Diagnostics
 from streamnngp.report.findings import Findings, Plate
-from streamnngp.report.images import cell_edges
 from streamnngp.report.style import BLUE, GREY, ORANGE, labelled, name_axes, new_figure
 
 _WIDEST_RESIDUAL = 5.0  # sds

@@ -13,6 +13,7 @@ import xarray as xr
 from scipy import ndimage, spatial
 
 from streamnngp.errors import InputError
+from streamnngp.numerics.geometry import cell_edges
 
 MAX_PIXELS = 800  # along a side
 
@@ -104,10 +105,3 @@ def _coordinate(observations: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
         if name in observations.variables:
             return observations[name].reset_coords(drop=True)
     raise InputError(f"The observations have no '{axis.name}'; map a prediction made from them.")
-
-
-def cell_edges(centres: np.ndarray) -> np.ndarray:
-    if len(centres) == 1:
-        return centres[0] + np.array([-0.5, 0.5])
-    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
-    return (padded[:-1] + padded[1:]) / 2

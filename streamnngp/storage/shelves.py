@@ -9,6 +9,7 @@ task that wants a few rows of another tile touches a few pages.
 import json
 import math
 import mmap
+import os
 import shutil
 import uuid
 from collections.abc import Mapping
@@ -23,7 +24,7 @@ from streamnngp.errors import InputError
 
 Bundle = dict[str, Any]  # arrays by name; `Any` lets one fill a record's fields
 _ALIGNMENT = 64
-_SLAB = 2**26
+_SLAB = 2**25
 
 
 class Shelf(Protocol):
@@ -84,16 +85,29 @@ class MemoryShelf:
 
 
 class SlabShelf(MemoryShelf):
-    """For one thread's vectors. They are cut from a few large arrays, which get huge pages."""
+    """For one solve's vectors after another's, in the same few large arrays.
 
-    _spare = np.empty(0, np.uint8)
+    Fresh memory costs a page fault every few rows, which is as much as a sweep over them.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._slabs: list[np.ndarray] = []
+        self._spare: list[np.ndarray] = []
 
     def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        if len(self._spare) < size:
-            self._spare = aligned((max(size, _SLAB),), np.uint8)
-        piece, self._spare = self._spare[:size], self._spare[_padded(size) :]
+        index = next((k for k, each in enumerate(self._spare) if len(each) >= size), -1)
+        if index < 0:
+            self._slabs.append(aligned((max(size, _SLAB),), np.uint8))
+            self._spare.append(self._slabs[-1])
+        piece, self._spare[index] = self._spare[index][:size], self._spare[index][_padded(size) :]
+        piece.fill(0)
         return piece.view(dtype).reshape(shape)
+
+    def clear(self) -> None:
+        """Forget every bundle, and reuse their memory."""
+        self.bundles, self._spare = {}, list(self._slabs)
 
 
 class HeldShelf(MemoryShelf):
@@ -114,6 +128,7 @@ class DiskShelf:
     """An existing folder that every worker can reach."""
 
     root: Path
+    lasting: bool = False  # whether it will be flushed, so that writing may as well start now
 
     def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
         path = self.root / key
@@ -131,6 +146,9 @@ class DiskShelf:
             for array in arrays.values():
                 file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
                 file.write(bytes(_padded(array.nbytes) - array.nbytes))
+            if self.lasting and hasattr(os, "posix_fadvise"):
+                file.flush()
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         partial.replace(path)
 
     def get(self, key: str) -> Bundle:

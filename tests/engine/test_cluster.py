@@ -31,13 +31,13 @@ def test_the_local_cluster_serves_its_dashboard_on_loopback_alone(caplog):
 def test_a_users_client_runs_tasks_with_readable_names(tmp_path):
     path = store_of(table(400), tmp_path).path
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
-    with Client(processes=False, n_workers=1, **options) as client:
+    with Client(processes=False, n_workers=1, threads_per_worker=2, **options) as client:
         with get_task_stream(client) as stream:
             Store(path).fit(phi=5, delta2=0.1, tile_size=150, draws=32)
         assert client.status == "running"
     names = [key_split(task["key"]) for task in stream.data]
     assert {"neighbors", "factor", "matvec", "draw"} <= set(names)
-    assert names.count("draw") == 2  # an independent task for each block of 16
+    assert names.count("draw") == 2  # an independent task for each thread
 
 
 def test_a_small_budget_names_one_that_works():
