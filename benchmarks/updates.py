@@ -22,13 +22,12 @@ def timed(function, *args, **options):
     return time.perf_counter() - started, result
 
 
-def one_region(folder, model):
-    """Half of the points in a box are held back, so that they arrive among others."""
-    table = pd.read_parquet(workload(folder, 2_625_000, 0.0)[0])
+def one_region(folder, table, model, name, within):
+    """125,000 of the `within` points in a box arrive late."""
     distance = np.maximum(
         *(abs(table[axis] - table[axis].quantile(0.4)) for axis in ("lon", "lat"))
     )
-    late = table.index.isin(distance.nsmallest(250_000).sample(125_000, random_state=0).index)
+    late = table.index.isin(distance.nsmallest(within).sample(125_000, random_state=0).index)
     files = [folder / "base.parquet", folder / "late.parquet"]
     table[~late].to_parquet(files[0])
     table[late].to_parquet(files[1])
@@ -38,13 +37,12 @@ def one_region(folder, model):
     store.update(files[0], value="value", **model)
     store.update(files[1])  # compiles
     store.update(remove="late.parquet")
-    heading("125k points into 2.5M", "afresh", "update", "share", "stages")
     seconds, result = timed(store.update, files[1])
     assert result.refit == "incremental"
     fresh = Store(folder / "fresh.zarr")
     afresh = timed(fresh.ingest, files, value="value")[0] + timed(fresh.fit, **model)[0]
     row(
-        "in one process",
+        f"{name}, in one process",
         afresh,
         seconds,
         seconds / afresh,
@@ -56,7 +54,9 @@ def one_region(folder, model):
     seconds = streamnngp("update", store.path, files[1]).seconds
     afresh = streamnngp("ingest", fresh.path, *files, "--value", "value").seconds
     afresh += streamnngp("fit", fresh.path, *flags).seconds
-    row("as commands", afresh, seconds, seconds / afresh, "")
+    row(f"{name}, as commands", afresh, seconds, seconds / afresh, "")
+    for each in (store, fresh):
+        shutil.rmtree(each.path)
 
 
 def many_granules(folder, model, count):
@@ -82,7 +82,10 @@ def main():
         {"neighbors": options.neighbors} if options.neighbors else {}
     )
     with tempfile.TemporaryDirectory(dir=".") as name:
-        one_region(Path(name), model)
+        table = pd.read_parquet(workload(Path(name), 2_625_000, 0.0)[0])
+        heading("125k points into 2.5M", "afresh", "update", "share", "stages")
+        one_region(Path(name), table, model, "into a gap", 125_000)
+        one_region(Path(name), table, model, "among as many others", 250_000)
         if options.granules:
             many_granules(Path(name), model, options.granules)
 

@@ -119,6 +119,12 @@ def _connect(address: str) -> Client:
         ) from error
 
 
+def _not_a_closed_channel(record: logging.LogRecord) -> bool:
+    """A wait that times out as a cluster closes is reported later, as if it were an error."""
+    timed_out = record.exc_info is not None and isinstance(record.exc_info[1], TimeoutError)
+    return not (timed_out and "never retrieved" in record.getMessage())
+
+
 @contextmanager
 def _local_cluster(budget: Budget) -> Iterator[Client]:
     """One worker in this process: the kernels release the GIL, so threads are enough."""
@@ -128,6 +134,7 @@ def _local_cluster(budget: Budget) -> Iterator[Client]:
 
     # Dask would name in-process addresses, and so the dashboard, after the outward interface.
     global_manager._ip = _LOOPBACK
+    logging.getLogger("asyncio").addFilter(_not_a_closed_channel)
     # The plan bounds memory. Dask's own guards have nothing to spill, and would only stall.
     guards = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")}
     with ExitStack() as stack:

@@ -79,8 +79,7 @@ def fetch_ranks(shelf: Shelf, ids: np.ndarray) -> np.ndarray:
 
 def distinct(*ids: np.ndarray) -> np.ndarray:
     """The ascending ids that are in any of the arrays. `np.unique` hashes, which is far slower."""
-    ordered = np.sort(np.concatenate([each.ravel() for each in ids]))
-    ordered = ordered[np.searchsorted(ordered, 0) :]
+    ordered = np.sort(neighbors.outside(np.concatenate([each.ravel() for each in ids]), 0, 0))
     return ordered[np.diff(ordered, prepend=-1) > 0]
 
 

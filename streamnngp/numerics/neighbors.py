@@ -12,6 +12,7 @@ from streamnngp.numerics.jit import jit, jit_inline, unrolled
 
 NONE = -1  # fills the sets of the first locations, which have too few predecessors
 _LEAF_SIZE = 32
+_RECENT = 2**13
 _GUESS = 1.5  # a search first looks within this much of the last one's squared reach
 u64 = np.uint64  # unsigned indices spare Numba its check for negative ones
 
@@ -267,12 +268,14 @@ def spans(
 
 @jit
 def outside(ids: np.ndarray, start: int, stop: int) -> np.ndarray:
-    """The ids, with repeats, that are present and not in this range."""
-    found = np.empty(ids.size + 1, np.int64)
+    """The ids that are present and not in this range, less most of their repeats."""
+    found, recent = np.empty(ids.size + 1, np.int64), np.full(_RECENT, NONE)
     count = 0
     for each in ids.ravel():
+        slot = (each + 7919 * (each >> 32)) % _RECENT
         found[count] = each
-        count += (each != NONE) & ((each < start) | (each >= stop))
+        count += (each != NONE) & (each != recent[slot]) & ((each < start) | (each >= stop))
+        recent[slot] = each
     return found[:count]
 
 
