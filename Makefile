@@ -6,7 +6,7 @@ INSTALLED := .venv/installed
 .PHONY: help demo test lint
 
 help:
-	@echo "make demo   gap-fill simulated swaths, leaving a map and a picture in demo/"
+	@echo "make demo   gap-fill simulated swaths, leaving a map, a picture and a report in demo/"
 	@echo "make test   run the tests"
 	@echo "make lint   check style and types"
 
@@ -14,7 +14,7 @@ demo: $(INSTALLED)
 	$(BIN)/streamnngp demo demo
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -85,7 +85,7 @@ def main():
         )
         row("streamnngp", ours, float(found.phi), float(found.delta2), f"{best:.5f}", f"{test:.4f}")
     started = time.perf_counter()
-    phi, delta2, best = scipy_loop(pd.read_csv(paper / "train.csv", float_precision="round_trip"))
+    phi, delta2, best = scipy_loop(pd.read_csv(paper / "train.csv"))
     assert np.allclose([phi, delta2], [found.phi, found.delta2])
     theirs = time.perf_counter() - started
     row("SciPy", theirs, phi, delta2, f"{best:.5f}", "")

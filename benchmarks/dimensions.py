@@ -12,6 +12,7 @@ from streamnngp.numerics import neighbors
 from streamnngp.numerics.cells import sort_by_cell
 from streamnngp.numerics.descent import ordered_neighbors
 from streamnngp.numerics.ordering import multiscale_ranks
+from streamnngp.numerics.trees import build_tree
 
 POINTS, NEIGHBORS, SAMPLE = 100_000, 10, 1000
 
@@ -19,7 +20,7 @@ POINTS, NEIGHBORS, SAMPLE = 100_000, 10, 1000
 def tree_of(count, dimensions):
     points = np.random.default_rng(0).normal(size=(count, dimensions))
     order, cuts = sort_by_cell(points)
-    return neighbors.build_tree(points[order], multiscale_ranks(points[order], cuts), cuts)[0]
+    return build_tree(points[order], multiscale_ranks(points[order], cuts), cuts)[0]
 
 
 def main():

@@ -14,7 +14,7 @@ from streamnngp.numerics import fronts, neighbors, noise, sweeps
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.kernels import Kernel
-from streamnngp.numerics.neighbors import SearchTree
+from streamnngp.numerics.trees import SearchTree
 from streamnngp.storage.shelves import aligned
 from tests.systems import factored
 

@@ -17,8 +17,9 @@ from streamnngp.numerics.cells import sort_by_cell
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.kernels import Kernel
-from streamnngp.numerics.neighbors import build_tree, no_neighbors, search
+from streamnngp.numerics.neighbors import no_neighbors, search
 from streamnngp.numerics.ordering import coordinate_ranks
+from streamnngp.numerics.trees import build_tree
 
 MACHINE_PRECISION = np.finfo(float).eps
 

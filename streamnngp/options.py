@@ -19,6 +19,7 @@ class RunningOptions(TypedDict, total=False):
     scheduler: str | None
     tile_size: int | None
     progress: bool | None
+    performance_report: StrPath | None
 
 
 class ReadingOptions(TypedDict, total=False):

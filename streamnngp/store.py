@@ -44,7 +44,7 @@ class Store:
     """A folder of observations and the model fitted to them.
 
     Methods take their commands' options as keywords, and return xarray Datasets. The running
-    options (`memory`, `workers`, `scheduler`, `tile_size`, `progress`) may be given here, for
+    options (`memory`, `workers`, `scheduler`, `tile_size` and so on) may be given here, for
     every call, or to one call.
     """
 

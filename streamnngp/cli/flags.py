@@ -44,6 +44,7 @@ running = group(
     flag("workers", "N", "Tasks to run at once [default: one for each core].", int),
     flag("scheduler", "ADDRESS", "An existing Dask cluster, or `synchronous` for none."),
     flag("tile-size", "N", "The most points in a tile [default: from the budget].", int),
+    flag("performance-report", "FILE.html", "Save Dask's report of where the time went."),
     json,
 )
 

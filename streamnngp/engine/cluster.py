@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
@@ -37,6 +38,7 @@ class Resources:
     scheduler: str | None = None
     tile_size: int | None = None
     progress: bool = False
+    performance_report: Path | None = None
 
     @classmethod
     def checked(cls, **options: Any) -> Resources:
@@ -48,6 +50,15 @@ class Resources:
                 raise InputError("--workers sizes a local cluster; leave it out with --scheduler.")
         if "tile_size" in options:
             options["tile_size"] = checks.integer("--tile-size", options["tile_size"], 1, 2**31 - 1)
+        if "performance_report" in options:
+            page = options["performance_report"] = Path(options["performance_report"])
+            if page.suffix != ".html" or page.is_dir() or not page.parent.is_dir():
+                raise InputError(
+                    f"--performance-report cannot be {page}; name an .html file in a "
+                    "folder that exists."
+                )
+            if options.get("scheduler") == SYNCHRONOUS:
+                raise InputError("--performance-report needs a cluster; leave --scheduler out.")
         return cls(**options)
 
     @contextmanager
@@ -57,16 +68,27 @@ class Resources:
         with ExitStack() as stack:
             # Dask's threads are the parallelism; BLAS's would only compete with them.
             stack.enter_context(threadpool_limits(1))
-            if self.scheduler == SYNCHRONOUS or (one_task and not self.scheduler):
+            # Dask reports on its default client, which otherwise is the user's to set.
+            reporting = self.performance_report is not None
+            alone = one_task and not (self.scheduler or reporting)
+            if self.scheduler == SYNCHRONOUS or alone:
                 yield InlineRunner(progress), self._local_budget(1)
                 return
-            client = stack.enter_context(_connect(self.scheduler)) if self.scheduler else _current()
+            client = (
+                stack.enter_context(_connect(self.scheduler, reporting))
+                if self.scheduler
+                else _current()
+            )
             if client is None:
                 budget = self._local_budget(self.workers)
-                client = stack.enter_context(_local_cluster(budget))
+                client = stack.enter_context(_local_cluster(budget, reporting))
             else:
                 budget = self._cluster_budget(client)
             logger.info("Dashboard: %s", client.dashboard_link)
+            if reporting:
+                from distributed import performance_report
+
+                stack.enter_context(performance_report(str(self.performance_report), mode="inline"))
             yield DaskRunner(client, budget.threads, progress), budget
 
     def _local_budget(self, threads: int | None) -> Budget:
@@ -107,11 +129,11 @@ def _current() -> Client | None:
         return None
 
 
-def _connect(address: str) -> Client:
+def _connect(address: str, as_default: bool) -> Client:
     from distributed import Client
 
     try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=as_default)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address}; check --scheduler, or leave it out to run "
@@ -126,7 +148,7 @@ def _not_a_closed_channel(record: logging.LogRecord) -> bool:
 
 
 @contextmanager
-def _local_cluster(budget: Budget) -> Iterator[Client]:
+def _local_cluster(budget: Budget, as_default: bool) -> Iterator[Client]:
     """One worker in this process: the kernels release the GIL, so threads are enough."""
     import dask
     from distributed import Client, Scheduler, SpecCluster, Worker
@@ -153,4 +175,4 @@ def _local_cluster(budget: Budget) -> Iterator[Client]:
                 silence_logs=logging.CRITICAL,
             )
         stack.enter_context(cluster)
-        yield stack.enter_context(Client(cluster, set_as_default=False))
+        yield stack.enter_context(Client(cluster, set_as_default=as_default))

@@ -14,8 +14,8 @@ from streamnngp.engine.search import among, distinct, fetch, fetch_ranks, find_n
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
 from streamnngp.numerics import neighbors
 from streamnngp.numerics.cells import sort_by_cell
-from streamnngp.numerics.neighbors import SearchTree
 from streamnngp.numerics.ordering import LAST
+from streamnngp.numerics.trees import SearchTree, build_tree
 from streamnngp.storage.shelves import Shelf
 
 
@@ -82,9 +82,7 @@ def dependents(
     if not len(points):
         return np.empty(0, np.int64)
     order, cuts = sort_by_cell(points)
-    scratch.put(
-        "sources/tree", neighbors.build_tree(points[order], ranks[order], cuts)[0]._asdict()
-    )
+    scratch.put("sources/tree", build_tree(points[order], ranks[order], cuts)[0]._asdict())
     tiles = range(len(Tiling.on(shelf).counts))
     return np.concatenate(run_each(runner, "dependents", _dependents, tiles, shelf, scratch))
 

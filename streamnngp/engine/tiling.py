@@ -13,9 +13,9 @@ import numpy as np
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.numerics import ordering as orderings
 from streamnngp.numerics.cells import highest_cut
-from streamnngp.numerics.neighbors import SearchTree, build_tree
 from streamnngp.numerics.partition import Partition, group, locate, partition
 from streamnngp.numerics.repeats import Pooled, pool
+from streamnngp.numerics.trees import SearchTree, build_tree
 from streamnngp.storage.shelves import Shelf
 
 ROW_BITS = 32

@@ -7,7 +7,8 @@ points precedes them. Any set that still comes out short is searched for exactly
 
 import numpy as np
 
-from streamnngp.numerics.neighbors import NONE, SearchTree, no_neighbors, search
+from streamnngp.numerics.neighbors import NONE, no_neighbors, search
+from streamnngp.numerics.trees import SearchTree
 
 _EXACT_PREFIX = 2048
 _RECALL_SAMPLE = 500

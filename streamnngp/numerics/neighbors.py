@@ -9,22 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamnngp.numerics.jit import jit, jit_inline, unrolled
+from streamnngp.numerics.trees import LEAF_SIZE, SearchTree
 
 NONE = -1  # fills the sets of the first locations, which have too few predecessors
-_LEAF_SIZE = 32
 _RECENT = 2**13
 _GUESS = 1.5  # a search first looks within this much of the last one's squared reach
 u64 = np.uint64  # unsigned indices spare Numba its check for negative ones
-
-
-class SearchTree(NamedTuple):
-    """Cells of the fixed grid over points that are sorted by leaf, then by rank."""
-
-    points: np.ndarray  # (n, d)
-    ranks: np.ndarray  # (n,)
-    nodes: np.ndarray  # (nodes, 4): first row, stop row, left child or 0 (right is next), cut axis
-    boxes: np.ndarray  # (nodes, 2, d)
-    first_ranks: np.ndarray  # (nodes,), no more than any rank in the node
 
 
 class Nearest(NamedTuple):
@@ -38,68 +28,6 @@ class Nearest(NamedTuple):
 def no_neighbors(count: int, size: int) -> Nearest:
     shape = (count, size)
     return Nearest(np.full(shape, NONE), np.full(shape, np.inf), np.zeros(shape, np.uint64))
-
-
-def build_tree(
-    points: np.ndarray, ranks: np.ndarray, cuts: np.ndarray
-) -> tuple[SearchTree, np.ndarray]:
-    """The tree over distinct, cell-sorted points, and the order in which it holds them."""
-    nodes = _split(cuts)
-    order, boxes, first_ranks = _summarize(points, ranks, nodes)
-    return SearchTree(np.take(points, order, 0), ranks[order], nodes, boxes, first_ranks), order
-
-
-@jit
-def _split(cuts: np.ndarray) -> np.ndarray:
-    nodes = np.zeros((2 * len(cuts) + 1, 4), np.int32)
-    nodes[0, 1] = len(cuts) + 1
-    node, count = 0, 1
-    while node < count:
-        start, stop = nodes[node, 0], nodes[node, 1]
-        if stop - start > _LEAF_SIZE:
-            middle = start + 1
-            for row in range(start + 1, stop):
-                if cuts[row - 1] > cuts[middle - 1]:
-                    middle = row
-            nodes[node, 2] = count
-            nodes[count, 0], nodes[count, 1] = start, middle
-            nodes[count + 1, 0], nodes[count + 1, 1] = middle, stop
-            count += 2
-        node += 1
-    return nodes[:count].copy()
-
-
-@jit
-def _summarize(
-    points: np.ndarray, ranks: np.ndarray, nodes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    order = np.empty(len(points), np.int64)
-    boxes = np.empty((len(nodes), 2, points.shape[1]))
-    first_ranks = np.empty(len(nodes), np.uint64)
-    for node in range(len(nodes) - 1, -1, -1):
-        start, stop, left = nodes[node, 0], nodes[node, 1], nodes[node, 2]
-        if left:
-            first_ranks[node] = min(first_ranks[left], first_ranks[left + 1])
-        else:
-            for row in range(start, stop):
-                place = start
-                for other in range(start, stop):
-                    tied = (ranks[other] == ranks[row]) & (other < row)
-                    place += (ranks[other] < ranks[row]) | tied
-                order[place] = row
-            first_ranks[node] = ranks[order[start]]
-        for axis in range(points.shape[1]):
-            if left:
-                low = min(boxes[left, 0, axis], boxes[left + 1, 0, axis])
-                high = max(boxes[left, 1, axis], boxes[left + 1, 1, axis])
-            else:
-                low = high = points[start, axis]
-                for row in range(start, stop):
-                    low, high = min(low, points[row, axis]), max(high, points[row, axis])
-            boxes[node, 0, axis], boxes[node, 1, axis] = low, high
-            if left and boxes[left, 1, axis] < boxes[left + 1, 0, axis]:
-                nodes[node, 3] = axis
-    return order, boxes, first_ranks
 
 
 def search(
@@ -139,7 +67,7 @@ def _search(
     ids, squares, found_ranks = nearest
     size, one = u64(ids.shape[1]), u64(1)
     stack, gaps = np.empty(len(nodes) + 1, u64), np.empty(len(nodes) + 1)
-    close, close_squares = np.empty(_LEAF_SIZE + 1, u64), np.empty(_LEAF_SIZE + 1)
+    close, close_squares = np.empty(LEAF_SIZE + 1, u64), np.empty(LEAF_SIZE + 1)
     best, best_squares = np.empty(ids.shape[1], u64), np.empty(ids.shape[1])
     guess, index = np.inf, 0
     while index < len(rows):

@@ -84,7 +84,7 @@ def peak_of(*arguments):
 
 
 def test_peak_memory_stays_under_a_budget_that_the_job_exceeds(tmp_path):
-    budget, count = 700_000_000, 2_400_000
+    budget, count = 800_000_000, 2_900_000
     made = simulate(tmp_path / "a.parquet", n=count, holdout=0.05, layout="grid", delta2=1e-3)
     store, limits = tmp_path / "a.zarr", ("--memory", budget, "--workers", 2)
     model = ("--phi", 0.007, "--delta2", 1e-3, "--draws", 16)
