@@ -143,7 +143,7 @@ def _connect(address: str, as_default: bool) -> Client:
 
 def _not_a_closed_channel(record: logging.LogRecord) -> bool:
     """A wait that times out as a cluster closes is reported later, as if it were an error."""
-    timed_out = record.exc_info is not None and isinstance(record.exc_info[1], TimeoutError)
+    timed_out = isinstance(record.exc_info[1] if record.exc_info else None, TimeoutError)
     return not (timed_out and "never retrieved" in record.getMessage())
 
 
