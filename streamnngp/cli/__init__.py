@@ -26,6 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
 
 def run(arguments: Sequence[str] | None = None) -> int:
     logger = logging.getLogger("streamnngp")
+    level = logger.level
     logger.setLevel(logging.INFO)
     logger.addHandler(handler := _Handler())
     try:
@@ -45,6 +46,7 @@ def run(arguments: Sequence[str] | None = None) -> int:
         return _fail(f"{error}; {remedy} and run the command again.", 1)
     finally:
         logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _fail(message: str, status: int) -> int:

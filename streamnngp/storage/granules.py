@@ -83,10 +83,10 @@ def write_granule(folder: Path, columns: Columns, batches: Iterable[Batch]) -> s
         for array, digest, column in zip(arrays, digests, piece, strict=True):
             array.append(column)
             digest.update(column.data)
-    with warnings.catch_warnings():
-        # xarray looks for consolidated metadata, though the Zarr 3 specification has none yet.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(folder)
+    # xarray looks for consolidated metadata, though the Zarr 3 specification has none yet. The
+    # filter stays, since threads cannot safely restore one.
+    warnings.filterwarnings("ignore", "Consolidated metadata")
+    zarr.consolidate_metadata(folder)
     return hashlib.sha256(b"".join(digest.digest() for digest in digests)).hexdigest()[:24]
 
 

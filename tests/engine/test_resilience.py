@@ -87,7 +87,7 @@ def test_peak_memory_stays_under_a_budget_that_the_job_exceeds(tmp_path):
     budget, count = 800_000_000, 2_900_000
     made = simulate(tmp_path / "a.parquet", n=count, holdout=0.05, layout="grid", delta2=1e-3)
     store, limits = tmp_path / "a.zarr", ("--memory", budget, "--workers", 2)
-    model = ("--phi", 0.007, "--delta2", 1e-3, "--draws", 16)
+    model = ("--phi", 0.007, "--delta2", 1e-3, "--neighbors", 10, "--draws", 16)
     for command in (
         ("ingest", store, *made["files"], "--value", "value"),
         ("fit", store, *model),
