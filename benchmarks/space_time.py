@@ -21,16 +21,11 @@ def main():
     block = table.groupby([table.longitude // BLOCK, table.latitude // BLOCK]).ngroup()
     that_month = table.time == grid.time.values[MONTH]
     held = that_month & (np.random.default_rng(0).permutation(block.max() + 1)[block] % 5 == 0)
-    models = {
-        "space-time": (~held, "time"),
-        "pooled": (~held, None),
-        "that month alone": (that_month & ~held, None),
-    }
     heading("model", "RMSE", "CRPS", "coverage")
     with tempfile.TemporaryDirectory() as name:
         table[held].to_parquet(test := Path(name, "test.parquet"))
-        for model, (rows, time) in models.items():
-            table[rows].to_parquet(train := Path(name, "train.parquet"))
+        table[~held].to_parquet(train := Path(name, "train.parquet"))
+        for model, time in (("space-time", "time"), ("pooled", None)):
             store = Store(Path(name, model))
             store.ingest(train, value="value", time=time)
             store.fit()

@@ -23,7 +23,7 @@ def test_a_full_disk_leaves_the_old_state_or_the_new(scenario):
 
 
 def test_a_kill_leaves_the_old_state_or_the_new(scenario):
-    assert len(list(kill_at_random(scenario, kills=3))) == 3
+    assert len(list(kill_at_random(scenario, kills=3))) == 3  # each state is checked as it comes
 
 
 def as_if_killed(scenario, when):
