@@ -76,15 +76,14 @@ class Patch:
             raise TooLargeError
         return involved
 
-    def set_free(self, ids: np.ndarray) -> np.ndarray:
-        """Free these ascending ids. Returns the locations that this brings in."""
-        ids, before = ids[~among(ids, self.free)], self.ids
+    def set_free(self, ids: np.ndarray) -> None:
+        """Free these ascending ids."""
+        ids = ids[~among(ids, self.free)]
         points, ranks = fetch(self.shelf, "tiles", "points", ids), fetch_ranks(self.shelf, ids)
         self.add_rows(
             distinct(ids, dependents(self.runner, points, ranks, self.shelf, self.scratch))
         )
         self.free = distinct(self.free, ids)
-        return self.ids[~among(self.ids, before)]
 
     def assemble(self) -> tuple[Piece, Members]:
         """The front. A held location whose row is not needed has a row of zeros."""

@@ -10,7 +10,7 @@ from streamnngp.engine.dissection import Node, Tree, sweep_up
 from streamnngp.engine.plan import Plan
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import ROW_MASK, distinct, fetch, find_nearest
-from streamnngp.engine.tiling import ROW_BITS, Tiling
+from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
 from streamnngp.numerics import fronts, neighbors
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.fronts import Front, Pending
@@ -128,7 +128,7 @@ class Halo(NamedTuple):
         sets, first = scratch.get(f"neighbors/{tile}"), tile << ROW_BITS
         others, count = sets["halo"], len(sets["ids"])
         before = int(np.searchsorted(others, first))
-        ids = np.r_[others[:before], first + np.arange(count), others[before:]]
+        ids = np.r_[others[:before], ids_of(tile, count), others[before:]]
         return cls(tile, ids, slice(before, before + count), others)
 
     def pad(self, own: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:

@@ -50,4 +50,5 @@ def expired(granules: Sequence[Granule], window: float) -> set[str]:
                 "say; ingest into a new store with --time NAME, or use --remove."
             )
         ends[granule.id] = end
-    return {id for id, end in ends.items() if end <= max(ends.values()) - window}
+    cutoff = max(ends.values(), default=0.0) - window
+    return {id for id, end in ends.items() if end <= cutoff}
