@@ -59,7 +59,7 @@ def main():
         ),
         "ascend, 16 draws": (
             24 + 12 * M + 7 * vector,
-            lambda: sweeps.ascend(front, zeros, flow, residual, direction, solution),
+            lambda: sweeps.ascend(front, zeros, flow, residual, direction, solution, False),
         ),
     }
     print(f"One core moves {bandwidth / 1e9:.1f} GB/s.")

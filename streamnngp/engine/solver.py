@@ -16,9 +16,10 @@ from streamnngp.engine.runners import Runner
 from streamnngp.engine.system import Piece
 from streamnngp.errors import ConvergenceError
 from streamnngp.numerics import sweeps
-from streamnngp.storage.shelves import Bundle, Shelf, aligned
+from streamnngp.storage.shelves import Shelf, aligned
 
 MAX_ITERATIONS = 1000
+_MARGIN = 10  # by which a foreseen error must be within tolerance
 _NO_KEYS = np.empty(0, np.uint64)
 
 # Adds a front's part of b to the flow. Returns the keys of the draws whose noise b has, or None.
@@ -60,8 +61,8 @@ class Block:
     fronts: Shelf
     vectors: Shelf
 
-    def zeros(self, entries: int) -> np.ndarray:
-        return self.vectors.zeros((entries, self.width), self.dtype)
+    def empty(self, entries: int) -> np.ndarray:
+        return self.vectors.empty((entries, self.width), self.dtype)
 
     def lanes(self, values: np.ndarray | float = 0.0) -> tuple[Any, ...]:
         return tuple(np.full(self.width, values, self.dtype))
@@ -92,16 +93,26 @@ class Block:
 class Solution:
     block: Block
     errors: list[float]  # estimated after each iteration: the worst over the block
-
-    def state(self, node: Node) -> Bundle:
-        return self.block.vectors.get(self.block.key("state", len(self.errors), node))
+    last_step: np.ndarray | None = None  # alpha, if the last iteration made no ascent
 
     def at(self, node: Node) -> np.ndarray:
         """The solution at all of a front's entries, its border's too."""
-        return np.asarray(self.state(node)["solution"])
+        block = self.block
+        solution = block.vectors.get(block.key("state", self._ascents, node))["solution"]
+        if self.last_step is None:
+            return np.asarray(solution)
+        direction = block.vectors.get(block.key("direction", self._ascents, node))["direction"]
+        advanced = aligned(solution.shape, block.dtype, np.empty)
+        sweeps.advance(block.lanes(self.last_step), solution, direction, advanced)
+        return advanced
 
     def drop(self) -> None:
-        self.block.vectors.drop(self.block.folder("state", len(self.errors)))
+        for vector in ("state", "direction"):
+            self.block.vectors.drop(self.block.folder(vector, self._ascents))
+
+    @property
+    def _ascents(self) -> int:
+        return len(self.errors) - (self.last_step is not None)
 
 
 def solve(
@@ -111,6 +122,7 @@ def solve(
     load: Load,
     tolerance: float,
     ceiling: np.ndarray | float = np.inf,
+    foresee: bool = False,
 ) -> Solution:
     """Solve H x = b until the estimated relative error of every side is within tolerance.
 
@@ -120,6 +132,9 @@ def solve(
 
     A caller who needs `ceiling - x' H x` gives the ceiling. Where that difference is the smaller,
     it stands in for x' H x.
+
+    An ascent that would only confirm convergence is a third of a short solve. With `foresee`, it
+    is left out where the step would more than do at half the last one's rate, in digits gained.
     """
     gains, steps = [], []
 
@@ -132,7 +147,7 @@ def solve(
             _ratio(now.energy, size), _ratio(now.step, np.max(steps, axis=0)) * now.rate
         )
 
-    return _iterate(runner, tree, block, load, None, tolerance, squared_errors)
+    return _iterate(runner, tree, block, load, None, tolerance, squared_errors, foresee)
 
 
 def refine(
@@ -173,15 +188,19 @@ def _iterate(
     start: Start | None,
     tolerance: float,
     squared_errors: Callable[[_Iteration], np.ndarray],
+    foresee: bool = False,
 ) -> Solution:
     energy = sweep_up(runner, "precondition", tree, _begin, block, load, start, True).total
     beta = np.zeros(block.width)
     errors: list[float] = []
+    foreseen = np.inf
     for iteration in range(MAX_ITERATIONS):
         leaves = sweep_down(runner, "precondition", tree, _descend, block, iteration, beta)
         block.vectors.drop(block.folder("direction", iteration - 1))
         curvature, length = np.sum([leaf.total for leaf in leaves], axis=0)
         alpha, previous = _ratio(energy, curvature), energy
+        if foresee and _MARGIN * foreseen <= tolerance:
+            return Solution(block, [*errors, foreseen], alpha)
         energy = sweep_up(runner, "matvec", tree, _ascend, block, iteration, alpha).total
         block.vectors.drop(block.folder("state", iteration))
         beta = _ratio(energy, previous)
@@ -193,6 +212,7 @@ def _iterate(
             return Solution(block, errors)
         if not np.isfinite(errors[-1]):
             break
+        foreseen = errors[-1] * float(beta.max()) ** 0.25
     raise ConvergenceError(
         f"The solver's relative error was still {errors[-1]:.1e} after {len(errors)} iterations, "
         f"against a tolerance of {tolerance:.0e}; try --ordering multiscale, a rougher --kernel "
@@ -224,7 +244,7 @@ def _begin(
     keys = load(node, piece, flow)
     state = {"solution": start(node)} if start else {}
     # A row's flow is spent once its residual is known, so one that is not kept can go there.
-    state["residual"] = block.zeros(piece.entries - piece.border) if keep else flow[piece.border :]
+    state["residual"] = block.empty(piece.entries - piece.border) if keep else flow[piece.border :]
     given = state.get("solution", flow[:0])
     keys = _NO_KEYS if keys is None else keys
     energy = sweeps.begin(piece.front, block.lanes(), keys, given, flow, state["residual"])
@@ -237,15 +257,15 @@ def _descend(
     node: Node, block: Block, iteration: int, beta: np.ndarray, parent: Falling | None = None
 ) -> Falling:
     piece = Piece.on(block.fronts, node)
-    flow = block.flow(piece)
+    if iteration:
+        flow = block.flow(piece)
+        direction = block.vectors.take(block.key("direction", iteration - 1, node))["direction"]
+    else:
+        flow = direction = block.empty(piece.entries)
     flow[:1] = 0  # an absent neighbour is the first entry, with no weight
     if parent:
         flow[: piece.border] = parent.borders[node.position]
     residual = block.vectors.get(block.key("state", iteration, node))["residual"]
-    if iteration:
-        direction = block.vectors.take(block.key("direction", iteration - 1, node))["direction"]
-    else:
-        direction = block.zeros(piece.entries)
     totals = sweeps.descend(piece.front, block.lanes(beta), flow, residual, direction)
     block.vectors.put(block.key("direction", iteration, node), {"direction": direction})
     return falling(node, piece, flow, totals, parent)
@@ -257,9 +277,11 @@ def _ascend(
     piece = Piece.on(block.fronts, node)
     flow = block.gathered(piece, children)
     state = block.vectors.take(block.key("state", iteration, node))
-    if "solution" not in state:
-        state["solution"] = block.zeros(piece.entries)
+    if from_zero := "solution" not in state:
+        state["solution"] = block.empty(piece.entries)
     turned = block.vectors.get(block.key("direction", iteration, node))
-    energy = sweeps.ascend(piece.front, block.lanes(alpha), flow, **state, **turned)
+    energy = sweeps.ascend(
+        piece.front, block.lanes(alpha), flow, **state, **turned, from_zero=from_zero
+    )
     block.vectors.put(block.key("state", iteration + 1, node), state)
     return rising(piece, flow, energy, children)

@@ -10,7 +10,7 @@ to that sharper estimate, so that prediction takes little but correlations from 
 
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -89,7 +89,9 @@ def _draw_all(work: Workspace, layout: Layout, job: _Job, draws: int) -> list[in
         hold = layout.plan.solves_in_one_task(layout.locations, itemsize, with_fronts=True)
         blocks = blocks_of(draws)
         tasks = min(len(blocks), work.budget.threads)
-        shares = [blocks[task::tasks] for task in range(tasks)]
+        # The first block is also checked in float64, so it goes with the smallest share.
+        edges = [len(blocks) * task // tasks for task in range(tasks + 1)]
+        shares = [blocks[start:stop] for start, stop in pairwise(edges)]
         return list(chain(*run_each(work.runner, "draw", _draw_alone, shares, job, hold)))
     iterations = []
     for block in blocks_of(draws):
@@ -116,7 +118,7 @@ def _draw(runner: Runner, fronts: Shelf, vectors: Shelf, draws: range, job: _Job
     block = Block(f"draw{draws.start}", DRAW_WIDTH, job.dtype, fronts, vectors)
     load, single = partial(load_noise, draw_keys(job.seed, draws)), job.dtype is np.float32
     try:
-        solution = solve(runner, job.tree, block, load, TOLERANCE)
+        solution = solve(runner, job.tree, block, load, TOLERANCE, foresee=True)
     except ConvergenceError:
         if single:
             return None
@@ -146,10 +148,8 @@ def _keep(
     squares = sweeps.conditional_squares(piece.front, mask, flow, deviations)
     scratch.put(f"squares{draws.start}/{node.number}", {"squares": squares})
     if not node.children:
-        kept = np.take(deviations, piece.links[0], axis=0)[:, : len(draws)].astype(
-            np.float32, copy=False
-        )
-        shelf.put(f"draws{draws.start}/{node.number}", {"deviations": kept})
+        kept = sweeps.in_float32(mask, deviations, piece.links[0])
+        shelf.put(f"draws{draws.start}/{node.number}", {"deviations": kept[:, : len(draws)]})
     return rising(piece, flow, 0, children)
 
 

@@ -103,7 +103,10 @@ def begin(
 def descend(
     front: Front, beta: Any, flow: np.ndarray, residual: np.ndarray, direction: np.ndarray
 ) -> np.ndarray:
-    """Turn `direction`, and return this front's share of p' H p and of p' p."""
+    """Turn `direction`, and return this front's share of p' H p and of p' p.
+
+    While beta is zero, the direction may be the flow itself.
+    """
     memory = lanes(beta)
     total = length = widen(memory * 0.0)
     border = len(flow) - len(residual)
@@ -140,10 +143,12 @@ def ascend(
     residual: np.ndarray,
     direction: np.ndarray,
     solution: np.ndarray,
+    from_zero: bool,
 ) -> np.ndarray:
     """Step `solution` and `residual`, and return this front's share of r' M^-1 r."""
     step = lanes(alpha)
-    total = widen(step * 0.0)
+    zero = step * 0.0
+    total = widen(zero)
     border = len(flow) - len(residual)
     for index in range(len(residual) - 1, -1, -1):
         row, entry = u64(index), border + index
@@ -153,7 +158,7 @@ def ascend(
         prefetch(direction, entry - _FAR_AHEAD)
         prefetch(flow, entry - _FAR_AHEAD)
         here = load(direction, entry, step)
-        store(solution, entry, load(solution, entry, step) + step * here)
+        store(solution, entry, (zero if from_zero else load(solution, entry, step)) + step * here)
         innovation = front.scale[row] * _innovation(front, row, direction, here)
         solved = load(flow, entry, step) + innovation + front.precision[row] * here
         _pass_back(front, row, flow, solved, innovation)
@@ -161,8 +166,17 @@ def ascend(
         store(residual, row, left)
         total += widen(left * front.inverse_pivots[row] * left)
     for entry in range(border):
-        store(solution, entry, load(solution, entry, step) + step * load(direction, entry, step))
+        here = load(direction, entry, step)
+        store(solution, entry, (zero if from_zero else load(solution, entry, step)) + step * here)
     return _as_array(total, len(alpha))
+
+
+@jit
+def advance(alpha: Any, solution: np.ndarray, direction: np.ndarray, out: np.ndarray) -> None:
+    """`out = solution + alpha * direction`: all that a last iteration needs of its ascent."""
+    step = lanes(alpha)
+    for entry in range(len(out)):
+        store(out, entry, load(solution, entry, step) + step * load(direction, entry, step))
 
 
 @jit
@@ -203,6 +217,15 @@ def whiten(front: Front, zeros: Any, vector: np.ndarray) -> np.ndarray:
         innovation = _innovation(front, row, vector, load(vector, border + row, zero))
         store(white, row, np.sqrt(front.scale[row]) * innovation)
     return white
+
+
+@jit
+def in_float32(like: Any, vector: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """`vector[entries]`, rounded, several times faster than NumPy."""
+    rows = np.empty((len(entries), len(like)), np.float32)
+    for row, entry in enumerate(entries):
+        store(rows, row, load(vector, entry, lanes(like)))
+    return rows
 
 
 @jit

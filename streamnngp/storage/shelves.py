@@ -46,8 +46,8 @@ class Shelf(Protocol):
     def adopt(self, key: str, other: "Shelf", other_key: str) -> None:
         """Have another shelf's bundle too, without copying it where that can be avoided."""
 
-    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-        """An array that is meant for this shelf."""
+    def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        """An array that is meant for this shelf, with anything in it."""
 
     def require(self, size: int) -> None:
         """Refuse to go on unless there is room for so many more bytes."""
@@ -77,8 +77,8 @@ class MemoryShelf:
     def adopt(self, key: str, other: Shelf, other_key: str) -> None:
         self.put(key, other.get(other_key))
 
-    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-        return aligned(shape, dtype)
+    def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        return aligned(shape, dtype, np.empty)
 
     def require(self, size: int) -> None:
         """The caller has planned the memory."""
@@ -95,14 +95,13 @@ class SlabShelf(MemoryShelf):
         self._slabs: list[np.ndarray] = []
         self._spare: list[np.ndarray] = []
 
-    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         index = next((k for k, each in enumerate(self._spare) if len(each) >= size), -1)
         if index < 0:
-            self._slabs.append(aligned((max(size, _SLAB),), np.uint8))
+            self._slabs.append(aligned((max(size, _SLAB),), np.uint8, np.empty))
             self._spare.append(self._slabs[-1])
         piece, self._spare[index] = self._spare[index][:size], self._spare[index][_padded(size) :]
-        piece.fill(0)
         return piece.view(dtype).reshape(shape)
 
     def clear(self) -> None:
@@ -162,7 +161,7 @@ class DiskShelf:
 
     def take(self, key: str) -> Bundle:
         path = self.root / key
-        content = aligned((path.stat().st_size,), np.uint8)
+        content = aligned((path.stat().st_size,), np.uint8, np.empty)
         with path.open("rb") as file:
             file.readinto(content.data)
         return _unpack(content.data)
@@ -181,8 +180,8 @@ class DiskShelf:
                 return path.hardlink_to(other.root / other_key)
         return self.put(key, other.get(other_key))
 
-    def zeros(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-        return aligned(shape, dtype)
+    def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        return aligned(shape, dtype, np.empty)
 
     def require(self, size: int) -> None:
         if size > (free := shutil.disk_usage(self.root).free):
@@ -192,10 +191,10 @@ class DiskShelf:
             )
 
 
-def aligned(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+def aligned(shape: tuple[int, ...], dtype: type, make: Any = np.zeros) -> np.ndarray:
+    """An array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + _ALIGNMENT, np.uint8)
+    raw = make(size + _ALIGNMENT, np.uint8)
     start = -raw.ctypes.data % _ALIGNMENT
     return raw[start : start + size].view(dtype).reshape(shape)
 

@@ -25,10 +25,10 @@ def solved(system, sides, tolerance):
     return solve(InlineRunner(), system.tree, block, load, tolerance)
 
 
-def drawn(system, tolerance):
+def drawn(system, tolerance, **options):
     block = Block("test", 16, np.float64, system.shelf, MemoryShelf())
     load = partial(load_noise, streams(0, range(16)))
-    return solve(InlineRunner(), system.tree, block, load, tolerance)
+    return solve(InlineRunner(), system.tree, block, load, tolerance, **options)
 
 
 @pytest.mark.parametrize("ordering", ["multiscale", "x", "random"])
@@ -67,6 +67,21 @@ def test_a_draw_converges_quickly_and_knows_its_error(name, delta2):
     rough, exact = drawn(system, 1e-3), assembled(system, drawn(system, 1e-11))
     assert len(rough.errors) <= 10
     assert np.linalg.norm(assembled(system, rough) - exact) < 2e-3 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize(
+    ("name", "delta2"), [("exponential", 0.001), ("exponential", 0.01), ("matern32", 1e-6)]
+)
+def test_a_foreseen_last_step_is_within_tolerance(name, delta2):
+    system = factored(locations("uniform", 5000, 7), Kernel(name, 7.0), delta2, tile_size=900)
+    exact, foreseen = assembled(system, drawn(system, 1e-12)), 0
+    for tolerance in np.geomspace(1e-2, 1e-8, 25):
+        solution = drawn(system, tolerance, foresee=True)
+        if solution.last_step is not None:
+            foreseen += 1
+            error = np.linalg.norm(assembled(system, solution) - exact)
+            assert error < tolerance * np.linalg.norm(exact)
+    assert foreseen
 
 
 @pytest.mark.parametrize("apart", [1e-9, 1e-5])
