@@ -76,7 +76,7 @@ class Store:
         (paths, reading), resources = sources.resolve(files, reading), self._resources(running)
         with repository.writing(self.path, create=True) as session:
             prepared = ingest.prepare(session.manifest, paths, reading)
-            with resources.start(one_task=len(paths) == 1) as (runner, budget):
+            with resources.start(brief=len(paths) == 1) as (runner, budget):
                 manifest, moves, reports = ingest.read(session, runner, budget, *prepared, paths)
             session.commit(manifest, moves)
             return as_dataset(summaries.of_observations(session.manifest) | {"files": reports})
@@ -111,7 +111,7 @@ class Store:
         resources = self._resources(running)
         with (
             repository.writing(self.path, create=bool(files)) as session,
-            resources.start() as cluster,
+            resources.start(brief=True) as cluster,
         ):
             return as_dataset(job.with_files(session, *cluster, *found))
 

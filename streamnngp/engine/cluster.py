@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from streamnngp import checks
 from streamnngp.engine.plan import PROCESS_BYTES, Budget
 from streamnngp.engine.progress import Progress
 from streamnngp.engine.runners import DaskRunner, InlineRunner, Runner
+from streamnngp.engine.threads import threaded
 from streamnngp.errors import InputError
 
 if TYPE_CHECKING:
@@ -62,34 +64,43 @@ class Resources:
         return cls(**options)
 
     @contextmanager
-    def start(self, one_task: bool = False) -> Iterator[tuple[Runner, Budget]]:
-        """A job of `one_task` runs in this thread rather than wait for a cluster to start."""
+    def start(self, brief: bool = False) -> Iterator[tuple[Runner, Budget]]:
+        """A `brief` job runs on plain threads rather than wait for a local cluster to start.
+
+        If it proves long after all, `for_long_job` gives it the cluster.
+        """
         progress = Progress(self.progress, watch_memory=True)
         with ExitStack() as stack:
             # Dask's threads are the parallelism; BLAS's would only compete with them.
             stack.enter_context(threadpool_limits(1))
-            # Dask reports on its default client, which otherwise is the user's to set.
-            reporting = self.performance_report is not None
-            alone = one_task and not (self.scheduler or reporting)
-            if self.scheduler == SYNCHRONOUS or alone:
+            if self.scheduler == SYNCHRONOUS:
                 yield InlineRunner(progress), self._local_budget(1)
                 return
+            # Dask reports on its default client, which otherwise is the user's to set.
+            reporting = self.performance_report is not None
             client = (
                 stack.enter_context(_connect(self.scheduler, reporting))
                 if self.scheduler
                 else _current()
             )
-            if client is None:
-                budget = self._local_budget(self.workers)
-                client = stack.enter_context(_local_cluster(budget, reporting))
-            else:
-                budget = self._cluster_budget(client)
-            logger.info("Dashboard: %s", client.dashboard_link)
-            if reporting:
-                from distributed import performance_report
+            budget = self._cluster_budget(client) if client else self._local_budget(self.workers)
 
-                stack.enter_context(performance_report(str(self.performance_report), mode="inline"))
-            yield DaskRunner(client, budget.threads, progress), budget
+            @cache
+            def on_cluster() -> Runner:
+                used = client or stack.enter_context(_local_cluster(budget, reporting))
+                logger.info("Dashboard: %s", used.dashboard_link)
+                if reporting:
+                    from distributed import performance_report
+
+                    page = str(self.performance_report)
+                    stack.enter_context(performance_report(page, mode="inline"))
+                return DaskRunner(used, budget.threads, progress)
+
+            if brief and not (client or reporting):
+                threads = stack.enter_context(threaded(budget.threads, progress))
+                yield _BriefRunner(threads, on_cluster), budget
+            else:
+                yield on_cluster(), budget
 
     def _local_budget(self, threads: int | None) -> Budget:
         from dask.system import CPU_COUNT
@@ -112,6 +123,19 @@ class Resources:
         )
         memory = self.memory or int(processes * PROCESS_BYTES + threads * max(per_thread, 0))
         return Budget(memory, threads, processes, self.tile_size)
+
+
+class _BriefRunner:
+    shares_memory = True
+
+    def __init__(self, threads: Runner, on_cluster: Callable[[], Runner]) -> None:
+        self.progress, self.run, self.stream = threads.progress, threads.run, threads.stream
+        self.on_cluster = on_cluster
+
+
+def for_long_job(runner: Runner) -> Runner:
+    """A cluster has a dashboard, and orders its tasks so that few results wait at once."""
+    return runner.on_cluster() if isinstance(runner, _BriefRunner) else runner
 
 
 def _default_memory() -> int:

@@ -10,13 +10,14 @@ import numpy as np
 
 from streamnngp.engine.retiling import Retiling
 from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.search import among, distinct, fetch, fetch_ranks, find_nearest
+from streamnngp.engine.search import Places, distinct, fetch, fetch_ranks, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
 from streamnngp.numerics import neighbors
 from streamnngp.numerics.cells import sort_by_cell
-from streamnngp.numerics.ordering import LAST
 from streamnngp.numerics.trees import SearchTree, build_tree
 from streamnngp.storage.shelves import Shelf
+
+_PIECE = 20_000
 
 
 class Change(NamedTuple):
@@ -36,43 +37,36 @@ def find_change(runner: Runner, retiling: Retiling, size: int) -> Change:
     ranks = np.r_[moved_ranks, fetch_ranks(old, retiling.removed)]
     rows = distinct(moved, dependents(runner, points, ranks, retiling.shelf, retiling.scratch))
 
-    origins = retiling.origins(rows)
-    former = distinct(origins, retiling.removed)
-    pieces = np.array_split(former, len(former) // 50_000 + 1)
-    parents = run_each(runner, "neighbors", _old_parents, pieces, retiling, size)
-    return Change(rows, distinct(rows, edited, *parents))
+    former = distinct(retiling.origins(rows), retiling.removed)
+    parents = run_each(runner, "neighbors", _old_parents, in_pieces(former), old, size)
+    return Change(rows, distinct(rows, edited, retiling.successors(distinct(former, *parents))))
+
+
+def in_pieces(ids: np.ndarray) -> list[np.ndarray]:
+    """A task's worth each."""
+    return np.array_split(ids, len(ids) // _PIECE + 1) if len(ids) else []
 
 
 def _compare(tile: int, retiling: Retiling) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The ids that are new or have a new rank, the lower of their ranks, and the ids edited."""
-    tiling, kept, key = Tiling.on(retiling.shelf), retiling.kept[tile], f"reach/{tile}"
+    old, tiling, kept = retiling.old, Tiling.on(retiling.shelf), retiling.kept[tile]
     if kept >= 0:
-        retiling.scratch.adopt(key, retiling.old, f"reach/{kept}")
+        retiling.scratch.adopt(f"reach/{tile}", old, f"reach/{kept}")
         ids = np.array([tile << ROW_BITS | tiling.lead_rows[tile]])
+        ranks, old_ranks = tiling.lead_ranks[[tile]], Tiling.on(old).lead_ranks[[kept]]
     else:
         ids = ids_of(tile, tiling.counts[tile])
-        retiling.scratch.put(key, {"squares": retiling.carried("reach", "squares", ids)})
-    origins, ranks = retiling.origins(ids), fetch_ranks(retiling.shelf, ids)
-    known = np.flatnonzero(origins >= 0)
-    known = known[np.argsort(origins[known], kind="stable")]
-    old_ranks = np.full(len(ids), LAST, np.uint64)
-    old_ranks[known] = fetch_ranks(retiling.old, origins[known])
+        origins = Places.of(retiling.origins(ids))
+        reach = origins.read(old, "reach", "squares", np.zeros(len(ids)))
+        retiling.scratch.put(f"reach/{tile}", {"squares": reach})
+        ranks, old_ranks = tiling.tree(retiling.shelf, tile).ranks, origins.ranks(old)
     moved = ranks != old_ranks
     return ids[moved], np.minimum(ranks, old_ranks)[moved], tile << ROW_BITS | retiling.edited(tile)
 
 
-def _old_parents(origins: np.ndarray, retiling: Retiling, size: int) -> np.ndarray:
-    """The new ids of these old locations' old neighbours."""
-    old = retiling.old
-    sets = find_nearest(
-        old, fetch(old, "tiles", "points", origins), fetch_ranks(old, origins), size
-    )
-    parents = distinct(sets.ids)
-    parents = parents[~among(parents, retiling.removed)]
-    anywhere = np.full(len(parents), LAST, np.uint64)
-    return find_nearest(retiling.shelf, fetch(old, "tiles", "points", parents), anywhere, 1).ids[
-        :, 0
-    ]
+def _old_parents(origins: np.ndarray, old: Shelf, size: int) -> np.ndarray:
+    points, reach = fetch(old, "tiles", "points", origins), fetch(old, "reach", "squares", origins)
+    return distinct(find_nearest(old, points, fetch_ranks(old, origins), size, reach=reach).ids)
 
 
 def dependents(

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.engine.dissection import Node
-from streamnngp.engine.influence import dependents
+from streamnngp.engine.influence import dependents, in_pieces
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import among, distinct, fetch, fetch_ranks, find_nearest
 from streamnngp.engine.system import Piece
@@ -22,7 +22,6 @@ from streamnngp.numerics.noise import location_keys
 from streamnngp.storage.shelves import Shelf
 
 NODE = Node(0, range(1))
-_PIECE = 40_000  # rows that one task builds
 
 
 class TooLargeError(Exception):
@@ -31,11 +30,12 @@ class TooLargeError(Exception):
 
 class _Rows(NamedTuple):
     ids: np.ndarray
-    neighbors: np.ndarray  # ids
+    near: np.ndarray  # those ids and their neighbours', ascending
+    neighbors: np.ndarray  # where each stands in `near`, or -1
     weights: np.ndarray
+    remainders: np.ndarray
     variances: np.ndarray
     reach: np.ndarray
-    parents: np.ndarray  # the distinct neighbours
 
 
 class Members(NamedTuple):
@@ -67,10 +67,10 @@ class Patch:
             ids = ids[~among(ids, part.ids)]
         if len(self.ids) + len(ids) > 2 * self.limit:
             raise TooLargeError
-        pieces = np.array_split(ids, len(ids) // _PIECE + 1) if len(ids) else []
+        pieces = in_pieces(ids)
         parts = run_each(self.runner, "factor", _build, pieces, self.kernel, self.size, self.shelf)
         self._parts += parts
-        involved = distinct(ids, *(part.parents for part in parts))
+        involved = distinct(ids, *(part.near for part in parts))
         self.ids = distinct(self.ids, involved)
         if len(self.ids) > self.limit:
             raise TooLargeError
@@ -85,33 +85,38 @@ class Patch:
         )
         self.free = distinct(self.free, ids)
 
-    def assemble(self) -> tuple[Piece, Members]:
+    def assemble(self, rough: bool) -> tuple[Piece, Members]:
         """The front. A held location whose row is not needed has a row of zeros."""
         count = len(self.ids)
-        neighbors, weights = np.full((count, self.size), NONE), np.zeros((count, self.size))
-        scale, reach = np.zeros((2, count))
-        for part in self._parts:
-            places = np.searchsorted(self.ids, part.ids)
-            neighbors[places], weights[places] = part.neighbors, part.weights
-            scale[places], reach[places] = 1 / part.variances, part.reach
-        keys = location_keys(fetch(self.shelf, "tiles", "points", self.ids))
-        front, order = fronts.standalone(
-            fronts.positions(self.ids, neighbors, 0), weights, scale, keys
-        )
-        precision = fetch(self.scratch, "data", "weight", self.ids) / self.delta2
-        free, entries = among(self.ids, self.free), np.empty(count, np.int32)
+        local = np.full((count, self.size), NONE, np.int32)
+        places = [np.searchsorted(self.ids, part.ids) for part in self._parts]
+        for part, rows in zip(self._parts, places, strict=True):
+            local[rows] = np.r_[np.searchsorted(self.ids, part.near), NONE][part.neighbors]
+        order = fronts.entry_order(local)
+        entries = np.zeros(count + 1, np.int32)  # the spare last one serves absent neighbours
         entries[order] = np.arange(count)
-        front = fronts.with_precision(front, precision[order], free[order])
-        return Piece(front, count, [entries]), Members(self.ids, entries, free, scale > 0, reach)
+
+        neighbors = np.zeros_like(local)
+        weights, remainders = np.zeros((2, *local.shape), np.float32)
+        scale, reach = np.zeros((2, count))
+        for part, rows in zip(self._parts, places, strict=True):
+            here = entries[rows]
+            neighbors[here] = np.take(entries, np.take(local, rows, axis=0))
+            weights[here], remainders[here] = part.weights, part.remainders
+            scale[here], reach[rows] = 1 / part.variances, part.reach
+        keys = location_keys(fetch(self.shelf, "tiles", "points", self.ids))[order]
+        precision = fetch(self.scratch, "data", "weight", self.ids)[order] / self.delta2
+        free, unset = among(self.ids, self.free), np.empty(0)
+        front = fronts.Front(neighbors, weights, remainders, scale, unset, keys, *[unset] * 3)
+        front = fronts.with_precision(front, precision, free[order], rough)
+        members = Members(self.ids, entries[:-1], free, scale[entries[:-1]] > 0, reach)
+        return Piece(front, count, [members.entries]), members
 
 
 def _build(ids: np.ndarray, kernel: Kernel, size: int, shelf: Shelf) -> _Rows:
     points = fetch(shelf, "tiles", "points", ids)
     sets, squares, _ = find_nearest(shelf, points, fetch_ranks(shelf, ids), size)
     near = distinct(ids, sets)
-    padded = np.full((len(near), size), NONE)
-    places = np.searchsorted(near, ids)
-    padded[places] = sets
-    local = fronts.positions(near, padded, 0)[places]
+    local = fronts.positions(near, sets, np.searchsorted(near, ids))
     weights, variances = condition(kernel, points, fetch(shelf, "tiles", "points", near), local)
-    return _Rows(ids, sets, weights, variances, squares[:, -1].copy(), near)
+    return _Rows(ids, near, local, *fronts.split_weights(weights), variances, squares[:, -1].copy())

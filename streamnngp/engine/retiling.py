@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.engine.runners import Runner
-from streamnngp.engine.search import by_tile, fetch
+from streamnngp.engine.search import among, by_tile
 from streamnngp.engine.tiling import (
     ROW_BITS,
     Built,
@@ -46,15 +46,17 @@ class Retiling(NamedTuple):
                 found[places] = self._tallies(tile)[rows, _ORIGIN] - 1
         return found
 
-    def carried(self, folder: str, name: str, ids: np.ndarray) -> np.ndarray:
-        """The old fit's rows for these ascending ids, and zeros for new locations."""
-        origins = self.origins(ids)
-        known = np.flatnonzero(origins >= 0)
-        known = known[np.argsort(origins[known], kind="stable")]
-        values = fetch(self.old, folder, name, origins[known])
-        rows = np.zeros((len(ids), *values.shape[1:]), values.dtype)
-        rows[known] = values
-        return rows
+    def successors(self, origins: np.ndarray) -> np.ndarray:
+        """The new ids of those of these ascending old ids that remain."""
+        old_rows = {tile: rows for tile, _, rows in by_tile(origins)}
+        found = [np.empty(0, np.int64)]
+        for tile, kept in enumerate(self.kept.tolist()):
+            if kept < 0:
+                rows = np.flatnonzero(among(self._tallies(tile)[:, _ORIGIN], origins + 1))
+                found.append(tile << ROW_BITS | rows)
+            elif kept in old_rows:
+                found.append(tile << ROW_BITS | old_rows[kept])
+        return np.concatenate(found)
 
     def edited(self, tile: int) -> np.ndarray:
         """The rows of a tile that gained or lost observations."""

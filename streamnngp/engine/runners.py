@@ -27,6 +27,7 @@ class Step(NamedTuple):
 
 class Runner(Protocol):
     progress: Progress
+    shares_memory: bool  # whether steps can meet on a shelf in memory
 
     def run(self, name: str, steps: Mapping[int, Step], wanted: Sequence[int]) -> list[Any]:
         """The results of the wanted steps. Each step is listed after those that it needs."""
@@ -46,6 +47,8 @@ def run_each(
 
 
 class InlineRunner:
+    shares_memory = True
+
     def __init__(self, progress: Progress | None = None) -> None:
         self.progress = progress or Progress()
 
@@ -68,6 +71,8 @@ class InlineRunner:
 
 
 class DaskRunner:
+    shares_memory = False
+
     def __init__(self, client: Client, threads: int, progress: Progress) -> None:
         self.client = client
         self.threads = threads

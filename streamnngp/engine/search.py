@@ -2,11 +2,14 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from streamnngp.engine.tiling import ROW_BITS, Tiling
 from streamnngp.numerics import neighbors
+from streamnngp.numerics.combine import copy_rows
+from streamnngp.numerics.ordering import LAST
 from streamnngp.numerics.partition import group
 from streamnngp.storage.shelves import Shelf
 
@@ -14,15 +17,22 @@ ROW_MASK = (1 << ROW_BITS) - 1
 
 
 def find_nearest(
-    shelf: Shelf, points: np.ndarray, ranks: np.ndarray, size: int, home: int | None = None
+    shelf: Shelf,
+    points: np.ndarray,
+    ranks: np.ndarray,
+    size: int,
+    home: int | None = None,
+    reach: np.ndarray | None = None,
 ) -> neighbors.Nearest:
-    """Each point's `size` nearest locations of lower rank.
+    """Each point's `size` nearest locations of lower rank, within its squared `reach` if known.
 
     A point searches its `home` tile, or else the nearest, and then only the tiles that lie
     within reach of its worst neighbour so far. One tile is open at a time.
     """
     tiling = Tiling.on(shelf)
     nearest = neighbors.no_neighbors(len(points), size)
+    if reach is not None:
+        nearest.squares[:, -1] = reach
     homes = (
         neighbors.nearest_boxes(tiling.boxes, points)
         if home is None
@@ -70,11 +80,40 @@ def fetch(shelf: Shelf, folder: str, name: str, ids: np.ndarray) -> np.ndarray:
     return np.concatenate(parts) if parts else shelf.get(f"{folder}/0")[name][:0].copy()
 
 
+class Places(NamedTuple):
+    """Ids in any order, grouped by tile so that several arrays can be read at them."""
+
+    order: np.ndarray  # the position of each among the ids
+    starts: np.ndarray  # (tiles + 1,)
+    rows: np.ndarray  # in the tile
+
+    @classmethod
+    def of(cls, ids: np.ndarray) -> "Places":
+        """A negative id is passed over."""
+        labels = (ids >> ROW_BITS) + 1
+        order, starts = group(labels, labels.max(initial=0) + 1)
+        return cls(order, starts[1:], ids[order] & ROW_MASK)
+
+    def tiles(self) -> Iterator[tuple[int, slice]]:
+        for tile in np.flatnonzero(np.diff(self.starts)).tolist():
+            yield tile, slice(*self.starts[tile : tile + 2])
+
+    def read(self, shelf: Shelf, folder: str, name: str, into: np.ndarray) -> np.ndarray:
+        """Fill `into`, which has a row for each id, from an array with a bundle for each tile."""
+        for tile, part in self.tiles():
+            copy_rows(into, self.order[part], shelf.get(f"{folder}/{tile}")[name], self.rows[part])
+        return into
+
+    def ranks(self, shelf: Shelf) -> np.ndarray:
+        """`LAST` for the ids that were passed over."""
+        tiling, ranks = Tiling.on(shelf), np.full(len(self.order), LAST, np.uint64)
+        for tile, part in self.tiles():
+            ranks[self.order[part]] = tiling.tree(shelf, tile).ranks[self.rows[part]]
+        return ranks
+
+
 def fetch_ranks(shelf: Shelf, ids: np.ndarray) -> np.ndarray:
-    tiling, ranks = Tiling.on(shelf), np.empty(len(ids), np.uint64)
-    for tile, places, rows in by_tile(ids):
-        ranks[places] = tiling.tree(shelf, tile).ranks[rows]
-    return ranks
+    return Places.of(ids).ranks(shelf)
 
 
 def distinct(*ids: np.ndarray) -> np.ndarray:

@@ -158,10 +158,11 @@ def refine(
     start: Start,
     tolerance: float,
     size: np.ndarray,
+    foresee: bool = False,
 ) -> Solution:
     """The same from a warm start, until sqrt(r' M^-1 r / size) is within tolerance."""
     return _iterate(
-        runner, tree, block, load, start, tolerance, lambda now: _ratio(now.energy, size)
+        runner, tree, block, load, start, tolerance, lambda now: _ratio(now.energy, size), foresee
     )
 
 
@@ -188,7 +189,7 @@ def _iterate(
     start: Start | None,
     tolerance: float,
     squared_errors: Callable[[_Iteration], np.ndarray],
-    foresee: bool = False,
+    foresee: bool,
 ) -> Solution:
     energy = sweep_up(runner, "precondition", tree, _begin, block, load, start, True).total
     beta = np.zeros(block.width)

@@ -105,8 +105,9 @@ def _factor(
 ) -> Pending:
     places: Sequence[np.ndarray | slice]
     if borders:
-        plan.check_front(len(distinct(*(border.ids for border in borders))))
-        pending, places = fronts.join(borders)
+        ids = distinct(*(border.ids for border in borders))
+        plan.check_front(len(ids))
+        pending, places = fronts.join(borders, ids)
     else:
         pending, own = _tile_rows(node.number, kernel, delta2, shelf, scratch)
         places = [own]
@@ -143,9 +144,8 @@ class Halo(NamedTuple):
 
     def neighbors(self, scratch: Shelf) -> np.ndarray:
         """Where the neighbours of the tile's own locations stand among the ids."""
-        return fronts.positions(
-            self.ids, scratch.get(f"neighbors/{self.tile}")["ids"], self.own.start
-        )
+        sets = scratch.get(f"neighbors/{self.tile}")["ids"]
+        return fronts.positions(self.ids, sets, np.arange(self.own.start, self.own.stop))
 
 
 def _tile_rows(

@@ -1,4 +1,4 @@
-"""Runs graphs of steps on this process's threads, for data that is already in memory."""
+"""Runs graphs of steps on this process's threads, with no cluster to start."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -13,25 +13,25 @@ from streamnngp.engine.runners import InlineRunner, Runner, Step, run_each
 
 
 @contextmanager
-def threaded(threads: int) -> Iterator[Runner]:
+def threaded(threads: int, progress: Progress | None = None) -> Iterator[Runner]:
     """On leaving, no step is still running."""
     if threads == 1:
-        yield InlineRunner()
+        yield InlineRunner(progress)
         return
     pool = ThreadPoolExecutor(threads, thread_name_prefix="streamnngp")
     try:
-        yield ThreadRunner(pool, threads)
+        yield ThreadRunner(pool, threads, progress or Progress())
     finally:
         pool.shutdown(cancel_futures=True)
 
 
 class ThreadRunner:
-    """Arguments are shared rather than copied, so steps can meet on a shelf in memory."""
+    shares_memory = True
 
-    def __init__(self, pool: ThreadPoolExecutor, threads: int) -> None:
+    def __init__(self, pool: ThreadPoolExecutor, threads: int, progress: Progress) -> None:
         self.pool = pool
         self.threads = threads
-        self.progress = Progress()
+        self.progress = progress
 
     def run(self, name: str, steps: Mapping[int, Step], wanted: Sequence[int]) -> list[Any]:
         order = TopologicalSorter({number: step.needs for number, step in steps.items()})
@@ -39,6 +39,7 @@ class ThreadRunner:
         users = Counter([*wanted, *(need for step in steps.values() for need in step.needs)])
         results: dict[int, Any] = {}
         running: dict[Future[Any], int] = {}
+        self.progress.expect(len(steps))
         while order.is_active():
             for number in order.get_ready():
                 function, args, needs = steps[number]
@@ -51,6 +52,7 @@ class ThreadRunner:
                 number = running.pop(future)
                 results[number] = future.result()
                 order.done(number)
+                self.progress.advance()
         return [results[number] for number in wanted]
 
     def stream(

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from streamnngp.engine.cluster import for_long_job
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.jobs import contents, tune
@@ -33,7 +34,7 @@ def fit(session: Session, runner: Runner, budget: Budget, given: Mapping[str, An
 
 def retune(session: Session, runner: Runner, budget: Budget, request: Request, asked: bool) -> None:
     """Tune for a fit that follows. The tuning is committed with that fit."""
-    session.manifest = tune.tune(session, runner, budget, request, asked)
+    session.manifest = tune.tune(session, for_long_job(runner), budget, request, asked)
     assert session.manifest.tuning is not None
     for reason in session.manifest.tuning["report"]["reasons"]:
         logger.info("%s", reason)
@@ -47,7 +48,7 @@ def fit_afresh(
     job = json.dumps([contents.fingerprint(session.manifest), settings.to_json(), vars(budget)])
     results, rest = session.resumable(job, "fit", "work")
     shelf, scratch = DiskShelf(results, lasting=True), DiskShelf(rest)
-    work = Workspace(runner, budget, shelf, scratch, resumable=True)
+    work = Workspace(for_long_job(runner), budget, shelf, scratch, resumable=True)
     save(session, runner, fit_model(work, specify(data, settings), data), shelf, settings, given)
 
 

@@ -1,8 +1,24 @@
-"""Weighted sums of rows that are spread over several tiles."""
+"""Copies and weighted sums of rows that are spread over several tiles."""
 
 import numpy as np
 
-from streamnngp.numerics.jit import jit_fast
+from streamnngp.numerics.jit import jit, jit_fast
+
+
+def copy_rows(into: np.ndarray, places: np.ndarray, source: np.ndarray, rows: np.ndarray) -> None:
+    """`into[places, :k] = source[rows]` for a source (n, k) or (n,), without a temporary."""
+    if source.ndim == 1:
+        into[places] = source[rows]
+    else:
+        _copy_rows(into, places, source, rows)
+
+
+@jit
+def _copy_rows(into: np.ndarray, places: np.ndarray, source: np.ndarray, rows: np.ndarray) -> None:
+    for index in range(len(places)):
+        place, row = np.uint64(places[index]), np.uint64(rows[index])
+        for column in range(min(into.shape[1], source.shape[1])):
+            into[place, np.uint64(column)] = source[row, np.uint64(column)]
 
 
 @jit_fast

@@ -17,7 +17,7 @@ import numpy as np
 from streamnngp.numerics.jit import jit, jit_fast
 
 # Fill below this share of a row's noise precision is not worth its cost. On precise data, most is.
-_NEGLIGIBLE = 2e-4
+_NEGLIGIBLE, _ROUGH = 2e-4, 2e-2
 
 
 class Pending(NamedTuple):
@@ -55,10 +55,8 @@ class Front(NamedTuple):
     inverse_diagonal: np.ndarray  # (r,), 1 / H[i, i]
 
 
-def join(groups: Sequence[Pending]) -> tuple[Pending, list[np.ndarray]]:
-    """The union of the groups, and where each group's locations stand in it."""
-    ids = np.sort(np.concatenate([group.ids for group in groups]))
-    ids = ids[np.diff(ids, prepend=-1) > 0]
+def join(groups: Sequence[Pending], ids: np.ndarray) -> tuple[Pending, list[np.ndarray]]:
+    """The groups as one, given the union of their ids, and where each group's stand in it."""
     joined = Pending(ids, *(np.zeros((len(ids), *a.shape[1:]), a.dtype) for a in groups[0][1:]))
     places = [np.searchsorted(ids, group.ids) for group in groups]
     for group, place in zip(groups, places, strict=True):
@@ -73,7 +71,7 @@ def eliminate(pending: Pending, tiles: range) -> tuple[Front, np.ndarray, Pendin
 
     Returns the front, each pending location's entry in the front's vectors, and the border.
     """
-    local = positions(pending.ids, pending.neighbors, 0)
+    local = positions(pending.ids, pending.neighbors, np.arange(len(pending.ids)))
     own = pending.scale > 0
     shared = ~own | (pending.users[:, 0] < tiles.start) | (pending.users[:, 1] >= tiles.stop)
     # The shared locations take their ancestors with them; the rest follow theirs.
@@ -84,31 +82,35 @@ def eliminate(pending: Pending, tiles: range) -> tuple[Front, np.ndarray, Pendin
 
     entries = np.zeros(len(own) + 1, np.int32)  # the spare last one serves absent neighbours
     entries[np.r_[border, rows]] = np.arange(len(own))
-    factor = (pending.weights, pending.scale, pending.precision)
+    factor = (pending.weights, pending.scale, pending.precision, pending.updates)
     front = Front._make(
         [
             *_arrange(local, pending.weights, rows, entries),
             *(each[rows] for each in (pending.scale, pending.precision, pending.keys)),
-            *_incomplete_cholesky(local, rows, *factor, pending.updates, np.ones(len(own), bool)),
+            *_incomplete_cholesky(local, rows, *factor, np.ones(len(own), bool), _NEGLIGIBLE),
         ]
     )
     return front, entries[:-1], Pending(*(each[border] for each in pending))
 
 
-def with_precision(front: Front, precision: np.ndarray, free: np.ndarray | None = None) -> Front:
+def with_precision(
+    front: Front, precision: np.ndarray, free: np.ndarray | None = None, rough: bool = False
+) -> Front:
     """A front that has no border and no children, for another P.
 
-    A solve with it leaves the rows that are not `free` as they start.
+    A solve with it leaves the rows that are not `free` as they start. A `rough` one is quicker
+    to make and slower to converge.
     """
-    local = np.where(front.weights == 0, np.int32(-1), front.neighbors)
+    count, m = front.neighbors.shape
     couplings, inverse_pivots, inverse_diagonal = _incomplete_cholesky(
-        local,
-        np.arange(len(local)),
-        front.weights.astype(float) + front.remainders,
+        front.neighbors,
+        np.arange(count),
+        front.weights,
         front.scale,
         precision,
-        np.zeros((len(local), local.shape[1] + 2)),
-        np.ones(len(local), bool) if free is None else free,
+        np.zeros((count, m + 2)),
+        np.ones(count, bool) if free is None else free,
+        _ROUGH if rough else _NEGLIGIBLE,
     )
     return front._replace(
         precision=precision,
@@ -118,16 +120,15 @@ def with_precision(front: Front, precision: np.ndarray, free: np.ndarray | None 
     )
 
 
-def standalone(
-    local: np.ndarray, weights: np.ndarray, scale: np.ndarray, keys: np.ndarray
-) -> tuple[Front, np.ndarray]:
-    """A front for `with_precision` to finish, and the row that stands at each of its entries."""
-    rows = _ancestors_first(local, np.arange(len(local)), np.zeros(len(local), bool))
-    entries = np.zeros(len(rows) + 1, np.int32)
-    entries[rows] = np.arange(len(rows))
-    unset = np.empty(0)
-    arranged = _arrange(local, weights, rows, entries)
-    return Front._make([*arranged, scale[rows], unset, keys[rows], unset, unset, unset]), rows
+def entry_order(local: np.ndarray) -> np.ndarray:
+    """The row that stands at each entry of a front that has these rows and no others."""
+    return _ancestors_first(local, np.arange(len(local)), np.zeros(len(local), bool))
+
+
+def split_weights(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A front's `weights` and `remainders`."""
+    rounded = weights.astype(np.float32)
+    return rounded, (weights - rounded).astype(np.float32)
 
 
 @jit
@@ -146,21 +147,21 @@ def _arrange(
 
 
 @jit
-def positions(ids: np.ndarray, neighbors: np.ndarray, first: int) -> np.ndarray:
-    """Where each neighbour stands in the ascending `ids`, or -1. Rows start at `ids[first]`."""
+def positions(ids: np.ndarray, neighbors: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Where each neighbour stands in the ascending `ids`, or -1. The rows are at `places`."""
     found = np.empty(neighbors.shape, np.int32)
-    for row in range(len(neighbors)):
+    for row, own in enumerate(places):
         # The ids of a tile are consecutive, so most need no search.
-        offset = first + row - ids[first + row]
+        offset = own - ids[own]
         for slot in range(neighbors.shape[1]):
             wanted = neighbors[row, slot]
             place = wanted + offset
             if not (0 <= place < len(ids) and ids[place] == wanted):
                 place, stop = 0, len(ids)
-                if 0 <= wanted - ids[first + row] < stop:  # no farther off than its id is
-                    place, stop = first + row, min(stop, wanted + offset + 1)
-                elif 0 < ids[first + row] - wanted < stop:
-                    place, stop = max(wanted + offset, 0), first + row + 1
+                if 0 <= wanted - ids[own] < stop:  # no farther off than its id is
+                    place, stop = own, min(stop, wanted + offset + 1)
+                elif 0 < ids[own] - wanted < stop:
+                    place, stop = max(wanted + offset, 0), own + 1
                 while stop - place > 1:
                     middle = (place + stop) // 2
                     place, stop = (middle, stop) if ids[middle] <= wanted else (place, middle)
@@ -205,6 +206,7 @@ def _incomplete_cholesky(
     precision: np.ndarray,
     updates: np.ndarray,
     free: np.ndarray,
+    least_share: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     m = local.shape[1]
     couplings = np.zeros((len(rows), m), np.float32)
@@ -220,21 +222,21 @@ def _incomplete_cholesky(
         inverse_diagonal[index] = 1.0 / (own + updates[row, m + 1])
         # Exact updates are positive semidefinite. With smooth kernels, dropping fill can break
         # that, and pivots would turn negative: keep what the Cauchy-Schwarz inequality allows.
-        trust, negligible = 1.0, _NEGLIGIBLE * precision[row]
+        trust, negligible = 1.0, least_share * precision[row]
         for slot in range(m):
-            if local[row, slot] >= 0:
+            if weights[row, slot] != 0:
                 bound = told * max(updates[np.uint32(local[row, slot]), m], 0.0)
                 if trust * updates[row, slot] ** 2 > bound:
                     trust = bound / updates[row, slot] ** 2
         for slot in range(m):
-            if local[row, slot] >= 0:
+            if weights[row, slot] != 0:
                 parent = np.uint32(local[row, slot])
                 weight[slot], slots[parent + 1] = weights[row, slot], slot
                 pull = scale[row] * weight[slot] - np.sqrt(trust) * updates[row, slot]
                 coupling[slot] = pull * inverse_pivots[index] * free[parent]
                 couplings[index, slot] = coupling[slot]
         for slot in range(m):
-            if local[row, slot] >= 0:
+            if weights[row, slot] != 0:
                 parent = np.uint32(local[row, slot])
                 added, removed = scale[row] * weight[slot], pivot * coupling[slot]
                 for other in range(m if abs(added) + abs(removed) > negligible else 0):

@@ -81,7 +81,7 @@ def test_a_local_change_is_solved_locally_and_shares_the_other_tiles(tmp_path, m
     before = {path.stat().st_ino for path in store.path.glob("fits/*/tiles/*")}
     sizes, assemble = [], Patch.assemble
     monkeypatch.setattr(
-        Patch, "assemble", lambda self: sizes.append(len(self.free)) or assemble(self)
+        Patch, "assemble", lambda self, rough: sizes.append(len(self.free)) or assemble(self, rough)
     )
     assert store.update(saved(new, tmp_path / "new.parquet")).refit == "incremental"
     assert max(sizes) < len(base) / 2

@@ -44,7 +44,9 @@ def state_outputs(
     saved, count = shelf.get(STATES), len(regressors)
     for index, (phi, delta2, sigma2, *beta) in enumerate(saved["samples"].tolist()):
         weights, variances = stencil.regress(replace(fit.settings.correlation, phi=phi))
-        latent = np.bincount(stencil.targets, weights * saved["w"][index][stencil.rows], count)
+        latent = np.bincount(
+            stencil.targets, weights * saved["w"][index][stencil.pairs.rows], count
+        )
         mean, sd = fit.design.offset + regressors @ beta + latent, np.sqrt(sigma2 * variances)
         outputs = {"mean": mean, "latent_mean": latent, "signal_sd": sd, "latent_sd": sd}
         outputs["sd"] = np.sqrt(sigma2 * (variances + delta2 / noise_weight))
