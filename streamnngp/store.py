@@ -68,7 +68,7 @@ class Store:
         job = run.Job.checked(*sources.resolve(files, reading), model, search, where)
         resources = self._resources(running)
         with repository.writing(self.path, create=True) as session, resources.start() as cluster:
-            return as_dataset(job.run(session, *cluster))
+            return self._result(job.run(session, *cluster))
 
     def ingest(self, *files: Files, **options: Unpack[groups.FileOptions]) -> xr.Dataset:
         """Add files, creating the store if need be. The first call needs `value`."""
@@ -79,7 +79,7 @@ class Store:
             with resources.start(brief=len(paths) == 1) as (runner, budget):
                 manifest, moves, reports = ingest.read(session, runner, budget, *prepared, paths)
             session.commit(manifest, moves)
-            return as_dataset(summaries.of_observations(session.manifest) | {"files": reports})
+            return self._result(summaries.of_observations(session.manifest) | {"files": reports})
 
     def tune(self, **options: Unpack[groups.TuneOptions]) -> xr.Dataset:
         """Choose the model's options that are not given, and keep them for `fit`."""
@@ -88,7 +88,7 @@ class Store:
         resources = self._resources(running)
         with repository.writing(self.path) as session, resources.start() as (runner, budget):
             session.commit(tune.tune(session, runner, budget, request, asked=True))
-            return as_dataset(summaries.of_tuning(session.manifest))
+            return self._result(summaries.of_tuning(session.manifest))
 
     def fit(self, **options: Unpack[groups.FitOptions]) -> xr.Dataset:
         """Fit the model, replacing any earlier fit. What is left out comes from `tune`."""
@@ -96,7 +96,7 @@ class Store:
         model, resources = settings.check(**model), self._resources(running)
         with repository.writing(self.path) as session, resources.start() as (runner, budget):
             fit.fit(session, runner, budget, model)
-            return as_dataset(summaries.of_fit(session.manifest))
+            return self._result(summaries.of_fit(session.manifest))
 
     def update(self, *files: Files, **options: Unpack[groups.UpdateOptions]) -> xr.Dataset:
         """Add files, drop granules, and bring the fit up to date with its parameters unchanged."""
@@ -113,7 +113,7 @@ class Store:
             repository.writing(self.path, create=bool(files)) as session,
             resources.start(brief=True) as cluster,
         ):
-            return as_dataset(job.with_files(session, *cluster, *found))
+            return self._result(job.with_files(session, *cluster, *found))
 
     def watch(self, folder: StrPath, **options: Unpack[groups.WatchOptions]) -> xr.Dataset:
         """Update as files arrive in a folder, writing `out` after each batch, until interrupted."""
@@ -129,12 +129,12 @@ class Store:
         changes = update.Update.checked(model, replace=True, **window)
         job = watch.Watch.checked(self.path, Path(folder), changes, reading, where, **polling)
         with self._resources(running).start() as cluster:
-            return as_dataset(job.follow(*cluster))
+            return self._result(job.follow(*cluster))
 
     def verify(self) -> xr.Dataset:
         """Check every file against its checksum. `ok` says whether all is well."""
         with repository.reading(self.path) as session:
-            return as_dataset(verify.verify(session))
+            return self._result(verify.verify(session))
 
     def predict(self, **options: Unpack[groups.PredictOptions]) -> xr.Dataset:
         """Predict `at` a file's locations, on a `grid` of this step, or `like` a file's grid.
@@ -164,13 +164,13 @@ class Store:
         with repository.reading(self.path) as session:
             reader = sources.reading_with(session.manifest, reading)
             with self._resources(running).start() as (runner, budget):
-                return as_dataset(score.score(session, runner, budget, reader, file, **how))
+                return self._result(score.score(session, runner, budget, reader, file, **how))
 
     def average(self, **options: Unpack[groups.RegionOptions]) -> xr.Dataset:
         """The area-weighted mean over a `region` or other targets, with its interval."""
         if options.get("out") is not None:
             raise TypeError("average writes no file; leave out `out`.")
-        return as_dataset(self._over_region(regions.average, options))
+        return self._result(self._over_region(regions.average, options))
 
     def exceed(self, threshold: float, **options: Unpack[groups.RegionOptions]) -> xr.Dataset:
         """The probability of exceeding `threshold`, and the share of the area that does."""
@@ -183,7 +183,7 @@ class Store:
         resources = self._resources(*split(running, groups.RunningOptions))
         page = _report().check_output(self.path, None if out is None else Path(out))
         with repository.reading(self.path) as session, resources.start() as cluster:
-            return as_dataset(_report().report(session, *cluster, page))
+            return self._result(_report().report(session, *cluster, page))
 
     def figures(self, **running: Unpack[groups.RunningOptions]) -> "dict[str, Figure]":
         """The report's figures, by name."""
@@ -195,7 +195,7 @@ class Store:
         """What the store holds."""
         with repository.reading(self.path) as session:
             contents.require_observations(session)
-            return as_dataset(summaries.of_store(session.manifest))
+            return self._result(summaries.of_store(session.manifest))
 
     def samples(self) -> xr.DataTree:
         """The parameters' posterior samples, for ArviZ."""
@@ -218,6 +218,9 @@ class Store:
             reader = sources.reading_with(session.manifest, reading)
             with self._resources(running).start() as cluster:
                 return job(session, *cluster, reader, where, *arguments)
+
+    def _result(self, summary: dict[str, Any]) -> xr.Dataset:
+        return as_dataset(summary)
 
     def _resources(self, running: Mapping[str, Any]) -> Resources:
         return Resources.checked(**self._running | dict(running))

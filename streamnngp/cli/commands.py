@@ -33,7 +33,11 @@ def commands() -> None:
 def _open(path: str) -> Store:
     from streamnngp.store import Store
 
-    return Store(path, progress=True)
+    class PlainStore(Store):
+        def _result(self, summary: dict[str, Any]) -> Any:
+            return summary  # xarray imports for half a second on making its first Dataset
+
+    return PlainStore(path, progress=True)
 
 
 @commands.command()
@@ -165,7 +169,7 @@ def verify(store: str, json: bool) -> None:
     """Check a store against its checksums. Exits with 1 if anything is damaged."""
     result = _open(store).verify()
     text.show(result, json, text.verified)
-    if not result.ok:
+    if not result["ok"]:
         raise click.exceptions.Exit(1)
 
 

@@ -17,10 +17,6 @@ _REFITS = {
 
 
 def show(result: Any, as_json: bool, lines: Callable[[Summary], Iterable[str]]) -> None:
-    if not isinstance(result, dict):
-        from streamnngp.results import as_summary
-
-        result = as_summary(result)
     click.echo(json.dumps(result, allow_nan=False) if as_json else "\n".join(lines(result)))
 
 

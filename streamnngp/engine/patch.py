@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.engine.dissection import Node
-from streamnngp.engine.influence import dependents, in_pieces
+from streamnngp.engine.influence import Change, dependents, in_pieces
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import among, distinct, fetch, fetch_ranks, find_nearest
 from streamnngp.engine.system import Piece
@@ -59,30 +59,20 @@ class Patch:
     scratch: Shelf
     free: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     ids: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))  # free or held
+    _with_rows: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     _parts: list[_Rows] = field(default_factory=list)
 
-    def add_rows(self, ids: np.ndarray) -> np.ndarray:
-        """Build the lacking rows of these ascending ids. Returns all that they involve."""
-        for part in self._parts:
-            ids = ids[~among(ids, part.ids)]
-        if len(self.ids) + len(ids) > 2 * self.limit:
-            raise TooLargeError
-        pieces = in_pieces(ids)
-        parts = run_each(self.runner, "factor", _build, pieces, self.kernel, self.size, self.shelf)
-        self._parts += parts
-        involved = distinct(ids, *(part.near for part in parts))
-        self.ids = distinct(self.ids, involved)
-        if len(self.ids) > self.limit:
-            raise TooLargeError
-        return involved
+    def begin(self, change: Change) -> None:
+        """Build the rows that changed, and free all that they involve, or did."""
+        self._add_rows(change.rows, None)
+        self.set_free(distinct(change.touched, self.ids))
 
     def set_free(self, ids: np.ndarray) -> None:
         """Free these ascending ids."""
         ids = ids[~among(ids, self.free)]
         points, ranks = fetch(self.shelf, "tiles", "points", ids), fetch_ranks(self.shelf, ids)
-        self.add_rows(
-            distinct(ids, dependents(self.runner, points, ranks, self.shelf, self.scratch))
-        )
+        users = dependents(self.runner, points, ranks, self.shelf, self.scratch)
+        self._add_rows(distinct(ids, users), self.scratch)  # none of these has changed
         self.free = distinct(self.free, ids)
 
     def assemble(self, rough: bool) -> tuple[Piece, Members]:
@@ -112,10 +102,26 @@ class Patch:
         members = Members(self.ids, entries[:-1], free, scale[entries[:-1]] > 0, reach)
         return Piece(front, count, [members.entries]), members
 
+    def _add_rows(self, ids: np.ndarray, reaches: Shelf | None) -> None:
+        """Build the lacking rows of these ascending ids. Known `reaches` shorten the search."""
+        ids = ids[~among(ids, self._with_rows)]
+        if len(self.ids) + len(ids) > 2 * self.limit:
+            raise TooLargeError
+        arguments = (self.kernel, self.size, self.shelf, reaches)
+        parts = run_each(self.runner, "factor", _build, in_pieces(ids), *arguments)
+        self._parts += parts
+        self._with_rows = distinct(self._with_rows, ids)
+        self.ids = distinct(self.ids, *(part.near for part in parts))
+        if len(self.ids) > self.limit:
+            raise TooLargeError
 
-def _build(ids: np.ndarray, kernel: Kernel, size: int, shelf: Shelf) -> _Rows:
+
+def _build(
+    ids: np.ndarray, kernel: Kernel, size: int, shelf: Shelf, reaches: Shelf | None
+) -> _Rows:
     points = fetch(shelf, "tiles", "points", ids)
-    sets, squares, _ = find_nearest(shelf, points, fetch_ranks(shelf, ids), size)
+    reach = fetch(reaches, "reach", "squares", ids) if reaches else None
+    sets, squares, _ = find_nearest(shelf, points, fetch_ranks(shelf, ids), size, reach=reach)
     near = distinct(ids, sets)
     local = fronts.positions(near, sets, np.searchsorted(near, ids))
     weights, variances = condition(kernel, points, fetch(shelf, "tiles", "points", near), local)

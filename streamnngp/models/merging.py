@@ -1,4 +1,8 @@
-"""Writes a solved patch into an updated fit's tiles. Files that it leaves alone are shared."""
+"""Writes a solved patch into an updated fit's tiles.
+
+A patch has a few coarse locations in almost every tile, and moves most of them by less than the
+solver's tolerance. Such a tile's files are shared with the old fit.
+"""
 
 from typing import NamedTuple
 
@@ -11,8 +15,9 @@ from streamnngp.engine.system import Piece
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
 from streamnngp.models import draws, latent
 from streamnngp.models.patching import solve_draws
-from streamnngp.numerics.combine import copy_rows
-from streamnngp.storage.shelves import Shelf
+from streamnngp.storage.shelves import Bundle, Shelf
+
+_LARGEST = 5  # of a solve's errors, over their root mean square
 
 
 class _Spots(NamedTuple):
@@ -26,26 +31,29 @@ class _Spots(NamedTuple):
     def of(cls, tile: int, members: Members, chosen: np.ndarray) -> "_Spots":
         start, stop = np.searchsorted(members.ids, [tile << ROW_BITS, (tile + 1) << ROW_BITS])
         found = start + np.flatnonzero(chosen[start:stop])
-        return cls(found, members.entries[found].astype(int), members.ids[found] & ROW_MASK)
+        return cls(found, members.entries[found], members.ids[found] & ROW_MASK)
+
+
+class _Edit(NamedTuple):
+    rows: np.ndarray
+    values: np.ndarray
+    slack: np.ndarray | float = 0.0  # how far an old value may be off, and stay
+
+    def is_slight(self, array: np.ndarray) -> bool:
+        return bool(np.isclose(array[self.rows], self.values, rtol=0, atol=self.slack).all())
 
 
 def redraw(block: range, seed: int, retiling: Retiling, solved: Shelf) -> int:
     """Put a block's draws on every tile, and return the iterations taken."""
     deviations, squares, iterations = solve_draws(block, seed, retiling.old, solved)
     solved.put(f"patch/squares{block.start}", {"squares": squares})
-    members, folder = Members(**solved.get("patch/members")), f"draws{block.start}"
-    precision = Piece.on(solved, NODE).front.precision
-    for tile, kept in enumerate(retiling.kept):
+    members = Members(**solved.get("patch/members"))
+    least_sd = np.sqrt(Piece.on(solved, NODE).front.inverse_diagonal)
+    for tile in range(len(retiling.kept)):
         free = _Spots.of(tile, members, members.free)
-        if kept >= 0:
-            before = retiling.old.get(f"{folder}/{kept}")["deviations"][free.rows]
-            moves = deviations[free.entries, : len(block)] - before
-            if (moves**2 * precision[free.entries, None] <= (draws.TOLERANCE / 10) ** 2).all():
-                retiling.shelf.adopt(f"{folder}/{tile}", retiling.old, f"{folder}/{kept}")
-                continue
-        array = _carried(tile, retiling, folder, "deviations")
-        copy_rows(array, free.rows, deviations, free.entries)
-        retiling.shelf.put(f"{folder}/{tile}", {"deviations": array})
+        slack = _LARGEST * draws.TOLERANCE * least_sd[free.entries, None]
+        edit = _Edit(free.rows, deviations.take(free.entries, 0)[:, : len(block)], slack)
+        _merge(tile, retiling, f"draws{block.start}", deviations=edit)
     return iterations
 
 
@@ -53,37 +61,51 @@ def merge_tile(
     tile: int, retiling: Retiling, solved: Shelf, delta2: float, count: int
 ) -> np.ndarray:
     """Put a tile's other arrays on the new shelf, and return its share of G."""
-    old, shelf, scratch, kept = retiling.old, retiling.shelf, retiling.scratch, retiling.kept[tile]
-    members = Members(**solved.get("patch/members"))
+    members, front = Members(**solved.get("patch/members")), Piece.on(solved, NODE).front
     free, with_rows = (_Spots.of(tile, members, each) for each in (members.free, members.has_row))
-    shelf.adopt(f"data/{tile}", scratch, f"data/{tile}")
-
-    reach = scratch.get(f"reach/{tile}")["squares"]
-    if (reach[with_rows.rows] == members.reach[with_rows.members]).all():
-        shelf.adopt(f"reach/{tile}", scratch, f"reach/{tile}")
-    else:
-        (reach := reach.copy())[with_rows.rows] = members.reach[with_rows.members]
-        shelf.put(f"reach/{tile}", {"squares": reach})
-
-    if count and kept >= 0 and not len(free.rows):
-        shelf.adopt(f"gains/{tile}", old, f"gains/{kept}")
-    elif count:
+    retiling.shelf.adopt(f"data/{tile}", retiling.scratch, f"data/{tile}")
+    _merge(tile, retiling, "reach", squares=_Edit(with_rows.rows, members.reach[with_rows.members]))
+    if count:
         squares = np.zeros((len(free.rows), 2))
         for block in draws.blocks_of(count):
             squares += solved.get(f"patch/squares{block.start}")["squares"].take(free.entries, 0)
-        inverse_diagonal = Piece.on(solved, NODE).front.inverse_diagonal[free.entries]
-        gains = _carried(tile, retiling, "gains", "gains")
-        gains[free.rows] = draws.gains(squares, inverse_diagonal, count)
-        shelf.put(f"gains/{tile}", {"gains": gains})
+        gains = draws.gains(squares, front.inverse_diagonal[free.entries], count)
+        _merge(tile, retiling, "gains", gains=_Edit(free.rows, gains, draws.TOLERANCE * gains))
 
-    if kept >= 0 and not len(with_rows.rows):
-        shelf.adopt(f"field/{tile}", old, f"field/{kept}")
-        return np.asarray(old.get("field/index")["grams"][kept])
-    field = {name: _carried(tile, retiling, "field", name) for name in ("columns", "white")}
-    for name, spots in (("columns", free), ("white", with_rows)):
-        copy_rows(field[name], spots.rows, solved.get("patch/field")[name], spots.entries)
-    shelf.put(f"field/{tile}", field)
-    return latent.tile_gram(scratch.get(f"data/{tile}"), field["columns"], field["white"], delta2)
+    patch, grams = solved.get("patch/field"), retiling.old.get("field/index")["grams"]
+    # In H's norm, a location's even share of the error that the mean may have.
+    sizes = grams.sum(axis=0).diagonal() / Tiling.on(retiling.old).counts.sum()
+    slack, least_sd = (
+        latent.TOLERANCE * np.sqrt(sizes),
+        np.sqrt(front.inverse_diagonal[free.entries]),
+    )
+    smoothed = patch["columns"].take(free.entries, 0)[:, : len(sizes)]
+    white = patch["white"].take(with_rows.entries, 0)[:, : len(sizes)]
+    field = _merge(
+        tile,
+        retiling,
+        "field",
+        columns=_Edit(free.rows, smoothed, np.outer(least_sd, slack)),
+        white=_Edit(with_rows.rows, white, slack),
+    )
+    if field is None:
+        return np.asarray(grams[retiling.kept[tile]])
+    data = retiling.scratch.get(f"data/{tile}")
+    return latent.tile_gram(data, field["columns"], field["white"], delta2)
+
+
+def _merge(tile: int, retiling: Retiling, folder: str, **edits: _Edit) -> Bundle | None:
+    """The tile's new arrays, or None where the old file serves."""
+    if (kept := retiling.kept[tile]) >= 0:
+        old = retiling.old.get(f"{folder}/{kept}")
+        if all(edit.is_slight(old[name]) for name, edit in edits.items()):
+            retiling.shelf.adopt(f"{folder}/{tile}", retiling.old, f"{folder}/{kept}")
+            return None
+    arrays = {name: _carried(tile, retiling, folder, name) for name in edits}
+    for name, edit in edits.items():
+        arrays[name][edit.rows] = edit.values
+    retiling.shelf.put(f"{folder}/{tile}", arrays)
+    return arrays
 
 
 def _carried(tile: int, retiling: Retiling, folder: str, name: str) -> np.ndarray:

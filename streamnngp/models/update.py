@@ -7,7 +7,6 @@ from streamnngp.engine.patch import Patch, TooLargeError
 from streamnngp.engine.plan import Plan
 from streamnngp.engine.retiling import retile
 from streamnngp.engine.runners import run_each
-from streamnngp.engine.search import distinct
 from streamnngp.engine.tiling import Rows, Tiling
 from streamnngp.models import draws
 from streamnngp.models.layout import Workspace
@@ -42,7 +41,7 @@ def update_latent(
     try:
         with stage("neighbors"):
             change = find_change(runner, retiling, settings.neighbors)
-            patch.set_free(distinct(change.touched, patch.add_rows(change.rows)))
+            patch.begin(change)
         with stage("solve"):
             sizes = totals["grams"].sum(axis=0).diagonal()
             errors = solve_mean(patch, change.touched, retiling, sizes, solved)

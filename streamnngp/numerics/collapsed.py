@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.numerics.gibbs import whiten
 from streamnngp.numerics.jit import jit_fast
@@ -32,7 +32,7 @@ class Collapsed:
         pattern, slots = np.unique(places, return_inverse=True)
         self.slots = slots.reshape(places.shape)
         starts = np.searchsorted(pattern, np.arange(size + 1) * size)
-        self.upper = sparse.csc_matrix((np.ones(len(pattern)), pattern % size, starts))
+        self.upper = scipy.sparse.csc_matrix((np.ones(len(pattern)), pattern % size, starts))
         self.solver: Any = None
 
     def __call__(self, phi: float, delta2: float) -> tuple[np.ndarray, float]:

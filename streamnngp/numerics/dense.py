@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
-from scipy.spatial.distance import cdist
+import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.numerics.factor import JITTER
 from streamnngp.numerics.kernels import Kernel
@@ -37,7 +36,7 @@ class Dense:
 
         A draw is joint over the data's locations, and targets are independent given it.
         """
-        distances, draws = cdist(self.points, self.points), normals.shape[1]
+        distances, draws = scipy.spatial.distance.cdist(self.points, self.points), normals.shape[1]
         root = _root(kernel(distances), delta2 / self.weight)
         white = _solve(root, self.columns)
         if draws:
@@ -51,7 +50,7 @@ class Dense:
         count = len(targets)
         found = Kriged(np.empty((count, white.shape[1])), np.empty(count), np.empty((count, draws)))
         for rows in _chunks(count, max(len(root) // 2, _LEAST_CHUNK)):
-            cross = kernel(cdist(targets[rows], self.points)).T
+            cross = kernel(scipy.spatial.distance.cdist(targets[rows], self.points)).T
             gain = _solve(root, cross)
             found.smoothed[rows], found.variances[rows] = gain.T @ white, _unexplained(gain)
             if draws:
@@ -65,7 +64,7 @@ class DenseLikelihood:
     def __init__(self, data: Dense, scatter: np.ndarray, observations: int, kernel: Kernel) -> None:
         self.data, self.scatter, self.kernel = data, scatter, kernel
         self.repeats = observations - len(data.points)
-        self.distances = cdist(data.points, data.points)
+        self.distances = scipy.spatial.distance.cdist(data.points, data.points)
 
     def __call__(self, phi: float, delta2: float) -> tuple[np.ndarray, float]:
         """G and log |K|, less the sum of the observations' log variances relative to the mean's."""
@@ -83,7 +82,7 @@ def _root(correlations: np.ndarray, nuggets: np.ndarray | float) -> np.ndarray:
 
 
 def _solve(root: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    return linalg.solve_triangular(root, columns, lower=True, check_finite=False)
+    return scipy.linalg.solve_triangular(root, columns, lower=True, check_finite=False)
 
 
 def _unexplained(gain: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # its submodules load on first use, which spares other commands
 
 Density = Callable[[np.ndarray], tuple[float, Any]]  # the log density, and what to yield there
 
@@ -48,7 +48,7 @@ class Proposal(NamedTuple):
         """Moved towards the importance-weighted moments of its own draws."""
         if not np.isfinite(log_weights).any():
             return self
-        weights = special.softmax(log_weights)
+        weights = scipy.special.softmax(log_weights)
         trust = 1 / (1 + _PRIOR_POINTS * weights @ weights)
         center = self.center + trust * (weights @ points - self.center)
         spread = (points - center).T * weights @ (points - center)
@@ -63,7 +63,7 @@ def _log_student(white: np.ndarray) -> float:
 def mode_of(density: Density, start: np.ndarray) -> np.ndarray:
     simplex = start + 0.5 * np.eye(len(start) + 1, len(start), -1)
     options = {"initial_simplex": simplex, "xatol": 0.05, "fatol": 0.02, "maxfev": 200}
-    return optimize.minimize(
+    return scipy.optimize.minimize(
         lambda point: min(-density(point)[0], 1e300), start, method="Nelder-Mead", options=options
     ).x
 

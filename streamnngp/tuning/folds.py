@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import ConvexHull, KDTree, QhullError
+import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.errors import InputError
 from streamnngp.numerics.geometry import embed
@@ -56,7 +56,8 @@ def spacing(points: np.ndarray) -> float:
     """The median distance from a location to the nearest other."""
     _, first = np.unique(location_keys(points), return_index=True)
     distinct = points[first]
-    return float(np.median(KDTree(distinct, balanced_tree=False).query(distinct[:_PROBES], [2])[0]))
+    tree = scipy.spatial.KDTree(distinct, balanced_tree=False)
+    return float(np.median(tree.query(distinct[:_PROBES], [2])[0]))
 
 
 def gap_size(sample: Sample) -> float:
@@ -73,7 +74,8 @@ def gap_size(sample: Sample) -> float:
     for window, period in np.unique(np.column_stack([windows, periods])[windows >= 0], axis=0):
         rows = (windows == window) & (periods == period)
         probes = _within_hull(coordinates[rows], int(_PROBES * rows.mean()) + 1, rng)
-        found.append(KDTree(points[rows], balanced_tree=False).query(embed(geometry, probes))[0])
+        tree = scipy.spatial.KDTree(points[rows], balanced_tree=False)
+        found.append(tree.query(embed(geometry, probes))[0])
     distances = np.concatenate(found)
     gaps = distances[distances > step]
     # Inside a square, the mean distance to the edge is a sixth of the side. The probes
@@ -90,8 +92,8 @@ def _within_hull(coordinates: np.ndarray, count: int, rng: np.random.Generator) 
     low, high = coordinates.min(axis=0), coordinates.max(axis=0)
     probes = rng.uniform(low, high, (count, len(low)))
     if len(low) == 2:
-        with suppress(QhullError):
-            faces = ConvexHull(coordinates - low).equations
+        with suppress(scipy.spatial.QhullError):
+            faces = scipy.spatial.ConvexHull(coordinates - low).equations
             probes = probes[((probes - low) @ faces[:, :2].T + faces[:, 2] <= 0).all(axis=1)]
     return probes
 

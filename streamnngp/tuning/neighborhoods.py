@@ -10,7 +10,7 @@ several levels of the ordering, so that they see both the nearest edge and the f
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.models.layout import Workspace, lay_out
 from streamnngp.models.response import neighborhoods
@@ -71,6 +71,6 @@ def _across_gaps(
     edges = len(train) // _BAND_RATIO ** np.arange(_BANDS - 1, 0, -1)
     sets = []
     for band in np.split(train, edges):
-        tree = KDTree(every.points[band], balanced_tree=False)
+        tree = scipy.spatial.KDTree(every.points[band], balanced_tree=False)
         sets.append(np.r_[band, NONE][tree.query(every.points[rows], _FROM_EACH_BAND)[1]])
     return rows, np.hstack(sets).astype(np.int32)

@@ -3,8 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.spatial import KDTree
+import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import specify
@@ -55,7 +54,7 @@ def _pairs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     pairs = [np.triu_indices(min(anchors, _ANCHORS // 2), 1)]
     size = len(points)
     while size > _ANCHORS // 2:
-        tree = KDTree(points[:size], balanced_tree=False)
+        tree = scipy.spatial.KDTree(points[:size], balanced_tree=False)
         partners = tree.query(points[: min(anchors, size)], np.arange(2, _PARTNERS + 2))[1]
         pairs.append((np.repeat(np.arange(len(partners)), _PARTNERS), partners.ravel()))
         size //= _THINNING
@@ -84,5 +83,7 @@ def fit(variogram: Variogram, parameters: Parameters) -> tuple[Settings, float]:
 
     vector = parameters.initial()
     if len(vector):
-        vector = least_squares(deviances, vector, bounds=parameters.box(), ftol=1e-4).x
+        vector = scipy.optimize.least_squares(
+            deviances, vector, bounds=parameters.box(), ftol=1e-4
+        ).x
     return parameters.settings(vector), ratios(vector)[1]
