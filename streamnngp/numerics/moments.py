@@ -1,7 +1,6 @@
 """Means and covariances that merge without cancellation."""
 
 from collections.abc import Iterable
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +29,9 @@ class Moments(NamedTuple):
 
 
 def merge(parts: Iterable[Moments]) -> Moments:
-    return reduce(_merge_two, parts)
-
-
-def _merge_two(a: Moments, b: Moments) -> Moments:
-    size, shift = a.size + b.size, b.mean - a.mean
-    scatter = a.scatter + b.scatter + np.outer(shift, shift) * (a.size * b.size / size)
-    low, high = np.minimum(a.low, b.low), np.maximum(a.high, b.high)
-    return Moments(size, low, high, a.mean + shift * (b.size / size), scatter)
+    sizes, lows, highs, means, scatters = map(np.array, zip(*parts, strict=True))
+    low, high = lows.min(axis=0), highs.max(axis=0)
+    mean = np.clip(means[0] + sizes / sizes.sum() @ (means - means[0]), low, high)
+    shifts = means - mean
+    scatter = scatters.sum(axis=0) + (shifts.T * sizes) @ shifts
+    return Moments(int(sizes.sum()), low, high, mean, scatter)

@@ -1,6 +1,7 @@
 """The one small file that says what a store holds. Replacing it is the only kind of commit."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +15,7 @@ from streamnngp.storage.statistics import Statistics
 FORMAT = 1
 NAME = "manifest.json"
 _VERSION_KEY = "streamnngp_format"
+_HEAD = f'{{"{_VERSION_KEY}": {FORMAT}, "checksum": '
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,18 @@ class Manifest:
         return Statistics.merged(granule.statistics for granule in granules)
 
     def dumps(self) -> str:
-        granules = [granule.to_json() for granule in self.granules]
         content = {each.name: getattr(self, each.name) for each in fields(self)}
-        content["granules"] = granules
-        return json.dumps({_VERSION_KEY: FORMAT, "checksum": _checksum(content)} | content)
+        content["granules"] = [granule.to_json() for granule in self.granules]
+        body = json.dumps(content)
+        return f'{_HEAD}"{_checksum(body)}", {body[1:]}'
+
+    @classmethod
+    def check(cls, store: Path) -> None:
+        """Refuse a folder that is not a store of this format, reading little of one that is."""
+        with suppress(OSError), (store / NAME).open("rb") as file:
+            if file.read(len(_HEAD)) == _HEAD.encode():
+                return
+        cls.read(store)
 
     @classmethod
     def read(cls, store: Path) -> "Manifest":
@@ -74,7 +84,7 @@ class Manifest:
         if not (store / NAME).is_file():
             raise foreign
         try:
-            content = json.loads((store / NAME).read_bytes())
+            content = json.loads(text := (store / NAME).read_text("utf-8"))
             if _VERSION_KEY not in content:
                 raise foreign
             version = content.pop(_VERSION_KEY)
@@ -83,7 +93,9 @@ class Manifest:
                     f"{store} has store format {version} and this release reads up to {FORMAT}; "
                     "upgrade streamnngp."
                 )
-            if content.pop("checksum") != _checksum(content):
+            checksum = content.pop("checksum")
+            as_written = "{" + text.removeprefix(f'{_HEAD}"{checksum}", ')
+            if checksum != _checksum(as_written) and checksum != _checksum(json.dumps(content)):
                 raise ValueError("its checksum does not match")
             if content["fit"] and not content["fit"]["folder"].isalnum():
                 raise ValueError("the fit's folder is not a plain name")
@@ -96,5 +108,5 @@ class Manifest:
             ) from error
 
 
-def _checksum(content: dict[str, Any]) -> str:
-    return xxhash.xxh3_64_hexdigest(json.dumps(content).encode())
+def _checksum(body: str) -> str:
+    return xxhash.xxh3_64_hexdigest(body.encode())

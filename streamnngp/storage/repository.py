@@ -97,7 +97,7 @@ def places(manifest: Manifest) -> list[Path]:
 
 @contextmanager
 def reading(root: Path) -> Iterator[Session]:
-    Manifest.read(root)
+    Manifest.check(root)
     with ExitStack() as stack:
         try:
             scratch = stack.enter_context(_lease(root))
@@ -116,11 +116,12 @@ def writing(root: Path, create: bool = False) -> Iterator[Session]:
     try:
         if create and vacant:
             _create(root)
-        Manifest.read(root)
+        Manifest.check(root)
         with _locked(root):
+            manifest = Manifest.read(root)
             try:
                 with _lease(root) as scratch:
-                    yield Session(root, Manifest.read(root), scratch)
+                    yield Session(root, manifest, scratch)
             finally:
                 with suppress(OSError):  # the next writer will
                     _sweep(root)
