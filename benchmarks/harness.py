@@ -46,7 +46,7 @@ def python(*arguments):
                 family = [watched, *watched.children(recursive=True)]
                 peak = max(peak, sum(each.memory_info().rss for each in family))
             with suppress(subprocess.TimeoutExpired):
-                printed, _ = process.communicate(timeout=0.05)
+                printed, _ = process.communicate(timeout=0.02)
                 break
     if process.returncode:
         raise SystemExit(f"{' '.join(command)} failed")

@@ -5,14 +5,13 @@ fit beforehand loads the compiled code.
 """
 
 import argparse
-import os
 import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.harness import DATA
 from streamnngp import Store
 
-DATA = Path(os.environ.get("STREAMNNGP_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 OPTIONS = {
     "neighbors": 10,
     "ordering": "x",

@@ -1,6 +1,6 @@
 """Runs each real file through `run` with only --value and a coarse --grid.
 
-    python benchmarks/real_files.py DATA [--maps DIR] [--only TEXT]
+    python -m benchmarks.real_files DATA [--maps DIR] [--only TEXT]
 
 DATA is the folder of test data. Its README.md has a table of the files, each with its value and
 the count, minimum, mean and maximum that reading should give.

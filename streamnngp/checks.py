@@ -18,8 +18,9 @@ def choice(option: str, value: Any, choices: Collection[str]) -> str:
 
 
 def integer(option: str, value: Any, least: int, most: int) -> int:
+    whole = isinstance(value, str) or (isinstance(value, float) and value.is_integer())
     try:
-        number = int(value) if isinstance(value, str) else operator.index(value)
+        number = int(value) if whole else operator.index(value)
     except (TypeError, ValueError):
         number = least - 1
     if not least <= number <= most:
@@ -53,6 +54,11 @@ def parts(option: str, value: Any, form: str) -> list[Any]:
     if len(items) != len(form.split(",")):
         raise InputError(f"{option} cannot be {value}; give it as {form}.")
     return items
+
+
+def region(option: str, value: Any) -> list[float]:
+    """West, east, south and north."""
+    return [number(option, each) for each in parts(option, value, "W,E,S,N")]
 
 
 def names(value: str | Iterable[str] | None) -> tuple[str, ...] | None:

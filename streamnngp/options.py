@@ -1,13 +1,13 @@
 """The keyword options of `Store`'s methods. Each is its command-line flag; None is "not given"."""
 
-import os
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from typing import Any, TypedDict
 
 import xarray as xr
 
-StrPath = str | os.PathLike[str]
+from streamnngp.records import StrPath
+
 Readable = StrPath | xr.DataArray | xr.Dataset
 Names = str | Sequence[str] | None
 Numbers = str | Sequence[float] | None

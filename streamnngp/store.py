@@ -27,7 +27,8 @@ from streamnngp.jobs import (
 )
 from streamnngp.jobs.targets import as_time
 from streamnngp.models import settings
-from streamnngp.options import StrPath, split
+from streamnngp.options import split
+from streamnngp.records import StrPath
 from streamnngp.results import as_dataset
 from streamnngp.storage import repository
 from streamnngp.storage.granules import DIMENSION

@@ -11,8 +11,9 @@ from streamnngp.catalog.entries import Catalog, Entry, Options
 from streamnngp.catalog.nodes import Node
 from streamnngp.errors import InputError
 from streamnngp.numerics.geometry import GEOMETRIES
-from streamnngp.options import ReadingOptions, StrPath
+from streamnngp.options import ReadingOptions
 from streamnngp.readers.options import LISTS, Reading
+from streamnngp.records import StrPath
 
 _BUILT_IN = "data_catalog.yaml"
 _ALGORITHMS = ("md5", "sha1", "sha256", "sha512")

@@ -4,7 +4,6 @@ Every scalar stays text: YAML's own typing would turn a column called `no` into 
 missing value `-099` into another number. No tag is ever acted on.
 """
 
-import codecs
 import difflib
 import logging
 import re
@@ -15,15 +14,12 @@ from pathlib import Path
 from typing import Any
 
 from streamnngp.errors import InputError
+from streamnngp.readers.formats import marked_encoding
 
 MAX_BYTES = 10_000_000
 _NULLS = ("~", "null", "Null", "NULL")
 # Text copied from a web page has no-break spaces where YAML needs plain ones.
 _LAYOUT = re.compile(r"(?:^|(?<=[:-]))[ \xa0]+", re.MULTILINE)
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -113,9 +109,8 @@ def _text(file: Path) -> str:
         raise InputError(f"Cannot read {file} ({error.strerror}); check --catalog.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{file} is past the limit of {MAX_BYTES:,} bytes; check --catalog.")
-    marked = (encoding for mark, encoding in _MARKS.items() if raw.startswith(mark))
     with suppress(UnicodeDecodeError):
-        return raw.decode(next(marked, "utf-8-sig"))
+        return raw.decode(marked_encoding(raw) or "utf-8")
     try:
         text = raw.decode("cp1252")
     except UnicodeDecodeError:

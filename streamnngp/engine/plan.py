@@ -12,7 +12,7 @@ PROCESS_BYTES = 550_000_000  # Python, the libraries, the compiler and the dashb
 DRAW_WIDTH = 16  # draws solved together: two cache lines of float64
 _SLACK = 1.25  # for tiles above their estimated count, and freed memory not yet returned
 _LEAST_SHARE = 32_000_000
-_LARGEST_TILE = 2**17  # larger tiles leave the cache, and are no faster
+LARGEST_TILE = 2**17  # larger tiles leave the cache, and are no faster
 _LARGEST_BATCH = 2**19
 
 
@@ -67,7 +67,7 @@ class Plan:
         solving = 100 + 16 * neighbors + 6 * 8 * DRAW_WIDTH
         cost = max(factoring, solving)
         if (tile_size := budget.tile_size) is None:
-            tile_size = budget.rows(cost, _LARGEST_TILE)
+            tile_size = budget.rows(cost, LARGEST_TILE)
         elif tile_size * cost > budget.share:
             raise InputError(
                 f"Tiles of {tile_size:,} points need --memory "

@@ -65,6 +65,11 @@ def find_nearest(
     return nearest
 
 
+def nearest_to_targets(shelf: Shelf, points: np.ndarray, size: int) -> neighbors.Nearest:
+    """The same among all locations, whatever their rank."""
+    return find_nearest(shelf, points, np.full(len(points), LAST, np.uint64), size)
+
+
 def by_tile(ids: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
     """For ascending ids: each tile, the slice of the ids that are in it, and their rows there."""
     edges = np.flatnonzero(np.diff(ids >> ROW_BITS, prepend=-1, append=-1))

@@ -24,7 +24,6 @@ from streamnngp.tuning.request import Request
 if TYPE_CHECKING:
     import xarray as xr
 
-_GRID_STEPS = 200  # along the longer side, by default
 _RENAMED = {"n_neighbors": "neighbors", "n_draws": "draws", "target_transform": "transform"}
 _NOT_SETTINGS = ("geometry", "covariates", "tuning", "method", "random_state", "n_jobs")
 
@@ -155,10 +154,8 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
         geographic = columns.geometry != "plane"
         if region is None:
             region = self._model.data.statistics.region(geographic)
-        region = [checks.number("region", x) for x in checks.parts("region", region, "W,E,S,N")]
-        if spacing is None:
-            width = region[1] - region[0] + 360 * (geographic and region[0] > region[1])
-            spacing = max(width, region[3] - region[2]) / _GRID_STEPS
+        region = checks.region("region", region)
+        spacing = writers.default_step(region) if spacing is None else spacing
         axes = tuple(map(Variable, columns.named(columns.coordinates)))
         grid = writers.grid_targets(axes, geographic, region, spacing, 2**62)
         (nodes,) = grid.batches

@@ -14,15 +14,14 @@ from typing import Any
 import numpy as np
 
 from streamnngp import checks
-from streamnngp.engine.plan import Budget
+from streamnngp.engine.plan import LARGEST_TILE, Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.engine.search import find_nearest
+from streamnngp.engine.search import nearest_to_targets
 from streamnngp.engine.tiling import Rows, build_tiles
 from streamnngp.errors import InputError
 from streamnngp.jobs import contents, sources
 from streamnngp.numerics.cells import sort_by_cell
 from streamnngp.numerics.geometry import EARTH_RADIUS, embed
-from streamnngp.numerics.ordering import LAST
 from streamnngp.readers import Reading, Schema, read_mask
 from streamnngp.records import Batch
 from streamnngp.storage.manifest import Manifest
@@ -32,7 +31,6 @@ from streamnngp.storage.shelves import DiskShelf, Shelf
 logger = logging.getLogger("streamnngp")
 
 _BYTES_PER_POINT = 600
-_LARGEST_TILE = 2**17
 _ROUNDING = 1 + 1e-9  # a tie in distance goes to predicting
 
 
@@ -104,7 +102,7 @@ class _Indexer:
 
     @property
     def tile_size(self) -> int:
-        return self.budget.tile_size or self.budget.rows(_BYTES_PER_POINT, _LARGEST_TILE)
+        return self.budget.tile_size or self.budget.rows(_BYTES_PER_POINT, LARGEST_TILE)
 
     def shelf(self) -> Shelf:
         return DiskShelf(self.session.folder("mask"))
@@ -160,5 +158,4 @@ def _rows(geometry: str, read: Callable[[], np.ndarray]) -> Rows:
 
 
 def _distances(shelf: Shelf, points: np.ndarray) -> np.ndarray:
-    ranks = np.full(len(points), LAST, np.uint64)
-    return np.sqrt(find_nearest(shelf, points, ranks, 1).squares[:, 0])
+    return np.sqrt(nearest_to_targets(shelf, points, 1).squares[:, 0])

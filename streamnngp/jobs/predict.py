@@ -56,24 +56,15 @@ def predict(
 ) -> xr.Dataset:
     fit, _ = contents.fitted(session)
     draws = checks.integer("--draws", draws, 0, MAX_DRAWS)
-    if draws > fit.draws and fit.settings.model == "latent":
-        raise InputError(
-            f"The fit holds {fit.draws} draws, not {draws}; ask for fewer, or fit with "
-            f"--draws {draws}."
-        )
+    predictors.check_draws(fit, draws)
     rows = budget.rows(prediction.bytes_per_target(fit, draws), LARGEST_BATCH)
     targets = open_targets(session.manifest, reading, where, rows)
-    if out := "out" in where and Path(where["out"]):
-        check_output(out, targets.frame, map(where.get, ("at", "like", "mask")))
-    screen = masks.screen(session, runner, budget, reading, where)
-    batches = runner.stream("mask", screen, targets.batches) if screen else targets.batches
-    predictor, batches = predictors.prepare(session, runner, budget, method, batches, draws)
+    out = checked_output(where, targets.frame)
+    predictor, pairs = ready(session, runner, budget, reading, where, targets, method, draws)
     variables = [writers.TIME] * has_own_times(targets) + _variables(session.manifest, fit, draws)
     attributes = _attributes(session.manifest, fit, predictor.joint)
     attributes |= _target_attributes(session.manifest, targets, where)
     layout = (targets.frame, variables, attributes)
-    # A screened batch has lost locations that the output needs, so the targets are read again.
-    pairs = zip(targets.batches, batches, strict=True) if screen else ((b, b) for b in batches)
     blocks = _blocks(runner, targets.frame, pairs, partial(predictor, draws=draws))
     with runner.progress.stage("predict"):
         if not out:
@@ -82,11 +73,35 @@ def predict(
     return writers.reopen(out, *layout, count, draws)
 
 
-def check_output(out: Path, frame: Frame, inputs: Iterable[Any]) -> None:
-    for file in (Path(each) for each in inputs if isinstance(each, str | PathLike)):
+def checked_output(where: Mapping[str, Any], frame: Frame, *inputs: Any) -> Path | None:
+    """The file to write, if any. It may be none of those that are read."""
+    if "out" not in where:
+        return None
+    out, read = Path(where["out"]), (*inputs, *map(where.get, ("at", "like", "mask")))
+    for file in (Path(each) for each in read if isinstance(each, str | PathLike)):
         if out.exists() and file.exists() and out.samefile(file):
             raise InputError(f"--out would overwrite the input file {out}; name another.")
     writers.check_output(out, frame)
+    return out
+
+
+def ready(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    reading: Reading,
+    where: Mapping[str, Any],
+    targets: Targets,
+    method: str,
+    draws: int,
+) -> tuple[prediction.Predictor, Iterable[tuple[Batch, Batch]]]:
+    """A predictor, and each batch of targets beside the same with the masked ones unlocated."""
+    screen = masks.screen(session, runner, budget, reading, where)
+    batches = runner.stream("mask", screen, targets.batches) if screen else targets.batches
+    predictor, batches = predictors.prepare(session, runner, budget, method, batches, draws)
+    # A screened batch has lost locations that the output needs, so the targets are read again.
+    pairs = zip(targets.batches, batches, strict=True) if screen else ((b, b) for b in batches)
+    return predictor, pairs
 
 
 def _blocks(
@@ -95,7 +110,6 @@ def _blocks(
     pairs: Iterable[tuple[Batch, Batch]],
     predictor: Callable[[Batch], dict[str, np.ndarray]],
 ) -> Iterator[writers.Block]:
-    """Each pair is a batch of targets, and the same with the masked ones unlocated."""
     runner.progress.expect(math.prod(frame.shape) if frame.shape else None)
     counts: Counter[str] = Counter()
     for block, found in runner.stream("predict", partial(_block, predictor), pairs):

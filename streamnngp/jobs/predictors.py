@@ -30,6 +30,16 @@ _SHARE_IN_GAPS = 0.02
 _AFFORDABLE = 2_000_000  # targets as nodes; more only if there are as many observations
 
 
+def check_draws(fit: Fit, draws: int) -> None:
+    """Models that keep no field can make any number."""
+    held = dict.fromkeys(WITH_FIELD, fit.states) | {"latent": fit.draws}
+    if draws > held.get(fit.settings.model, draws):
+        raise InputError(
+            f"The fit holds {held[fit.settings.model]} draws, not {draws}; ask for fewer, or fit "
+            f"with --draws {draws}."
+        )
+
+
 def prepare(
     session: Session,
     runner: Runner,
@@ -41,11 +51,6 @@ def prepare(
     """A predictor, and the same batches to give it."""
     fit, shelf = contents.fitted(session)
     plain = Predictor(fit, shelf)
-    if fit.settings.model in WITH_FIELD and draws > fit.states:
-        raise InputError(
-            f"The fit holds {fit.states} samples of w, not {draws}; ask for fewer, or fit with "
-            f"--draws {draws}."
-        )
     obstacle = None
     if fit.settings.model != "latent":
         obstacle = f"needs the latent model, not {fit.settings.model}"

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from streamnngp import checks, writers
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, masks, predict, predictors
+from streamnngp.jobs import contents, predict
 from streamnngp.jobs.targets import open_targets
 from streamnngp.models.prediction import Predictor, bytes_per_target, has_variances
 from streamnngp.models.specification import Fit
@@ -28,7 +27,6 @@ from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.writers.conventions import monotonic_axes
 
-_DEFAULT_STEPS = 200  # along a region's longer side
 _LEAST_DRAWS = 8
 _TAILS = np.array([1 - LEVEL, 1 + LEVEL]) / 2
 
@@ -116,8 +114,7 @@ def exceed(
     if not has_variances(fit):
         raise InputError("Probabilities need draws; fit again without --draws 0.")
     targets = _targets(manifest, fit, budget, reading, where)
-    if out := "out" in where and Path(where["out"]):
-        predict.check_output(out, targets.frame, map(where.get, ("at", "like", "mask")))
+    out = predict.checked_output(where, targets.frame)
     draws = 0 if _obstacle(manifest, fit) or _is_swath(targets.frame) else fit.draws
     predictor, parts = _prepare(session, runner, budget, reading, where, targets, draws)
     totals, task = _Totals(), partial(_exceed, predictor, threshold, draws)
@@ -163,10 +160,8 @@ def _targets(
     schema = Schema.from_json(manifest.schema)
     if not {"at", "grid", "like"} & set(where) and len(schema.coordinates) == 2:
         region = where.get("region", manifest.statistics.region(schema.geographic))
-        parts = checks.parts("--region", region, "W,E,S,N")
-        west, east, south, north = (checks.number("--region", each) for each in parts)
-        side = max(east - west + 360 * (west > east), north - south)
-        where = {**where, "region": region, "grid": side / _DEFAULT_STEPS if side > 0 else 1.0}
+        region = checks.region("--region", region)
+        where = {**where, "region": region, "grid": writers.default_step(region)}
     rows = budget.rows(bytes_per_target(fit, fit.draws), predict.LARGEST_BATCH)
     return open_targets(manifest, reading, where, rows)
 
@@ -184,11 +179,10 @@ def _prepare(
     targets: Targets,
     draws: int,
 ) -> tuple[Predictor, Iterator[_Part]]:
-    screen = masks.screen(session, runner, budget, reading, where)
-    batches = runner.stream("mask", screen, targets.batches) if screen else targets.batches
     method = "joint" if draws else "auto"
-    predictor, batches = predictors.prepare(session, runner, budget, method, batches, draws)
-    pairs = zip(targets.batches, batches, strict=True) if screen else ((b, b) for b in batches)
+    predictor, pairs = predict.ready(
+        session, runner, budget, reading, where, targets, method, draws
+    )
     return predictor, _with_areas(targets.frame, pairs)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from streamnngp import checks
@@ -85,5 +84,4 @@ class Job:
 
     def _check_targets(self, manifest: Manifest, reading: Reading) -> None:
         frame = targets.open_targets(manifest, reading, self.where, 1).frame
-        inputs = [*self.files, *map(self.where.get, ("at", "like", "mask"))]
-        predict.check_output(Path(self.where["out"]), frame, inputs)
+        predict.checked_output(self.where, frame, *self.files)

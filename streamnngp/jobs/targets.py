@@ -99,7 +99,7 @@ def _grid(manifest: Manifest, schema: Schema, step: Any, region: Any, rows: int)
     if region is None:
         region = _around(manifest.statistics.region(schema.geographic), step, schema.geographic)
     else:
-        region = [checks.number("--region", x) for x in checks.parts("--region", region, "W,E,S,N")]
+        region = checks.region("--region", region)
     return grid_targets(schema.coordinates, schema.geographic, region, step, rows, schema.crs)
 
 

@@ -11,12 +11,11 @@ from functools import partial
 
 import numpy as np
 
-from streamnngp.engine.search import find_nearest
+from streamnngp.engine.search import nearest_to_targets
 from streamnngp.engine.tiling import Rows
 from streamnngp.models.latent import fit_latent
 from streamnngp.models.layout import Workspace, lay_out
 from streamnngp.models.specification import Fit, Specification
-from streamnngp.numerics.ordering import LAST
 from streamnngp.records import Batch
 from streamnngp.storage.shelves import Shelf
 
@@ -54,6 +53,5 @@ def nodes(model: Specification, read: Reader) -> Rows:
 
 def in_gaps(shelf: Shelf, points: np.ndarray) -> np.ndarray:
     """Whether each target lies in a gap in the data."""
-    ranks = np.full(len(points), LAST, np.uint64)
-    squares = find_nearest(shelf, points, ranks, _GAP_NEIGHBORS).squares
+    squares = nearest_to_targets(shelf, points, _GAP_NEIGHBORS).squares
     return squares[:, 0] > _GAP_RATIO**2 * squares[:, -1]

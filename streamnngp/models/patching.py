@@ -77,10 +77,9 @@ def solve_draws(
     load = partial(draws.load_noise, draws.draw_keys(seed, block))
     # The lanes that fill out a short block have no old solution, so their errors do not count.
     mask = np.arange(DRAW_WIDTH) < len(block)
-    size = np.where(mask, max(np.count_nonzero(piece.front.inverse_pivots), 1), np.inf)
+    size = np.where(mask, np.count_nonzero(piece.front.inverse_pivots) or 1, np.inf)
     after, errors = _refined(piece, start, load, draws.TOLERANCE / 3, size, foresee=True)
-    flow = start if after is not start else np.empty_like(start)
-    flow.fill(0)
+    flow = aligned(start.shape, dtype)
     squares = sweeps.conditional_squares(piece.front, tuple(mask.astype(dtype)), flow, after)
     return after, squares, len(errors)
 

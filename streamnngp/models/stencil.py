@@ -5,11 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamnngp.engine.search import Places, find_nearest
+from streamnngp.engine.search import Places, nearest_to_targets
 from streamnngp.numerics.combine import add_rows
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.kernels import Kernel
-from streamnngp.numerics.ordering import LAST
 from streamnngp.storage.shelves import Shelf
 
 
@@ -26,7 +25,7 @@ class Stencil:
     @classmethod
     def around(cls, shelf: Shelf, points: np.ndarray, size: int) -> "Stencil":
         """`size` must not exceed the number of locations."""
-        ids = find_nearest(shelf, points, np.full(len(points), LAST, np.uint64), size).ids.ravel()
+        ids = nearest_to_targets(shelf, points, size).ids.ravel()
         pairs = Places.of(ids)
         return cls(shelf, points, pairs, pairs.order // size, size)
 

@@ -33,9 +33,8 @@ def innovations(
     nuggets = delta2 / data.weight
     points = np.take(data.points, data.rows, axis=0)
     weights, variances = condition(kernel, points, data.points, data.neighbors, nuggets)
-    return _subtract(data.columns, data.rows, data.neighbors, weights), variances + nuggets[
-        data.rows
-    ]
+    left = _subtract(data.columns, data.rows, data.neighbors, weights)
+    return left, variances + nuggets[data.rows]
 
 
 @jit_fast

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import bz2
+import codecs
 import errno
 import gzip
 import lzma
@@ -37,6 +38,10 @@ _UNSUPPORTED = {
     b"<html": "a web page, perhaps from a failed download; fetch the data again",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with 'git lfs pull'",
 }
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
+}  # fmt: skip
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
@@ -101,6 +106,11 @@ def unpacked(path: Path) -> Iterator[IO[bytes]]:
         yield cleanup.enter_context(stream)
 
 
+def marked_encoding(start: bytes) -> str | None:
+    """The encoding that a text's byte-order mark declares."""
+    return next((each for mark, each in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
+
+
 def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:
     members = [name for name in archive.namelist() if not name.endswith("/")]
     members = [name for name in members if not name.startswith("__MACOSX/")]
@@ -129,7 +139,7 @@ def _open(origin: Origin, reading: Reading, cleanup: ExitStack) -> Source:
     except ModuleNotFoundError as error:
         if not (error.name or "").startswith("pyhdf"):
             raise
-        raise InputError("it is HDF4, which needs: pip install 'streamnngp[hdf4]'.") from None
+        raise InputError("it is HDF4, which needs the hdf4 extra: pip install pyhdf.") from None
     source: Source = module.open_file(actual, reading, cleanup)
     source.path = str(origin)
     return source

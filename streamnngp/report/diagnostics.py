@@ -16,11 +16,10 @@ from streamnngp.models.specification import Fit
 from streamnngp.storage.shelves import Shelf
 from streamnngp.tuning import variogram
 from streamnngp.tuning.folds import make_folds
-from streamnngp.tuning.sample import Sample, take_sample
+from streamnngp.tuning.sample import Sample, affordable_size, take_sample
 from streamnngp.tuning.validation import Fold
 
 _SAMPLE_SIZE = 20_000
-_BYTES_EACH = 2500
 _LEAST_OBSERVATIONS = 20
 _FOLDS = 5
 _ENOUGH_HELD_OUT = 2000  # rows, after which further folds are not run
@@ -60,7 +59,7 @@ def diagnose(
     if data.statistics.count < _LEAST_OBSERVATIONS:
         return None
     settings, sigma2 = _stand_in(fit)
-    size = max(budget.rows(_BYTES_EACH, _SAMPLE_SIZE), 2000)
+    size = affordable_size(budget, _SAMPLE_SIZE)
     sample = take_sample(runner, data, size, settings.seed, shelf)
     if len(np.unique(sample.points, axis=0)) < _LEAST_OBSERVATIONS:
         return None
@@ -68,11 +67,9 @@ def diagnose(
         folds = make_folds(sample, "blocks", _FOLDS, settings.seed, None)
     except StreamNNGPError:
         return None
-    shelf.put("sample/folds", {"fold": folds.fold})
-    sizes = np.bincount(folds.fold[folds.fold >= 0])
-    used = min(int(np.searchsorted(np.cumsum(sizes), _ENOUGH_HELD_OUT)) + 1, len(sizes))
+    folds.share(sample)
     tasks: list[Callable[..., Any]] = [variogram.empirical, *[_surface] * with_surface]
-    tasks += [partial(_held_out, number=number) for number in range(used)]
+    tasks += [partial(_held_out, number=number) for number in folds.enough(_ENOUGH_HELD_OUT)]
     observed, *held = run_each(runner, "check", _call, tasks, sample, settings)
     surface = held.pop(0) if with_surface else []
     errors, sd = np.hstack(held)

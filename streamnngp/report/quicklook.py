@@ -7,9 +7,10 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from streamnngp.records import StrPath
 from streamnngp.report.images import Canvas, bin_observations, thicken
 from streamnngp.report.style import INK, dress_map, labelled, robust_scale, soften
-from streamnngp.writers.destination import StrPath, check_place, staged
+from streamnngp.writers.destination import check_place, staged
 
 _WIDEST_ROW = 1.7  # maps wider than this many times their height are stacked
 _BAR_INCHES = 0.14

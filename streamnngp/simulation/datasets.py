@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 from dataclasses import asdict
-from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+from streamnngp import checks
 from streamnngp.errors import InputError
 from streamnngp.simulation import swaths, tables
 from streamnngp.simulation.field import SMOOTHNESS
@@ -49,8 +49,8 @@ def simulate(
     Returns:
         The files written, their counts and the true parameters, ready for JSON.
     """
-    _check_choice("layout", layout, LAYOUTS)
-    _check_choice("kernel", kernel, tuple(SMOOTHNESS))
+    checks.choice("--layout", layout, LAYOUTS)
+    checks.choice("--kernel", kernel, SMOOTHNESS)
     if layout == "points" and clouds:
         raise InputError("Points have no clouds; leave out --clouds, or use --layout grid.")
     if layout == "swaths" and holdout:
@@ -59,15 +59,18 @@ def simulate(
         phi = 7.0 if layout == "points" else 0.007
     if clouds is None:
         clouds = 0.0 if layout == "points" else _DEFAULT_CLOUDS
-    n = _whole("n", n, 1, MAX_POINTS)
-    clouds, holdout = _number("clouds", clouds, 0, 0.95), _number("holdout", holdout, 0, 0.95)
+    n = checks.integer("--n", n, 1, MAX_POINTS)
+    clouds, holdout = (
+        checks.number("--clouds", clouds, 0, 0.95),
+        checks.number("--holdout", holdout, 0, 0.95),
+    )
     truth = Truth(
         kernel=kernel,
-        phi=_number("phi", phi, 1e-9, 1e9),
-        delta2=_number("delta2", delta2, 0, 1e9),
-        sigma2=_number("sigma2", sigma2, 1e-30, 1e30),
+        phi=checks.number("--phi", phi, 1e-9, 1e9),
+        delta2=checks.number("--delta2", delta2, 0, 1e9),
+        sigma2=checks.number("--sigma2", sigma2, 1e-30, 1e30),
         mean=swaths.MEAN_KELVIN if layout == "swaths" else 0.0,
-        seed=_whole("seed", seed, 0, 2**63 - 1),
+        seed=checks.integer("--seed", seed, 0, 2**63 - 1),
     )
     written = _write(Path(out).expanduser(), layout, truth, n, clouds, holdout)
     return {"layout": layout, **written, "clouds": clouds, **asdict(truth)}
@@ -99,22 +102,3 @@ def _summary(files: list[Path], observations: int, value: str) -> dict[str, Any]
         "test_file": None,
         "held_out": 0,
     }
-
-
-def _check_choice(option: str, value: str, choices: tuple[str, ...]) -> None:
-    if value not in choices:
-        raise InputError(f"There is no --{option} {value!r}; use one of {', '.join(choices)}.")
-
-
-def _number(option: str, value: object, low: float, high: float) -> float:
-    if not (isinstance(value, Real) and low <= float(value) <= high):
-        raise InputError(f"--{option} cannot be {value}; give a number from {low:g} to {high:g}.")
-    return float(value)
-
-
-def _whole(option: str, value: object, low: int, high: int) -> int:
-    if isinstance(value, float) and value.is_integer():
-        value = int(value)
-    if not (isinstance(value, Integral) and low <= int(value) <= high):
-        raise InputError(f"--{option} cannot be {value}; give an integer from {low} to {high:,}.")
-    return int(value)

@@ -9,6 +9,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from streamnngp.errors import InputError
+from streamnngp.numerics.noise import location_keys, normal_pairs
 from streamnngp.simulation.waves import LANES, sum_waves
 
 SMOOTHNESS = {"exponential": 0.5, "matern32": 1.5, "matern52": 2.5}
@@ -57,7 +58,7 @@ class RandomField:
         self._heights = np.sqrt(2 * variances / sigma2).astype(np.float32)
         self._sd = math.sqrt(sigma2)
         self._white_sd = math.sqrt(sigma2 * tails[-1])
-        self._key = rng.integers(2**64, dtype=np.uint64)
+        self._key = rng.integers(2**64, size=1, dtype=np.uint64)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         """The field, (n,), at points (n, d)."""
@@ -66,9 +67,10 @@ class RandomField:
             raise InputError(f"Points must have shape (n, {self.dimensions}), not {points.shape}.")
         count = len(points)
         axes = np.zeros((self.dimensions, count + -count % LANES))
-        axes[:, :count] += points.T  # adding turns -0 into 0, which the hash would tell apart
+        axes[:, :count] = points.T
         waves = sum_waves(tuple(axes), self._frequencies, self._phases, self._heights)
-        return (self._sd * waves + self._white_sd * _hashed_normal(axes, self._key))[:count]
+        white = normal_pairs(location_keys(points + 0.0), self._key)[0, :, 0]  # -0 is 0
+        return self._sd * waves[:count] + self._white_sd * white.astype(float)
 
 
 def _directions(count: int, dimensions: int, rng: np.random.Generator) -> np.ndarray:
@@ -85,14 +87,3 @@ def _directions(count: int, dimensions: int, rng: np.random.Generator) -> np.nda
         return np.column_stack([ring * np.cos(angle), ring * np.sin(angle), height])
     normal = special.ndtri(uniform + 2.0**-31)
     return normal / np.linalg.norm(normal, axis=1, keepdims=True)
-
-
-def _hashed_normal(axes: np.ndarray, key: np.uint64) -> np.ndarray:
-    """A standard normal for each point, from SplitMix64's mixing of its coordinates' bits."""
-    state = np.full(axes.shape[1], key)
-    for bits in axes.view(np.uint64):
-        state += bits
-        state = (state ^ (state >> 30)) * 0xBF58476D1CE4E5B9
-        state = (state ^ (state >> 27)) * 0x94D049BB133111EB
-        state ^= state >> 31
-    return special.ndtri(((state >> 12) + 0.5) * 2.0**-52)

@@ -39,7 +39,7 @@ def choose(runner: Runner, estimator: Estimator, start: Settings) -> Tuning:
     with stage("likelihood"):
         scheme = request.fold_by or "blocks"
         folds = make_folds(sample, scheme, request.folds, request.seed, request.block_size)
-        sample.shelf.put("sample/folds", {"fold": folds.fold})
+        folds.share(sample)
         neighborhoods.select(
             sample, replace(start, trend=trends[-1]), _held_out(sample, request, folds)
         )
@@ -118,8 +118,7 @@ def _cross_validate(
     runner: Runner, sample: Sample, request: Request, folds: Folds, shortlist: list[Candidate]
 ) -> list[dict[str, Any]]:
     """For each candidate: a summary, and the summed loss in each held-out block."""
-    sizes = np.bincount(folds.fold[folds.fold >= 0])
-    used = range(min(int(np.searchsorted(np.cumsum(sizes), _ENOUGH_HELD_OUT)) + 1, len(sizes)))
+    used = folds.enough(_ENOUGH_HELD_OUT)
     jobs = [(each.estimate.settings, k) for each in shortlist for k in used]
     outcomes = run_each(runner, "fold", _validate, jobs, sample)
     units = np.unique(

@@ -21,6 +21,15 @@ class Folds(NamedTuple):
     block_size: float | None
     description: str
 
+    def enough(self, rows: int) -> range:
+        """The first folds that together hold out so many rows, or all."""
+        sizes = np.bincount(self.fold[self.fold >= 0])
+        return range(min(int(np.searchsorted(np.cumsum(sizes), rows)) + 1, len(sizes)))
+
+    def share(self, sample: Sample) -> None:
+        """For `Fold.numbered`, in any task."""
+        sample.shelf.put("sample/folds", {"fold": self.fold})
+
 
 def make_folds(
     sample: Sample, scheme: str, count: int, seed: int, block_size: float | None

@@ -30,7 +30,7 @@ def search_grid(
 ) -> Tuning:
     scheme, score = request.fold_by or "random", request.score or "rmspe"
     folds = make_folds(sample, scheme, request.folds, request.seed, request.block_size)
-    sample.shelf.put("sample/folds", {"fold": folds.fold})
+    folds.share(sample)
     count = int(folds.fold.max()) + 1
     axes = [
         _axis(request, "phi", np.geomspace(3, 300, 5) / sample.extent),

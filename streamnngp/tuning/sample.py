@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 
+from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.models.observations import Observations
 from streamnngp.numerics.geometry import embed
@@ -18,6 +19,8 @@ from streamnngp.numerics.partition import Partition, locate, partition
 from streamnngp.records import Batch
 from streamnngp.storage.shelves import Bundle, Shelf
 
+_BYTES_EACH = 2500  # for a whole fit in memory
+_LEAST_SIZE = 2000
 _WINDOWS = 10  # at least
 _SCATTERED = 0.05  # of the sample
 _PERIODS = 30  # at most
@@ -68,6 +71,11 @@ class Sample:
         """The diagonal of the box around all the data."""
         moments, d = self.whole.statistics.variables, len(self.whole.center)
         return float(np.linalg.norm(moments.high[-d:] - moments.low[-d:]))
+
+
+def affordable_size(budget: Budget, most: int, copies: int = 1) -> int:
+    """Of a sample on which a task keeps so many fits."""
+    return max(budget.rows(_BYTES_EACH, most) // copies, _LEAST_SIZE)
 
 
 def take_sample(runner: Runner, data: Observations, size: int, seed: int, shelf: Shelf) -> Sample:

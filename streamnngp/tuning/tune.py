@@ -19,10 +19,9 @@ from streamnngp.tuning.folds import spacing
 from streamnngp.tuning.grid import search_grid
 from streamnngp.tuning.parameters import Parameters
 from streamnngp.tuning.request import Request, Tuning
-from streamnngp.tuning.sample import take_sample
+from streamnngp.tuning.sample import affordable_size, take_sample
 
 _SAMPLE_SIZE = 120_000
-_BYTES_EACH = 2500  # for a whole fit in memory
 _LEAST_LOCATIONS = 10
 
 
@@ -38,7 +37,7 @@ def tune(
             )
     # A grid search keeps all its folds at once, and solves each many times.
     copies = max(request.folds // 2, 2) if request.method == "cv" else 1
-    size = max(budget.rows(_BYTES_EACH, _SAMPLE_SIZE) // copies, 2000)
+    size = affordable_size(budget, _SAMPLE_SIZE, copies)
     with runner.progress.stage("sample"):
         sample = take_sample(runner, data, size, request.seed, scratch)
     if sample.extent == 0:

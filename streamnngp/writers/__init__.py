@@ -2,7 +2,7 @@
 
 from streamnngp.writers.datasets import collect, reopen
 from streamnngp.writers.destination import check_output
-from streamnngp.writers.grids import grid_targets
+from streamnngp.writers.grids import default_step, grid_targets
 from streamnngp.writers.layout import TIME, Block
 from streamnngp.writers.stream import open_output, write
 
@@ -11,6 +11,7 @@ __all__ = [
     "Block",
     "check_output",
     "collect",
+    "default_step",
     "grid_targets",
     "open_output",
     "reopen",

@@ -10,9 +10,9 @@ from uuid import uuid4
 
 import numpy as np
 
-from streamnngp.records import Frame, Variable
+from streamnngp.records import Frame, StrPath, Variable
 from streamnngp.writers.conventions import Attributes
-from streamnngp.writers.destination import StrPath, absolute
+from streamnngp.writers.destination import absolute
 from streamnngp.writers.formats import format_name, load_format
 from streamnngp.writers.layout import Block, Field, Layout, plan
 from streamnngp.writers.stream import Output

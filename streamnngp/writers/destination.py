@@ -9,10 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from streamnngp.errors import InputError
-from streamnngp.records import Frame
+from streamnngp.records import Frame, StrPath
 from streamnngp.writers.formats import format_name, load_format
-
-StrPath = str | os.PathLike[str]
 
 
 def check_output(path: StrPath, frame: Frame) -> None:

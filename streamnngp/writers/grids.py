@@ -13,6 +13,7 @@ from streamnngp.records import Batch, Frame, Targets, Variable
 
 MAX_CELLS = 3_000_000_000  # the globe at 0.005 degrees has 2.6 billion
 MAX_AXIS = 1_000_000  # a row is the least that a batch holds
+_DEFAULT_STEPS = 200  # along a region's longer side
 _SLACK = 1e-3  # in steps: a node this far past the region's edge counts as on it
 
 
@@ -45,6 +46,12 @@ def grid_targets(
         y = np.minimum(y, 90.0)
     frame = Frame(coordinates, geographic, (len(y), len(x)), (x, y), crs)
     return Targets(frame, _Rows(x, y, max(1, rows // len(x))))
+
+
+def default_step(region: Sequence[float]) -> float:
+    west, east, south, north = region
+    side = max(east - west + 360 * (west > east), north - south)
+    return side / _DEFAULT_STEPS if side > 0 else 1.0
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from streamnngp.records import Frame, Variable
+from streamnngp.records import Frame, StrPath, Variable
 from streamnngp.writers.conventions import Attributes
-from streamnngp.writers.destination import StrPath, check_output, staged
+from streamnngp.writers.destination import check_output, staged
 from streamnngp.writers.formats import Sink, format_name, load_format
 from streamnngp.writers.layout import Block, Layout, plan
 

@@ -4,14 +4,13 @@ import json
 import subprocess
 import sys
 import threading
-import time
 from contextlib import ExitStack
 
-import psutil
 import pytest
 import xarray as xr
 from distributed import Client
 
+from benchmarks.harness import streamnngp
 from streamnngp import InputError, Store, simulate
 from streamnngp.storage import shelves
 from tests.fields import store_of, table
@@ -66,23 +65,6 @@ def test_killing_a_worker_during_a_solve_changes_nothing(tmp_path):
         )
 
 
-def peak_of(*arguments):
-    """The most resident memory of a command and its children."""
-    command = [sys.executable, "-m", "streamnngp", *map(str, arguments)]
-    peak = 0
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-        watched = psutil.Process(process.pid)
-        while process.poll() is None:
-            try:
-                family = [watched, *watched.children(recursive=True)]
-                peak = max(peak, sum(each.memory_info().rss for each in family))
-            except psutil.NoSuchProcess:
-                continue
-            time.sleep(0.005)
-    assert process.returncode == 0
-    return peak
-
-
 def test_peak_memory_stays_under_a_budget_that_the_job_exceeds(tmp_path):
     budget, count = 800_000_000, 2_900_000
     made = simulate(tmp_path / "a.parquet", n=count, holdout=0.05, layout="grid", delta2=1e-3)
@@ -93,7 +75,7 @@ def test_peak_memory_stays_under_a_budget_that_the_job_exceeds(tmp_path):
         ("fit", store, *model),
         ("predict", store, "--at", made["test_file"], "--out", tmp_path / "p.parquet"),
     ):
-        assert peak_of(*command, *limits) < budget
+        assert streamnngp(*command, *limits).peak * 1e9 < budget
     fit = Store(store).info().attrs["fit"]
     system_and_vectors = fit["locations"] * (16 * fit["neighbors"] + 48 + 4 * 4 * 16 + 150)
     assert system_and_vectors > 2 * budget

@@ -145,7 +145,7 @@ def test_a_geographic_hdf_eos_grid(tmp_path, read):
 def test_hdf4_without_the_extra(hdf4, refusal, monkeypatch):
     monkeypatch.delitem(sys.modules, "streamnngp.readers.arrays.hdf4", raising=False)
     monkeypatch.setitem(sys.modules, "pyhdf.SD", None)
-    assert "streamnngp[hdf4]" in refusal(hdf4)
+    assert "pip install pyhdf" in refusal(hdf4)
 
 
 @pytest.mark.parametrize("version", [2, 3])

@@ -10,16 +10,12 @@ from pathlib import Path
 from typing import TextIO
 
 from streamnngp.errors import InputError
-from streamnngp.readers.formats import unpacked
+from streamnngp.readers.formats import marked_encoding, unpacked
 from streamnngp.readers.source import warn
 
 MAX_LINE = 10_000_000  # characters
 
 _CONTROLS = bytes(set(range(32)) - set(b"\t\n\r\x1b"))
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -39,11 +35,8 @@ def detect_encoding(path: Path, given: str | None) -> tuple[str, str]:
     """
     with unpacked(path) as stream:
         start = stream.read(2**16)
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding, "strict"
-    if given:
-        return given, "strict"
+    if declared := marked_encoding(start) or given:
+        return declared, "strict"
     even, odd = start[::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
         return "utf-16-be" if even > odd else "utf-16-le", "strict"
