@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from streamnngp.errors import InputError
 from streamnngp.report.quicklook import quicklook
 from streamnngp.simulation import simulate
@@ -19,11 +21,15 @@ def demo(folder: Path, **running: Any) -> dict[str, Any]:
         ) from error
     truth = simulate(folder / "swaths", layout="swaths", clouds=0.6)
     store = Store(folder / "demo.zarr", **running)
-    held = store.ingest(truth["files"], value=truth["value"], where="quality_level >= 4")
-    store.fit(phi=truth["phi"], delta2=truth["delta2"])
-    outputs = {"map": folder / "map.nc", "picture": folder / "map.png"}
-    with store.predict(grid=0.05, out=outputs["map"]) as prediction:
-        quicklook(store.observations(), prediction, outputs["picture"])
-    outputs["report"] = Path(store.report(folder / "report.html").out)
-    paths = {name: str(path) for name, path in outputs.items()}
-    return {"observations": int(held.observations), "store": str(folder / "demo.zarr")} | paths
+    given = {name: truth[name] for name in ("value", "phi", "delta2")}
+    out, picture = folder / "map.nc", folder / "map.png"
+    done = store.run(truth["files"], where="quality_level >= 4", grid=0.05, out=out, **given)
+    with xr.open_dataset(out) as prediction:
+        quicklook(store.observations(), prediction, picture)
+    return {
+        "observations": int(done.observations),
+        "store": str(folder / "demo.zarr"),
+        "map": str(out),
+        "picture": str(picture),
+        "report": done.report and str(folder / Path(done.report).name),
+    }

@@ -9,6 +9,7 @@ import xarray as xr
 
 from streamnngp import options as groups
 from streamnngp.engine.cluster import Resources
+from streamnngp.errors import InputError
 from streamnngp.jobs import (
     contents,
     fit,
@@ -32,6 +33,7 @@ from streamnngp.records import StrPath
 from streamnngp.results import as_dataset
 from streamnngp.storage import repository
 from streamnngp.storage.granules import DIMENSION
+from streamnngp.storage.manifest import Manifest
 from streamnngp.tuning.request import Request
 
 if TYPE_CHECKING:
@@ -54,7 +56,11 @@ class Store:
         (self._running,) = split(running, groups.RunningOptions)
 
     def __repr__(self) -> str:
-        return f"Store({str(self.path)!r})"
+        try:
+            held = summaries.in_a_line(Manifest.read(self.path))
+        except (InputError, OSError):
+            held = "not a store yet"
+        return f"<Store {str(self.path)!r}: {held}>"
 
     def run(self, *files: Files, **options: Unpack[groups.RunOptions]) -> xr.Dataset:
         """Ingest, tune and fit; then predict into `out`, if there are targets."""

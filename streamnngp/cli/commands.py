@@ -18,6 +18,8 @@ OUT_HELP = "The result: .nc, .zarr, .csv, .parquet or .tif."
 
 
 class _InOrder(click.Group):
+    command_class = flags.Command
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(self.commands)
 
@@ -44,7 +46,7 @@ def _open(path: str) -> Store:
 @click.argument("folder", metavar="[DIR]", default="demo")
 @flags.running
 def demo(folder: str, json: bool, **options: Any) -> None:
-    """Gap-fill simulated swaths, leaving a map, its picture and a report in DIR."""
+    """Gap-fill simulated swaths. Leaves a map, its picture and a report in DIR [default: demo]."""
     from streamnngp.demo import demo
 
     text.show(demo(Path(folder), progress=True, **options), json, text.plain)
@@ -131,7 +133,7 @@ def score(store: str, file: str, json: bool, **options: Any) -> None:
 
 @commands.command()
 @flags.store
-@flags.files
+@click.argument("files", metavar="[FILE]...", nargs=-1)
 @flags.repeated("remove", "NAME", "Drop the granule with this file name or id.")
 @flags.switch("replace", "Drop the granules that have a new file's name.")
 @flags.window
@@ -158,7 +160,7 @@ def update(store: str, files: tuple[str, ...], json: bool, **options: Any) -> No
 @flags.model
 @flags.running
 def watch(store: str, folder: str, json: bool, **options: Any) -> None:
-    """Update the store and the map as files arrive in DIR, until Ctrl-C."""
+    """Update the store and the map as files arrive in DIR. Stop it with Ctrl-C."""
     text.show(_open(store).watch(folder, **options), json, text.watched)
 
 
@@ -230,7 +232,10 @@ def info(store: str, json: bool) -> None:
 @flag("seed", "N", "The same seed and options give the same data [default: 0].", int)
 @flags.json
 def simulate(out: str, json: bool, **options: Any) -> None:
-    """Write data with known parameters to OUT: .parquet, .csv, or a folder for swaths."""
+    """Write data with known parameters.
+
+    OUT is a .parquet or .csv file [default: simulated.parquet], or a folder for swaths.
+    """
     from streamnngp.simulation import simulate
 
     given = {name: value for name, value in options.items() if value is not None}

@@ -8,8 +8,26 @@ import click
 Decorator = Callable[[Any], Any]
 
 
+class _Option(click.Option):
+    section = "Options"
+
+
+class Command(click.Command):
+    """Lists its own options first, and then the shared ones under their headings."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {_Option.section: []}
+        for parameter in self.get_params(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
+                title = getattr(parameter, "section", _Option.section)
+                sections.setdefault(title, []).append(record)
+        for title, records in sections.items():
+            with formatter.section(title):
+                formatter.write_dl(records)
+
+
 def flag(name: str, metavar: str, help: str, type: Any = str) -> Decorator:
-    return click.option(f"--{name}", metavar=metavar, help=help, type=type)
+    return click.option(f"--{name}", cls=_Option, metavar=metavar, help=help, type=type)
 
 
 def switch(name: str, help: str) -> Decorator:
@@ -19,6 +37,7 @@ def switch(name: str, help: str) -> Decorator:
 def repeated(name: str, metavar: str, help: str) -> Decorator:
     return click.option(
         f"--{name}",
+        cls=_Option,
         metavar=metavar,
         help=f"{help} May be repeated.",
         multiple=True,
@@ -26,10 +45,14 @@ def repeated(name: str, metavar: str, help: str) -> Decorator:
     )
 
 
-def group(*decorators: Decorator) -> Decorator:
+def group(title: str, *decorators: Decorator) -> Decorator:
     def decorate(command: Any) -> Any:
+        before = len(getattr(command, "__click_params__", ()))
         for decorator in reversed(decorators):
             command = decorator(command)
+        for parameter in command.__click_params__[before:]:
+            if isinstance(parameter, _Option):
+                parameter.section = title
         return command
 
     return decorate
@@ -40,6 +63,7 @@ files = click.argument("files", metavar="FILE...", nargs=-1)
 json = click.option("--json", is_flag=True, help="Print one JSON object.")
 
 running = group(
+    "Running",
     flag("memory", "SIZE", "Budget for the whole job, such as 4GB [default: half the machine's]."),
     flag("workers", "N", "Tasks to run at once [default: one for each core].", int),
     flag("scheduler", "ADDRESS", "An existing Dask cluster, or `synchronous` for none."),
@@ -49,6 +73,7 @@ running = group(
 )
 
 file_format = group(
+    "Reading",
     flag("coords", "A,B", "Coordinates [default: found by CF metadata or usual names]."),
     repeated("select", "DIM=VALUE", "One slice of an extra dimension; DIM=#0 is the first."),
     repeated("missing", "WORD", "A further number or word that means no data."),
@@ -62,6 +87,7 @@ file_format = group(
 value = flag("value", "NAME", "The column, variable (or group/variable) or band to model.")
 where = flag("where", "CONDITION", 'Keep matching observations, as in "quality_level >= 4".')
 reading = group(
+    "Reading",
     value,
     flag("geometry", "NAME", "sphere, plane or sinusoidal [default: sphere for lon/lat]."),
     flag("covariates", "A,B", "Regressors."),
@@ -76,6 +102,7 @@ reading = group(
 )
 
 model = group(
+    "The model",
     flag(
         "model",
         "NAME",
@@ -108,12 +135,13 @@ model = group(
 )
 
 search = group(
+    "Tuning",
     flag("folds", "K", "Folds of cross-validation [default: 5].", int),
     flag("fold-by", "NAME", "random, blocks or granule [default: blocks; random for cv]."),
     flag("block-size", "SIDE", "In km for lon/lat [default: sized to the data's gaps]."),
     flag("score", "NAME", "rmspe or crps [default: crps; rmspe for cv]."),
     flag("phi-grid", "A,B,...", "The values that cv tries [default: a wide range, refined]."),
-    flag("delta2-grid", "A,B,...", "Likewise."),
+    flag("delta2-grid", "A,B,...", "The same for delta2."),
 )
 window = flag("window", "SPAN", "Drop granules this much older than the newest, as in 8d or 36h.")
 predictor = flag(
@@ -121,6 +149,7 @@ predictor = flag(
 )
 
 targets = group(
+    "Where to predict",
     flag("at", "FILE", "Predict at this file's locations, in its order."),
     flag("grid", "STEP", "Predict on a grid of this step, in the coordinates' units."),
     flag("region", "W,E,S,N", "The grid's extent [default: the data's]."),

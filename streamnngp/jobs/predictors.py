@@ -2,13 +2,13 @@
 
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from streamnngp import checks
-from streamnngp.engine.plan import Budget
+from streamnngp.engine.plan import DRAW_WIDTH, Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
 from streamnngp.jobs import contents
@@ -28,6 +28,7 @@ METHODS = ("auto", "neighbors", "joint")
 _SAMPLE = 2000  # targets that are tested for lying in a gap
 _SHARE_IN_GAPS = 0.02
 _AFFORDABLE = 2_000_000  # targets as nodes; more only if there are as many observations
+_MOST_DRAWS, _DRAWN_VALUES = 256, 50_000_000
 
 
 def check_draws(fit: Fit, draws: int) -> None:
@@ -71,8 +72,20 @@ def prepare(
     )
     data = contents.observations(session, budget)
     targets = [partial(_read, spool.shelf, key) for key, count in spool.counts.items() if count]
-    refit = joint.fit_with_targets(work, fit, data.chunks, targets, spool.count)
+    refit = joint.fit_with_targets(
+        work, _with_spare_draws(session, fit, spool.count), data.chunks, targets, spool.count
+    )
     return Predictor(refit, work.shelf, joint=True), spool
+
+
+def _with_spare_draws(session: Session, fit: Fit, targets: int) -> Fit:
+    """Deep in a gap the sd is all Monte Carlo, and looks mottled unless the draws are many."""
+    assert session.manifest.fit is not None
+    if not fit.draws or "draws" in session.manifest.fit["given"]:
+        return fit
+    affordable = min(_DRAWN_VALUES // (fit.locations + targets), _MOST_DRAWS)
+    draws = max(fit.draws, affordable - affordable % DRAW_WIDTH)
+    return replace(fit, settings=replace(fit.settings, draws=draws))
 
 
 def _joint_pays(plain: Predictor, spool: "_Spool", draws: int) -> bool:

@@ -82,7 +82,7 @@ def average(
     predictor, parts = _prepare(session, runner, budget, reading, where, targets, fit.draws)
     totals = _Totals()
     with runner.progress.stage("average"):
-        for sums in runner.stream("average", partial(_average, predictor), parts):
+        for sums in runner.stream("average", partial(_average, predictor, fit.draws), parts):
             totals.add(sums)
     if not totals.count:
         raise InputError("No target has a prediction to average; choose another region or file.")
@@ -205,8 +205,8 @@ def _cell_sides(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     return np.abs(np.diff(x)), np.abs(np.diff(y))
 
 
-def _average(predictor: Predictor, part: _Part) -> _Totals:
-    found = predictor(part.batch, predictor.fit.draws)
+def _average(predictor: Predictor, draws: int, part: _Part) -> _Totals:
+    found = predictor(part.batch, draws)
     return _Totals.of(part.areas, found["mean"], found["draws"])
 
 

@@ -137,5 +137,6 @@ def _with_draws(session: Session, fit: Fit, draws: int) -> Session:
     """A view of the store whose joint predictor makes only so many draws."""
     assert session.manifest.fit is not None
     result = replace(fit, settings=replace(fit.settings, draws=draws)).to_json()
-    manifest = replace(session.manifest, fit=session.manifest.fit | {"result": result})
+    saved = session.manifest.fit | {"result": result, "given": {"draws": draws}}
+    manifest = replace(session.manifest, fit=saved)
     return replace(session, manifest=manifest)

@@ -50,6 +50,17 @@ def of_store(manifest: Manifest) -> dict[str, Any]:
     }
 
 
+def in_a_line(manifest: Manifest) -> str:
+    if not manifest.granules:
+        return "empty"
+    held, fit = of_observations(manifest), "not fitted"
+    if manifest.fit:
+        fit = f"{of_fit(manifest)['model']} model"
+        fit += "" if contents.is_current(manifest, manifest.fit) else ", out of date"
+    count, name, granules = held["observations"], held["name"], held["granules"]
+    return f"{count:,} observations of {name} in {granules} granule(s); {fit}"
+
+
 def of_tuning(manifest: Manifest) -> dict[str, Any]:
     assert manifest.tuning is not None
     return dict(manifest.tuning["chosen"] | manifest.tuning["report"])
