@@ -81,10 +81,9 @@ class FittedModel:
         with _workspace(threads) as work:
             if jointly:
                 readers = [partial(_given, batch) for batch in batches]
-                fit = joint.fit_with_targets(
+                predictor = joint.joint_predictor(
                     work, predictor.fit, self.data.chunks, readers, len(targets)
                 )
-                predictor = Predictor(fit, work.shelf, joint=True)
             parts = run_each(work.runner, "predict", predictor, batches, draws)
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 

@@ -72,10 +72,8 @@ def prepare(
     )
     data = contents.observations(session, budget)
     targets = [partial(_read, spool.shelf, key) for key, count in spool.counts.items() if count]
-    refit = joint.fit_with_targets(
-        work, _with_spare_draws(session, fit, spool.count), data.chunks, targets, spool.count
-    )
-    return Predictor(refit, work.shelf, joint=True), spool
+    fit = _with_spare_draws(session, fit, spool.count)
+    return joint.joint_predictor(work, fit, data.chunks, targets, spool.count), spool
 
 
 def _with_spare_draws(session: Session, fit: Fit, targets: int) -> Fit:

@@ -1,10 +1,8 @@
-"""Gathers what a report shows, at a cost that stays small beside the fit's."""
+"""Gathers what a report shows, at a cost that hardly grows with the data."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,10 +13,9 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError, StreamNNGPError
 from streamnngp.jobs import contents, predictors, summaries
-from streamnngp.models.prediction import Outputs, Predictor, bytes_per_target, has_variances
+from streamnngp.models.prediction import Outputs, bytes_per_target, has_variances
 from streamnngp.models.specification import Fit
 from streamnngp.readers import Schema
-from streamnngp.records import Batch
 from streamnngp.report.advice import warnings_about
 from streamnngp.report.diagnostics import diagnose
 from streamnngp.report.findings import Findings
@@ -32,7 +29,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("streamnngp")
 
-_JOINT_LOCATIONS = 400_000  # joint maps take a second fit, which beyond this is not worth its time
+_JOINT_LOCATIONS = 1_000_000  # joint maps take a second fit, which beyond this takes too long
 _PIXELS = (20_000, 120_000)  # one for each observation, within these bounds
 _COSTLY_PIXELS = 6000  # where each takes dense algebra, or a mixture over samples
 _BATCH = 2**15
@@ -106,37 +103,16 @@ def _predict(
     """The maps, and whether they are joint."""
     manifest, draws = session.manifest, int(has_variances(fit))
     batches = raster.targets(budget.rows(bytes_per_target(fit, draws), _BATCH))
-
-    def by(method: str, view: Session) -> Outputs:
-        ready = predictors.prepare(view, runner, budget, method, batches, draws)
-        return _gather(runner, *ready, draws)
-
-    if (
-        fit.settings.model != "latent"
-        or fit.locations > _JOINT_LOCATIONS
-        or not contents.is_current(manifest, manifest.fit)
-    ):
-        return by("neighbors", session), False
-    if len(raster.edges) == 1 or not draws:
-        return by("joint", session), True
-    # A joint sd in a wide gap takes hundreds of draws not to look mottled; this one takes none.
-    sd = by("neighbors", session)["sd"]
-    return by("joint", _with_draws(session, fit, 1)) | {"sd": sd}, True
-
-
-def _gather(runner: Runner, predictor: Predictor, batches: Iterable[Batch], draws: int) -> Outputs:
+    joint = (
+        fit.settings.model == "latent"
+        and fit.locations <= _JOINT_LOCATIONS
+        and contents.is_current(manifest, manifest.fit)
+    )
+    method = "joint" if joint else "neighbors"
+    predictor, spooled = predictors.prepare(session, runner, budget, method, batches, draws)
     with runner.progress.stage("map"):
-        parts = list(runner.stream("map", partial(predictor, draws=draws), batches))
+        parts = list(runner.stream("map", partial(predictor, draws=draws), spooled))
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     if draws:
         found["draw"] = found.pop("draws")[:, 0]
-    return found
-
-
-def _with_draws(session: Session, fit: Fit, draws: int) -> Session:
-    """A view of the store whose joint predictor makes only so many draws."""
-    assert session.manifest.fit is not None
-    result = replace(fit, settings=replace(fit.settings, draws=draws)).to_json()
-    saved = session.manifest.fit | {"result": result, "given": {"draws": draws}}
-    manifest = replace(session.manifest, fit=saved)
-    return replace(session, manifest=manifest)
+    return found, joint

@@ -15,6 +15,7 @@ from streamnngp.engine.search import nearest_to_targets
 from streamnngp.engine.tiling import Rows
 from streamnngp.models.latent import fit_latent
 from streamnngp.models.layout import Workspace, lay_out
+from streamnngp.models.prediction import Predictor
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.records import Batch
 from streamnngp.storage.shelves import Shelf
@@ -26,17 +27,18 @@ Reader = Callable[[], Batch]
 _GAP_NEIGHBORS, _GAP_RATIO = 10, 0.8
 
 
-def fit_with_targets(
+def joint_predictor(
     work: Workspace,
-    fit: Specification,
+    fit: Fit,
     data: Sequence[Reader],
     targets: Sequence[Reader],
     count: int,
-) -> Fit:
-    """The same model on the data and the `count` located targets; no reader may have none."""
+) -> Predictor:
+    """Fits the same model to the data and the `count` located targets; no reader may have none."""
     model = Specification(**{each.name: getattr(fit, each.name) for each in fields(Specification)})
     chunks = model.chunks(data) + [partial(nodes, model, read) for read in targets]
-    return fit_latent(work, model, lay_out(work, model, chunks, count))
+    refit = fit_latent(work, model, lay_out(work, model, chunks, count))
+    return Predictor(refit, work.shelf, stated_beta=fit.posterior.beta)
 
 
 def located(model: Specification, batch: Batch) -> np.ndarray:

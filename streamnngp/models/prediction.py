@@ -50,11 +50,17 @@ def bytes_per_target(model: Specification, draws: int) -> int:
 
 @dataclass(frozen=True)
 class Predictor:
-    """A fit and its arrays. If `joint`, every target is one of the fit's locations."""
+    """A fit and its arrays."""
 
     fit: Fit
     shelf: Shelf
-    joint: bool = False
+    # Of the fit that the user has seen, where this is a joint one with every target among its
+    # locations. At long ranges the two can part, with w making up the difference.
+    stated_beta: np.ndarray | None = None
+
+    @property
+    def joint(self) -> bool:
+        return self.stated_beta is not None
 
     def __call__(self, batch: Batch, draws: int = 0) -> Outputs:
         """The outputs in the data's units, with `draws` draws of the signal. NaN where none."""
@@ -71,8 +77,10 @@ class Predictor:
         order = sort_by_cell(points)[0]  # near targets then read the same pages
         rows, embedded, points = (np.take(each, order, axis=0) for each in (rows, embedded, points))
         regressors = fit.design.regressors(embedded, batch.covariates[rows])
-        weight, outputs = fit.design.weight(batch)[rows], {}
-        for name, found in self._at(points, regressors, weight, draws).items():
+        located, outputs = self._at(points, regressors, fit.design.weight(batch)[rows], draws), {}
+        if self.stated_beta is not None:
+            located["latent_mean"] += regressors @ (fit.posterior.beta - self.stated_beta)
+        for name, found in located.items():
             outputs[name] = np.full((len(batch), *found.shape[1:]), np.nan)
             outputs[name][rows] = found
         return outputs

@@ -18,7 +18,7 @@ _MANY_ITERATIONS = 100
 def warnings_about(findings: Findings) -> list[str]:
     found = [*findings.tuning.get("warnings", ()), *_about_fit(findings), *_about_map(findings)]
     if findings.diagnostics:
-        found += _about_held_out(findings.diagnostics)
+        found += _about_held_out(findings.diagnostics, tuned=bool(findings.tuning))
     return [f"{each.rstrip('.')}." for each in found]
 
 
@@ -27,8 +27,6 @@ def notes_on_maps(findings: Findings) -> Iterator[str]:
     yield f"The maps have {findings.maps['count'].size:,} pixels."
     if not findings.joint and findings.fit["model"] not in ("gp", "gp-mcmc", "linear"):
         yield "Each is predicted from its neighbours, which can leave creases in wide gaps."
-    elif findings.joint and {"sd", "y"} <= set(findings.maps.variables):
-        yield "They are predicted jointly, but for the sd, which comes from each one's neighbours."
     if store["covariates"]:
         yield f"Predictions hold the covariates ({', '.join(store['covariates'])}) at their means."
     if further := store["coordinates"][2:]:
@@ -65,15 +63,17 @@ def _about_map(findings: Findings) -> Iterator[str]:
         )
 
 
-def _about_held_out(checked: Diagnostics) -> Iterator[str]:
+def _about_held_out(checked: Diagnostics, tuned: bool) -> Iterator[str]:
     if len(checked.errors) < _ENOUGH_HELD_OUT:
         return
     coverage = checked.coverage()
     held = f"The 95% intervals held {coverage:.1%} of the held-out values"
+    remedy = "the field may be rougher in some places than in others"
+    remedy = remedy if tuned else "try `streamnngp tune`"
     if coverage < _NARROW:
-        yield f"{held}, so the maps understate the uncertainty; try `streamnngp tune`"
+        yield f"{held}, so the maps understate the uncertainty; {remedy}"
     elif coverage > _WIDE:
-        yield f"{held}, so the maps overstate the uncertainty; try `streamnngp tune`"
+        yield f"{held}, so the maps overstate the uncertainty; {remedy}"
     if (share := np.mean(np.abs(checked.errors) > _OUTLIER_SDS * checked.sd)) > _OUTLIER_SHARE:
         yield (
             f"{share:.1%} of the held-out values are more than {_OUTLIER_SDS:g} standard "

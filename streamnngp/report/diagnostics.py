@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Runner, run_each
+from streamnngp.engine.runners import InlineRunner, Runner, run_each
 from streamnngp.errors import StreamNNGPError
 from streamnngp.models.observations import Observations
 from streamnngp.models.settings import DELTA2_RANGE, Settings
 from streamnngp.models.specification import Fit
-from streamnngp.storage.shelves import Shelf
+from streamnngp.storage.shelves import MemoryShelf, Shelf
 from streamnngp.tuning import variogram
 from streamnngp.tuning.folds import make_folds
 from streamnngp.tuning.sample import Sample, affordable_size, take_sample
 from streamnngp.tuning.validation import Fold
 
-_SAMPLE_SIZE = 20_000
+_SAMPLE_SIZE = 120_000
+_SURFACE_SIZE = 20_000  # of that sample, for the surface fits it 25 times
 _LEAST_OBSERVATIONS = 20
 _FOLDS = 5
-_ENOUGH_HELD_OUT = 2000  # rows, after which further folds are not run
+_ENOUGH_HELD_OUT = 20_000  # rows, after which further folds are not run
 _MOST_NEIGHBORS = 30
 _PHI_STEPS, _DELTA2_STEPS = 3.0 ** np.arange(-2, 3), 5.0 ** np.arange(-2, 3)
 
@@ -103,6 +104,14 @@ def _held_out(sample: Sample, settings: Settings, number: int) -> np.ndarray:
 
 
 def _surface(sample: Sample, settings: Settings) -> list[dict[str, Any]]:
+    if sample.size > _SURFACE_SIZE:
+        rows = Observations.of(sample.batch, sample.whole.geometry)
+        smaller = take_sample(InlineRunner(), rows, _SURFACE_SIZE, settings.seed, MemoryShelf())
+        sample = replace(smaller, whole=sample.whole)
+        try:
+            make_folds(sample, "blocks", _FOLDS, settings.seed, None).share(sample)
+        except StreamNNGPError:
+            return []
     fold = Fold.numbered(sample, 0, settings, "rmspe", settings.model == "latent")
     delta2s = np.unique(np.clip(settings.delta2 * _DELTA2_STEPS, *DELTA2_RANGE)).tolist()
     return [

@@ -58,7 +58,7 @@ def make_folds(
     if scheme != "blocks":
         return Folds(fold, unit, None, "at random" if scheme == "random" else "by granule")
     units = "" if sample.whole.geometry == "plane" else " km"
-    return Folds(fold, unit, block_size, f"in blocks of {block_size:.3g}{units}")
+    return Folds(fold, unit, block_size, f"in blocks of {float(f'{block_size:.3g}'):,g}{units}")
 
 
 def spacing(points: np.ndarray) -> float:

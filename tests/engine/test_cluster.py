@@ -8,7 +8,7 @@ from distributed import Client, get_task_stream
 
 from streamnngp import InputError, Store
 from streamnngp.engine.cluster import Resources
-from tests.fields import store_of, table
+from tests.fields import saved, store_of, table
 
 
 def listening():
@@ -49,3 +49,12 @@ def test_a_small_budget_names_one_that_works():
     enough = str(refusal.value).split("--memory ")[1].split()[0]
     with Resources.checked(memory=enough, scheduler="synchronous").start() as (_, budget):
         assert budget.share > 0
+
+
+def test_an_update_starts_a_cluster_only_to_fit_afresh(tmp_path, caplog):
+    store = Store(store_of(table(400), tmp_path).path, workers=2)
+    caplog.set_level(logging.INFO, "streamnngp")
+    assert store.update(phi=5, delta2=0.1, draws=16).refit == "full"
+    assert caplog.text.count("Dashboard") == 1
+    assert store.update(saved(table(20, seed=1), tmp_path / "new.parquet")).refit == "incremental"
+    assert caplog.text.count("Dashboard") == 1

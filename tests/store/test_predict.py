@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError
-from streamnngp.jobs import predict
+from streamnngp.jobs import predict, predictors
 from tests.fields import predictions, saved, store_of, table
 
 
@@ -66,3 +66,20 @@ def test_a_stale_fit_says_so(tmp_path, caplog):
     store.predict(grid=0.5)
     assert "predates" in caplog.text
     assert not store.info().attrs["fit"]["current"]
+    assert repr(store).endswith("55 observations of v in 2 granule(s); latent model, out of date>")
+
+
+def test_the_joint_latent_field_goes_with_the_fits_own_intercept(store):
+    intercept = store.info().attrs["fit"]["beta"]["intercept"]["mean"]
+    found = store.predict(grid=0.05, method="joint")
+    np.testing.assert_allclose(found["mean"] - found.latent_mean, intercept, atol=1e-12)
+
+
+def test_joint_prediction_makes_spare_draws_unless_their_number_was_given(tmp_path, monkeypatch):
+    store, sds = store_of(table(200), tmp_path), []
+    monkeypatch.setattr(predictors, "_MOST_DRAWS", 320)
+    for draws in (None, 320, 256):
+        store.fit(phi=3, delta2=1.0, draws=draws)
+        sds.append(store.predict(grid=0.5, region=(0, 2, 0, 2), method="joint").sd)
+    np.testing.assert_allclose(sds[0], sds[1])
+    assert not np.allclose(sds[0], sds[2])

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from streamnngp import InputError, Store
 from streamnngp.engine.patch import Patch
+from streamnngp.engine.runners import InlineRunner
 from streamnngp.models import update
 from tests.fields import predictions, saved, snapshot, store_of, table
 
@@ -72,21 +73,26 @@ def test_any_sequence_of_changes_equals_a_fresh_fit(
     assert store.verify().ok
 
 
-def test_a_local_change_is_solved_locally_and_shares_the_other_tiles(tmp_path, monkeypatch):
+@pytest.mark.parametrize("shares_memory", [True, False])
+def test_a_local_change_is_solved_locally_and_shares_the_other_tiles(
+    tmp_path, monkeypatch, shares_memory
+):
+    monkeypatch.setattr(InlineRunner, "shares_memory", shares_memory)
     base, new = table(30_000), granule(1, 500, side=0.1)
     new[["x", "y"]] = 0.1 + 0.1 * table(500, 1)[["x", "y"]]
     store = Store(store_of(base, tmp_path).path, tile_size=1000, **INLINE)
     model = MODEL | {"delta2": 1e-3, "phi": 20}
     store.fit(**model)
-    before = {path.stat().st_ino for path in store.path.glob("fits/*/tiles/*")}
+    before = {path.stat().st_ino for path in store.path.glob("fits/*/*/*")}
     sizes, assemble = [], Patch.assemble
     monkeypatch.setattr(
         Patch, "assemble", lambda self, rough: sizes.append(len(self.free)) or assemble(self, rough)
     )
     assert store.update(saved(new, tmp_path / "new.parquet")).refit == "incremental"
     assert max(sizes) < len(base) / 2
-    after = [path.stat().st_ino in before for path in store.path.glob("fits/*/tiles/*")]
-    assert np.mean(after) > 0.75
+    for folder, least in (("tiles", 0.75), ("draws0", 0.5)):
+        after = [path.stat().st_ino in before for path in store.path.glob(f"fits/*/{folder}/*")]
+        assert np.mean(after) > least
     assert_equals_a_fresh_fit(store, [base, new], tmp_path, **model)
 
 
