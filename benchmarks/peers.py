@@ -26,6 +26,7 @@ from benchmarks.harness import (
 from streamnngp import Store
 
 DRAWS = 300
+ORDERINGS = ("random", "none")  # GPBoost's default, and its quickest
 
 
 def rmse(means, test):
@@ -84,14 +85,13 @@ def main():
             "500k, warm": (small, in_process(folder, *small)),
         }
         draws(folder, *large)
-        heading("job", "seconds", "peak GB", "RMSE", "GPBoost: seconds", "peak GB", "RMSE", "ratio")
+        heading("job", "system", "seconds", "peak GB", "RMSE", "ratio")
         for job, (files, (seconds, peak, error)) in ours.items():
-            theirs = []
-            if not options.no_gpboost:
-                run = python("-m", "benchmarks.rivals", "gpboost", *files)
-                theirs = [run.result["seconds"], run.peak, f"{run.result['rmse']:.5f}"]
-                theirs.append(run.result["seconds"] / seconds)
-            row(job, seconds, peak, f"{error:.5f}", *theirs)
+            row(job, "streamnngp", seconds, peak, f"{error:.5f}", "")
+            for ordering in () if options.no_gpboost else ORDERINGS:
+                run = python("-m", "benchmarks.rivals", "gpboost", *files, ordering)
+                theirs, score = run.result["seconds"], f"{run.result['rmse']:.5f}"
+                row(job, f"GPBoost, ordering {ordering}", theirs, run.peak, score, theirs / seconds)
 
 
 if __name__ == "__main__":

@@ -24,19 +24,27 @@ from streamnngp.numerics.trees import build_tree
 MACHINE_PRECISION = np.finfo(float).eps
 
 
-def read(file):
+def read(file, geometry="sphere", meridian=0.0):
     table = pd.read_parquet(file)
-    return embed("sphere", table[["lon", "lat"]].to_numpy()), table.value.to_numpy()
+    return embed(geometry, table[["lon", "lat"]].to_numpy() - [meridian, 0]), table.value.to_numpy()
 
 
-def gpboost(train, test):
-    """Neighbours, means and variances, given the true parameters. The time leaves out imports."""
+def gpboost(train, test, ordering):
+    """Neighbours, means and variances, given the true parameters. The time leaves out imports.
+
+    Its search is quicker on a plane than on the sphere, so it gets the paper's projection.
+    """
     from gpboost import GPModel
 
+    plane = ("sinusoidal", pd.read_parquet(test).lon.mean())
     started = time.perf_counter()
-    (points, values), (targets, truth) = read(train), read(test)
+    (points, values), (targets, truth) = read(train, *plane), read(test, *plane)
     model = GPModel(
-        gp_coords=points, cov_function="exponential", gp_approx="vecchia", num_neighbors=NEIGHBORS
+        gp_coords=points,
+        cov_function="exponential",
+        gp_approx="vecchia",
+        num_neighbors=NEIGHBORS,
+        vecchia_ordering=ordering,
     )
     model.set_prediction_data(num_neighbors_pred=NEIGHBORS)
     parameters = np.array([DELTA2, 1.0, 1 / PHI])

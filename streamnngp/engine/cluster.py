@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import warnings
+from asyncio import CancelledError
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -171,6 +172,12 @@ def _not_a_closed_channel(record: logging.LogRecord) -> bool:
     return not (timed_out and "never retrieved" in record.getMessage())
 
 
+def _not_a_closed_page(record: logging.LogRecord) -> bool:
+    """So is a dashboard that a browser still has open."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not (error and isinstance(error.__context__, CancelledError))
+
+
 @contextmanager
 def _local_cluster(budget: Budget, as_default: bool) -> Iterator[Client]:
     """One worker in this process: the kernels release the GIL, so threads are enough."""
@@ -181,6 +188,7 @@ def _local_cluster(budget: Budget, as_default: bool) -> Iterator[Client]:
     # Dask would name in-process addresses, and so the dashboard, after the outward interface.
     global_manager._ip = _LOOPBACK
     logging.getLogger("asyncio").addFilter(_not_a_closed_channel)
+    logging.getLogger("tornado.application").addFilter(_not_a_closed_page)
     # The plan bounds memory. Dask's own guards have nothing to spill, and would only stall.
     guards = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")}
     with ExitStack() as stack:

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamnngp.engine.dissection import Node
 from streamnngp.engine.influence import Change, dependents, in_pieces
-from streamnngp.engine.runners import Runner, run_each
+from streamnngp.engine.runners import InlineRunner, Runner, run_each
 from streamnngp.engine.search import among, distinct, fetch, fetch_ranks, find_nearest
 from streamnngp.engine.system import Piece
 from streamnngp.numerics import fronts
@@ -79,21 +79,28 @@ class Patch:
         """The front. A held location whose row is not needed has a row of zeros."""
         count = len(self.ids)
         local = np.full((count, self.size), NONE, np.int32)
-        places = [np.searchsorted(self.ids, part.ids) for part in self._parts]
-        for part, rows in zip(self._parts, places, strict=True):
-            local[rows] = np.r_[np.searchsorted(self.ids, part.near), NONE][part.neighbors]
-        order = fronts.entry_order(local)
         entries = np.zeros(count + 1, np.int32)  # the spare last one serves absent neighbours
-        entries[order] = np.arange(count)
-
-        neighbors = np.zeros_like(local)
+        neighbors = np.zeros(local.shape, np.int32)
         weights, remainders = np.zeros((2, *local.shape), np.float32)
         scale, reach = np.zeros((2, count))
-        for part, rows in zip(self._parts, places, strict=True):
+
+        def link(part: _Rows) -> None:
+            near = np.r_[np.searchsorted(self.ids, part.near), NONE].astype(np.int32)
+            local[np.searchsorted(self.ids, part.ids)] = np.take(near, part.neighbors)
+
+        def arrange(part: _Rows) -> None:
+            rows = np.searchsorted(self.ids, part.ids)
             here = entries[rows]
             neighbors[here] = np.take(entries, np.take(local, rows, axis=0))
             weights[here], remainders[here] = part.weights, part.remainders
             scale[here], reach[rows] = 1 / part.variances, part.reach
+
+        runner = self.runner if self.runner.shares_memory else InlineRunner()
+        run_each(runner, "link", link, self._parts)
+        order = fronts.entry_order(local)
+        entries[order] = np.arange(count)
+        run_each(runner, "arrange", arrange, self._parts)
+
         keys = location_keys(fetch(self.shelf, "tiles", "points", self.ids))[order]
         precision = fetch(self.scratch, "data", "weight", self.ids)[order] / self.delta2
         free, unset = among(self.ids, self.free), np.empty(0)

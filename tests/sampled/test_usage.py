@@ -97,7 +97,7 @@ def test_a_tuning_for_a_sampled_model_serves_it_and_a_conjugate_one(store):
 
 def test_more_draws_than_samples_of_w_are_refused(store):
     store.fit(model="collapsed-mcmc", **SHORT)
-    with pytest.raises(InputError, match="holds 40 samples of w"):
+    with pytest.raises(InputError, match="holds 40 draws"):
         fields.predictions(store, fields.table(3), draws=41)
 
 

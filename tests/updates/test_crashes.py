@@ -50,7 +50,9 @@ def test_a_killed_fit_resumes_from_its_finished_stages(tmp_path, monkeypatch):
     scenario = Scenario("fit", tmp_path)
     path = as_if_killed(scenario, lambda event, name: "squares16" in name)
     solved, solve = [], draws.solve
-    monkeypatch.setattr(draws, "solve", lambda *args: solved.append(args[2].name) or solve(*args))
+    monkeypatch.setattr(
+        draws, "solve", lambda *args, **how: solved.append(args[2].name) or solve(*args, **how)
+    )
     monkeypatch.setattr(layout, "build_tiles", None)
     assert scenario.check(path) == "old"
     assert solved == ["draw16"]
