@@ -75,10 +75,8 @@ def merge_tile(
     patch, grams = solved.get("patch/field"), retiling.old.get("field/index")["grams"]
     # In H's norm, a location's even share of the error that the mean may have.
     sizes = grams.sum(axis=0).diagonal() / Tiling.on(retiling.old).counts.sum()
-    slack, least_sd = (
-        latent.TOLERANCE * np.sqrt(sizes),
-        np.sqrt(front.inverse_diagonal[free.entries]),
-    )
+    slack = latent.TOLERANCE * np.sqrt(sizes)
+    least_sd = np.sqrt(front.inverse_diagonal[free.entries])
     smoothed = patch["columns"].take(free.entries, 0)[:, : len(sizes)]
     white = patch["white"].take(with_rows.entries, 0)[:, : len(sizes)]
     field = _merge(
