@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from streamnngp.errors import InputError
-from streamnngp.readers.formats import marked_encoding
+from streamnngp.readers.streams import marked_encoding
 
 MAX_BYTES = 10_000_000
 _NULLS = ("~", "null", "Null", "NULL")

@@ -79,8 +79,10 @@ def average(
     targets = _targets(session.manifest, fit, budget, reading, where)
     if _is_swath(targets.frame):
         raise InputError("The cells of a swath have no areas to weight by; use --grid.")
-    predictor, parts = _prepare(session, runner, budget, reading, where, targets, fit.draws)
-    totals = _Totals()
+    predictor, pairs = predict.ready(
+        session, runner, budget, reading, where, targets, "joint", fit.draws
+    )
+    totals, parts = _Totals(), _with_areas(targets.frame, pairs)
     with runner.progress.stage("average"):
         for sums in runner.stream("average", partial(_average, predictor, fit.draws), parts):
             totals.add(sums)
@@ -116,11 +118,14 @@ def exceed(
     targets = _targets(manifest, fit, budget, reading, where)
     out = predict.checked_output(where, targets.frame)
     draws = 0 if _obstacle(manifest, fit) or _is_swath(targets.frame) else fit.draws
-    predictor, parts = _prepare(session, runner, budget, reading, where, targets, draws)
+    method = "joint" if draws else "auto"
+    predictor, pairs = predict.ready(
+        session, runner, budget, reading, where, targets, method, draws
+    )
     totals, task = _Totals(), partial(_exceed, predictor, threshold, draws)
 
     def blocks() -> Iterator[writers.Block]:
-        for block, sums in runner.stream("exceed", task, parts):
+        for block, sums in runner.stream("exceed", task, _with_areas(targets.frame, pairs)):
             totals.add(sums)
             yield block
 
@@ -168,22 +173,6 @@ def _targets(
 
 def _is_swath(frame: Frame) -> bool:
     return frame.shape is not None and frame.axes is None
-
-
-def _prepare(
-    session: Session,
-    runner: Runner,
-    budget: Budget,
-    reading: Reading,
-    where: Mapping[str, Any],
-    targets: Targets,
-    draws: int,
-) -> tuple[Predictor, Iterator[_Part]]:
-    method = "joint" if draws else "auto"
-    predictor, pairs = predict.ready(
-        session, runner, budget, reading, where, targets, method, draws
-    )
-    return predictor, _with_areas(targets.frame, pairs)
 
 
 def _with_areas(frame: Frame, pairs: Iterable[tuple[Batch, Batch]]) -> Iterator[_Part]:

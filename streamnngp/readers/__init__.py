@@ -1,6 +1,6 @@
 """Files in, batches of observations or targets out."""
 
-from streamnngp.readers.formats import named_errors
+from streamnngp.readers.damage import named_errors
 from streamnngp.readers.masks import read_mask
 from streamnngp.readers.observations import describe, last_time, read_observations
 from streamnngp.readers.options import Reading, Schema

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-import bz2
-import codecs
-import errno
-import gzip
-import lzma
 import shutil
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import IO, Any
 
 from streamnngp.errors import InputError
+from streamnngp.readers.damage import named_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.origins import Address, Labelled, Origin
 from streamnngp.readers.source import Source
+from streamnngp.readers.streams import unpacked
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
@@ -38,11 +33,6 @@ _UNSUPPORTED = {
     b"<html": "a web page, perhaps from a failed download; fetch the data again",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with 'git lfs pull'",
 }
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 @contextmanager
@@ -50,77 +40,6 @@ def open_source(path: Origin, reading: Reading) -> Iterator[Source]:
     """Open a file. Any refusal raised while it is open gains the file's name."""
     with named_errors(path), ExitStack() as cleanup:
         yield _open(path, reading, cleanup)
-
-
-@contextmanager
-def named_errors(path: Origin) -> Iterator[None]:
-    """Turn what goes wrong with a file into a refusal that names it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
-    except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{path}: there is no such file; check the path.") from None
-    except PermissionError:
-        raise InputError(f"{path}: permission to read it was denied; check its owner.") from None
-    except _DAMAGE as error:
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EMFILE):  # not the file's fault
-            raise
-        raise InputError(f"{path}: {damaged(error)}") from error
-
-
-def damaged(cause: object) -> InputError:
-    detail = " ".join(str(getattr(cause, "strerror", None) or cause).split())[:200].rstrip(".")
-    return InputError(f"it is damaged or incomplete ({detail}); fetch or write it again.")
-
-
-@contextmanager
-def library_errors() -> Iterator[None]:
-    """Around calls into a format's library, which may raise anything on a damaged file."""
-    try:
-        yield
-    except (InputError, MemoryError, PermissionError):
-        raise
-    except Exception as error:
-        raise damaged(error) from error
-
-
-@contextmanager
-def unpacked(path: Path) -> Iterator[IO[bytes]]:
-    """The file's bytes, decompressed as they are read."""
-    with ExitStack() as cleanup:
-        stream: Any = cleanup.enter_context(path.open("rb"))
-        start = stream.peek(10)
-        if start.startswith(b"\x1f\x8b"):
-            stream = gzip.GzipFile(fileobj=stream)
-        elif start.startswith(b"BZh") and start[3:4].isdigit():
-            stream = bz2.BZ2File(stream)
-        elif start.startswith(b"\xfd7zXZ\x00"):
-            stream = lzma.LZMAFile(stream)  # noqa: SIM115
-        elif start.startswith(b"\x28\xb5\x2f\xfd"):
-            import pyarrow as pa
-
-            stream = pa.CompressedInputStream(stream, "zstd")
-        elif start.startswith(b"PK\x03\x04"):
-            stream = _only_member(cleanup.enter_context(zipfile.ZipFile(stream)))
-        yield cleanup.enter_context(stream)
-
-
-def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a text's byte-order mark declares."""
-    return next((each for mark, each in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
-
-
-def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:
-    members = [name for name in archive.namelist() if not name.endswith("/")]
-    members = [name for name in members if not name.startswith("__MACOSX/")]
-    if len(members) != 1:
-        raise InputError(
-            f"it is an archive of {len(members)} files; unpack it, or if it is a spreadsheet "
-            "save it as .xlsx or CSV."
-        )
-    with library_errors():
-        return archive.open(members[0])
 
 
 def _open(origin: Origin, reading: Reading, cleanup: ExitStack) -> Source:

@@ -18,7 +18,7 @@ from streamnngp.hdf_lock import library_lock
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.layout import Block
 from streamnngp.readers.arrays.stored import Stored, array_field
-from streamnngp.readers.formats import library_errors
+from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field
 

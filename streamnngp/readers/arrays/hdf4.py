@@ -15,7 +15,7 @@ from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.hdf_eos import with_grids
 from streamnngp.readers.arrays.layout import Block, extent
 from streamnngp.readers.arrays.stored import Stored, array_field
-from streamnngp.readers.formats import library_errors
+from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import warn
 

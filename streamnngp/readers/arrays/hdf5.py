@@ -16,7 +16,7 @@ from streamnngp.readers.arrays.hdf_eos import with_grids
 from streamnngp.readers.arrays.layout import Block
 from streamnngp.readers.arrays.packing import cf_attributes
 from streamnngp.readers.arrays.stored import Stored, array_field, coverage_times
-from streamnngp.readers.formats import library_errors
+from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 
 _EOS_METADATA = "HDFEOS INFORMATION/StructMetadata.0"

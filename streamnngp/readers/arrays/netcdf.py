@@ -15,7 +15,7 @@ from streamnngp.hdf_lock import close_locked, library_lock
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.layout import Block
 from streamnngp.readers.arrays.stored import Stored, array_field, coverage_times
-from streamnngp.readers.formats import damaged, library_errors
+from streamnngp.readers.damage import damaged, library_errors
 from streamnngp.readers.options import Reading
 
 

@@ -14,7 +14,7 @@ from streamnngp.errors import InputError
 from streamnngp.readers import flags, sentinels, times
 from streamnngp.readers.arrays.layout import Block, extent
 from streamnngp.readers.arrays.packing import Packing, cf_attributes
-from streamnngp.readers.formats import library_errors
+from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Kind, Piece
 

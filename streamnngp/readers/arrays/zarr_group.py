@@ -13,7 +13,7 @@ import zarr
 from streamnngp.readers import remote
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.stored import Stored, array_field, coverage_times
-from streamnngp.readers.formats import library_errors
+from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamnngp.readers.formats import library_errors
+from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Kind
 from streamnngp.readers.tables import header

@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TextIO
 
 from streamnngp.errors import InputError
-from streamnngp.readers.formats import marked_encoding, unpacked
 from streamnngp.readers.source import warn
+from streamnngp.readers.streams import marked_encoding, unpacked
 
 MAX_LINE = 10_000_000  # characters
 

@@ -13,7 +13,7 @@ import openpyxl
 
 from streamnngp.errors import InputError
 from streamnngp.readers import names
-from streamnngp.readers.formats import library_errors
+from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import warn
 from streamnngp.readers.tables import cells, header
