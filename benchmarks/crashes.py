@@ -5,6 +5,7 @@ Run it from the project's root, as `python -m benchmarks.crashes`.
 """
 
 import argparse
+import logging
 import tempfile
 from collections import Counter
 from pathlib import Path
@@ -16,6 +17,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=13, help="for each of the four commands")
     options = parser.parse_args()
+    logging.getLogger("streamnngp").setLevel(logging.ERROR)  # a stale fit is expected
     for name in COMMANDS:
         with tempfile.TemporaryDirectory() as folder:
             scenario = Scenario(name, Path(folder))
