@@ -21,6 +21,9 @@ PHI, DELTA2, NEIGHBORS = 0.007, 0.001, 10
 MODEL = {"phi": PHI, "delta2": DELTA2, "neighbors": NEIGHBORS}
 FLAGS = [word for name, value in MODEL.items() for word in (f"--{name}", value)]
 
+# Seconds between samples of memory. Sampling takes processor time from what is being timed.
+_INTERVAL = 0.02
+
 
 class Run(NamedTuple):
     seconds: float
@@ -35,7 +38,7 @@ def workload(folder, count, holdout=HOLDOUT):
     return made["files"][0], made["test_file"]
 
 
-def python(*arguments):
+def python(*arguments, interval=_INTERVAL):
     """Run a Python program that prints one JSON object, last."""
     started, peak = time.perf_counter(), 0
     command = [sys.executable, *map(str, arguments)]
@@ -46,15 +49,15 @@ def python(*arguments):
                 family = [watched, *watched.children(recursive=True)]
                 peak = max(peak, sum(each.memory_info().rss for each in family))
             with suppress(subprocess.TimeoutExpired):
-                printed, _ = process.communicate(timeout=0.02)
+                printed, _ = process.communicate(timeout=interval)
                 break
     if process.returncode:
         raise SystemExit(f"{' '.join(command)} failed")
     return Run(time.perf_counter() - started, peak / 1e9, json.loads(printed.splitlines()[-1]))
 
 
-def streamnngp(*arguments):
-    return python("-m", "streamnngp", *arguments, "--json")
+def streamnngp(*arguments, interval=_INTERVAL):
+    return python("-m", "streamnngp", *arguments, "--json", interval=interval)
 
 
 def warm_up(folder):

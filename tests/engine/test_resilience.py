@@ -75,7 +75,7 @@ def test_peak_memory_stays_under_a_budget_that_the_job_exceeds(tmp_path):
         ("fit", store, *model),
         ("predict", store, "--at", made["test_file"], "--out", tmp_path / "p.parquet"),
     ):
-        assert streamnngp(*command, *limits).peak * 1e9 < budget
+        assert streamnngp(*command, *limits, interval=0.005).peak * 1e9 < budget
     fit = Store(store).info().attrs["fit"]
     system_and_vectors = fit["locations"] * (16 * fit["neighbors"] + 48 + 4 * 4 * 16 + 150)
     assert system_and_vectors > 2 * budget
