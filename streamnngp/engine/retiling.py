@@ -49,10 +49,11 @@ class Retiling(NamedTuple):
     def successors(self, origins: np.ndarray) -> np.ndarray:
         """The new ids of those of these ascending old ids that remain."""
         old_rows = {tile: rows for tile, _, rows in by_tile(origins)}
+        tallied = origins + 1
         found = [np.empty(0, np.int64)]
         for tile, kept in enumerate(self.kept.tolist()):
             if kept < 0:
-                rows = np.flatnonzero(among(self._tallies(tile)[:, _ORIGIN], origins + 1))
+                rows = np.flatnonzero(among(self._tallies(tile)[:, _ORIGIN], tallied))
                 found.append(tile << ROW_BITS | rows)
             elif kept in old_rows:
                 found.append(tile << ROW_BITS | old_rows[kept])

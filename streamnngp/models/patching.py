@@ -44,7 +44,8 @@ def solve_mean(
         ids, entries, front = members.ids, members.entries, piece.front
         origins = _by_entry(members, retiling.origins(ids))
         before, sides = np.zeros((2, len(ids), len(allowed)))
-        Places.of(origins).read(retiling.old, "field", "columns", before)
+        old_places = Places.of(origins)
+        old_places.read(retiling.old, "field", "columns", before)
         Places.of(_by_entry(members, ids)).read(retiling.scratch, "data", "columns", sides)
         after = np.where((origins < 0)[:, None], sides, before)
         after[entries[np.searchsorted(ids, last_ids)]] = last
@@ -55,13 +56,13 @@ def solve_mean(
 
         errors, excess = _settle(piece, sides, before, after, allowed, rough)
         if not rough and excess.sum() <= 1:
-            _keep(piece, members, Places.of(origins), after, solved)
+            _keep(piece, members, old_places, after, solved)
             return errors
         last_ids, last, excess = ids, np.take(after, entries, axis=0), excess[entries]
         # All but the least, which together may use a part of what is allowed.
         leaking = np.flatnonzero(excess)
         leaking = leaking[np.argsort(excess[leaking])]
-        del piece, front
+        del piece, front, old_places
         patch.set_free(ids[np.sort(leaking[np.cumsum(excess[leaking]) > 0.2])])
     raise TooLargeError
 
