@@ -132,17 +132,22 @@ def factors_at(shelf: Shelf, points: np.ndarray) -> np.ndarray:
     size, parts = min(NEAREST, int(Tiling.on(shelf).counts.sum())), [np.empty(0)]
     for start in range(0, len(points), _BATCH):
         ids, squares, _ = nearest_to_targets(shelf, points[start : start + _BATCH], size)
-        roughness = Places.of(ids.ravel()).read(shelf, "roughness", "mean", np.empty(ids.size))
-        parts.append(local_variance.factors(roughness.reshape(ids.shape), squares))
+        read = partial(Places.of(ids.ravel()).read, shelf, "roughness")
+        mean, area = (
+            read(name, np.empty(ids.size)).reshape(ids.shape) for name in ("mean", "area")
+        )
+        parts.append(local_variance.factors(mean, area, squares))
     return np.concatenate(parts)
 
 
 def _find_nearest(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> None:
     """Each location's set starts with itself."""
-    ids = nearest_to_targets(shelf, shelf.get(f"tiles/{tile}")["points"], size).ids
+    ids, squares, _ = nearest_to_targets(shelf, shelf.get(f"tiles/{tile}")["points"], size)
     others = distinct(neighbors.outside(ids, tile << ROW_BITS, (tile + 1) << ROW_BITS))
     sets = Halo.of(tile, len(ids), others).positions(ids)
-    scratch.put(f"nearest/{tile}", {"sets": sets, "halo": others})
+    scratch.put(
+        f"nearest/{tile}", {"sets": sets, "halo": others, "area": squares[:, :NEAREST][:, -1]}
+    )
 
 
 def _around(tile: int, scratch: Shelf) -> tuple[Halo, np.ndarray]:
@@ -216,8 +221,11 @@ def _own_factors(tile: int, shelf: Shelf, scratch: Shelf) -> None:
     points, squares = halo.gather(shelf, "tiles", "points"), np.zeros(sets.shape)
     for axis in points.T:
         squares += (axis[sets] - axis[halo.own, None]) ** 2
-    shelf.put(f"roughness/{tile}", {"mean": roughness[halo.own]})
-    shelf.put(f"variance/{tile}", {"factor": local_variance.factors(roughness[sets], squares)})
+    area = halo.gather(scratch, "nearest", "area")
+    shelf.put(f"roughness/{tile}", {"mean": roughness[halo.own], "area": area[halo.own]})
+    shelf.put(
+        f"variance/{tile}", {"factor": local_variance.factors(roughness[sets], area[sets], squares)}
+    )
 
 
 def _discount(chunk: int, rows: Unpooled, factors: Shelf | None, variance: float) -> None:

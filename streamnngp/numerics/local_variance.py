@@ -7,6 +7,7 @@ from streamnngp.numerics.jit import jit_fast
 NEAREST = 21  # locations in each average, counting the middle one
 _LEAST = 1e-4  # a factor's floor, for where the data is exactly constant
 _DOUBT = 2.0  # the square of the summed taper at which a factor is trusted half-way
+_CARRIES = 4.0  # times the radius of its ground, at which it is trusted half-way
 _FADING = 0.3  # on held-out gaps in temperature, wind and depth, 0.2 to 0.4 do about as well
 
 
@@ -20,16 +21,19 @@ def mean_over(values: np.ndarray, sets: np.ndarray) -> np.ndarray:
     return means / sets.shape[1]
 
 
-def factors(roughness: np.ndarray, squares: np.ndarray) -> np.ndarray:
+def factors(roughness: np.ndarray, areas: np.ndarray, squares: np.ndarray) -> np.ndarray:
     """The variance's factor at n places, from the roughness (n, k) at their nearest locations.
 
     Each location counts by a taper that falls to 0 at the farthest, so the factor is continuous.
-    Deep in a gap they are all almost equally far, and the factor then tends to 1.
+    Deep in a gap they are all almost equally far, and the factor then tends to 1. It also does so
+    far outside the ground that their roughness was measured on, whose squared radii are `areas`.
     """
     taper = 1 - squares / np.maximum(squares[:, -1:], 1e-300)
     total = taper.sum(axis=1)
     mean = np.einsum("ij,ij->i", taper, roughness) / np.maximum(total, 1e-300)
     trust = total**2 / (total**2 + _DOUBT)  # unsquared, a rough spot would cast a beam across gaps
+    area = _CARRIES**2 * np.einsum("ij,ij->i", taper, areas) / np.maximum(total, 1e-300)
+    trust *= area / np.maximum(area + squares[:, 0], 1e-300)
     return np.asarray(np.maximum(mean, _LEAST) ** trust)
 
 

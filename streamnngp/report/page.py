@@ -12,6 +12,7 @@ import jinja2
 from matplotlib.figure import Figure
 
 from streamnngp._version import __version__
+from streamnngp.models.choices import ADVISED
 from streamnngp.options import declared
 from streamnngp.options.model import PARAMETERS, ModelOptions
 from streamnngp.report.advice import notes_on_maps, warnings_about
@@ -21,7 +22,7 @@ from streamnngp.report.maps import map_plates
 
 _DPI = 130
 _MOST_FILES = 20
-_NOT_TUNED = ("profile", "screen", "transform", "limits")  # the others have a section of their own
+_NOT_TUNED = ("profile", "screen", *ADVISED)  # the others have a section of their own
 _VARIANCES = {"sigma2": "The field's variance", "tau2": "The noise's variance"}
 
 

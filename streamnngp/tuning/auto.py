@@ -50,8 +50,13 @@ def choose(runner: Runner, tuner: Tuner, start: Settings, tries_local: bool) -> 
         )
         forms = list(product(trends, _anisotropies(sample, choices)))
         estimates = run_each(runner, "likelihood", _estimate_form, forms, tuner, start)
-        bics = {form: each.bic for form, each in zip(forms, estimates, strict=True)}
-        base, (_, anisotropy) = min(zip(estimates, forms, strict=True), key=lambda x: x[0].bic)
+        bounded = {
+            form: each
+            for form, each in zip(forms, estimates, strict=True)
+            if not (form[1] and _is_track(sample, each))
+        }
+        bics = {form: each.bic for form, each in bounded.items()}
+        (_, anisotropy), base = min(bounded.items(), key=lambda x: x[1].bic)
         candidates = [tuner.judged(base)]
         if not {"kernel", "phi", "delta2"} & set(choices.given):
             for found in run_each(
@@ -101,6 +106,11 @@ def _anisotropies(sample: Sample, choices: Choices) -> list[bool]:
     # Directions mean the same throughout a region alone.
     flat = len(sample.whole.coordinate_names) == 2 and not _is_global(sample)
     return [False, True] if flat and not {"anisotropy", "phi"} & set(choices.given) else [False]
+
+
+def _is_track(sample: Sample, estimate: Estimate) -> bool:
+    """On the Earth, an endless anisotropy means that nothing was seen across some line."""
+    return sample.whole.geometry != "plane" and "anisotropy" in estimate.on_edge
 
 
 def _is_global(sample: Sample) -> bool:

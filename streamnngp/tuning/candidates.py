@@ -66,31 +66,25 @@ class Tuner:
 
     def estimate(self, start: Settings, anisotropy: bool, for_gaps: bool = False) -> Estimate:
         """The range is shortened for as long as sigma2 is more than the data supports."""
-        objective, free = (
-            Objective.on(self.sample, start.trend, for_gaps),
-            self.free(start, anisotropy),
-        )
+        objective = Objective.on(self.sample, start.trend, for_gaps)
+        free, most = self.free(start, anisotropy), self.decays[1]
         found = objective.optimize(Parameters(start, free, self.decays))
         for _ in range(_SHORTENINGS):
-            excess = found.sigma2 / self._most_sigma2(start, for_gaps)
-            options = found.settings.options()
-            decays = [options[name] for name in ("phi", "phi2") if options.get(name)]
-            least = min(decays) * max(excess**0.7, 1.2)
-            if excess <= 1 or least >= self.decays[1]:
+            if (excess := found.sigma2 / self._most_sigma2(start)) <= 1:
                 break
-            found = objective.optimize(Parameters(found.settings, free, (least, self.decays[1])))
+            options = found.settings.options()
+            slowest = min(options[name] for name in ("phi", "phi2") if options.get(name))
+            if (least := slowest * max(excess**0.7, 1.2)) >= most:
+                break
+            found = objective.optimize(Parameters(found.settings, free, (least, most)))
         return found
 
-    def _most_sigma2(self, settings: Settings, for_gaps: bool) -> float:
-        """Far from data, a logarithm's variance multiplies the mean by exp(sigma2 / 2).
-
-        And the widest gaps are few, so a fit to them can make up a broad field that is not there.
-        """
-        log = settings.transform == "log"
-        if not (log or for_gaps) or {"phi", "phi2"} & set(self.choices.given):
+    def _most_sigma2(self, settings: Settings) -> float:
+        """Far from data, a logarithm's variance multiplies the mean by exp(sigma2 / 2)."""
+        if settings.transform != "log" or {"phi", "phi2"} & set(self.choices.given):
             return np.inf
-        variance = self.sample.whole.statistics.variables.covariance.diagonal()[int(log)]
-        return float(max(_MOST_VARIANCE * variance, _HARMLESS_LOG_VARIANCE * log, 1e-300))
+        variance = self.sample.whole.statistics.variables.covariance[1, 1]
+        return float(max(_MOST_VARIANCE * variance, _HARMLESS_LOG_VARIANCE))
 
     def judged(self, estimate: Estimate, for_gaps: bool = False) -> Candidate:
         settings = estimate.settings

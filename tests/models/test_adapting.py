@@ -238,3 +238,14 @@ def test_degenerate_data_gives_finite_answers(tmp_path, rows):
 def test_other_models_refuse_them(tmp_path):
     with pytest.raises(InputError, match=r"--variance local does not apply .* such as latent"):
         store_of(table(30), tmp_path).fit(model="response", variance="local")
+
+
+def test_a_rough_spot_at_the_edge_casts_no_beam_beyond_it(tmp_path):
+    rows = table(600)
+    rng = np.random.default_rng(1)
+    spot = pd.DataFrame({"x": np.linspace(1.02, 1.5, 14), "y": 0.5, "v": rng.normal(12, 30, 14)})
+    store = store_of(pd.concat([rows[["x", "y", "v"]], spot]), tmp_path)
+    store.fit(**GIVEN, variance="local", draws=16)
+    far = pd.DataFrame({"x": [30.0, -30.0], "y": 0.5})
+    behind, opposite = predictions(store, far, method="neighbors").sd.values
+    assert behind == pytest.approx(opposite, rel=0.02)

@@ -223,3 +223,9 @@ def test_fit_takes_what_is_left_out_from_the_tuning(tmp_path, monkeypatch):
         fit = store.fit(delta2=0.3, draws=0)
     assert (fit.kernel, fit.phi, fit.delta2) == ("matern52", tuned.phi, 0.3)
     assert store.fit(kernel="exponential", draws=0).phi != tuned.phi
+
+
+def test_a_single_track_gets_no_anisotropy(shared_data, tmp_path):
+    store = Store(tmp_path / "track.zarr", scheduler="synchronous")
+    store.ingest(shared_data / "swaths" / "sentinel6_191.nc", value="data_01/ku/ssha")
+    assert store.tune(noise="gaussian", variance="constant").attrs["anisotropy"] is None
