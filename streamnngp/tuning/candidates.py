@@ -70,7 +70,7 @@ class Tuner:
         free, most = self.free(start, anisotropy), self.decays[1]
         found = objective.optimize(Parameters(start, free, self.decays))
         for _ in range(_SHORTENINGS):
-            if (excess := found.sigma2 / self._most_sigma2(start)) <= 1:
+            if (excess := found.sigma2 / self._most_sigma2(start, for_gaps)) <= 1:
                 break
             options = found.settings.options()
             slowest = min(options[name] for name in ("phi", "phi2") if options.get(name))
@@ -79,12 +79,16 @@ class Tuner:
             found = objective.optimize(Parameters(found.settings, free, (least, most)))
         return found
 
-    def _most_sigma2(self, settings: Settings) -> float:
-        """Far from data, a logarithm's variance multiplies the mean by exp(sigma2 / 2)."""
-        if settings.transform != "log" or {"phi", "phi2"} & set(self.choices.given):
+    def _most_sigma2(self, settings: Settings, for_gaps: bool) -> float:
+        """Far from data, a logarithm's variance multiplies the mean by exp(sigma2 / 2).
+
+        And the widest gaps are few, so a fit to them can make up a broad field that is not there.
+        """
+        log = settings.transform == "log"
+        if not (log or for_gaps) or {"phi", "phi2"} & set(self.choices.given):
             return np.inf
-        variance = self.sample.whole.statistics.variables.covariance[1, 1]
-        return float(max(_MOST_VARIANCE * variance, _HARMLESS_LOG_VARIANCE))
+        variance = self.sample.whole.statistics.variables.covariance.diagonal()[int(log)]
+        return float(max(_MOST_VARIANCE * variance, _HARMLESS_LOG_VARIANCE * log, 1e-300))
 
     def judged(self, estimate: Estimate, for_gaps: bool = False) -> Candidate:
         settings = estimate.settings
