@@ -91,6 +91,9 @@ def _model(summary: Summary) -> str:
         for name in PARAMETERS
         if summary.get(name) is not None and not isinstance(summary[name], dict)
     ]
+    parts += [f"patterns, in steps of {summary.get('time_step')}"] * (
+        summary.get("patterns") == "auto"
+    )
     parts += ["linear trend"] * (summary["trend"] == "linear")
     parts += ["log scale"] * (summary["transform"] == "log")
     parts += ["local variance"] * (summary.get("variance") == "local")
@@ -118,12 +121,19 @@ def fitted(summary: Summary) -> Iterator[str]:
         if sampled:
             line += f"{summary['rhat'][key] or math.inf:>8.3f}{summary['ess'][key]:>8,.0f}"
         yield line
+    for name, sensor in summary["sensors"].items():
+        bias = (
+            f"bias {_interval(sensor['bias'], '.3g')}" if sensor["bias"]["sd"] else "the reference"
+        )
+        yield f"sensor {name}: {bias}, noise sd {sensor['noise_sd']:.3g}"
 
 
 def _effort(summary: Summary) -> Iterator[str]:
     from streamnngp.models.registry import MODELS  # too slow to import for --help
 
     model = MODELS[summary["model"]]
+    if summary["steps"]:
+        yield f"{_count(summary['steps'], 'step')} fitted one at a time; the latest is shown"
     yield f"{_count(summary['locations'], 'location')} in {_count(summary['tiles'], 'tile')}"
     if model.has_neighbors:
         yield _count(summary["neighbors"], "neighbour")
@@ -176,6 +186,7 @@ def updated(summary: Summary) -> Iterator[str]:
     yield ""
     yield _REFITS[summary["refit"]]
     yield from fitted(summary)
+    yield from (f"Wrote {file}" for file in summary["written"])
 
 
 def watched(summary: Summary) -> Iterator[str]:

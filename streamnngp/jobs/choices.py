@@ -16,7 +16,7 @@ from typing import Any
 from streamnngp.jobs import automatic, contents
 from streamnngp.models.choices import NUMBERS, Choices, Estimates, resolve
 from streamnngp.models.registry import MODELS
-from streamnngp.models.settings import DEFAULTS, Settings
+from streamnngp.models.settings import DEFAULTS, WITHOUT_PATTERNS, Settings
 from streamnngp.numerics import kernels
 from streamnngp.options import checked, flag_of, pick, warn_of_no_effect
 from streamnngp.options.model import ModelOptions, TuningOptions
@@ -121,6 +121,8 @@ def plain(content: dict[str, Any]) -> dict[str, Any]:
 def warn_of_ignored(choices: Choices, given: Mapping[str, Any]) -> None:
     model = MODELS[choices.get("model")]
     warn_of_no_effect(given, model.ignores, model.ignores_because)
+    if choices.get("patterns") == "auto":
+        warn_of_no_effect(given, WITHOUT_PATTERNS, "with patterns, each step is fitted on its own")
 
 
 def warn_of_dropped(command: str, before: Choices, now: Choices) -> None:

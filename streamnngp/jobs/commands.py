@@ -14,11 +14,10 @@ import xarray as xr
 from streamnngp.engine.cluster import Resources
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.jobs import automatic, contents, regions, sources, summaries
+from streamnngp.jobs import automatic, contents, regions, series, sources, summaries, targets
 from streamnngp.jobs import choices as kept
 from streamnngp.jobs import fit as fitting
 from streamnngp.jobs import ingest as ingesting
-from streamnngp.jobs import predict as predicting
 from streamnngp.jobs import residuals as leaving_out
 from streamnngp.jobs import score as scoring
 from streamnngp.jobs import tune as tuning
@@ -27,7 +26,15 @@ from streamnngp.jobs.run import Job
 from streamnngp.jobs.update import Update
 from streamnngp.jobs.watch import Watch
 from streamnngp.models.choices import Choices
-from streamnngp.options import checked, checks, commands, declared, pick, warn_of_no_effect
+from streamnngp.options import (
+    checked,
+    checks,
+    commands,
+    declared,
+    instants,
+    pick,
+    warn_of_no_effect,
+)
 from streamnngp.options.model import ModelOptions, TuningOptions
 from streamnngp.options.reading import ReadingOptions
 from streamnngp.options.running import RunningOptions
@@ -86,13 +93,14 @@ def fit(path: Path, options: Options) -> Summary:
 def update(path: Path, files: Sequence[Any], options: Options) -> Summary:
     given = checked(options, commands.UpdateOptions)
     job = Update(pick(given, ModelOptions), **pick(given, commands.ChangeOptions))
+    targets.check_complete(where := pick(given, TargetOptions))
     found, reading = sources.resolve(files, pick(given, ReadingOptions))
     if not found:
         Reading().changed(reading)  # refuses invalid options
         idle = [*declared(ReadingOptions), *["replace"] * job.replace]
         warn_of_no_effect(given, idle, "there are no files to read")
     with _opened(repository.writing(path, create=bool(found)), given) as store:
-        return job.with_files(*store, found, reading)
+        return job.with_files(*store, found, reading, where)
 
 
 def watch(path: Path, folder: Path, options: Options) -> Summary:
@@ -111,12 +119,11 @@ def watch(path: Path, folder: Path, options: Options) -> Summary:
 
 def predict(path: Path, options: Options) -> xr.Dataset:
     given = checked(options, commands.PredictOptions)
-    if (when := checks.as_time(given.get("time"))) is not None:  # a date rather than a column
-        given["when"] = when
-        del given["time"]
+    if checks.as_time(str(given.get("time")).partition("/")[0]) is not None:  # and not a column
+        given["when"] = instants.checked("--time", given.pop("time"))
     how = {name: given[name] for name in ("method", "draws") if name in given}
     with _for_targets(path, given) as store:
-        return predicting.predict(*store, pick(given, TargetOptions), **how)()
+        return series.make(*store, pick(given, TargetOptions), **how)()
 
 
 def score(path: Path, file: Any, options: Options) -> Summary:
@@ -124,8 +131,8 @@ def score(path: Path, file: Any, options: Options) -> Summary:
     with _opened(repository.reading(path), given) as (session, runner, budget):
         reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
         warn_of_no_effect(given, ["geometry"], "a store's geometry is fixed when it is made")
-        how = pick(given, PredictorOptions)
-        return scoring.score(session, runner, budget, reading, file, **how)
+        sensor, how = sources.known_sensor(session.manifest, given), pick(given, PredictorOptions)
+        return scoring.score(session, runner, budget, reading, file, sensor, **how)
 
 
 def average(path: Path, options: Options) -> Summary:
@@ -187,6 +194,7 @@ def _for_targets(path: Path, given: Options) -> Iterator[tuple[Session, Runner, 
     """The store, and how to read the files of targets."""
     with _opened(repository.reading(path), given) as (session, runner, budget):
         reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
+        sources.known_sensor(session.manifest, given)
         if given.keys() & {"at", "like", "mask"}:
             warn_of_no_effect(
                 given, commands.IDLE_IN_PREDICTION, "they apply to observations alone"

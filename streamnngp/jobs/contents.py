@@ -2,24 +2,28 @@
 
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from streamnngp.engine.plan import Budget
 from streamnngp.errors import InputError
-from streamnngp.models.observations import Observations
+from streamnngp.models.observations import Calibration, Observations
 from streamnngp.models.specification import Fit
 from streamnngp.readers import Schema
 from streamnngp.records import Batch
-from streamnngp.storage.granules import CHUNK_ROWS, Columns, read_spans
+from streamnngp.storage.granules import CHUNK_ROWS, Columns, Span, read_spans
 from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import FITS, OBSERVATIONS, Session
 from streamnngp.storage.shelves import DiskShelf
 
 
-def columns(manifest: Manifest) -> Columns:
+def columns(manifest: Manifest, reading: Mapping[str, Any] | None = None) -> Columns:
+    """Of the granules that were read so, by default as the first sensor's are."""
     schema = Schema.from_json(manifest.schema)
-    optional = [manifest.reading.get(name) is not None for name in ("noise_sd", "time")]
+    optional = [
+        (reading or manifest.reading).get(name) is not None for name in ("noise_sd", "time")
+    ]
     return Columns(schema.value, schema.coordinates, schema.covariates, *optional)
 
 
@@ -37,17 +41,37 @@ def readers(
     session: Session, granules: Iterable[Granule], budget: Budget
 ) -> list[Callable[[], Batch]]:
     """Chunks of some granules. Small granules share a chunk, and large ones fill several."""
-    size, room = batch_rows(session.manifest, budget), 0
-    chunks: list[list[Any]] = []
-    for granule in granules:
-        for start in range(0, granule.statistics.count, size):
-            rows = range(granule.statistics.count)[start : start + size]
+    chunker = Chunker(session, budget)
+    return chunker.readers(part for granule in granules for part in chunker.parts(granule))
+
+
+class Chunker:
+    """Packs rows of granules into chunks that a task can hold."""
+
+    def __init__(self, session: Session, budget: Budget) -> None:
+        manifest = session.manifest
+        self.folder, self.size = session.root / OBSERVATIONS, batch_rows(manifest, budget)
+        self.columns = [columns(manifest, each) for each in manifest.sensors.values() or [None]]
+
+    def parts(self, granule: Granule) -> list[tuple[Granule, range]]:
+        rows = range(granule.statistics.count)
+        return [(granule, rows[start : start + self.size]) for start in rows[:: self.size]]
+
+    def readers(self, parts: Iterable[tuple[Granule, range]]) -> list[Callable[[], Batch]]:
+        chunks: list[list[Span]] = []
+        room = 0
+        for granule, rows in parts:
+            sensor = granule.sensor if len(self.columns) > 1 else None
+            span = Span(self.folder / granule.id, self.columns[granule.sensor], rows, sensor)
             if len(rows) > room:
                 chunks.append([])
-                room = size
-            chunks[-1].append((session.root / OBSERVATIONS / granule.id, rows))
+                room = self.size
+            elif (last := chunks[-1][-1]).folder == span.folder and last.rows.stop == rows.start:
+                span = span._replace(rows=range(chunks[-1].pop().rows.start, rows.stop))
+            chunks[-1].append(span)
             room -= len(rows)
-    return [partial(read_spans, columns(session.manifest), spans) for spans in chunks]
+        has_noise = any(each.has_noise for each in self.columns)
+        return [partial(read_spans, spans, has_noise) for spans in chunks]
 
 
 def observations(session: Session, budget: Budget) -> Observations:
@@ -79,3 +103,16 @@ def fitted(session: Session) -> tuple[Fit, DiskShelf]:
     if saved is None:
         raise InputError(f"{session.root} has not been fitted; run `streamnngp fit` first.")
     return Fit.from_json(saved["result"]), DiskShelf(session.root / FITS / saved["folder"])
+
+
+def is_stepwise(manifest: Manifest) -> bool:
+    """Whether the fit maps each step on its own. Steps are then solved when they are asked for."""
+    return bool(manifest.fit and manifest.fit.get("steps"))
+
+
+def as_fitted(session: Session, budget: Budget) -> Observations:
+    """The observations, with their sensors compared as the fit has them."""
+    biases, precisions = fitted(session)[0].observation_model.calibration
+    later = len(session.manifest.sensors) - len(biases)  # sensors that the fit has not seen
+    calibration = Calibration(biases + (0.0,) * later, precisions + (1.0,) * later)
+    return replace(observations(session, budget), calibration=calibration)

@@ -9,8 +9,10 @@ from pathlib import Path
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.workspace import Workspace
-from streamnngp.jobs import automatic, contents, tune
+from streamnngp.jobs import automatic, changes, contents, library, sensors, steps, tune
 from streamnngp.jobs import choices as kept
+from streamnngp.jobs.changes import Spans
+from streamnngp.jobs.timeline import timeline_of, to_keep
 from streamnngp.models.choices import Choices
 from streamnngp.models.fitting import fit_model, specify
 from streamnngp.models.settings import Settings
@@ -42,28 +44,92 @@ def retune(session: Session, runner: Runner, budget: Budget, choices: Choices, a
         logger.info("%s", reason)
 
 
-def fit_afresh(session: Session, runner: Runner, budget: Budget, settings: Settings) -> None:
-    """Fit from scratch. If the same fit was killed earlier, its finished stages are reused."""
-    data = contents.observations(session, budget)
-    job = json.dumps([contents.fingerprint(session.manifest), settings.options(), vars(budget)])
-    results, rest = session.resumable(job, "fit", "work")
-    shelf, scratch = DiskShelf(results, lasting=True), DiskShelf(rest)
-    work = Workspace(runner, budget, shelf, scratch, resumable=True)
-    save(session, runner, fit_model(work, specify(data, settings), data), shelf, settings)
+def fit_afresh(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    settings: Settings,
+    changed: Spans | None = None,
+) -> None:
+    """Fit from scratch. If the same fit was killed earlier, its finished stages are reused.
+
+    `changed` is as for `save`.
+    """
+    data = sensors.calibrated(session, runner, budget, settings.transform)
+    specify(data, settings)  # refuses what cannot be fitted
+    if timeline := steps.timeline_for(session, runner, budget, settings):
+        settings = settings.changed(time_step=timeline.calendar.span)
+        result = steps.fit_latest(session, runner, budget, specify(data, settings), data, timeline)
+        shelf = DiskShelf(session.folder("fit"))
+    else:
+        job = [
+            contents.fingerprint(session.manifest),
+            settings.options(),
+            vars(budget),
+            data.calibration,
+        ]
+        results, rest = session.resumable(json.dumps(job), "fit", "work")
+        shelf, scratch = DiskShelf(results, lasting=True), DiskShelf(rest)
+        work = Workspace(runner, budget, shelf, scratch, resumable=True)
+        result = fit_model(work, specify(data, settings), data)
+    save(session, runner, budget, result, shelf, settings, changed)
 
 
 def save(
-    session: Session, runner: Runner, result: Fit, shelf: DiskShelf, settings: Settings
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    result: Fit,
+    shelf: DiskShelf,
+    settings: Settings,
+    changed: Spans | None,
 ) -> None:
-    """Commit the fit. `settings` are those from before the defaults were filled in."""
+    """Commit the fit. `settings` are those from before the defaults were filled in.
+
+    If only the observations differ from the last fit's, `changed` has the spans of time where.
+    """
+    timeline = steps.timeline_for(session, runner, budget, settings)
     saved = {
         "folder": (folder := uuid.uuid4().hex),
         "granules": contents.fingerprint(session.manifest),
         "granule_ids": sorted(granule.id for granule in session.manifest.granules),
         "default_prior": settings.sigma2_prior is None,
         "result": result.to_json(),
+        "sensors": sensors.summary(session, result),
+        "steps": timeline and len(timeline.steps),
+        "timeline": to_keep(session, settings.time_step),
+        "changes": changes.recorded(session.manifest, changed),
+    }
+    if recalls := _may_yet_need_retired(session, runner, budget, settings):
+        learn(session, runner, budget, settings.transform, settings.time_step)
+    saved |= library.move_into(session, shelf.root, settings.has_patterns or recalls)
+    saved |= {
         "peak_bytes": dict(runner.progress.peak_bytes),
         "seconds": dict(runner.progress.seconds),
     }
     with runner.progress.stage("save"):
         session.commit(replace(session.manifest, fit=saved), {shelf.root: Path(FITS, folder)})
+
+
+def learn(
+    session: Session, runner: Runner, budget: Budget, transform: str, span: str | None
+) -> None:
+    """Bring the draft of the library up to date."""
+    data = sensors.calibrated(session, runner, budget, transform)
+    library.refreshed(
+        session, runner, budget, data, timeline_of(session, runner, budget, span), transform
+    )
+
+
+def _may_yet_need_retired(
+    session: Session, runner: Runner, budget: Budget, settings: Settings
+) -> bool:
+    if settings.has_patterns or not session.manifest.retired:
+        return False
+    if tune.is_provisional(session, runner, budget, choices := kept.of_fit(session.manifest)):
+        return True
+    if "patterns" in choices:
+        logger.warning(
+            "Without patterns, what the files that --window dropped had taught is forgotten"
+        )
+    return False

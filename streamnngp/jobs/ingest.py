@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.errors import InputError
 from streamnngp.jobs import contents, quality
-from streamnngp.jobs.sources import Source, keep, reading_with
+from streamnngp.jobs.sources import Source, keep, reading_with, sensor_names
 from streamnngp.readers import Labelled, Reading, Schema, describe, last_time, read_observations
 from streamnngp.records import Batch
 from streamnngp.storage import integrity
@@ -27,9 +27,13 @@ logger = logging.getLogger("streamnngp")
 _ARRAYS, _OUTCOME = "arrays", "outcome.json"
 
 
-def prepare(
-    manifest: Manifest, files: Sequence[Source], options: Mapping[str, Any]
-) -> tuple[Manifest, Reading]:
+class Prepared(NamedTuple):
+    manifest: Manifest
+    reading: Reading
+    sensor: int
+
+
+def prepare(manifest: Manifest, files: Sequence[Source], options: Mapping[str, Any]) -> Prepared:
     """Check the options against the store. A new store takes its form from the first file."""
     if not files:
         raise InputError("There are no files to ingest; name at least one.")
@@ -38,8 +42,7 @@ def prepare(
             raise InputError(f"There is no file {file}; check its name.")
     reading, geometry = reading_with(manifest, options), options.get("geometry")
     if manifest.granules:
-        _check_same_quantity(manifest, reading, geometry)
-        return manifest, reading
+        return _for_sensor(manifest, files, reading, options)
     if geometry is not None:
         reading = replace(reading, geographic=geometry != "plane")
     if reading.value is None and isinstance(files[0], Labelled):
@@ -47,13 +50,50 @@ def prepare(
     keep(files[0])
     schema = describe(files[0], reading)
     reading, made = quality.choose(files, reading, schema, options)
-    geometry = geometry or ("sphere" if schema.geographic else "plane")
-    choices = {quality.KEY: made} if made else {}
-    return Manifest(geometry, reading.to_json(), schema.to_json(), choices=choices), reading
+    manifest = Manifest(
+        geometry or ("sphere" if schema.geographic else "plane"),
+        reading.to_json(),
+        schema.to_json(),
+        choices={quality.KEY: made} if made else {},
+        sensors={str(options["sensor"]): reading.to_json()} if "sensor" in options else {},
+    )
+    return Prepared(manifest, reading, 0)
 
 
-def _check_same_quantity(manifest: Manifest, reading: Reading, geometry: str | None) -> None:
+def check_options(manifest: Manifest, options: Mapping[str, Any]) -> None:
+    """Refuse what no file could make right, for a store that has observations."""
+    names, reading = sensor_names(manifest), reading_with(manifest, options)
+    if "sensor" not in options and len(names) > 1:
+        raise InputError(
+            f"The store has several sensors ({', '.join(names)}); say which made these files with "
+            "--sensor NAME."
+        )
     stored = Reading.from_json(manifest.reading)
+    if (name := str(options.get("sensor", names[0]))) in names[1:]:
+        stored = Reading.from_json(manifest.sensors[name])
+    elif name not in names:
+        stored = replace(stored, value=reading.value, noise_sd=reading.noise_sd)
+    _check_same_quantity(manifest, stored, reading, options.get("geometry"))
+
+
+def _for_sensor(
+    manifest: Manifest, files: Sequence[Source], reading: Reading, options: Mapping[str, Any]
+) -> Prepared:
+    """A sensor's first files settle how it is read."""
+    check_options(manifest, options)
+    names = sensor_names(manifest)
+    if (name := str(options.get("sensor", names[0]))) in names:
+        return Prepared(manifest, reading, names.index(name))
+    reading, made = quality.choose(files, reading, Schema.from_json(manifest.schema), options)
+    made = [each | {"reason": f"for the sensor {name}, {each['reason']}"} for each in made]
+    sensors = (manifest.sensors or {names[0]: manifest.reading}) | {name: reading.to_json()}
+    choices = manifest.choices | ({quality.KEY: quality.made(manifest) + made} if made else {})
+    return Prepared(replace(manifest, sensors=sensors, choices=choices), reading, len(names))
+
+
+def _check_same_quantity(
+    manifest: Manifest, stored: Reading, reading: Reading, geometry: str | None
+) -> None:
     noise_sd = reading.noise_sd or (stored.noise_sd if stored.typical_noise_sd else None)
     for option, before, now in (
         ("value", stored.value, reading.value),
@@ -76,6 +116,7 @@ def read(
     budget: Budget,
     manifest: Manifest,
     reading: Reading,
+    sensor: int,
     files: Sequence[Source],
     can_wait: bool = False,
 ) -> tuple[Manifest, dict[Path, Path], list[dict[str, Any]]]:
@@ -106,7 +147,7 @@ def read(
         ):
             status = "repaired"
         if status in ("added", "repaired"):
-            granules.setdefault(granule.id, granule)
+            granules.setdefault(granule.id, replace(granule, sensor=sensor))
             moves[folder / _ARRAYS] = place
         kept = granule.statistics.count if granule else 0
         reports.append(
@@ -124,7 +165,7 @@ def read(
             "No value passes the automatic quality tests, so they are skipped for these files; "
             "do not trust the result"
         )
-        return read(session, runner, budget, manifest, reading.changed(tests), files)
+        return read(session, runner, budget, manifest, reading.changed(tests), sensor, files)
     if not granules:
         raise _no_observations(files, reports)
     return replace(manifest, granules=tuple(granules.values())), moves, reports
@@ -172,7 +213,9 @@ def _read(
                 parts[:] = [Statistics.merged([*parts, Statistics.of(batch, manifest.geometry)])]
                 yield batch
 
-    digest = write_granule(folder / _ARRAYS, contents.columns(manifest), batches())
+    has_noise = bool(reading.noise_sd or reading.typical_noise_sd)
+    columns = replace(contents.columns(manifest), has_noise=has_noise)
+    digest = write_granule(folder / _ARRAYS, columns, batches())
     reasons = {reason: int(count) for reason, count in dropped.items() if count}
     granule = None
     if parts:

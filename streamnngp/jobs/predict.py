@@ -2,7 +2,6 @@
 
 import json
 import logging
-import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import UTC, datetime
@@ -32,6 +31,7 @@ from streamnngp.storage.repository import Session
 logger = logging.getLogger("streamnngp")
 
 LARGEST_BATCH = 2**16
+PLACEHOLDER = "{time}"
 _MEANINGS = {
     "mean": "posterior mean of {}",
     "median": "posterior median of {}",
@@ -61,11 +61,34 @@ def predict(
     targets = open_targets(session.manifest, reading, where, rows)
     out = checked_output(where, targets.frame)
     predictor, pairs = ready(session, runner, budget, reading, where, targets, method, draws)
-    variables = [writers.TIME] * has_own_times(targets) + _variables(session.manifest, fit, draws)
-    attributes = _attributes(session.manifest, fit, predictor.joint)
-    attributes |= _target_attributes(session.manifest, targets, where)
-    description = (targets.frame, variables, attributes)
-    results = _results(runner, targets.frame, pairs, partial(predictor, draws=draws))
+    variables, attributes = described(session.manifest, predictor, where, draws)
+    attributes |= _time_attribute(session.manifest, targets, where)
+    description = (targets.frame, [writers.TIME] * has_own_times(targets) + variables, attributes)
+    results = outputs(runner, targets.frame.size, pairs, partial(predictor, draws=draws))
+    return written(runner, budget, out, description, results, draws)
+
+
+def described(
+    manifest: Manifest, predictor: prediction.Predictor, where: Mapping[str, Any], draws: int
+) -> tuple[list[Variable], dict[str, Any]]:
+    """The variables and the attributes of a prediction."""
+    attributes = _attributes(manifest, predictor.fit, predictor.joint)
+    if "mask_where" in where:
+        attributes["mask_where"] = str(where["mask_where"])
+    if "max_distance" in where:
+        attributes["max_distance"] = f"{where['max_distance']:.15g}"
+    return _variables(manifest, predictor.fit, draws), attributes
+
+
+def written(
+    runner: Runner,
+    budget: Budget,
+    out: Path | None,
+    description: tuple[Frame, list[Variable], dict[str, Any]],
+    results: Iterator[writers.OutputBatch],
+    draws: int,
+) -> Callable[[], xr.Dataset]:
+    """Write the results to `out`, or else gather them in memory."""
     with runner.progress.stage("predict"):
         if not out:
             collected = writers.collect(*description, within(budget, results))
@@ -78,6 +101,8 @@ def checked_output(where: Mapping[str, Any], frame: Frame, *inputs: Any) -> Path
     """The file to write, if any. It must not be one of the files that are read."""
     if "out" not in where:
         return None
+    if PLACEHOLDER in str(where["out"]):
+        raise InputError(f"This command writes one file, so --out cannot hold {PLACEHOLDER}.")
     out, read = Path(where["out"]), (*inputs, *map(where.get, ("at", "like", "mask")))
     for file in (Path(each) for each in read if isinstance(each, str | PathLike)):
         if out.exists() and file.exists() and out.samefile(file):
@@ -101,20 +126,33 @@ def ready(
     Each batch comes with a copy in which the masked rows have no location.
     """
     mask = masks.target_mask(session, runner, budget, reading, where)
-    batches = runner.stream("mask", mask, targets.batches) if mask else targets.batches
+    return paired(session, runner, budget, mask, targets.batches, method, draws)
+
+
+def paired(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    mask: masks.TargetMask | None,
+    given: Iterable[Batch],
+    method: str,
+    draws: int,
+) -> tuple[prediction.Predictor, Iterable[tuple[Batch, Batch]]]:
+    """The same, given the mask."""
+    batches = runner.stream("mask", mask, given) if mask else given
     predictor, batches = predictors.prepare(session, runner, budget, method, batches, draws)
     # A masked batch has lost locations that the output needs, so the targets are read again.
-    pairs = zip(targets.batches, batches, strict=True) if mask else ((b, b) for b in batches)
+    pairs = zip(given, batches, strict=True) if mask else ((b, b) for b in batches)
     return predictor, pairs
 
 
-def _results(
+def outputs(
     runner: Runner,
-    frame: Frame,
+    count: int | None,
     pairs: Iterable[tuple[Batch, Batch]],
     predictor: Callable[[Batch], dict[str, np.ndarray]],
 ) -> Iterator[writers.OutputBatch]:
-    runner.progress.expect(math.prod(frame.shape) if frame.shape else None)
+    runner.progress.expect(count)
     counts: Counter[str] = Counter()
     for result, found in runner.stream("predict", partial(_result, predictor), pairs):
         counts.update(found)
@@ -179,12 +217,10 @@ def _variables(manifest: Manifest, fit: Fit, draws: int) -> list[Variable]:
     return variables
 
 
-def _target_attributes(
+def _time_attribute(
     manifest: Manifest, targets: Targets, where: Mapping[str, Any]
 ) -> dict[str, Any]:
-    attributes = {"mask_where": str(where["mask_where"])} if "mask_where" in where else {}
-    if "max_distance" in where:
-        attributes["max_distance"] = f"{where['max_distance']:.15g}"
+    attributes = {}
     if (when := target_time(manifest, where)) is not None and not has_own_times(targets):
         attributes["time"] = datetime.fromtimestamp(when, UTC).isoformat()
         if "at" in where and "when" not in where:

@@ -1,9 +1,7 @@
 """Chooses between the two predictors, and readies the one chosen for a stream of targets."""
 
 import logging
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -11,7 +9,8 @@ from streamnngp.engine.plan import DRAW_WIDTH, Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
-from streamnngp.jobs import choices, contents
+from streamnngp.jobs import choices, contents, steps
+from streamnngp.jobs.spool import Spool
 from streamnngp.models import joint
 from streamnngp.models.prediction import Predictor
 from streamnngp.models.registry import model_of
@@ -19,7 +18,7 @@ from streamnngp.models.specification import Fit
 from streamnngp.numerics.randomness import location_keys, uniforms
 from streamnngp.records import Batch
 from streamnngp.storage.repository import Session
-from streamnngp.storage.shelves import DiskShelf, Shelf
+from streamnngp.storage.shelves import DiskShelf
 
 logger = logging.getLogger("streamnngp")
 
@@ -55,35 +54,59 @@ def prepare(
         obstacle = "needs a fit of the store's present observations"
     if method == "joint" and obstacle:
         raise InputError(f"--method joint {obstacle}; fit again, or use --method neighbors.")
+    if contents.is_stepwise(session.manifest):
+        spool = Spool.of(DiskShelf(session.folder("targets")), batches)
+        return _by_step(session, runner, budget, method, spool, draws)
     if method == "neighbors" or obstacle:
         return plain, batches
 
-    spool = _Spool(DiskShelf(session.folder("targets")))
-    spool.fill(batches)
+    spool = Spool.of(DiskShelf(session.folder("targets")), batches)
     if not spool.count or (method == "auto" and not _joint_pays(plain, spool, draws)):
         return plain, spool
     work = Workspace(
         runner, budget, *(DiskShelf(session.folder(name)) for name in ("joint", "work"))
     )
-    targets = [partial(_read, spool.shelf, key) for key, count in spool.counts.items() if count]
-    made = _draws_to_make(session, fit, spool.count, draws)
-    return joint.joint_predictor(work, plain, targets, spool.count, made), spool
+    made = _draws_to_make(session, fit, fit.locations + spool.count, draws)
+    return joint.joint_predictor(work, plain, spool.readers(), spool.count, made), spool
 
 
-def _draws_to_make(session: Session, fit: Fit, targets: int, wanted: int) -> range:
+def _by_step(
+    session: Session, runner: Runner, budget: Budget, method: str, spool: Spool, draws: int
+) -> tuple[Predictor, Iterable[Batch]]:
+    """Each step must be solved anyway, so its targets may as well join it."""
+    questions, (fit, shelf) = (
+        steps.Questions(session, runner, budget, spool),
+        contents.fitted(session),
+    )
+    ways = []
+    for observations, targets in questions.sizes():
+        jointly = method == "joint" or (method == "auto" and _is_affordable(observations, targets))
+        # A step without observations has no neighbours but its other targets.
+        jointly |= not observations
+        made = _draws_to_make(session, fit, observations + targets, draws)
+        ways.append(steps.Way(jointly, made if jointly else range(fit.draws, fit.draws)))
+    jointly = method != "neighbors" and all(way.jointly for way in ways)
+    return steps.Answers(fit, shelf, jointly=jointly), questions.answer(ways, draws)
+
+
+def _is_affordable(locations: int, targets: int) -> bool:
+    return targets <= max(_AFFORDABLE, 2 * locations)
+
+
+def _draws_to_make(session: Session, fit: Fit, locations: int, wanted: int) -> range:
     """The fewest and the most. Under a smooth kernel, the sds in gaps gain from more."""
     if not fit.draws or "draws" in choices.of_fit(session.manifest):
         return range(fit.draws, fit.draws)
     fewest = max(wanted, min(fit.draws, _FEWEST_DRAWS))
-    affordable = min(_DRAWN_VALUES // (fit.locations + targets), _MOST_DRAWS)
+    affordable = min(_DRAWN_VALUES // locations, _MOST_DRAWS)
     return range(fewest, max(fewest, affordable - affordable % DRAW_WIDTH))
 
 
-def _joint_pays(plain: Predictor, spool: "_Spool", draws: int) -> bool:
+def _joint_pays(plain: Predictor, spool: Spool, draws: int) -> bool:
     fit = plain.fit
-    in_gaps = joint.in_gaps(plain.shelf, spool.sample(fit))
+    in_gaps = joint.in_gaps(plain.shelf, _sample(fit, spool))
     share = in_gaps.sum() / max(len(in_gaps), 1)
-    if spool.count > max(_AFFORDABLE, 2 * fit.locations):
+    if not _is_affordable(fit.locations, spool.count):
         pays, reason = False, f"--method joint would add {spool.count:,} locations to the fit"
     elif draws:
         pays, reason = True, "draws are wanted"
@@ -97,33 +120,10 @@ def _joint_pays(plain: Predictor, spool: "_Spool", draws: int) -> bool:
     return pays
 
 
-@dataclass
-class _Spool:
-    """Batches kept on a shelf, to be read more than once and by any worker."""
-
-    shelf: Shelf
-    counts: dict[str, int] = field(default_factory=dict)  # of located targets, by key
-
-    @property
-    def count(self) -> int:
-        return sum(self.counts.values())
-
-    def fill(self, batches: Iterable[Batch]) -> None:
-        for number, batch in enumerate(batches):
-            self.shelf.put(key := f"batches/{number}", batch.arrays())
-            self.counts[key] = int(batch.located().sum())
-
-    def sample(self, fit: Fit) -> np.ndarray:
-        """Points chosen by their own hash, so that the choice ignores the order of rows."""
-        chosen = []
-        for batch in self:
-            points = joint.located(fit, batch)
-            chosen.append(points[uniforms(location_keys(points), 0) * self.count < _SAMPLE])
-        return np.concatenate(chosen)
-
-    def __iter__(self) -> Iterator[Batch]:
-        return (_read(self.shelf, key) for key in self.counts)
-
-
-def _read(shelf: Shelf, key: str) -> Batch:
-    return Batch(**shelf.get(key))
+def _sample(fit: Fit, spool: Spool) -> np.ndarray:
+    """Points chosen by their own hash, so that the choice ignores the order of rows."""
+    chosen = []
+    for batch in spool:
+        points = joint.located(fit, batch)
+        chosen.append(points[uniforms(location_keys(points), 0) * spool.count < _SAMPLE])
+    return np.concatenate(chosen)

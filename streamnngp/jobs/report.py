@@ -12,7 +12,8 @@ import numpy as np
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError, StreamNNGPError
-from streamnngp.jobs import contents, predictors, summaries
+from streamnngp.jobs import contents, predictors, steps, summaries
+from streamnngp.models.observations import Observations
 from streamnngp.models.outputs import Outputs
 from streamnngp.models.prediction import bytes_per_target, has_variances
 from streamnngp.models.registry import model_of
@@ -24,6 +25,7 @@ from streamnngp.report.findings import Findings
 from streamnngp.report.pixels import Raster
 from streamnngp.storage.repository import Session
 from streamnngp.storage.shelves import DiskShelf
+from streamnngp.tuning.steps.leftover import leftover, time_scale_for
 from streamnngp.writers.destination import absolute, check_place, staged
 
 if TYPE_CHECKING:
@@ -81,16 +83,32 @@ def check_output(store: Path, out: Path | None) -> Path:
 def _findings(session: Session, runner: Runner, budget: Budget) -> Findings:
     manifest, (fit, _) = session.manifest, contents.fitted(session)
     assert manifest.fit is not None
-    store, data = summaries.of_store(manifest), contents.observations(session, budget)
+    store, data = summaries.of_store(manifest), contents.as_fitted(session, budget)
     raster = Raster.over(data, _pixels(fit))
     predicted, joint = _predict(session, runner, budget, fit, raster)
     with_surface = model_of(fit).has_field and "surface" not in (store["tuning"] or {})
     with runner.progress.stage("check"):
-        values = raster.observed(runner, data) | predicted
+        shown, modelled, plain = _by_step(session, runner, budget, data, fit)
+        values = raster.observed(runner, shown) | predicted
         shelf = DiskShelf(session.folder("sample"))
-        checked = diagnose(runner, budget, data, fit, shelf, with_surface)
+        checked = diagnose(runner, budget, modelled, plain, shelf, with_surface)
     maps = raster.dataset(values, Schema.from_json(manifest.schema).coordinates)
     return Findings(store, maps, joint, checked, fit.errors, manifest.fit.get("peak_bytes", {}))
+
+
+def _by_step(
+    session: Session, runner: Runner, budget: Budget, data: Observations, fit: Fit
+) -> tuple[Observations, Observations, Fit]:
+    """The observations to show, and those to check a fit without patterns on."""
+    if not contents.is_stepwise(session.manifest):
+        return data, data, fit
+    timeline, library = steps.as_fitted(session, runner, budget)
+    latest = timeline.observations(data, timeline.numbers[-1:])
+    if not (fit.settings.has_patterns and library):
+        return latest, data, fit
+    left = leftover(runner, data, fit, timeline, library, DiskShelf(session.folder("left")))
+    plain = {"patterns": "none", "transform": "none", "beta_prior": None}
+    return latest, left, fit.changed(**plain, time_scale=time_scale_for(left) or 1.0)
 
 
 def _pixels(fit: Fit) -> int:

@@ -1,6 +1,8 @@
 """Each observation's leave-one-out residual, and whether it is an outlier."""
 
-from collections.abc import Mapping
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,10 +16,13 @@ from streamnngp.engine.runners import Runner
 from streamnngp.engine.survey import residuals_of
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, predict
+from streamnngp.jobs import contents, predict, steps
 from streamnngp.models import adapting
 from streamnngp.models.registry import model_of
-from streamnngp.models.specification import Reader
+from streamnngp.models.specification import Fit, Reader, Specification
+from streamnngp.models.steps.solving import Problem
+from streamnngp.numerics import robust
+from streamnngp.numerics.conjugate import Posterior
 from streamnngp.numerics.robust import OUTLIER
 from streamnngp.readers import Schema
 from streamnngp.records import Frame, Variable
@@ -28,7 +33,10 @@ from streamnngp.storage.shelves import DiskShelf, Shelf
 def residuals(
     session: Session, runner: Runner, budget: Budget, where: Mapping[str, Any]
 ) -> xr.Dataset:
-    """A row for each of the store's observations, in the order of `Store.observations`."""
+    """A row for each of the store's observations, in the order of `Store.observations`.
+
+    With patterns, the rows are in that order within each step, and the steps follow one another.
+    """
     manifest, (fit, _) = session.manifest, contents.fitted(session)
     if not model_of(fit).has_field:
         raise InputError("Residuals come from neighbours, so they need a --model with a field.")
@@ -38,23 +46,49 @@ def residuals(
     frame = Frame(schema.coordinates, schema.geographic, crs=schema.crs)
     out = predict.checked_output(where, frame)
 
-    readers = contents.readers(session, manifest.granules, budget)
-    shelves = (DiskShelf(session.folder(name)) for name in ("survey", "work"))
-    work, chunks = Workspace(runner, budget, *shelves), fit.chunks(readers)
-    adapting.tile(work, fit, chunks)
-    with runner.progress.stage("survey"):
-        survey, _, variance = adapting.survey(work, fit.settings, chunks)
-        survey.predict(fit.posterior.beta)
-    sigma2 = variance if fit.settings.adapts else fit.posterior.sigma2
-
-    task = partial(_rows, survey.rows, survey.factors, sigma2, fit.logarithmic)
-    batches = runner.stream("residual", task, enumerate(readers))
+    if fit.settings.has_patterns:
+        batches = _by_step(session, runner, budget, fit)
+    else:
+        readers = contents.readers(session, manifest.granules, budget)
+        # A stepwise fit's coefficients and sigma2 are those of its latest step alone.
+        known = None if contents.is_stepwise(manifest) else fit.posterior
+        batches = _batches(_workspace(session, runner, budget), fit, readers, known)
     variables = [writers.TIME] * contents.columns(manifest).has_time + _variables(schema.value)
     layout = (frame, variables, {"title": f"Leave-one-out residuals of {schema.value.name}"})
     with runner.progress.stage("write"):
         if out:
             return writers.reopen(out, *layout, writers.write(out, *layout, batches))
         return writers.collect(*layout, predict.within(budget, batches))
+
+
+def _workspace(session: Session, runner: Runner, budget: Budget) -> Workspace:
+    return Workspace(runner, budget, *(DiskShelf(session.folder(x)) for x in ("survey", "work")))
+
+
+def _batches(
+    work: Workspace, spec: Specification, readers: Sequence[Reader], known: Posterior | None
+) -> Iterator[writers.OutputBatch]:
+    adapting.tile(work, spec, chunks := spec.chunks(readers))
+    with work.runner.progress.stage("survey"):
+        survey, _, sigma2 = adapting.survey(work, spec.settings, chunks)
+        counted = survey.predict(known and known.beta)
+    if not spec.settings.adapts:
+        sigma2 = known.sigma2 if known else robust.variance(counted, clipped=False)
+    task = partial(_rows, survey.rows, survey.factors, sigma2, spec.logarithmic)
+    return work.runner.stream("residual", task, enumerate(readers))
+
+
+def _by_step(
+    session: Session, runner: Runner, budget: Budget, fit: Fit
+) -> Iterator[writers.OutputBatch]:
+    timeline, library = steps.as_fitted(session, runner, budget)
+    for number in timeline.numbers:
+        own = replace(session, scratch=session.folder("step"))
+        problem, _ = Problem.of(fit, timeline, library, number).posed(
+            _workspace(own, runner, budget)
+        )
+        yield from _batches(_workspace(own, runner, budget), problem.spec, problem.readers, None)
+        shutil.rmtree(own.scratch, ignore_errors=True)
 
 
 def _rows(

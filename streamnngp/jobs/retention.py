@@ -4,15 +4,20 @@ import re
 from collections.abc import Sequence
 
 from streamnngp.errors import InputError
-from streamnngp.storage.manifest import Granule
+from streamnngp.storage.manifest import Granule, Manifest
 
 
-def named(granules: Sequence[Granule], names: Sequence[str]) -> set[str]:
+def files(manifest: Manifest) -> dict[str, str]:
+    """Each granule's file, by its id, with those that only the patterns recall."""
+    return manifest.retired | {granule.id: granule.file for granule in manifest.granules}
+
+
+def named(manifest: Manifest, names: Sequence[str]) -> set[str]:
     """The ids of the granules with these ids or file names."""
     ids = set()
     for name in names:
         file = re.split(r"[/\\]", name)[-1]
-        found = [each.id for each in granules if name == each.id or file == each.file]
+        found = [id for id, each in files(manifest).items() if name == id or file == each]
         if not found:
             raise InputError(f"The store has no granule {name}; `streamnngp info` lists them.")
         if len(found) > 1:

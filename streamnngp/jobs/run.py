@@ -1,8 +1,11 @@
 """The whole job, on one cluster. Options are checked before anything is changed."""
 
+import logging
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
@@ -11,22 +14,23 @@ from streamnngp.jobs import (
     automatic,
     fit,
     ingest,
-    predict,
     quality,
+    series,
     sources,
     summaries,
-    targets,
     tune,
 )
 from streamnngp.jobs import choices as kept
+from streamnngp.numerics.metric import DAY
 from streamnngp.options import pick, warn_of_no_effect
 from streamnngp.options.model import TUNING_METHODS, FoldOptions, ModelOptions
 from streamnngp.options.reading import ReadingOptions
 from streamnngp.options.targets import TargetOptions
-from streamnngp.readers import Reading
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.tuning.method import Method
+
+logger = logging.getLogger("streamnngp")
 
 
 @dataclass(frozen=True)
@@ -62,12 +66,12 @@ class Job:
 
         kept.for_run(session.manifest, self.model)  # refuses options that contradict the store's
         is_new = not session.manifest.granules
-        manifest, reading = ingest.prepare(session.manifest, self.files, self.reading)
-        manifest, moves, reports = ingest.read(
-            session, runner, budget, manifest, reading, self.files
-        )
+        prepared = ingest.prepare(session.manifest, self.files, self.reading)
+        manifest, moves, reports = ingest.read(session, runner, budget, *prepared, self.files)
+        reading = prepared.reading
+        _warn_of_pooling(manifest)
         if self.where:
-            self._check_targets(manifest, reading)
+            series.check(manifest, reading, self.where, *self.files)
         manifest = (
             automatic.for_new_store(manifest, self.model)
             if is_new
@@ -80,7 +84,7 @@ class Job:
             tune.tune(session, runner, budget, choices, self.how)
         fit.fit(session, runner, budget, choices)
         if self.where:
-            predict.predict(session, runner, budget, reading, self.where, self.predictor)
+            series.make(session, runner, budget, reading, self.where, self.predictor)
         return (
             summaries.of_observations(session.manifest)
             | summaries.of_fit(session.manifest)
@@ -93,6 +97,13 @@ class Job:
             }
         )
 
-    def _check_targets(self, manifest: Manifest, reading: Reading) -> None:
-        frame = targets.open_targets(manifest, reading, self.where, 1).frame
-        predict.checked_output(self.where, frame, *self.files)
+
+def _warn_of_pooling(manifest: Manifest) -> None:
+    ends = [each.acquired for each in manifest.granules if each.acquired is not None]
+    if len(days := sorted({int(end // DAY) for end in ends})) > 1:
+        logger.warning(
+            "The files are from %d days, %s to %s, and are pooled into one map. For a map of each "
+            "day, make a new store with --time NAME, and give --out maps/{time}.nc.",
+            len(days),
+            *(np.datetime64(day, "D") for day in (days[0], days[-1])),
+        )

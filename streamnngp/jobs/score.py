@@ -3,8 +3,11 @@
 import logging
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
@@ -26,6 +29,7 @@ def score(
     budget: Budget,
     reading: Reading,
     file: Any,
+    sensor: int | None,
     method: str = "auto",
 ) -> dict[str, Any]:
     rows = budget.rows(bytes_per_target(contents.fitted(session)[0], 0), LARGEST_BATCH)
@@ -33,6 +37,10 @@ def score(
     read = read_observations(
         file, reading, Schema.from_json(session.manifest.schema), rows, scoring=True
     )
+    if sensor is not None and len(session.manifest.sensors) > 1:
+        if sensor >= max(len(contents.fitted(session)[0].observation_model.calibration.biases), 1):
+            raise InputError("The fit predates this sensor; run `streamnngp update` first.")
+        read = (replace(x, sensor=np.full(len(x), sensor)) for x in read)
     predictor, batches = predictors.prepare(
         session, runner, budget, method, _tallied(read, dropped), 0
     )

@@ -15,6 +15,9 @@ from streamnngp.options import checks, warn_of_no_effect
 from streamnngp.readers import Address, Labelled, Reading, named_errors, remote
 from streamnngp.storage.manifest import Manifest
 
+UNNAMED = "first"
+_INHERITED = ("value", "coords", "covariates", "time", "geographic")
+
 Source = Path | Labelled | Address  # each has a `name`, which its granule records
 
 
@@ -53,11 +56,35 @@ def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
     """How the store reads files, but for the options given."""
     if options.get("source"):
         raise InputError("--source names files to ingest; here, give the file itself.")
-    reading, options = Reading.from_json(manifest.reading), resolve((), options)[1]
+    reading, options = _stored_reading(manifest, options.get("sensor")), resolve((), options)[1]
     if options.get("profile") == "none":  # the errors stay, since a store has them for all or none
         chosen = (*reading.automatic, *reading.fallback)
         reading = reading.changed({name: "" for name in ("where", "bias") if name in chosen})
     return reading.changed(options)
+
+
+def sensor_names(manifest: Manifest) -> list[str]:
+    """A store that was made without `--sensor` has one all the same."""
+    return list(manifest.sensors) or [UNNAMED] * bool(manifest.granules)
+
+
+def known_sensor(manifest: Manifest, options: Mapping[str, Any]) -> int | None:
+    """The number of the sensor that the options name, if they do."""
+    if (name := options.get("sensor")) is None:
+        return None
+    return sensor_names(manifest).index(
+        checks.choice("--sensor", str(name), sensor_names(manifest))
+    )
+
+
+def _stored_reading(manifest: Manifest, sensor: Any) -> Reading:
+    """A new sensor starts with only the names that say what the store holds."""
+    first = Reading.from_json(manifest.reading)
+    if sensor is None or str(sensor) in sensor_names(manifest)[:1]:
+        return first
+    if str(sensor) in manifest.sensors:
+        return Reading.from_json(manifest.sensors[str(sensor)])
+    return Reading(**{name: getattr(first, name) for name in _INHERITED})
 
 
 def single(option: str, file: Any) -> Source:

@@ -37,6 +37,7 @@ def of_observations(manifest: Manifest) -> dict[str, Any]:
 def of_store(manifest: Manifest) -> dict[str, Any]:
     files = [
         {"id": each.id, "file": each.file, "kept": each.statistics.count, "dropped": each.dropped}
+        | ({"sensor": list(manifest.sensors)[each.sensor]} if manifest.sensors else {})
         for each in manifest.granules
     ]
     fit = manifest.fit and of_fit(manifest) | {
@@ -75,7 +76,7 @@ def of_choices(manifest: Manifest) -> list[dict[str, Any]]:
     estimates = choices.estimates(manifest)
     for reason in manifest.tuning["report"]["reasons"] if manifest.tuning and fitted else ():
         topic, _, rest = reason.partition(": ")
-        name = topic.lower()
+        name = topic.lower().replace(" ", "_")
         if estimates and estimates.values.get(name, ...) == fitted.get(name):
             made.append({"option": name, "value": fitted[name], "reason": rest})
     return choices.plain({"made": made})["made"]
@@ -94,6 +95,8 @@ def of_fit(manifest: Manifest) -> dict[str, Any]:
         "observations": fit.observations,
         "locations": fit.locations,
         "tiles": fit.tiles,
+        "steps": manifest.fit.get("steps"),
+        "sensors": manifest.fit.get("sensors", {}),
         "iterations": len(fit.errors),
         "recall": fit.recall,
         "log_evidence": fit.log_evidence,

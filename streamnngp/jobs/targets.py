@@ -1,7 +1,7 @@
 """Where to predict, from the options that say so."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.jobs import masks, sources
+from streamnngp.options.instants import Instants
 from streamnngp.readers import FileTargets, Reading, Schema, read_targets
 from streamnngp.records import Batch, Targets
 from streamnngp.storage.manifest import Manifest
@@ -30,7 +31,15 @@ def open_targets(
     masks.check(manifest, reading, options)
     if when is None or has_own_times(targets):
         return targets
-    return Targets(targets.frame, _AtOneTime(targets.batches, when))
+    return Targets(targets.frame, AtTimes(targets.batches, [when]))
+
+
+def check_complete(options: Mapping[str, Any]) -> None:
+    """For commands whose map is optional."""
+    if options and not ("out" in options and {"at", "grid", "like"} & set(options)):
+        raise InputError(
+            "A map needs both --out and one of --at, --grid and --like; add the other."
+        )
 
 
 def has_own_times(targets: Targets) -> bool:
@@ -38,12 +47,15 @@ def has_own_times(targets: Targets) -> bool:
 
 
 @dataclass(frozen=True)
-class _AtOneTime:
+class AtTimes:
+    """All the batches, for each time in turn."""
+
     batches: Iterable[Batch]
-    seconds: float
+    times: Sequence[float]
 
     def __iter__(self) -> Iterator[Batch]:
-        return (replace(batch, time=np.full(len(batch), self.seconds)) for batch in self.batches)
+        for time in self.times:
+            yield from (replace(batch, time=np.full(len(batch), time)) for batch in self.batches)
 
 
 def target_time(manifest: Manifest, options: Mapping[str, Any]) -> float | None:
@@ -53,6 +65,8 @@ def target_time(manifest: Manifest, options: Mapping[str, Any]) -> float | None:
         return None if observed is None else float(observed.high[0])
     if observed is None:
         raise InputError(_NO_TIMES)
+    if isinstance(options["when"], Instants):
+        raise InputError("This command takes one time, not a range; give --when a single date.")
     return float(options["when"])
 
 

@@ -3,19 +3,22 @@
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.jobs import automatic, contents
+from streamnngp.jobs import automatic, contents, library, sensors
 from streamnngp.jobs import choices as kept
+from streamnngp.jobs.timeline import timeline_of
 from streamnngp.models.choices import Choices
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
-from streamnngp.storage.shelves import DiskShelf
-from streamnngp.tuning.method import Method
+from streamnngp.tuning.method import Method, Tuning
 
 logger = logging.getLogger("streamnngp")
+
+_ENOUGH_STEPS = 8  # for the choice of patterns to stand
 
 
 def tune(
@@ -35,10 +38,7 @@ def estimate(
     session: Session, runner: Runner, budget: Budget, choices: Choices, method: Method, asked: bool
 ) -> Manifest:
     """The manifest with new estimates, not yet committed. `asked` is false if a fit needs them."""
-    from streamnngp.tuning import tune as methods  # most fits need none of SciPy's optimisers
-
-    data, scratch = contents.observations(session, budget), DiskShelf(session.folder("tune"))
-    tuning = methods.tune(runner, budget, data, choices, method, scratch)
+    tuning = _tuning(session, runner, budget, choices, method)
     if not ("phi" in choices or "delta2" in choices):
         automatic.warn_of_advice(session.manifest, choices)
     for warning in tuning.warnings:
@@ -52,3 +52,54 @@ def estimate(
         "report": {"method": method.name} | findings | tuning.details,
     }
     return replace(session.manifest, tuning=kept.plain(saved))
+
+
+def is_provisional(session: Session, runner: Runner, budget: Budget, choices: Choices) -> bool:
+    """Whether the store tuned itself on too few steps to settle whether patterns help."""
+    saved = session.manifest.tuning
+    if not saved or saved["asked"] or saved["report"].get("steps", _ENOUGH_STEPS) >= _ENOUGH_STEPS:
+        return False
+    from streamnngp.tuning.steps.choosing import is_open
+
+    timeline = timeline_of(session, runner, budget, choices.get("time_step"))
+    return is_open(
+        choices.without("patterns") if choices.get("patterns") == "auto" else choices,
+        kept.method_for(session.manifest, choices),
+        timeline,
+    )
+
+
+def is_outgrown(session: Session, runner: Runner, budget: Budget, choices: Choices) -> bool:
+    """Whether a provisional tuning has since seen its steps double."""
+    if not (session.manifest.tuning and is_provisional(session, runner, budget, choices)):
+        return False
+    from streamnngp.tuning.steps.choosing import FEWEST_STEPS
+
+    steps = library.steps_known(
+        session, timeline_of(session, runner, budget, choices.get("time_step"))
+    )
+    if outgrown := steps >= max(
+        2 * (before := session.manifest.tuning["report"]["steps"]), FEWEST_STEPS
+    ):
+        logger.info(
+            "Tuning again, since the store has grown from %d step(s) to %d. To keep its "
+            "parameters instead, run `streamnngp tune` yourself once.",
+            *(before, steps),
+        )
+    return bool(outgrown)
+
+
+def _tuning(
+    session: Session, runner: Runner, budget: Budget, choices: Choices, method: Method
+) -> Tuning:
+    from streamnngp.tuning import tune as methods  # most fits need none of SciPy's optimisers
+    from streamnngp.tuning.steps.choosing import Chooser
+
+    transform, spare = choices.get("transform"), library.spare_shelves(session, "tune")
+    data = sensors.calibrated(session, runner, budget, transform)
+    if not data.has_time:
+        return methods.tune(runner, budget, data, choices, method, spare())
+    timeline = timeline_of(session, runner, budget, choices.get("time_step"))
+    learn = cache(partial(library.refreshed, session, runner, budget, data, timeline, transform))
+    steps = library.steps_known(session, timeline)
+    return Chooser(runner, budget, data, timeline, learn, steps, choices, method, spare).tuning()

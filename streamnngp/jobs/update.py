@@ -13,7 +13,17 @@ from streamnngp.engine.runners import Runner
 from streamnngp.engine.tiling import Rows
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
-from streamnngp.jobs import automatic, contents, fit, ingest, retention, summaries
+from streamnngp.jobs import (
+    automatic,
+    contents,
+    fit,
+    ingest,
+    retention,
+    series,
+    steps,
+    summaries,
+    tune,
+)
 from streamnngp.jobs import choices as kept
 from streamnngp.models.choices import ADVISED, Choices
 from streamnngp.models.fitting import specify
@@ -22,6 +32,7 @@ from streamnngp.models.registry import model_of
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.options import flag_of
+from streamnngp.readers import Reading
 from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.storage.shelves import DiskShelf
@@ -56,14 +67,21 @@ class Update:
         budget: Budget,
         files: Sequence[Any],
         options: Mapping[str, Any],
+        where: Mapping[str, Any],
     ) -> dict[str, Any]:
-        retention.named(session.manifest.granules, self.remove)
+        """Apply the change, and then bring any map up to date."""
+        retention.named(session.manifest, self.remove)
         kept.warn_of_ignored(self.choices(session.manifest), self.model)
-        if not files:
-            return self.apply(session, runner, budget, session.manifest, {}, [])
-        prepared = ingest.prepare(session.manifest, files, options)
-        read = ingest.read(session, runner, budget, *prepared, files)
-        return self.apply(session, runner, budget, *read)
+        read: tuple[Manifest, dict[Path, Path], list[dict[str, Any]]] = (session.manifest, {}, [])
+        if files:
+            prepared = ingest.prepare(session.manifest, files, options)
+            read = ingest.read(session, runner, budget, *prepared, files)
+        reading = Reading.from_json(read[0].reading)
+        if where and read[0].granules:
+            series.check(read[0], reading, where, *files)
+        summary = self.apply(session, runner, budget, *read)
+        written = series.refresh(session, runner, budget, reading, where) if where else []
+        return summary | {"written": written}
 
     def apply(
         self,
@@ -75,20 +93,27 @@ class Update:
         reports: list[dict[str, Any]],
     ) -> dict[str, Any]:
         """Commit the change. The last three arguments are what `ingest.read` returns."""
-        held, dropped = session.manifest, self._dropped(session.manifest, manifest, reports)
-        remaining = tuple(each for each in manifest.granules if each.id not in dropped)
-        if not remaining:
+        held = session.manifest
+        unwanted, expired = self._dropped(held, manifest, reports)
+        dropped = unwanted | expired
+        if not any(each.id not in dropped for each in manifest.granules):
             raise InputError("That would leave the store with no observations; add a file too.")
-        session.place(
-            {source: place for source, place in moves.items() if place.name not in dropped}
+        # What is about to leave the window may first teach the tuning and the patterns.
+        teaching = expired if contents.columns(manifest).has_time else set()
+        gone = dropped - teaching
+        session.place({source: place for source, place in moves.items() if place.name not in gone})
+        session.manifest = replace(
+            manifest,
+            granules=tuple(each for each in manifest.granules if each.id not in gone),
+            retired={id: file for id, file in manifest.retired.items() if id not in unwanted},
         )
-        session.manifest = replace(manifest, granules=remaining)
         if self.advises and not held.granules:
             session.manifest = automatic.for_new_store(session.manifest, self.model)
-        how = self._refresh(session, runner, budget, manifest.granules)
-        before, now = (held.granules, held.choices), (remaining, session.manifest.choices)
-        if how == "unchanged" and now != before:
-            session.commit(session.manifest)
+        unlearns = bool(unwanted & held.retired.keys())
+        how = self._refresh(session, runner, budget, manifest.granules, teaching, unlearns)
+        now = session.manifest
+        if how == "unchanged" and (now.granules, now.choices) != (held.granules, held.choices):
+            session.commit(now)
         removed = [each.file for each in manifest.granules if each.id in dropped]
         changes = {"files": reports, "removed": removed, "refit": how}
         return (
@@ -99,53 +124,110 @@ class Update:
 
     def _dropped(
         self, before: Manifest, after: Manifest, reports: list[dict[str, Any]]
-    ) -> set[str]:
+    ) -> tuple[set[str], set[str]]:
+        """The ids of the granules that are removed or replaced, and of those outside the window."""
         arrived = {report["id"] for report in reports}
-        dropped = retention.named(before.granules, self.remove)
+        unwanted = retention.named(before, self.remove)
         if self.replace:
             names = {each.file for each in after.granules if each.id in arrived}
-            dropped |= {each.id for each in before.granules if each.file in names}
-        dropped -= arrived
-        if self.window:
-            dropped |= retention.expired(
-                [g for g in after.granules if g.id not in dropped], self.window
-            )
-        return dropped
+            unwanted |= {id for id, file in retention.files(before).items() if file in names}
+        unwanted -= arrived
+        rest = [each for each in after.granules if each.id not in unwanted]
+        return unwanted, retention.expired(rest, self.window) if self.window else set()
+
+    def _tune_if_due(
+        self, session: Session, runner: Runner, budget: Budget, choices: Choices, is_losing: bool
+    ) -> bool:
+        manifest = session.manifest
+        if self.retune:
+            fit.retune(session, runner, budget, choices, asked=True)
+            session.manifest = kept.kept_for_tune(session.manifest, choices, kept.how(manifest))
+            return True
+        is_first = manifest.fit is None and kept.settings_for(manifest, choices) is None
+        if is_due := (is_first and is_losing) or tune.is_outgrown(session, runner, budget, choices):
+            fit.retune(session, runner, budget, choices, asked=False)
+        return is_due
 
     def _refresh(
-        self, session: Session, runner: Runner, budget: Budget, known: Sequence[Granule]
+        self,
+        session: Session,
+        runner: Runner,
+        budget: Budget,
+        known: Sequence[Granule],
+        expired: set[str],
+        unlearns: bool,
     ) -> str:
         """Bring the fit up to date, and say how: "unchanged", "incremental" or "full"."""
         before, saved = session.manifest, session.manifest.fit
         manifest = session.manifest = automatic.reviewed(before)
         given, choices = self._given(manifest), automatic.settled(manifest, self.choices(manifest))
-        if self.retune:
-            fit.retune(session, runner, budget, choices, asked=True)
-            session.manifest = kept.kept_for_tune(session.manifest, choices, kept.how(manifest))
-        if self.retune or saved is None or manifest is not before or _differs(given, session):
+        retuned = self._tune_if_due(session, runner, budget, choices, bool(expired))
+        taught = bool(expired) and _retire(session, runner, budget, choices, expired)
+        if retuned or saved is None or manifest is not before or _differs(given, session):
             fit.fit(session, runner, budget, choices)
             return "full"
+        manifest = session.manifest
         _warn_of_pending(session)
         if given:
             session.manifest = kept.kept_for_fit(manifest, kept.of_fit(manifest).then(given))
-        if contents.is_current(manifest, saved):
+        if contents.is_current(manifest, saved) and not (unlearns or taught):
             return "unchanged"
-        old, _ = contents.fitted(session)
-        settings = (
-            replace(old.settings, sigma2_prior=None) if saved["default_prior"] else old.settings
+        return _follow(session, runner, budget, known, expired)
+
+
+def _retire(
+    session: Session, runner: Runner, budget: Budget, choices: Choices, expired: set[str]
+) -> bool:
+    """Drop the granules, once any patterns have learned them. Says whether any is newly retired."""
+    manifest, estimates = session.manifest, kept.estimates(session.manifest)
+    tuned = (
+        estimates.outcome if estimates and not choices.fixes_covariance else {}
+    ) | choices.values
+    retired = {}
+    if tuned.get("patterns") == "auto" or tune.is_provisional(session, runner, budget, choices):
+        fitted = contents.fitted(session)[0].settings.time_step if manifest.fit else None
+        fit.learn(
+            session, runner, budget, choices.get("transform"), tuned.get("time_step") or fitted
         )
-        held, had = {each.id for each in manifest.granules}, set(saved["granule_ids"])
-        added = [each for each in known if each.id in held - had]
-        removed = [each for each in known if each.id in had - held]
-        patched = _patch(session, runner, budget, settings, added, removed)
-        if patched:
-            fit.save(session, runner, *patched, settings)
-        else:
-            fit.fit_afresh(session, runner, budget, settings)
+        retired = {each.id: each.file for each in manifest.granules if each.id in expired}
+    granules = tuple(each for each in manifest.granules if each.id not in expired)
+    session.manifest = replace(manifest, granules=granules, retired=manifest.retired | retired)
+    if (
+        manifest.tuning
+        and contents.is_current(manifest, manifest.tuning)
+        and not contents.is_current(manifest, manifest.fit)
+    ):
+        tuning = manifest.tuning | {"granules": contents.fingerprint(session.manifest)}
+        session.manifest = replace(session.manifest, tuning=tuning)
+    return bool(retired.keys() - manifest.retired.keys())
+
+
+def _follow(
+    session: Session, runner: Runner, budget: Budget, known: Sequence[Granule], expired: set[str]
+) -> str:
+    """Fit the store's granules with the last fit's settings, as cheaply as can be."""
+    manifest, (old, _), saved = session.manifest, contents.fitted(session), session.manifest.fit
+    assert saved is not None
+    settings = replace(old.settings, sigma2_prior=None) if saved["default_prior"] else old.settings
+    held, had = {each.id for each in manifest.granules}, set(saved["granule_ids"])
+    added = [each for each in known if each.id in held - had]
+    removed = [each for each in known if each.id in had - held]
+    # The maps of steps that leave the window were better before, so they are not outdated.
+    timed = [each for each in added + removed if each.statistics.time and each.id not in expired]
+    changed = [each.times for each in timed]
+    if steps.timeline_for(session, runner, budget, settings):
+        fit.fit_afresh(session, runner, budget, settings, changed)
+        return "incremental"
+    can_patch = not contents.is_stepwise(manifest) and len(manifest.sensors) < 2 and added + removed
+    if patched := can_patch and _patch(session, runner, budget, settings, added, removed):
+        fit.save(session, runner, budget, *patched, settings, changed)
+    else:
+        fit.fit_afresh(session, runner, budget, settings, changed)
+    if not contents.is_stepwise(manifest):
         _warn_of_drift(
             old, contents.fitted(session)[0], sum(each.statistics.count for each in added)
         )
-        return "incremental" if patched else "full"
+    return "incremental" if patched else "full"
 
 
 def _differs(given: Mapping[str, Any], session: Session) -> bool:

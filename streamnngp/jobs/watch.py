@@ -2,6 +2,8 @@
 
 import json
 import logging
+import os
+import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -14,8 +16,9 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError, StreamNNGPError
 from streamnngp.jobs import choices as kept
-from streamnngp.jobs import ingest, predict, quality, sources
+from streamnngp.jobs import ingest, quality, series, sources, targets
 from streamnngp.jobs.interrupts import until_interrupted
+from streamnngp.jobs.predict import PLACEHOLDER
 from streamnngp.jobs.update import Update
 from streamnngp.options import defaults
 from streamnngp.options.commands import PollingOptions
@@ -27,6 +30,7 @@ logger = logging.getLogger("streamnngp")
 
 SET_ASIDE = "set-aside.json"
 _UNFINISHED = (".part", ".partial", ".tmp", ".crdownload", ".filepart", ".download", ".lock")
+_LABEL = r"\d{4}-\d\d-\d\d(T\d+)?"
 _SIDECARS = (".md5", ".sha1", ".sha256", ".aux.xml")
 
 _DEFAULTS = defaults(PollingOptions)
@@ -63,11 +67,18 @@ class Inbox:
         self._taken |= {path: self._since[path][0] for path in ready}
         return ready
 
+    def _is_ours(self, path: Path) -> bool:
+        """An ignored name with `{time}` stands for the file of any step."""
+        names = (
+            re.escape(str(each)).replace(re.escape(PLACEHOLDER), _LABEL) for each in self.ignored
+        )
+        return re.match(f"({'|'.join(names)})($|{re.escape(os.sep)})", str(path)) is not None
+
     def _files(self) -> Iterator[tuple[Path, Signature]]:
         for path in self.folder.glob(self.pattern):
             hidden = path.name.startswith((".", "~")) or path.name.endswith(_UNFINISHED + _SIDECARS)
             with suppress(OSError):  # it may vanish at any moment
-                if not hidden and path.is_file() and self.ignored.isdisjoint([path, *path.parents]):
+                if not hidden and path.is_file() and not self._is_ours(path):
                     yield path, (path.stat().st_size, path.stat().st_mtime_ns)
 
 
@@ -99,16 +110,13 @@ class Watch:
         """Refuses now what would otherwise set every file aside."""
         if not folder.is_dir():
             raise InputError(f"There is no folder {folder} to watch; make it, or check its name.")
-        if where and not ("out" in where and {"at", "grid", "like"} & set(where)):
-            raise InputError(
-                "A map needs both --out and one of --at, --grid and --like; add the other."
-            )
+        targets.check_complete(where)
         known = Manifest.read(store) if store.exists() and any(store.iterdir()) else Manifest()
         reading = quality.AUTOMATIC | sources.resolve((), reading)[1]
         if sources.reading_with(known, reading).value is None:
             raise InputError("A new store needs to know what to read; give --value NAME.")
         if known.granules:
-            ingest.prepare(known, [folder], reading)
+            ingest.check_options(known, reading)
         ours = {
             Path(each).resolve()
             for name, each in where.items()
@@ -146,8 +154,8 @@ class Watch:
                 session.note(SET_ASIDE, json.dumps(self.set_aside, indent=1))
             if self.where and session.manifest.fit:
                 reader = sources.reading_with(session.manifest, {})
-                predict.predict(session, runner, budget, reader, self.where)
-                logger.info("Wrote %s", self.where["out"])
+                for name in series.refresh(session, runner, budget, reader, self.where):
+                    logger.info("Wrote %s", name)
         self.batches += 1
 
     def _add(self, session: Session, runner: Runner, budget: Budget, files: list[Path]) -> bool:

@@ -11,21 +11,21 @@ from typing import Any
 
 from streamnngp.errors import InputError
 from streamnngp.models.registry import MODELS
-from streamnngp.models.settings import DEFAULTS, Settings, parameter_names
+from streamnngp.models.settings import DEFAULTS, WITHOUT_PATTERNS, Settings, parameter_names
 from streamnngp.numerics import kernels
 from streamnngp.numerics.kernels import parameters_of
 from streamnngp.options import checked, checks, flag_of
 from streamnngp.options.model import ModelOptions
 
 # The options that tuning estimates. The first kind gives the second kind its meaning.
-FORM = ("kernel", "smoothness", "anisotropy", "trend", "transform")
+FORM = ("kernel", "smoothness", "anisotropy", "trend", "transform", "patterns")
 NUMBERS = (
     *(name for name in kernels.PARAMETERS if name not in FORM),
     *("delta2", "time_scale", "sigma2_prior"),
 )
 # Tuning estimates these too, but only when it may also estimate phi or delta2.
-EXTRAS = ("variance", "noise", "far_field")
-ESTIMATED = FORM + NUMBERS + EXTRAS
+EXTRAS = ("variance", "noise", "far_field", "patterns", "time_step", "nearby_steps")
+ESTIMATED = tuple(dict.fromkeys(FORM + NUMBERS + EXTRAS))
 # Stands in for models that sample phi and delta2 or have no use for them, and in early checks.
 PLACEHOLDERS = {"phi": 1.0, "delta2": 0.1}
 # The kernel that is meant when one of its parameters is given without it.
@@ -128,6 +128,9 @@ class Estimates:
         model, noise = MODELS[choices.get("model")], outcome["noise"] or DEFAULTS["noise"]
         # Under heavy tails, the numbers come from the data without its outliers.
         suits = model.takes("noise", noise) and given.get("noise", noise) == noise
+        # Under patterns, they are for what the patterns leave.
+        if outcome["patterns"] == "auto" and given.get("patterns") != "auto":
+            suits &= model.takes("patterns", "auto") and not given.keys() & WITHOUT_PATTERNS
         if not (suits or choices.fixes_covariance):
             return False
         if not self.asked:  # they serve only a fit that would have made the same estimates
@@ -161,6 +164,7 @@ def resolve(choices: Choices, estimates: Estimates | None, has_time: bool) -> Se
     elif choices.values.keys() < choices.given.keys():
         return None
     options = _starts(choices) | estimated | choices.values
+    has_time &= options.get("patterns") != "auto"
     needed = parameter_names(options.get("kernel", DEFAULTS["kernel"]), has_time)
     return Settings.of(options) if options.keys() >= set(needed) else None
 

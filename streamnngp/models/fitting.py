@@ -7,18 +7,21 @@ from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
 from streamnngp.models.design import Design
 from streamnngp.models.far_field import FarField
+from streamnngp.models.interface import Chunks
 from streamnngp.models.observation_models import NormalNoise
 from streamnngp.models.observations import Observations
 from streamnngp.models.registry import MODELS, model_of
-from streamnngp.models.settings import Settings
+from streamnngp.models.settings import DEFAULTS, Settings
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.numerics.metric import Metric, anisotropy_stretch
+from streamnngp.options import flag_of
+from streamnngp.options.model import TIME_OPTIONS
 
 
 def specify(data: Observations, settings: Settings) -> Specification:
     """Fill in the defaults that depend on the data, and refuse what cannot be fitted."""
     count, kernel = data.statistics.count, settings.kernel
-    noise = NormalNoise.for_data(data.statistics, settings.transform)
+    noise = NormalNoise.for_data(data.statistics, settings.transform, data.calibration)
     design = Design.for_data(data, settings.trend, noise.logarithmic, settings.beta_prior is None)
     if settings.far_field == "level":
         sd = design.residual_variance**0.5
@@ -45,8 +48,11 @@ def specify(data: Observations, settings: Settings) -> Specification:
 
 
 def metric_for(data: Observations, settings: Settings) -> Metric:
-    if settings.time_scale is not None and not data.has_time:
-        raise InputError("--time-scale needs times; ingest into a new store with --time NAME.")
+    for name in () if data.has_time else TIME_OPTIONS:
+        if getattr(settings, name) != DEFAULTS[name]:
+            raise InputError(
+                f"{flag_of(name)} needs times; ingest into a new store with --time NAME."
+            )
     stretch = None
     if settings.anisotropy is not None and settings.anisotropy[0] != 1:
         if len(data.coordinate_names) != 2:
@@ -69,7 +75,11 @@ def check_capacity(spec: Specification, budget: Budget) -> None:
 
 
 def fit_model(work: Workspace, spec: Specification, data: Observations) -> Fit:
-    model, chunks = model_of(spec), spec.chunks(data.chunks)
+    return fit_rows(work, spec, spec.chunks(data.chunks))
+
+
+def fit_rows(work: Workspace, spec: Specification, chunks: Chunks) -> Fit:
+    model = model_of(spec)
     if model.task_bytes(spec):
         check_capacity(spec, work.budget)
         work = replace(work, budget=replace(work.budget, tile_size=spec.observations))

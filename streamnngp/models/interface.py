@@ -68,6 +68,8 @@ class Model(ABC):
     def takes(self, option: str, value: Any) -> bool:
         if (option, value) in (("variance", "local"), ("noise", "student")):
             return self.can_adapt
+        if (option, value) == ("patterns", "auto") or (option == "nearby_steps" and value != "all"):
+            return self.is_joint
         if (option, value) == ("far_field", "level"):
             return not self.is_sampled
         return self.is_sampled or option not in SAMPLER_OPTIONS

@@ -17,11 +17,12 @@ from streamnngp.engine.runners import run_each
 from streamnngp.engine.search import nearest_to_targets
 from streamnngp.engine.survey import factors_at
 from streamnngp.engine.system import System
-from streamnngp.engine.tiling import Rows, Tiling
+from streamnngp.engine.tiling import Chunk, Rows, Tiling
 from streamnngp.engine.workspace import Workspace
+from streamnngp.models import adapting
 from streamnngp.models.latent import algorithm_1
 from streamnngp.models.prediction import Predictor
-from streamnngp.models.specification import Reader, Specification
+from streamnngp.models.specification import Fit, Reader, Specification
 from streamnngp.records import Batch
 from streamnngp.storage.shelves import Shelf
 
@@ -51,9 +52,30 @@ def joint_predictor(
     pooled = Pooled(shelf, shelf, shelf.get("field/index")["scatter"])
     graph = graph_with_targets(work, fit.changed(draws=draws.stop), pooled, targets, count)
     refit = algorithm_1(system := System(work, graph), fit.changed(draws=0), [])
-    made = draws.start if len(refit.errors) <= _WELL_PRECONDITIONED else draws.stop
+    return Predictor(with_draws(system, refit, draws), work.shelf, stated_beta=fit.posterior.beta)
+
+
+def with_draws(system: System, fit: Fit, draws: range) -> Fit:
+    made = draws.start if len(fit.errors) <= _WELL_PRECONDITIONED else draws.stop
     system.draw(made, fit.settings.seed)
-    return Predictor(refit.changed(draws=made), work.shelf, stated_beta=fit.posterior.beta)
+    return fit.changed(draws=made)
+
+
+def graph_of_rows(
+    work: Workspace,
+    aside: Workspace,
+    spec: Specification,
+    chunks: Sequence[Chunk],
+    targets: Sequence[Reader],
+    count: int,
+) -> NeighborGraph:
+    """For observations that have not been fitted. Any survey of them is made `aside`."""
+    if not spec.settings.adapts:
+        return spec.graph(work, [*chunks, *(partial(nodes, spec, read) for read in targets)], count)
+    adapting.tile(aside, spec, chunks)
+    totals = adapting.adapt(aside, spec.settings, chunks)
+    pooled = Pooled(aside.shelf, aside.scratch, totals.scatter)
+    return graph_with_targets(work, spec, pooled, targets, count)
 
 
 def graph_with_targets(

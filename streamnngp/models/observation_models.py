@@ -9,11 +9,12 @@ and solves again from the last solution.
 """
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
 from streamnngp.errors import InputError
+from streamnngp.models.observations import ONE_SENSOR, Calibration
 from streamnngp.records import Batch
 from streamnngp.storage.statistics import Statistics
 
@@ -30,6 +31,10 @@ class ObservationModel(Protocol):
     def logarithmic(self) -> bool:
         """Whether the signal is the logarithm of what predictions report."""
 
+    @property
+    def calibration(self) -> Calibration:
+        """How the sensors compare."""
+
     def working(self, batch: Batch, signal: np.ndarray | None = None) -> Working:
         """For observations, given the signal at each. Before the first solve it is None."""
 
@@ -45,9 +50,17 @@ class NormalNoise:
 
     logarithmic: bool
     typical_variance: float  # the stated error variance that has weight 1
+    calibration: Calibration = ONE_SENSOR
 
     @classmethod
-    def for_data(cls, statistics: Statistics, transform: str) -> "NormalNoise":
+    def from_json(cls, content: dict[str, Any]) -> "NormalNoise":
+        calibration = Calibration(*map(tuple, content.get("calibration", ())))
+        return cls(content["logarithmic"], content["typical_variance"], calibration)
+
+    @classmethod
+    def for_data(
+        cls, statistics: Statistics, transform: str, calibration: Calibration
+    ) -> "NormalNoise":
         log, least = transform == "log", statistics.variables.low[0]
         if log and least <= 0:
             raise InputError(
@@ -58,17 +71,23 @@ class NormalNoise:
         typical = float(stated.mean[column])
         if stated.low[column] < stated.high[column]:  # rounded, so that new data seldom moves it
             typical = float(f"{typical**0.5:.2g}") ** 2
-        return cls(log, typical)
+        return cls(log, typical, calibration)
 
     def working(self, batch: Batch, signal: np.ndarray | None = None) -> Working:
         assert batch.value is not None
-        return Working(self.weight(batch), np.log(batch.value) if self.logarithmic else batch.value)
+        response = np.log(batch.value) if self.logarithmic else batch.value
+        if batch.sensor is not None and self.calibration.biases:
+            response = response - np.take(self.calibration.biases, batch.sensor)
+        return Working(self.weight(batch), response - (0 if batch.offset is None else batch.offset))
 
     def weight(self, batch: Batch) -> np.ndarray:
         """1 for a row that states no error."""
         sd = batch.noise_sd
         if sd is not None and self.logarithmic:
             sd = None if batch.value is None else sd / batch.value
-        if sd is None:
-            return np.ones(len(batch))
-        return np.where(sd > 0, self.typical_variance / sd**2, 1.0)
+        weight = np.ones(len(batch))
+        if sd is not None:
+            np.divide(self.typical_variance, sd**2, out=weight, where=sd > 0)
+        if batch.sensor is not None and self.calibration.precisions:
+            weight *= np.take(self.calibration.precisions, batch.sensor)
+        return weight

@@ -1,12 +1,23 @@
 """Observations as the models take them: in chunks that any task can read."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from streamnngp.records import Batch
 from streamnngp.storage.statistics import Statistics
+
+
+class Calibration(NamedTuple):
+    """How the sensors compare, by their numbers. Both are empty if there is only one."""
+
+    biases: tuple[float, ...] = ()  # of the response
+    precisions: tuple[float, ...] = ()  # multiply the weights
+
+
+ONE_SENSOR = Calibration()
 
 
 @dataclass(frozen=True)
@@ -17,6 +28,7 @@ class Observations:
     coordinate_names: tuple[str, ...]
     covariate_names: tuple[str, ...]
     granule_sizes: tuple[int, ...] = ()  # in the order in which the chunks hold them
+    calibration: Calibration = ONE_SENSOR
 
     @property
     def center(self) -> np.ndarray:
@@ -24,8 +36,27 @@ class Observations:
         return self.statistics.variables.mean[2 + len(self.covariate_names) :]
 
     @property
+    def extent(self) -> float:
+        """The diagonal of the box around the embedded points."""
+        moments, d = self.statistics.variables, len(self.center)
+        return float(np.linalg.norm(moments.high[-d:] - moments.low[-d:]))
+
+    @property
     def has_time(self) -> bool:
         return self.statistics.time is not None
+
+    def part(self, chunks: Sequence[Callable[[], Batch]], count: int) -> "Observations":
+        """So many of the rows, which are taken to have the statistics of all."""
+        moments = self.statistics.variables
+        moments = moments._replace(size=count, scatter=moments.covariance * count)
+        statistics = replace(self.statistics, variables=moments)
+        return replace(self, chunks=chunks, statistics=statistics, granule_sizes=())
+
+    def holding(self, batch: Batch) -> "Observations":
+        """Other rows of the same kind, which get the weights that they would have among these."""
+        statistics = Statistics.of(batch, self.geometry)
+        statistics = replace(statistics, noise_variance=self.statistics.noise_variance)
+        return replace(self, chunks=[lambda: batch], statistics=statistics, granule_sizes=())
 
     @classmethod
     def of(cls, batch: Batch, geometry: str = "plane") -> "Observations":

@@ -16,6 +16,9 @@ def score_batch(predictor: Predictor, batch: Batch) -> dict[str, float]:
     """Each score's sum over the batch."""
     values, fit = batch.value, predictor.fit
     assert values is not None
+    if batch.sensor is not None and (biases := fit.observation_model.calibration.biases):
+        bias = np.take(biases, batch.sensor)
+        values = values / np.exp(bias) if fit.logarithmic else values - bias
     response = predictor.of_response(replace(batch, value=None))
     predicted = predictor.limited(predictor.untransformed(response))
     errors = values - predicted["mean" if "mean" in predicted else "median"]

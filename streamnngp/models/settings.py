@@ -10,6 +10,7 @@ from streamnngp.options import defaults
 from streamnngp.options.model import ModelOptions
 
 DEFAULTS = defaults(ModelOptions)
+WITHOUT_PATTERNS = ("time_scale", "nearby_steps")  # the options that patterns have no use for
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,9 @@ class Settings:
     model: str = DEFAULTS["model"]
     anisotropy: tuple[float, float] | None = None  # ratio, angle
     time_scale: float | None = None
+    patterns: str = DEFAULTS["patterns"]
+    time_step: str | None = None
+    nearby_steps: int | None = None  # None for all
     transform: str = DEFAULTS["transform"]
     limits: tuple[float | None, float | None] | None = None
     variance: str = DEFAULTS["variance"]
@@ -46,6 +50,10 @@ class Settings:
     def of(cls, options: Mapping[str, Any]) -> "Settings":
         """From checked options. Parameters that their kernel does not have are left out."""
         given = {name: value for name, value in options.items() if value is not None}
+        if given.get("nearby_steps") == "all":
+            del given["nearby_steps"]
+        if given.get("patterns") == "auto":  # a step is then one time, and stands alone
+            given = {name: given[name] for name in given.keys() - WITHOUT_PATTERNS}
         kernel = kernel_named(given.pop("kernel", DEFAULTS["kernel"]), given)
         return cls(kernel, **{name: given[name] for name in given.keys() - kernels.PARAMETERS})
 
@@ -58,6 +66,10 @@ class Settings:
     def adapts(self) -> bool:
         """Whether the variance or the weights are learned from the residuals."""
         return self.variance == "local" or self.noise == "student"
+
+    @property
+    def has_patterns(self) -> bool:
+        return self.patterns == "auto"
 
     def changed(self, **options: Any) -> "Settings":
         return self.of(self.options() | options)

@@ -125,7 +125,7 @@ class Fit(Specification):
             "settings": Settings.of(checked(content["settings"], ModelOptions)),
             "metric": Metric(**content["metric"]),
             "design": Design.from_json(content["design"]),
-            "observation_model": NormalNoise(**content["observation_model"]),
+            "observation_model": NormalNoise.from_json(content["observation_model"]),
             "posterior": Posterior(np.array(beta), np.array(root), shape, scale),
         }
         return cls(**content | nested)

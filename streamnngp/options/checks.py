@@ -12,6 +12,7 @@ from typing import Any
 from streamnngp.errors import InputError
 
 Check = Callable[[str, Any], Any]
+MONTH = "1mo"
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
@@ -137,6 +138,18 @@ def duration(option: str, value: Any) -> float:
     if not 0 < seconds < math.inf:
         raise InputError(f"{option} cannot be {value}; give a duration such as 8d, 36h or 90min.")
     return seconds
+
+
+def time_step(option: str, value: Any) -> str:
+    """A duration in its largest whole unit, or a calendar month."""
+    if str(value).strip().lower() in (MONTH, "month", "1month"):
+        return MONTH
+    if (seconds := duration(option, value)) < 1 or seconds % 1:
+        raise InputError(
+            f"{option} cannot be {value}; give whole seconds, as in 1d, 6h or {MONTH}."
+        )
+    unit = next(each for each in ("d", "h", "min", "s") if seconds % _SECONDS[each] == 0)
+    return f"{int(seconds // _SECONDS[unit])}{unit}"
 
 
 def size(option: str, value: int | str) -> int:

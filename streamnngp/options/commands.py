@@ -108,7 +108,7 @@ class ChangeOptions(WindowOptions, total=False):
     retune: Annotated[bool | None, Option("", "Estimate the parameters again.")]
 
 
-class UpdateOptions(ChangeOptions, ReadingOptions, FitOptions, total=False):
+class UpdateOptions(ChangeOptions, TargetOptions, ReadingOptions, FitOptions, total=False):
     pass
 
 

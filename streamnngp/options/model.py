@@ -1,6 +1,7 @@
 """The options that define a model, and those that say how to tune it."""
 
 from collections.abc import Iterable, Sequence
+from datetime import timedelta
 from typing import Annotated, Any, TypedDict
 
 from streamnngp.errors import InputError
@@ -15,6 +16,7 @@ Numbers = str | Sequence[float] | None
 MAX_DRAWS = 100_000
 DELTA2_RANGE = (1e-12, 1e12)
 TUNING_METHODS = ("auto", "cv", "likelihood", "variogram")
+TIME_OPTIONS = ("time_scale", "patterns", "time_step", "nearby_steps")
 PARAMETERS = (*kernels.PARAMETERS, "delta2", "anisotropy", "time_scale")  # of the covariance
 _LONGEST_GRID = 1000
 _MODELS = ("latent", "response", "gp", "linear")
@@ -50,6 +52,14 @@ def _limits(option: str, value: Any) -> tuple[float | None, float | None] | str:
     if low is not None and high is not None and low >= high:
         raise InputError(f"{option} cannot be {value}; give LOW,HIGH with LOW below HIGH.")
     return low, high
+
+
+def _nearby_steps(option: str, value: Any) -> int | str:
+    return (
+        "all"
+        if isinstance(value, str) and value == "all"
+        else checks.integer(option, value, 0, 1000)
+    )
 
 
 def _inverse_gamma(option: str, value: Any) -> tuple[float, float]:
@@ -173,6 +183,34 @@ class ModelOptions(TypedDict, total=False):
     time_scale: Annotated[
         float | None,
         Option("DISTANCE", "The distance that one day counts as.", positive, otherwise="tuned"),
+    ]
+    patterns: Annotated[
+        str | None,
+        Option(
+            "NAME",
+            "auto maps each step of time with the help of patterns that the other steps show.",
+            choices=("auto", "none"),
+            default="none",
+            otherwise="tuned, or none if `phi` and `delta2` are given",
+        ),
+    ]
+    time_step: Annotated[
+        str | timedelta | None,
+        Option(
+            "SPAN",
+            "What counts as one time, from midnight UTC, such as 1d, 6h or 1mo.",
+            checks.time_step,
+            otherwise="the data's own step, or else 1d",
+        ),
+    ]
+    nearby_steps: Annotated[
+        int | str | None,
+        Option(
+            "N|all",
+            "Without patterns, fit each step to the observations of this many on each side.",
+            _nearby_steps,
+            otherwise="tuned, or all if `phi` and `delta2` are given",
+        ),
     ]
     transform: Annotated[
         str | None,

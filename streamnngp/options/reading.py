@@ -103,6 +103,14 @@ class FileOptions(CoordinateOptions, total=False):
 
 
 class ReadingOptions(FileOptions, total=False):
+    sensor: Annotated[
+        str | None,
+        Option(
+            "NAME",
+            "The instrument that made these files. Each remembers its own reading options, and "
+            "gets its own bias and noise.",
+        ),
+    ]
     profile: Annotated[
         str | None,
         Option(

@@ -3,7 +3,7 @@
 import os
 from typing import TYPE_CHECKING, Annotated, TypedDict, Union
 
-from streamnngp.options import checks
+from streamnngp.options import checks, instants
 from streamnngp.options.checks import anything, positive
 from streamnngp.options.model import Numbers
 from streamnngp.options.option import Option
@@ -30,9 +30,9 @@ class PlaceOptions(TypedDict, total=False):
     when: Annotated[
         str | None,
         Option(
-            "DATE",
-            "The time to predict at.",
-            checks.moment,
+            "DATE|START/END/STEP",
+            "The time to predict at, or a range of them, as in 2024-06-01/2024-06-30/1d.",
+            instants.checked,
             otherwise="the times in the `at` file, or else the latest observed",
         ),
     ]
@@ -59,7 +59,12 @@ class PlaceOptions(TypedDict, total=False):
 class TargetOptions(PlaceOptions, total=False):
     out: Annotated[
         str | os.PathLike[str] | None,
-        Option("FILE", "The file to write: .nc, .zarr, .csv, .parquet or .tif.", checks.path),
+        Option(
+            "FILE",
+            "The file to write: .nc, .zarr, .csv, .parquet or .tif. With {time} in its name, "
+            "there is one for each step.",
+            checks.path,
+        ),
     ]
 
 

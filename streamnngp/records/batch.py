@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -20,9 +20,11 @@ class Batch:
     coordinates: np.ndarray  # (n, d); longitude then latitude, in degrees, if geographic
     covariates: np.ndarray  # (n, p), p >= 0
     value: np.ndarray | None = None  # (n,)
-    noise_sd: np.ndarray | None = None  # (n,), positive
+    noise_sd: np.ndarray | None = None  # (n,), positive, or 0 where a sensor states none
     dropped: Mapping[str, int] = field(default_factory=dict)  # rows left out, by reason
     time: np.ndarray | None = None  # (n,), seconds since 1970 UTC
+    sensor: np.ndarray | None = None  # (n,), integers, in a store that has several
+    offset: np.ndarray | None = None  # (n,), a known part of the response, which no model sees
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -38,3 +40,11 @@ class Batch:
 
     def take(self, rows: np.ndarray) -> Batch:
         return Batch(**{name: each[rows] for name, each in self.arrays().items()})
+
+    @staticmethod
+    def joined(parts: Sequence[Batch]) -> Batch:
+        arrays = [part.arrays() for part in parts]
+        joined: dict[str, Any] = {
+            name: np.concatenate([each[name] for each in arrays]) for name in arrays[0]
+        }
+        return Batch(**joined)

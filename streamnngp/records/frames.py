@@ -31,6 +31,19 @@ class Frame:
     shape: tuple[int, int] | None = None
     axes: tuple[np.ndarray, np.ndarray] | None = None
     crs: str | None = None  # WKT, for projected coordinates whose file names one
+    # Seconds since 1970: (t,) if all the targets come again for each, or () for a single time.
+    times: np.ndarray | None = None
+    length: int | None = None  # of a table; needed only with `times`
+
+    @property
+    def size(self) -> int | None:
+        """How many targets there are at one time, if that is known."""
+        return self.shape[0] * self.shape[1] if self.shape else self.length
+
+    @property
+    def steps(self) -> tuple[int, ...]:
+        """The shape that time adds."""
+        return () if self.times is None else self.times.shape
 
 
 @dataclass(frozen=True)

@@ -33,7 +33,10 @@ def notes_on_maps(findings: Findings) -> Iterator[str]:
         yield f"Predictions are a slice at the mean of {', '.join(further)}; observations are all."
     if store["time"]:
         latest = datetime.fromisoformat(store["time"][1])
-        yield f"Predictions are for {latest:%Y-%m-%d %H:%M} UTC; observations are of all times."
+        which = "that step" if findings.fit["steps"] else "all times"
+        yield f"Predictions are for {latest:%Y-%m-%d %H:%M} UTC; observations are of {which}."
+    if findings.fit["patterns"] == "auto":
+        yield "The kernel, and the checks below, are of what the other steps' patterns leave."
 
 
 def _about_fit(findings: Findings) -> Iterator[str]:

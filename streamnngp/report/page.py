@@ -62,6 +62,8 @@ def _parameters(fit: dict[str, Any]) -> Iterator[tuple[str, str, Any]]:
     """Each one's name, meaning, and summary or fixed value."""
     for name, summary in fit["beta"].items():
         yield name, "A coefficient", summary
+    for name, sensor in list(fit["sensors"].items())[1:]:
+        yield name, f"A sensor's bias; its noise has sd {sensor['noise_sd']:.3g}", sensor["bias"]
     options = declared(ModelOptions)
     meanings = {name: re.split(r"[.:] |, as in|\.$", options[name].help)[0] for name in PARAMETERS}
     for name, meaning in (_VARIANCES | meanings).items():

@@ -3,10 +3,10 @@
 import hashlib
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -109,13 +109,27 @@ def _whole_chunks(tables: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         yield np.concatenate(held, axis=1)
 
 
-def read_spans(columns: Columns, ranges: Iterable[tuple[Path, range]]) -> Batch:
-    """Read a range of rows from each of several granules, as one batch."""
-    parts = [_read(folder, columns, rows) for folder, rows in ranges]
-    return columns.join([np.concatenate(each) for each in zip(*parts, strict=True)])
+class Span(NamedTuple):
+    """Some rows of a granule."""
+
+    folder: Path
+    columns: Columns
+    rows: range
+    sensor: int | None = None  # if the store has several
 
 
-def _read(folder: Path, columns: Columns, rows: range) -> list[np.ndarray]:
+def read_spans(spans: Iterable[Span], has_noise: bool) -> Batch:
+    """As one batch. If it `has_noise`, that is 0 for a sensor that states none."""
+    parts = []
+    for folder, columns, rows, sensor in spans:
+        part = columns.join(read_arrays(folder, columns.arrays(), rows))
+        if has_noise and part.noise_sd is None:
+            part = replace(part, noise_sd=np.zeros(len(rows)))
+        parts.append(part if sensor is None else replace(part, sensor=np.full(len(rows), sensor)))
+    return parts[0] if len(parts) == 1 else Batch.joined(parts)
+
+
+def read_arrays(folder: Path, names: Iterable[str], rows: range) -> list[np.ndarray]:
     import zarr
 
     damaged = InputError(
@@ -123,7 +137,7 @@ def _read(folder: Path, columns: Columns, rows: range) -> list[np.ndarray]:
     )
     try:
         group = zarr.open_group(folder, mode="r")
-        arrays = [np.asarray(group[name][rows.start : rows.stop]) for name in columns.arrays()]  # type: ignore[index]
+        arrays = [np.asarray(group[name][rows.start : rows.stop]) for name in names]  # type: ignore[index]
     except _READ_ERRORS as error:
         raise damaged from error
     if any(len(array) != len(rows) or np.isnan(array).any() for array in arrays):

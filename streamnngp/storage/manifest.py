@@ -2,7 +2,7 @@
 
 import json
 from contextlib import suppress
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -26,12 +26,20 @@ class Granule:
     dropped: dict[str, int]
     statistics: Statistics
     acquired: float | None = None  # seconds since 1970, if the file's metadata says
+    sensor: int = 0  # its place among the manifest's sensors
 
     @property
     def end(self) -> float | None:
         """When it was last observed."""
         times = self.statistics.time
         return self.acquired if times is None else float(times.high[0])
+
+    @property
+    def times(self) -> tuple[float, float]:
+        """The first and the last, in a store that has times."""
+        times = self.statistics.time
+        assert times is not None
+        return float(times.low[0]), float(times.high[0])
 
     def to_json(self) -> dict[str, Any]:
         return vars(self) | {"statistics": self.statistics.to_json()}
@@ -40,10 +48,8 @@ class Granule:
     def from_json(cls, content: dict[str, Any]) -> "Granule":
         if not content["id"].isalnum():
             raise ValueError("a granule's id is not a plain name")
-        statistics = Statistics.from_json(content["statistics"])
-        return cls(
-            content["id"], content["file"], content["dropped"], statistics, content["acquired"]
-        )
+        parsed: dict[str, Any] = {"statistics": Statistics.from_json(content["statistics"])}
+        return cls(**content | parsed)
 
 
 @dataclass(frozen=True)
@@ -57,13 +63,24 @@ class Manifest:
     tuning: dict[str, Any] | None = None
     fit: dict[str, Any] | None = None
     choices: dict[str, Any] = field(default_factory=dict)  # the options given, by command
+    sensors: dict[str, Any] = field(default_factory=dict)  # how each reads, by name, if any has one
+    retired: dict[str, str] = field(default_factory=dict)  # files, by id, that only patterns recall
     format: int = FORMAT  # of the file that it was read from
 
     @cached_property
     def statistics(self) -> Statistics:
         # In a fixed order, so that not even rounding depends on the order of ingestion.
         granules = sorted(self.granules, key=lambda granule: granule.id)
-        return Statistics.merged(granule.statistics for granule in granules)
+        merged, first = Statistics.merged(each.statistics for each in granules), self.first_sensor
+        if all(each.sensor == first for each in granules):
+            return merged
+        own = Statistics.merged(each.statistics for each in granules if each.sensor == first)
+        return replace(merged, noise_variance=own.noise_variance)  # the others' are relative to it
+
+    @property
+    def first_sensor(self) -> int:
+        """Of those that have observations."""
+        return min(granule.sensor for granule in self.granules)
 
     def dumps(self) -> str:
         content = {each.name: getattr(self, each.name) for each in fields(self)}

@@ -14,8 +14,9 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import psutil
 from filelock import FileLock, Timeout
@@ -44,6 +45,7 @@ class Session:
     root: Path
     manifest: Manifest
     scratch: Path
+    drafts: dict[str, Any] = field(default_factory=dict)  # work that later stages may reuse
 
     def folder(self, name: str) -> Path:
         """A new, empty scratch folder."""

@@ -8,6 +8,7 @@ The second objective adds the log score of predictions across gaps, and counts b
 Those predictions use the beta and sigma2 that a fit would find, so it judges a fit's intervals.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -42,7 +43,7 @@ class Estimate(NamedTuple):
         ]
 
 
-class _Terms(NamedTuple):
+class Terms(NamedTuple):
     """An objective at one point. The arrays have the likelihood's rows, the repeats, the gaps'."""
 
     loss: float
@@ -77,7 +78,7 @@ class Objective:
         held = len(self.gaps.rows) if self.gaps else 0
         return np.r_[self.counts, np.full(held, self.counts.sum() / max(held, 1))]
 
-    def terms(self, settings: Settings) -> _Terms:
+    def terms(self, settings: Settings) -> Terms:
         whole = self.sample.whole
         embedded, time = self.data.points[:, : len(whole.center)], self.data.points[:, -1]
         points = metric_for(whole, settings).place(embedded, time)
@@ -100,7 +101,7 @@ class Objective:
                 count * np.mean(np.log(sigma2 * variances) + misses**2 / (sigma2 * variances)) / 2
             )
             errors, logs = np.r_[errors, misses], np.r_[logs, np.log(variances)]
-        return _Terms(loss, best, sigma2, errors, logs + np.log(sigma2))
+        return Terms(loss, best, sigma2, errors, logs + np.log(sigma2))
 
     def gap_crps(self, settings: Settings) -> float:
         terms, first = self.terms(settings), len(self.counts)
@@ -108,7 +109,7 @@ class Objective:
             normal_crps(terms.errors[first:], np.exp(terms.log_variances[first:] / 2)).mean()
         )
 
-    def _slope(self, here: _Terms, nearby: list[_Terms]) -> tuple[np.ndarray, np.ndarray]:
+    def _slope(self, here: Terms, nearby: list[Terms]) -> tuple[np.ndarray, np.ndarray]:
         """The loss's gradient and the Fisher information, from a step along each coordinate."""
         gradient = np.array([each.loss - here.loss for each in nearby]) / _STEP
         spread = np.array([each.log_variances - here.log_variances for each in nearby]) / _STEP
@@ -117,14 +118,17 @@ class Objective:
         importance = self._importance
         return gradient, (spread * importance) @ spread.T / 2 + (shift * importance) @ shift.T
 
-    def optimize(self, parameters: Parameters) -> Estimate:
-        """Fisher scoring, within a step length that shrinks whenever a step fails."""
-        (low, high), vector = parameters.box(), parameters.initial()
-        here, longest = self.terms(parameters.settings(vector)), _LONGEST_STEP
+    def descend(
+        self,
+        terms_at: Callable[[np.ndarray], Terms],
+        vector: np.ndarray,
+        low: np.ndarray,
+        high: np.ndarray,
+    ) -> tuple[np.ndarray, Terms]:
+        """Fisher scoring in a box, within a step length that shrinks whenever a step fails."""
+        here, longest = terms_at(vector), _LONGEST_STEP
         for _ in range(_MAX_STEPS if len(vector) else 0):
-            nearby = [
-                self.terms(parameters.settings(vector + _STEP * e)) for e in np.eye(len(vector))
-            ]
+            nearby = [terms_at(vector + _STEP * axis) for axis in np.eye(len(vector))]
             gradient, information = self._slope(here, nearby)
             if not np.isfinite(information).all():
                 break
@@ -133,14 +137,20 @@ class Objective:
             for _ in range(_MAX_RETRIES):
                 step = np.zeros(len(vector))
                 step[free] = _damped_step(gradient[free], information[np.ix_(free, free)], longest)
-                trial = np.clip(vector + step, low, high)
-                there = self.terms(parameters.settings(trial))
+                there = terms_at(trial := np.clip(vector + step, low, high))
                 if there.loss < here.loss:
                     vector, here, longest = trial, there, min(2 * longest, _LONGEST_STEP)
                     break
                 longest = np.abs(step).max() / 3
             if before - here.loss < _GAIN * self.counts.sum():
                 break
+        return vector, here
+
+    def optimize(self, parameters: Parameters) -> Estimate:
+        low, high = parameters.box()
+        vector, here = self.descend(
+            lambda each: self.terms(parameters.settings(each)), parameters.initial(), low, high
+        )
         harmless = np.isin(parameters.names(), parameters.harmless_at_least())
         stuck = np.array(parameters.names())[(vector <= low) & ~harmless | (vector >= high)]
         kept = (len(self.counts) - 1) / self.counts[:-1].sum()  # the evidence is of these alone

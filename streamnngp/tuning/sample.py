@@ -82,9 +82,7 @@ class Sample:
 
     @property
     def extent(self) -> float:
-        """The diagonal of the box around all the data."""
-        moments, d = self.whole.statistics.variables, len(self.whole.center)
-        return float(np.linalg.norm(moments.high[-d:] - moments.low[-d:]))
+        return self.whole.extent
 
 
 def affordable_size(budget: Budget, copies: int = 1) -> int:

@@ -58,11 +58,10 @@ def tune(
             "All the observations are at one location, so there is no spatial pattern to tune on; "
             "add other locations, or give --phi and --delta2."
         )
-    points = sample.points
-    locations = len(np.unique(location_keys(points)))
-    tuner = Tuner(sample, choices, method, spacing(points) if locations > 1 else sample.extent)
-    base = Settings.of({"phi": 6 / sample.extent, "delta2": 0.1, "time_scale": _time_scale(tuner)})
-    guess = tuner.starting(base, checked.settings.kernel.name)
+    locations = len(np.unique(location_keys(sample.points)))
+    apart = spacing(sample.points) if locations > 1 else sample.extent
+    tuner = Tuner(sample, choices, method, apart)
+    guess = first_guess(tuner)
     if locations < _LEAST_LOCATIONS or checked.design.is_exact:
         cause = (
             f"{locations} locations are too few"
@@ -84,11 +83,16 @@ def tune(
     return replace(tuning, settings=settings, reasons=verdict.reasons + tuning.reasons)
 
 
+def first_guess(tuner: Tuner) -> Settings:
+    base = {"phi": 6 / tuner.sample.extent, "delta2": 0.1, "time_scale": _time_scale(tuner)}
+    return tuner.starting(Settings.of(base), tuner.choices.get("kernel"))
+
+
 def _estimate(runner: Runner, tuner: Tuner, guess: Settings, tries_local: bool) -> Tuning:
     sample = tuner.sample
     if "time_scale" in tuner.free(guess):
         with runner.progress.stage("likelihood"):
-            guess = replace(guess, time_scale=_settle_time_scale(tuner, guess))
+            guess = replace(guess, time_scale=settle_time_scale(tuner, guess))
     observed = variogram.empirical(sample, guess)
     free = tuple(name for name in tuner.free(guess) if name not in ("anisotropy", "time_scale"))
     start, sill = variogram.fit(observed, Parameters(guess, free, tuner.decays))
@@ -108,7 +112,7 @@ def _time_scale(tuner: Tuner) -> float | None:
     return 2 * tuner.spacing / (days or 1.0)
 
 
-def _settle_time_scale(tuner: Tuner, guess: Settings) -> float | None:
+def settle_time_scale(tuner: Tuner, guess: Settings) -> float | None:
     """By likelihood, whatever the method. The neighbour sets depend on it, so they are redone."""
     for _ in range(3):
         neighborhoods.select(tuner.sample, guess, [])

@@ -2,11 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from streamnngp.engine.tiling import Chunk
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import ConvergenceError
 from streamnngp.models import adapting, joint
@@ -14,7 +12,6 @@ from streamnngp.models.fitting import specify
 from streamnngp.models.outputs import Outputs, Sites
 from streamnngp.models.registry import model_of
 from streamnngp.models.settings import Settings
-from streamnngp.models.specification import Specification
 from streamnngp.numerics import scores
 from streamnngp.tuning.sample import Sample
 
@@ -36,14 +33,11 @@ class Fold:
         self.spec = spec = replace(spec, observations=len(train))
         self.model, self.score, self.work = model_of(spec), score, Workspace.in_memory(sample.size)
         jointly, chunks = in_gaps and self.model.is_joint, spec.chunks([lambda: train])
-        if jointly and spec.settings.adapts:
-            graph = joint.graph_with_targets(
-                self.work, spec, _surveyed(spec, chunks), [lambda: test], len(test)
-            )
+        if jointly:
+            aside = Workspace.in_memory(len(train))
+            graph = joint.graph_of_rows(self.work, aside, spec, chunks, [lambda: test], len(test))
         else:
-            targets = [partial(joint.nodes, spec, lambda: test)] if jointly else []
-            graph = spec.graph(self.work, chunks + targets, len(test) * jointly)
-            graph = adapting.adapted(self.work, spec, graph, chunks)
+            graph = adapting.adapted(self.work, spec, spec.graph(self.work, chunks), chunks)
         self.fit = self.model.refitter(self.work, graph, chunks, _TOLERANCE)
         self.sites = Sites.of(spec, test, jointly)
         self.response = spec.observation_model.working(test).response
@@ -77,9 +71,3 @@ class Fold:
             outputs = self.predict(phi=phi, delta2=delta2)
             errors = self.response - outputs["mean"]
             yield errors**2 if self.score == "rmspe" else scores.normal_crps(errors, outputs["sd"])
-
-
-def _surveyed(spec: Specification, chunks: Sequence[Chunk]) -> joint.Pooled:
-    adapting.tile(work := Workspace.in_memory(spec.observations), spec, chunks)
-    totals = adapting.adapt(work, spec.settings, chunks)
-    return joint.Pooled(work.shelf, work.scratch, totals.scatter)

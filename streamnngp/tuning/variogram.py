@@ -40,6 +40,8 @@ def empirical(sample: Sample, settings: Settings) -> Variogram:
     halves = (residuals[first] - residuals[second]) ** 2 / 2
     apart = distances[distances > 0]
     least, most = np.quantile(apart, 0.002), max(apart.max() / 2, np.median(apart))
+    if (settings.time_scale or 0) >= sample.extent:  # beyond that, pairs are of different days
+        most = max(min(most, sample.extent / 2), 2 * least)
     bins = np.searchsorted(np.geomspace(least, most, _BINS), distances)
     counts, *totals = (np.bincount(bins, each, _BINS)[:_BINS] for each in (None, distances, halves))
     full = counts > 0

@@ -43,7 +43,7 @@ def collect(
 
     def gather(field: Field) -> np.ndarray:
         parts = [field.take(batch) for batch in kept] or [np.empty(0)]
-        return np.concatenate(parts, axis=-1).reshape(output.layout.shape(field, output.count))
+        return np.asarray(output.layout.whole(field, np.concatenate(parts, axis=-1), output.count))
 
     return _dataset(output.layout, gather)
 
@@ -86,12 +86,12 @@ def reopen(
         return view
 
     def defer(field: Field) -> Any:
-        shape = layout.shape(field, count)
+        shape = layout.full_shape(field, count)
         if 0 in shape:
             return np.empty(shape)
         read = partial(guard_of(field.name), partial(module.read, path, layout, field))
-        values = dask.delayed(read, name=f"read-{uuid4()}")()
-        return da.from_delayed(values.reshape(shape), shape, dtype=np.float64)
+        values = dask.delayed(lambda: layout.whole(field, read(), count), name=f"read-{uuid4()}")()
+        return da.from_delayed(values, shape, dtype=np.float64)
 
     return _dataset(layout, defer)
 
@@ -113,5 +113,5 @@ def _dated(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
     import xarray as xr
 
     decode = xr.coders.CFDatetimeCoder().decode
-    names = [field.name for field in layout.variables if field.is_time]
+    names = [field.name for field in layout.columns if field.is_time]
     return dataset.assign_coords({name: decode(dataset[name].variable) for name in names})

@@ -20,6 +20,11 @@ _CACHE_BYTES = 2**24  # GDAL would otherwise hold written rows in 5% of the mach
 
 
 def check_frame(frame: Frame) -> None:
+    if frame.steps:
+        raise InputError(
+            "GeoTIFF cannot hold several times; put {time} in --out, as in maps/{time}.tif, or "
+            "end it with .nc."
+        )
     if frame.axes is None:
         what = "a swath" if frame.shape else "a table of points"
     elif not all(map(_is_even, monotonic_axes(frame))):

@@ -86,34 +86,43 @@ class Layout:
     constants: tuple[Constant, ...]
     attrs: Mapping[str, Any]
     draws: int
+    time_column: tuple[Field, ...] = ()  # where the frame has the times, and so arrays need none
 
     @property
     def columns(self) -> tuple[Field, ...]:
         """The fields that a table format writes."""
-        return self.coordinates + self.variables
+        return self.coordinates + self.time_column + self.variables
 
     @property
     def arrays(self) -> tuple[Field, ...]:
         """The fields that an array format writes. A grid's axes are constants, and not here."""
-        return self.variables if self.frame.axes else self.columns
+        return self.variables if self.frame.axes else self.coordinates + self.variables
 
     def shape(self, field: Field, count: int) -> tuple[int, ...]:
-        """The shape of a field over the first `count` targets."""
-        leading = (self.draws,) if DRAW in field.dims else ()
+        """The shape of a field over `count` targets of one time."""
+        leading = (self.draws,) * (DRAW in field.dims) + (1,) * self._varies_in_time(field)
         if self.frame.shape is None:
             return (*leading, count)
         width = self.frame.shape[1]
         return (*leading, count // width, width)
 
-    def full_shape(self, field: Field) -> tuple[int, ...]:
-        """The shape to create a field with. A table starts empty and grows."""
-        rows, width = self.frame.shape or (0, 0)
-        return self.shape(field, rows * width)
+    def full_shape(self, field: Field, count: int = 0) -> tuple[int, ...]:
+        """With `count` targets so far. A table of unknown length starts empty and grows."""
+        shape = list(self.shape(field, self.frame.size or count))
+        if self._varies_in_time(field):
+            shape[field.dims.index(TIME.name)] = self.frame.steps[0]
+        return tuple(shape)
+
+    def whole(self, field: Field, values: Any, count: int) -> Any:
+        """A field's array, from its values (..., count) at all the targets in order."""
+        if self.frame.steps and not self._varies_in_time(field):
+            values = values[..., : self.frame.size]
+        return values.reshape(self.full_shape(field, count))
 
     def chunks(self, field: Field, batch_length: int) -> tuple[int, ...]:
         """A chunk shape that batches of this length fill whole, of a size that is quick to read."""
-        rows, width = self.frame.shape or (CHUNK_VALUES, 1)
-        targets = min(max(batch_length, 4096), CHUNK_VALUES, rows * width)
+        width = self.frame.shape[1] if self.frame.shape else 1
+        targets = min(max(batch_length, 4096), CHUNK_VALUES, self.frame.size or CHUNK_VALUES)
         targets = max(targets, width)
         shape = self.shape(field, targets)
         if DRAW in field.dims:
@@ -125,17 +134,26 @@ class Layout:
     ) -> tuple[tuple[slice, ...], np.ndarray]:
         """The slices of a field that a batch from target `start` fills, and its values there."""
         width = self.frame.shape[1] if self.frame.shape else 1
-        rows = slice(start // width, (start + len(batch)) // width)
-        where = tuple(rows if dim == self.dims[0] else slice(None) for dim in field.dims)
+        step, start = divmod(start, self.frame.size or start + 1)
+        slices = {
+            TIME.name: slice(step, step + 1),
+            self.dims[0]: slice(start // width, (start + len(batch)) // width),
+        }
+        where = tuple(slices.get(dim, slice(None)) for dim in field.dims)
         return where, field.take(batch).reshape(self.shape(field, len(batch)))
+
+    def _varies_in_time(self, field: Field) -> bool:
+        return bool(self.frame.steps) and TIME.name in field.dims
 
     def links(self, field: Field) -> dict[str, str]:
         """The CF attributes that tie a variable in a file to its locations."""
         links: dict[str, str] = {}
         if field.coordinate is not None or field.is_time:
             return links
+        located = [] if self.frame.steps else list(self.time_column)
         if not self.frame.axes:
-            located = [*self.coordinates, *(each for each in self.variables if each.is_time)]
+            located += [*self.coordinates, *(each for each in self.variables if each.is_time)]
+        if located:
             links["coordinates"] = " ".join(each.name for each in located)
         if self.frame.crs:
             links["grid_mapping"] = CRS
@@ -147,6 +165,8 @@ def plan(frame: Frame, variables: Sequence[Variable], attrs: Attributes, draws: 
     headings = [variable.name for variable in frame.coordinates]
     labels = {variable.name: _labels(variable.name, draws) for variable in variables}
     taken = {*labels, *(label for group in labels.values() for label in group)}
+    timed = frame.times is not None
+    taken |= {TIME.name} if timed else set()
     dims = () if frame.axes else SWATH_DIMS if frame.shape else TABLE_DIMS
     names = conventions.distinct(map(conventions.safe_name, headings), {*taken, *dims, DRAW, CRS})
     dims = dims or (names[1], names[0])
@@ -157,16 +177,16 @@ def plan(frame: Frame, variables: Sequence[Variable], attrs: Attributes, draws: 
     fields = tuple(
         Field(
             variable.name,
-            (DRAW, *dims) if variable.name == DRAWS else dims,
+            (DRAW,) * (variable.name == DRAWS) + (TIME.name,) * len(frame.steps) + dims,
             conventions.variable_attrs(variable),
             labels[variable.name],
         )
         for variable in variables
     )
     constants = _constants(frame, coordinates, draws if DRAWS in labels else None)
-    return Layout(
-        frame, dims, coordinates, fields, constants, conventions.global_attrs(attrs), draws
-    )
+    times = (Field(TIME.name, dims, TIME.attrs, (TIME.name,)),) * timed
+    attrs = conventions.global_attrs(attrs)
+    return Layout(frame, dims, coordinates, fields, constants, attrs, draws, times)
 
 
 def _labels(name: str, draws: int) -> tuple[str, ...]:
@@ -180,6 +200,9 @@ def _constants(
     if frame.axes:
         for field, axis in zip(coordinates, conventions.monotonic_axes(frame), strict=True):
             constants.append(Constant(field.name, (field.name,), axis, field.attrs))
+    if frame.times is not None:
+        attrs = {"long_name": TIME.name, **TIME.attrs, "axis": "T"}
+        constants.append(Constant(TIME.name, (TIME.name,) * frame.times.ndim, frame.times, attrs))
     if draws is not None:
         attrs = {"long_name": "posterior draw", "standard_name": "realization", "units": "1"}
         constants.append(Constant(DRAW, (DRAW,), np.arange(draws, dtype=np.int32), attrs))

@@ -56,7 +56,7 @@ class Writer:
             "f8",
             field.dims,
             fill_value=np.nan,
-            chunksizes=None if layout.frame.shape else layout.chunks(field, batch_length),
+            chunksizes=None if layout.frame.size else layout.chunks(field, batch_length),
             chunk_cache=2**20,
         )
         variable.setncatts({**field.attrs, **layout.links(field)})

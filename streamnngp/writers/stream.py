@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -43,13 +44,18 @@ class Output:
 
     def finish(self) -> None:
         shape = self.layout.frame.shape
-        if shape and self.count != shape[0] * shape[1]:
+        if self._total is not None and self.count != self._total:
             raise ValueError(f"{self.count} targets do not fill a frame of shape {shape}")
         self._opened(0)
 
     def close(self) -> None:
         if self._sink is not None:
             self._sink.close()
+
+    @property
+    def _total(self) -> int | None:
+        frame = self.layout.frame
+        return frame.size and frame.size * math.prod(frame.steps)
 
     def _opened(self, batch_length: int) -> Sink:
         if self._sink is None:
@@ -58,7 +64,7 @@ class Output:
 
     def _check(self, batch: OutputBatch) -> None:
         shape = self.layout.frame.shape
-        if shape and (len(batch) % shape[1] or self.count + len(batch) > shape[0] * shape[1]):
+        if shape and (len(batch) % shape[1] or self.count + len(batch) > (self._total or 0)):
             raise ValueError(f"{len(batch)} more targets are not whole rows within {shape}")
         for field in self.layout.variables:
             values = field.take(batch)

@@ -58,7 +58,7 @@ class Writer:
     def put(self, start: int, batch: OutputBatch) -> None:
         for field in self._layout.arrays:
             array = self._arrays[field.name]
-            if self._layout.frame.shape is None:
+            if not self._layout.frame.size:
                 array.resize(self._layout.shape(field, start + len(batch)))
             where, values = self._layout.place(field, start, batch)
             array[where] = values

@@ -17,7 +17,7 @@ from streamnngp.models.registry import MODELS
 from streamnngp.models.settings import Settings
 from streamnngp.numerics import kernels
 from streamnngp.options import commands, declared, defaults, flag_of
-from streamnngp.options.model import FoldOptions, ModelOptions
+from streamnngp.options.model import TIME_OPTIONS, FoldOptions, ModelOptions
 from streamnngp.options.reading import FileOptions
 from streamnngp.options.simulation import SimulationOptions
 from streamnngp.readers import Reading
@@ -78,7 +78,7 @@ def test_the_records_have_a_field_for_each_option():
 
 def test_the_estimator_has_every_option_that_does_not_need_a_store():
     parameters = {RENAMED.get(name, name): x for name, x in NNGPRegressor().get_params().items()}
-    for name in declared(ModelOptions).keys() - {*SAMPLER_OPTIONS, "time_scale"}:
+    for name in declared(ModelOptions).keys() - {*SAMPLER_OPTIONS, *TIME_OPTIONS}:
         assert parameters[name] in (None, defaults(ModelOptions)[name])
 
 

@@ -1,0 +1,148 @@
+"""Finds the steps of a store's observations, reading only granules that span several."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import Runner, run_each
+from streamnngp.jobs import contents
+from streamnngp.models.specification import Reader
+from streamnngp.models.steps.timeline import Calendar, Step, Timeline
+from streamnngp.numerics.moments import merge
+from streamnngp.records import Batch
+from streamnngp.storage.granules import CHUNK_ROWS, read_arrays
+from streamnngp.storage.manifest import Granule
+from streamnngp.storage.repository import OBSERVATIONS, Session
+
+_RUN = CHUNK_ROWS // 4  # rows; a run of a step is never longer, so any budget can read one
+_LATEST, _ROWS_READ = 40, 8 * CHUNK_ROWS  # granules, and rows of each, that show the data's step
+_SHORTEST_PAUSE, _FEWEST_AT_A_TIME = 60.0, 3  # seconds and rows, for times to count as discrete
+
+
+class Run(NamedTuple):
+    """Rows of a granule, among which some are of one step."""
+
+    step: int
+    start: int
+    stop: int
+    size: int  # how many are
+    first: float  # their times
+    last: float
+
+
+def own_calendar(session: Session) -> Calendar:
+    """The data's own step. With several sensors it is the longest of theirs."""
+    manifest = session.manifest
+    if manifest.retired and manifest.fit and "library" in manifest.fit:  # which must still serve
+        return Calendar(manifest.fit["library"]["time_step"])
+    calendars = []
+    for sensor in {granule.sensor for granule in manifest.granules}:
+        own = [granule for granule in manifest.granules if granule.sensor == sensor]
+        latest = sorted(own, key=lambda granule: (granule.end, granule.id))[-_LATEST:]
+        calendars.append(Calendar.for_times(_distinct_times(session, latest), _same_ground(latest)))
+    return max(calendars, key=lambda calendar: calendar.seconds)
+
+
+def timeline_of(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    span: str | None,
+    granules: Sequence[Granule] | None = None,
+) -> Timeline:
+    """Of some granules, by default all, in steps of `span`, by default the data's own."""
+    calendar = Calendar(span) if span else own_calendar(session)
+    granules = sorted(granules or session.manifest.granules, key=lambda granule: granule.id)
+    known = _known_runs(session, calendar.span)
+    unknown = [each for each in granules if each.id not in known and _spans_several(each, calendar)]
+    arguments = (session.root / OBSERVATIONS, calendar)
+    found = run_each(runner.for_brief_work(), "steps", _runs, unknown, *arguments)
+    known |= {granule.id: runs for granule, runs in zip(unknown, found, strict=True)}
+    chunker = contents.Chunker(session, budget)
+    by_step: dict[int, list[tuple[Granule, Run]]] = defaultdict(list)
+    for granule in granules:
+        first, last = granule.times
+        step = int(calendar.step_of(first))
+        whole = ((step, x.start, x.stop, len(x), first, last) for _, x in chunker.parts(granule))
+        for run in map(Run._make, known.get(granule.id, whole)):
+            by_step[run.step].append((granule, run))
+    steps = {number: _step(chunker, calendar, by_step[number]) for number in sorted(by_step)}
+    return Timeline(calendar, steps)
+
+
+def to_keep(session: Session, span: str | None) -> dict[str, Any]:
+    """What has been found of the store's granules, for the next command."""
+    held, known = {each.id for each in session.manifest.granules}, _known_runs(session, span)
+    return {"time_step": span, "runs": {id: runs for id, runs in known.items() if id in held}}
+
+
+def _known_runs(session: Session, span: str | None) -> dict[str, Any]:
+    saved = (session.manifest.fit or {}).get("timeline", {})
+    runs = dict(saved["runs"]) if saved and saved["time_step"] == span else {}
+    return session.drafts.setdefault(f"runs {span}", runs)  # type: ignore[no-any-return]
+
+
+def _spans_several(granule: Granule, calendar: Calendar) -> bool:
+    return len(set(calendar.step_of(np.array(granule.times)))) > 1
+
+
+def _runs(granule: Granule, folder: Path, calendar: Calendar) -> list[Run]:
+    runs, rows = [], range(granule.statistics.count)
+    for chunk in rows[::CHUNK_ROWS]:
+        (times,) = read_arrays(folder / granule.id, ["time"], rows[chunk : chunk + CHUNK_ROWS])
+        for start in range(0, len(times), _RUN):
+            steps = calendar.step_of(time := times[start : start + _RUN])
+            order = np.argsort(steps, kind="stable")
+            for own in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1):
+                counts = (
+                    steps[own[0]],
+                    chunk + start + own[0],
+                    chunk + start + own[-1] + 1,
+                    len(own),
+                )
+                runs.append(
+                    Run._make([*map(int, counts), float(time[own].min()), float(time[own].max())])
+                )
+    return runs
+
+
+def _step(chunker: contents.Chunker, calendar: Calendar, runs: list[tuple[Granule, Run]]) -> Step:
+    readers = chunker.readers((granule, range(run.start, run.stop)) for granule, run in runs)
+    return Step(
+        [partial(in_step, read, calendar, runs[0][1].step) for read in readers],
+        sum(run.size for _, run in runs),
+        (min(run.first for _, run in runs) + max(run.last for _, run in runs)) / 2,
+        tuple(dict.fromkeys(granule.id for granule, _ in runs)),
+        frozenset(granule.sensor for granule, _ in runs),
+    )
+
+
+def in_step(read: Reader, calendar: Calendar, step: int) -> Batch:
+    batch = read()
+    own = calendar.step_of(batch.time) == step
+    return batch if own.all() else batch.take(own)
+
+
+def _distinct_times(session: Session, granules: Sequence[Granule]) -> np.ndarray | None:
+    """None if the times are not discrete."""
+    found, count = np.empty(0), 0
+    for granule in granules:
+        rows, times = range(min(granule.statistics.count, _ROWS_READ)), np.array(granule.times[:1])
+        if np.ptp(granule.times):
+            (times,) = read_arrays(session.root / OBSERVATIONS / granule.id, ["time"], rows)
+        found, count = np.unique(np.r_[found, np.round(times)]), count + len(rows)
+        if np.diff(found).min(initial=np.inf) < _SHORTEST_PAUSE:
+            return None
+    return found if count >= _FEWEST_AT_A_TIME * len(found) else None
+
+
+def _same_ground(granules: Sequence[Granule]) -> bool:
+    """Whether places vary mostly within granules, unlike those of the pieces of an orbit."""
+    parts = [granule.statistics.coordinates for granule in granules]
+    within = sum(part.scatter.diagonal()[:2].sum() for part in parts)
+    return bool(within >= 0.8 * merge(parts).scatter.diagonal()[:2].sum())

@@ -1,0 +1,174 @@
+"""A step's *background*: the blend of patterns that its observations suggest.
+
+The blend comes from the Vecchia likelihood of a bounded sample of the step's observations. The step
+is then fitted to all of them, less the background. With the coefficients' posterior N(mean, R R'),
+a target's variance gains |h R|^2, where h is the part of its regressors that nearby observations do
+not account for. It also gains what the patterns cannot know where there is little history.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy  # its submodules load on first use, which spares other commands
+
+from streamnngp.engine.graph import Sizes, build_graph
+from streamnngp.engine.runners import run_each
+from streamnngp.engine.search import nearest_to_targets
+from streamnngp.engine.stencil import Stencil
+from streamnngp.engine.tiling import Rows
+from streamnngp.engine.workspace import Workspace
+from streamnngp.models.outputs import Outputs, squared_norms, with_interval
+from streamnngp.models.response import neighborhoods
+from streamnngp.models.specification import Fit, Reader, Specification
+from streamnngp.models.steps.patterns import Evaluated, Patterns
+from streamnngp.numerics import blending
+from streamnngp.numerics.basis import Basis, sparse_rows, spread_out
+from streamnngp.numerics.cells import sort_by_cell
+from streamnngp.numerics.factor import condition
+from streamnngp.numerics.geometry import embed
+from streamnngp.numerics.randomness import location_keys, uniforms
+from streamnngp.records import Batch
+from streamnngp.storage.shelves import Shelf
+
+SAMPLE = 12_000  # observations
+_CENTERS, _PLACES_EACH = 20, 100  # between which the coefficients vary
+_NEIGHBORS, _TARGET_NEIGHBORS = 10, 6
+_BATCH = 8192
+
+
+@dataclass(frozen=True)
+class Background:
+    spec: Specification
+    patterns: Patterns
+    local: Basis
+    blend: blending.Blend
+    shelf: Shelf  # the sample's tile, and its regressors times the blend's root
+    size: int  # of the sample, in locations
+    thinning: float  # the distance by which the sample is farther from a place than all the data is
+    usual_doubt: float
+
+    @classmethod
+    def fit(
+        cls, work: Workspace, spec: Specification, patterns: Patterns, readers: Sequence[Reader]
+    ) -> "Background":
+        """To the `spec.observations` rows of the readers. It keeps some arrays on `work.shelf`."""
+        places = patterns.sample
+        local = Basis(places[spread_out(places, np.clip(len(places) // _PLACES_EACH, 1, _CENTERS))])
+        rate, flat = min(SAMPLE / max(spec.observations, 1), 1.0), len(spec.design.names)
+        parts = run_each(work.runner, "sample", _sampled, readers, rate)
+        sizes = (
+            len(patterns.steps),
+            len(local.centers),
+            spec.sigma2_prior[1] / spec.sigma2_prior[0],
+        )
+        if not sum(map(len, parts)):
+            width = _regressors(patterns.at(places[:1]), local, places[:1]).shape[1]
+            blend = blending.blend(np.empty((0, flat + width + 1)), flat, *sizes)
+            return cls(spec, patterns, local, blend, work.shelf, 0, 0.0, 0.0)
+        batch = Batch.joined(parts)
+        embedded, (points, weight, columns) = _embedded(spec, batch), spec.rows(lambda: batch)
+        found = patterns.at(embedded)
+        response = columns[:, -1] - found.broad[:, 0] - found.detail[:, 0]
+        columns = np.column_stack([columns[:, :-1], _regressors(found, local, embedded), response])
+        small = replace(Workspace.in_memory(len(batch)), shelf=work.shelf)
+        shape = Sizes(len(batch), points.shape[1], columns.shape[1], 0)
+        chunk = [lambda: Rows(points, weight, columns)]
+        size = build_graph(small, chunk, shape, _NEIGHBORS, "multiscale", "exact").locations
+        data = neighborhoods(0, small.shelf, small.scratch)
+        nuggets = spec.settings.delta2 / data.weight
+        A, D = condition(spec.settings.kernel, data.points, data.points, data.neighbors, nuggets)
+        white = data.columns - sparse_rows(np.maximum(data.neighbors, 0), A, size) @ data.columns
+        blend = blending.blend(white / np.sqrt(D + nuggets)[:, None], flat, *sizes)
+        loadings = (data.columns[:, flat:-1] @ blend.root).astype(np.float32)
+        work.shelf.put("field/0", {"weight": data.weight, "loadings": loadings})
+        thinning = patterns.library.mesh.spacing * (rate**-0.5 - 1) / 2
+        return cls(spec, patterns, local, blend, work.shelf, size, thinning, found.doubt.mean())
+
+    def mean(self, batch: Batch) -> np.ndarray:
+        embedded = _embedded(self.spec, batch)
+        mean = np.empty(len(batch))
+        for rows, found in self._in_parts(embedded):
+            mean[rows] = self._mean(found, embedded[rows])
+        return mean
+
+    def added_to(self, outputs: Outputs, batch: Batch, fit: Fit) -> Outputs:
+        """From the outputs of the step's fit at some targets, which must all have a place."""
+        embedded, draws = _embedded(self.spec, batch), outputs.get("draws")
+        mean, blended, unknown = np.zeros((3, len(batch)))
+        shifts = np.zeros((len(batch), 0 if draws is None else draws.shape[1]))
+        normals = self._normals(fit.settings.seed, shifts.shape[1])
+        variogram = self._variogram() if "sd" in outputs else None
+        for rows, found in self._in_parts(embedded):
+            mean[rows] = self._mean(found, embedded[rows])
+            if variogram is not None:
+                loadings, distance = self._loadings(found, embedded[rows])
+                blended[rows], shifts[rows] = squared_norms(loadings), loadings @ normals
+                lacking = np.maximum(found.doubt - self.usual_doubt, 0)
+                lacking += np.interp(found.distance, *variogram)
+                unknown[rows] = np.minimum(lacking, np.interp(distance, *variogram))
+        result = {name: outputs[name] + mean for name in ("mean", "latent_mean")}
+        if variogram is None:
+            return result
+        if draws is not None:  # what is unknown is taken to vary in space as the field does
+            stretch = np.sqrt(1 + unknown / np.maximum(outputs["signal_sd"] ** 2, 1e-300))
+            deviations = stretch[:, None] * (draws - outputs["mean"][:, None])
+            result["draws"] = result["mean"][:, None] + deviations + shifts
+        for name in ("sd", "signal_sd", "latent_sd"):
+            result[name] = np.sqrt(outputs[name] ** 2 + blended + unknown)
+        return with_interval(fit, result)
+
+    def _in_parts(self, embedded: np.ndarray) -> Iterator[tuple[np.ndarray, Evaluated]]:
+        order = sort_by_cell(embedded)[0]
+        for start in range(0, len(order), _BATCH):
+            yield (rows := order[start : start + _BATCH]), self.patterns.at(embedded[rows])
+
+    def _mean(self, found: Evaluated, embedded: np.ndarray) -> np.ndarray:
+        return blending.combined(
+            found.broad, found.detail, self.local.at(embedded), self.blend.mean
+        )
+
+    def _loadings(self, found: Evaluated, embedded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """h R (n, p), and the distance to the step's nearest observation."""
+        regressors = _regressors(found, self.local, embedded).astype(np.float32)
+        loadings = regressors @ self.blend.root.astype(np.float32)
+        if not self.size:
+            return loadings, np.full(len(embedded), np.inf)
+        points, settings = self.spec.metric.place(embedded, None), self.spec.settings
+        stencil = Stencil.around(self.shelf, points, min(_TARGET_NEIGHBORS, self.size))
+        A, _ = stencil.regress(settings.kernel, settings.delta2)
+        distance = np.sqrt(nearest_to_targets(self.shelf, points, 1).squares[:, 0])
+        near = stencil.apply(A, "field", "loadings", loadings.shape[1])
+        return loadings - near, np.maximum(distance - self.thinning, 0)
+
+    def _normals(self, seed: int, draws: int) -> np.ndarray:
+        size = len(self.blend.mean)
+        each = [
+            np.random.default_rng([seed, draw, 2]).standard_normal(size) for draw in range(draws)
+        ]
+        return np.reshape(each, (draws, size)).T
+
+    def _variogram(self) -> tuple[np.ndarray, np.ndarray]:
+        """Distances, and half the mean squared difference of the background over each."""
+        places = self.patterns.sample[:_BATCH]
+        mean, distances, halves = self._mean(self.patterns.at(places), places), [0.0], [0.0]
+        for size in len(places) // 4 ** np.arange(8):
+            if size > 1:
+                apart, partner = scipy.spatial.KDTree(places[:size]).query(places[-1000:], 2)
+                pairs = np.arange(len(apart)), (apart[:, 0] == 0).astype(int)
+                distances.append(float(np.mean(apart[pairs])))
+                halves.append(float(np.mean((mean[-1000:] - mean[partner[pairs]]) ** 2) / 2))
+        return np.maximum.accumulate(distances), np.maximum.accumulate(halves)
+
+
+def _embedded(spec: Specification, batch: Batch) -> np.ndarray:
+    return embed(spec.metric.geometry, batch.coordinates)
+
+
+def _regressors(found: Evaluated, local: Basis, embedded: np.ndarray) -> np.ndarray:
+    return blending.regressors(found.broad, found.detail, local.at(embedded).toarray())
+
+
+def _sampled(read: Reader, rate: float) -> Batch:
+    batch = read()
+    return batch.take(uniforms(location_keys(batch.coordinates + 0.0), 0) < rate)

@@ -1,0 +1,199 @@
+"""Each sensor's bias against the first, and its noise, from where their observations are close.
+
+The sample has some *anchors* from each sensor, and the observations of every sensor that are
+nearest to those. So a few buoys count as much as a million pixels. The model is a Matérn field, a
+bias for each sensor, and a noise for each, and it is fitted by the Vecchia likelihood. It does not
+depend on the store's own model, which then takes the biases and the ratios of the noises as known.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # its submodules load on first use, which spares other commands
+
+from streamnngp.engine.runners import InlineRunner, Runner, run_each
+from streamnngp.models.choices import Choices
+from streamnngp.models.fitting import metric_for
+from streamnngp.models.observation_models import NormalNoise
+from streamnngp.models.observations import ONE_SENSOR, Calibration, Observations
+from streamnngp.models.settings import Settings
+from streamnngp.numerics.conjugate import Posterior
+from streamnngp.numerics.geometry import embed
+from streamnngp.numerics.likelihood import innovations
+from streamnngp.numerics.metric import Metric
+from streamnngp.numerics.moments import Moments
+from streamnngp.numerics.randomness import location_keys, uniforms
+from streamnngp.records import Batch
+from streamnngp.storage.shelves import MemoryShelf
+from streamnngp.tuning import neighborhoods
+from streamnngp.tuning.candidates import Tuner
+from streamnngp.tuning.folds import spacing
+from streamnngp.tuning.likelihood import Objective, Terms
+from streamnngp.tuning.method import Method
+from streamnngp.tuning.parameters import Parameters
+from streamnngp.tuning.sample import Sample, take_sample
+from streamnngp.tuning.tune import first_guess, settle_time_scale
+
+_ROWS, _NEAREST = 12_000, 12  # in the sample, at most; and of each sensor, for an anchor
+_FEWEST = 10  # observations, for a sensor to get a noise of its own
+_LEAST_NOISE = 0.03  # of the variance that the best observations' neighbours leave unexplained
+_LARGEST_RATIO = 1e4
+
+
+class Comparison(NamedTuple):
+    """By the sensors' numbers. One without observations has no bias, and NaN for the rest."""
+
+    calibration: Calibration
+    bias_sds: np.ndarray
+    noise_sds: np.ndarray
+
+
+def compare(runner: Runner, data: Observations, sensors: int, transform: str) -> Comparison:
+    """The reference is the first sensor that has observations."""
+    rows = _close_together(runner, data, sensors)
+    (found,) = run_each(
+        runner, "likelihood", _estimate, [rows], replace(data, chunks=()), sensors, transform
+    )
+    return Comparison(*found)
+
+
+def _close_together(runner: Runner, data: Observations, sensors: int) -> Batch:
+    if data.statistics.count <= _ROWS:
+        return Batch.joined(run_each(runner, "sample", _anchors, data.chunks, _ROWS))
+    # A day counts as many pixels, so that observations of the same day are found first.
+    metric = Metric(data.geometry, time_scale=data.extent / 100)
+    count = max(_ROWS // (_NEAREST * sensors**2), 1)
+    anchors = _first_of_each(
+        Batch.joined(run_each(runner, "sample", _anchors, data.chunks, count)), count
+    )
+    points = metric.points(anchors.coordinates, anchors.time)
+    nearest = anchors
+    for part in runner.stream("sample", _Nearest(points, metric).among, data.chunks):
+        nearest = _Nearest(points, metric).of(Batch.joined([nearest, part]))
+    return nearest
+
+
+def _keys(batch: Batch) -> np.ndarray:
+    columns = [batch.coordinates, batch.value, batch.sensor, batch.time]
+    return location_keys(np.column_stack([each for each in columns if each is not None]) + 0.0)
+
+
+def _anchors(read: Callable[[], Batch], count: int) -> Batch:
+    return _first_of_each(read(), count)
+
+
+def _first_of_each(batch: Batch, count: int) -> Batch:
+    """So many rows of each sensor, in an order that is random, but the same for any chunks."""
+    assert batch.sensor is not None
+    order = np.argsort(_keys(batch), kind="stable")
+    kept = [order[batch.sensor[order] == each][:count] for each in np.unique(batch.sensor)]
+    return batch.take(np.concatenate(kept))
+
+
+class _Nearest(NamedTuple):
+    anchors: np.ndarray
+    metric: Metric
+
+    def among(self, read: Callable[[], Batch]) -> Batch:
+        return self.of(read())
+
+    def of(self, batch: Batch) -> Batch:
+        """Each sensor's distinct rows that are among its nearest to some anchor."""
+        batch = batch.take(np.unique(_keys(batch), return_index=True)[1])
+        assert batch.sensor is not None
+        points, kept = self.metric.points(batch.coordinates, batch.time), []
+        for rows in (np.flatnonzero(batch.sensor == each) for each in np.unique(batch.sensor)):
+            tree = scipy.spatial.KDTree(points[rows], balanced_tree=False)
+            kept.append(rows[np.unique(tree.query(self.anchors, min(_NEAREST, len(rows)))[1])])
+        return batch.take(np.concatenate(kept))
+
+
+def _estimate(rows: Batch, whole: Observations, sensors: int, transform: str) -> Comparison:
+    assert rows.sensor is not None
+    weight, response = NormalNoise.for_data(whole.statistics, transform, ONE_SENSOR).working(rows)
+    present, which, counts = np.unique(rows.sensor, return_inverse=True, return_counts=True)
+    typical = np.bincount(which, 1 / weight) / counts  # each sensor's stated variance
+    sample = _as_sample(whole, rows, response, (weight * typical[which]) ** -0.5, which)
+    biases, bias_sds, variances = _fit(sample, counts >= _FEWEST)
+    precisions = (variances[0] / typical[0]) / (variances / typical)
+
+    def of_all(values: np.ndarray, absent: float) -> np.ndarray:
+        (spread := np.full(sensors, absent))[present] = values
+        return spread
+
+    calibration = Calibration(
+        *(tuple(of_all(*each).tolist()) for each in ((biases, 0.0), (precisions, 1.0)))
+    )
+    return Comparison(calibration, of_all(bias_sds, np.nan), of_all(np.sqrt(variances), np.nan))
+
+
+def _as_sample(
+    whole: Observations, rows: Batch, response: np.ndarray, sd: np.ndarray, which: np.ndarray
+) -> Sample:
+    """With a regressor for each sensor but the first, last. No two rows are at quite one place."""
+    points, nudges = embed(whole.geometry, rows.coordinates), uniforms(_keys(rows), 0)
+    points[:, 0] += 1e-9 * (whole.extent or 1.0) * nudges
+    covariates = np.column_stack([rows.covariates, np.eye(which.max() + 1)[which, 1:]])
+    data = Observations.of(Batch(points, covariates, response, sd, time=rows.time))
+    statistics = replace(data.statistics, noise_variance=Moments.of([np.ones(1)] * 2))
+    return take_sample(
+        InlineRunner(), replace(data, statistics=statistics), len(rows), 0, MemoryShelf()
+    )
+
+
+def _fit(sample: Sample, has_own: Sequence[bool] | np.ndarray) -> tuple[np.ndarray, ...]:
+    """The biases, their sds, and the noises' variances."""
+    count, extent = len(has_own), sample.extent
+    apart = max(spacing(np.round(sample.points / extent, 8) + 0.0), 1e-6) * extent
+    vague = {"beta_prior": (0.0, 1e12)}  # a covariate may be constant within a sensor
+    tuner = Tuner(sample, Choices(vague), Method("likelihood"), min(apart, extent))
+    start = first_guess(tuner)
+    if start.time_scale:
+        start = replace(start, time_scale=settle_time_scale(tuner, start))
+    neighborhoods.select(sample, start, [])
+    objective = Objective.on(sample, "constant")
+    indicators = objective.data.columns[:, -count:-1]
+    # The regressors are centred, so only a sensor's own is positive.
+    which = np.column_stack([np.zeros(len(indicators)), indicators]).argmax(axis=1)
+    start = tuner.starting(start, "matern")
+    parameters, own = (
+        Parameters(start, tuner.free(start), tuner.decays),
+        np.flatnonzero(has_own[1:]) + 1,
+    )
+    shared = len(parameters.initial())
+
+    def at(vector: np.ndarray) -> tuple[Objective, Settings, np.ndarray]:
+        (ratios := np.ones(count))[own] = np.exp(vector[shared:])
+        weighted = objective.data._replace(weight=objective.data.weight / ratios[which])
+        return replace(objective, data=weighted), parameters.settings(vector[:shared]), ratios
+
+    def terms_at(vector: np.ndarray) -> Terms:
+        weighted, settings, _ = at(vector)
+        return weighted.terms(settings)
+
+    (low, high), widest = parameters.box(), np.full(len(own), np.log(_LARGEST_RATIO))
+    box = (np.r_[low, -widest], np.r_[high, widest])
+    vector, terms = objective.descend(terms_at, np.r_[parameters.initial(), 0 * widest], *box)
+    weighted, settings, ratios = at(vector)
+    least = _LEAST_NOISE * np.exp(np.quantile(terms.log_variances[:-1], 0.1))
+    variances = np.maximum(terms.sigma2 * settings.delta2 * ratios, least)
+    return *_biases(weighted, settings, count), variances
+
+
+def _biases(objective: Objective, settings: Settings, count: int) -> tuple[np.ndarray, np.ndarray]:
+    whole, data = objective.sample.whole, objective.data
+    points = metric_for(whole, settings).place(
+        data.points[:, : len(whole.center)], data.points[:, -1]
+    )
+    left, variances = innovations(data._replace(points=points), settings.kernel, settings.delta2)
+    posterior = Posterior.from_gram((left.T / variances) @ left, len(left), 1.0, 1e-200)
+    spread = np.sqrt(
+        whole.statistics.variables.covariance.diagonal()[2 : 2 + len(whole.covariate_names)]
+    )
+    sds = np.sqrt(posterior.sigma2) * np.linalg.norm(posterior.root, axis=1)
+    return tuple(
+        np.r_[0.0, (each[1:] / np.maximum(spread, 1e-300))[len(spread) + 1 - count :]]
+        for each in (posterior.beta, sds)
+    )  # type: ignore[return-value]
