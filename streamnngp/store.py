@@ -109,7 +109,7 @@ class Store:
         """Add files, drop granules, and bring the fit up to date.
 
         A granule is the observations of one file. The fit keeps its options and its parameters,
-        unless this call changes them. Given targets and `out`, it also refreshes that map.
+        unless this call changes them. Given targets and `out`, it renews that map.
         """
         return as_dataset(commands.update(self.path, files, self._with_running(options)))
 
@@ -127,7 +127,8 @@ class Store:
         """Predict `at` a file's locations, on a `grid` of this step, or `like` a file's grid.
 
         With `out` the result is written there batch by batch, and the Dataset is a lazy view of
-        the file. Without it, the result is held in memory. A range in `when` adds a `time` dimension.
+        the file. Without it, the result is held in memory.
+        A range in `when` adds a `time` dimension.
         """
         return commands.predict(self.path, self._with_running(options))
 

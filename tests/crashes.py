@@ -1,4 +1,4 @@
-"""Three writing commands on a small store, and a check of whatever state a crash leaves."""
+"""Writing commands on a small store, and a check of whatever state a crash leaves."""
 
 import errno
 import itertools
@@ -11,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 
 from streamnngp import InputError, Store
+from tests.archives import Archive
 from tests.faults import before_each_write
 from tests.fields import saved, table
 
@@ -20,6 +21,8 @@ COMMANDS = {
     "ingest": lambda store, files: store.ingest(files[1:]),
     "fit": lambda store, files: store.fit(phi=9, delta2=0.2, neighbors=5, draws=20),
     "update": lambda store, files: store.update(files[1:], remove="old.parquet"),
+    # Another sensor's days, which teach the patterns and push the first days out of the window.
+    "daily": lambda store, files: store.update(files[1:], sensor="b", window="60h"),
 }
 
 
@@ -32,7 +35,12 @@ class Scenario:
             saved(table(rows // (1 + 2 * k), k), folder / f"{k}.parquet") for k in range(3)
         ]
         self.start = folder / "start.zarr"
-        if name != "create":
+        if name == "daily":
+            self.files = Archive(9, sensor=1).files(folder, [2, 3, 4])
+            store = Store(self.start, **RUNNING)
+            store.ingest(Archive(9).files(folder, range(4)), value="v", time="time")
+            store.fit(phi=0.3, delta2=0.1, neighbors=5, draws=16, patterns="auto")
+        elif name != "create":
             store = Store(self.start, **RUNNING)
             store.ingest(self.files[0], saved(table(20, 7), folder / "old.parquet"), value="v")
             store.fit(phi=5, delta2=0.1, neighbors=5, draws=16)
@@ -55,7 +63,7 @@ class Scenario:
         found = state(path)
         finished = same(found, self.new)
         assert finished or same(found, self.old)
-        if finished:  # any writer clears up
+        if finished and self.name != "daily":  # any writer clears up
             Store(path, **RUNNING).ingest(self.files[1] if self.name != "fit" else self.files[0])
         else:
             self.run(path)
@@ -78,7 +86,9 @@ def state(path):
     found = {"granules": int(info.granules), "values": np.sort(store.observations().value)}
     if info.attrs["fit"]:
         found["map"] = (
-            store.predict(grid=0.25, method="neighbors")[["mean", "sd"]].to_array().values
+            store.predict(grid=np.ptp(info.region[:2]) / 4, method="neighbors")[["mean", "sd"]]
+            .to_array()
+            .values
         )
     return found
 

@@ -11,11 +11,12 @@ from streamnngp.engine.plan import Plan
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import ROW_MASK, distinct, fetch, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
+from streamnngp.engine.variances import bases_at, faded_at
 from streamnngp.numerics import fronts, neighbors
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.fronts import Front, Pending
 from streamnngp.numerics.kernels import Kernel
-from streamnngp.numerics.local_variance import faded, innovation_factors
+from streamnngp.numerics.local_variance import innovation_factors
 from streamnngp.numerics.randomness import location_keys
 from streamnngp.storage.shelves import Shelf
 
@@ -188,8 +189,10 @@ def _tile_rows(
     sets = halo.neighbors(scratch)
     A, D = condition(kernel, points, sources, sets)
     if has_variances:
-        factor = innovation_factors(halo.gather(shelf, "variance", "factor"), halo.own, sets, A)
-        D *= faded(factor, D, float(shelf.get("variance/index")["fine"]))
+        bases = bases_at(shelf, sources)  # a neighbour of another step must not lend its own
+        relative = halo.gather(shelf, "variance", "factor") / bases
+        factor = bases[halo.own] * innovation_factors(relative, halo.own, sets, A)
+        D *= faded_at(shelf, points, factor, D)
     pending = Pending(
         ids=halo.ids,
         neighbors=halo.gather(scratch, "neighbors", "ids"),

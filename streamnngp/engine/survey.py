@@ -9,8 +9,9 @@ import numpy as np
 from streamnngp.engine.assembly import Halo
 from streamnngp.engine.pooling import Spans, Unpooled
 from streamnngp.engine.runners import run_each
-from streamnngp.engine.search import Places, distinct, nearest_to_targets
+from streamnngp.engine.search import distinct, nearest_to_targets
 from streamnngp.engine.tiling import ROW_BITS, Chunk, Tiling, Totals
+from streamnngp.engine.variances import bases_at
 from streamnngp.engine.workspace import Workspace
 from streamnngp.numerics import likelihood, local_variance, neighbors, robust
 from streamnngp.numerics.conjugate import Posterior
@@ -20,7 +21,8 @@ from streamnngp.numerics.local_variance import NEAREST
 from streamnngp.storage.shelves import Shelf
 
 _PASSES = 2  # of averaging; with the taper that follows, a factor rests on about 60 observations
-_BATCH = 2**15
+
+StepOf = Callable[[np.ndarray], np.ndarray]  # from the points' last axis, which is time
 
 
 class Residuals(NamedTuple):
@@ -62,22 +64,30 @@ class Survey:
             run_each(self.work.runner, "residual", _residuals, self.rows.chunks, *arguments), 0
         )
 
-    def localize(self, variance: float, clipped: bool) -> float:
+    def localize(self, variance: float, clipped: bool, step_of: StepOf | None) -> float:
         """Estimate the local variance's factors, and return the variance that they multiply.
 
         If `clipped`, scores are first limited by the last such estimate, or else by `variance`.
+        Given `step_of`, each step has a variance of its own, which the factors are relative to.
         """
-        arguments = (self.rows, variance if clipped else None, self.factors)
+        arguments = (
+            self.rows,
+            variance if clipped else None,
+            self.factors,
+            step_of,
+            self.work.shelf,
+        )
         found = run_each(self.work.runner, "roughness", _pool_scores, self.tiles, *arguments)
-        total, spread, count = np.sum(found, axis=0)
+        sums = local_variance.merged_sums(np.concatenate([each for each, _ in found]))
+        (count, total), spread = sums[:, 3:].sum(axis=0), sum(each for _, each in found)
         mean = max(total / count, 1e-300)
+        variance = float(mean / (robust.CLIPPED_MEAN if clipped else 1.0))
+        index = {"sigma2": np.array(variance), "fine": np.array(spread / count)}
+        self.work.shelf.put("variance/index", index | {"bases": local_variance.bases(sums, mean)})
         for number in range(_PASSES):
             self._each_tile("roughness", _average, number, mean if number == 0 else 1.0)
         self._each_tile("roughness", _own_factors)
         self.is_local = True
-        variance = float(mean / (robust.CLIPPED_MEAN if clipped else 1.0))
-        index = {"sigma2": np.array(variance), "fine": np.array(spread / count)}
-        self.work.shelf.put("variance/index", index)
         return variance
 
     def discount(self, variance: float) -> Totals:
@@ -125,19 +135,6 @@ def residuals_of(chunk: int, rows: Unpooled, factors: Shelf | None) -> Residuals
     if factors:
         factor = rows.at_locations(chunk, factors, "variance", "factor")
     return Residuals(**found, factor=factor)
-
-
-def factors_at(shelf: Shelf, points: np.ndarray) -> np.ndarray:
-    """The local variance's factors anywhere, from the shelf of a survey."""
-    size, parts = min(NEAREST, int(Tiling.on(shelf).counts.sum())), [np.empty(0)]
-    for start in range(0, len(points), _BATCH):
-        ids, squares, _ = nearest_to_targets(shelf, points[start : start + _BATCH], size)
-        read = partial(Places.of(ids.ravel()).read, shelf, "roughness")
-        mean, area = (
-            read(name, np.empty(ids.size)).reshape(ids.shape) for name in ("mean", "area")
-        )
-        parts.append(local_variance.factors(mean, area, squares))
-    return np.concatenate(parts)
 
 
 def _find_nearest(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> None:
@@ -191,8 +188,13 @@ def _residuals(
 
 
 def _pool_scores(
-    job: tuple[int, Spans], rows: Unpooled, typical: float | None, factors: Shelf | None
-) -> tuple[float, float, int]:
+    job: tuple[int, Spans],
+    rows: Unpooled,
+    typical: float | None,
+    factors: Shelf | None,
+    step_of: StepOf | None,
+    shelf: Shelf,
+) -> tuple[np.ndarray, float]:
     tile, spans = job
     counts = rows.scratch.get(f"data/{tile}")["count"]
     factor = factors.get(f"variance/{tile}")["factor"] if factors else np.ones(len(counts))
@@ -204,12 +206,17 @@ def _pool_scores(
         np.add.at(sums, places, scores)
     rows.scratch.put(f"averaged0/{tile}", {"mean": sums / counts})
     spread = rows.scratch.get(f"left-out/{tile}")["field"].sum()
-    return float(np.sum(sums / counts)), float(spread), len(counts)
+    if step_of is None:
+        return np.array([[0, 0, 0, len(counts), np.sum(sums / counts)]]), float(spread)
+    times = shelf.get(f"tiles/{tile}")["points"][:, -1]
+    return local_variance.step_sums(step_of(times), times, sums / counts), float(spread)
 
 
 def _average(tile: int, number: int, unit: float, shelf: Shelf, scratch: Shelf) -> None:
     halo, sets = _around(tile, scratch)
     before = halo.gather(scratch, f"averaged{number}", "mean")
+    if number == 0:
+        before = before / bases_at(shelf, halo.gather(shelf, "tiles", "points"))
     mean = local_variance.mean_over(before, np.ascontiguousarray(sets[:, :NEAREST])) / unit
     scratch.put(f"averaged{number + 1}/{tile}", {"mean": mean})
 
@@ -224,7 +231,12 @@ def _own_factors(tile: int, shelf: Shelf, scratch: Shelf) -> None:
     area = halo.gather(scratch, "nearest", "area")
     shelf.put(f"roughness/{tile}", {"mean": roughness[halo.own], "area": area[halo.own]})
     shelf.put(
-        f"variance/{tile}", {"factor": local_variance.factors(roughness[sets], area[sets], squares)}
+        f"variance/{tile}",
+        {
+            "factor": local_variance.factors(
+                roughness[sets], area[sets], squares, bases_at(shelf, points[halo.own])
+            )
+        },
     )
 
 

@@ -101,7 +101,9 @@ def refreshed(
         str(step): {"nodes": count, "granules": taught[step]}
         for step, count in library.counts.items()
     }
-    session.drafts[_DRAFT] = Held(folder, recipe | {"mesh": mesh._asdict(), "images": images})
+    session.drafts[_DRAFT] = Held(
+        folder, recipe | {"mesh": library.mesh._asdict(), "images": images}
+    )
     return library
 
 

@@ -17,6 +17,7 @@ from streamnngp.engine.workspace import Workspace
 from streamnngp.jobs import contents, library
 from streamnngp.jobs.spool import Spool
 from streamnngp.jobs.timeline import timeline_of
+from streamnngp.models.calendar import Calendar
 from streamnngp.models.observations import Observations
 from streamnngp.models.outputs import Outputs
 from streamnngp.models.prediction import Predictor, output_names
@@ -24,7 +25,7 @@ from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.models.steps.library import Library
 from streamnngp.models.steps.solving import Problem, StepPredictor
-from streamnngp.models.steps.timeline import Calendar, Timeline
+from streamnngp.models.steps.timeline import Timeline
 from streamnngp.records import Batch
 from streamnngp.storage.repository import Session
 from streamnngp.storage.shelves import DiskShelf, MemoryShelf, Shelf

@@ -11,8 +11,9 @@ import numpy as np
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.jobs import contents
+from streamnngp.models.calendar import Calendar
 from streamnngp.models.specification import Reader
-from streamnngp.models.steps.timeline import Calendar, Step, Timeline
+from streamnngp.models.steps.timeline import Step, Timeline
 from streamnngp.numerics.moments import merge
 from streamnngp.records import Batch
 from streamnngp.storage.granules import CHUNK_ROWS, read_arrays

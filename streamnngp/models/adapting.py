@@ -2,7 +2,8 @@
 
 Under `--variance local`, a factor f(s)^2 multiplies the noise's variance and the D of the NNGP.
 It is the mean squared z-score nearby. A is unchanged, so f sets how much the field varies around
-a place, and its own ups and downs do not get into the mean.
+a place, and its own ups and downs do not get into the mean. With a `--time-step`, each step has
+a factor of its own too, to which f(s)^2 returns far from data.
 
 Under `--noise student`, an observation that its neighbours contradict gets a lower weight. They
 are judged again a few times, because at first an outlier makes its neighbours look bad too.
@@ -17,13 +18,15 @@ from dataclasses import replace
 
 from streamnngp.engine.graph import NeighborGraph
 from streamnngp.engine.plan import Plan
-from streamnngp.engine.survey import Survey
+from streamnngp.engine.survey import StepOf, Survey
 from streamnngp.engine.tiling import Chunk, Totals, build_tiles
 from streamnngp.engine.workspace import Workspace
+from streamnngp.models.calendar import Calendar
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Specification
 from streamnngp.numerics import robust
 from streamnngp.numerics.local_variance import NEAREST
+from streamnngp.numerics.metric import DAY
 from streamnngp.storage.shelves import Bundle
 
 _ROUNDS = 4
@@ -50,10 +53,17 @@ def survey(
         if not found.is_local:
             variance = robust.variance(counted, clipped=heavy)
         if settings.variance == "local":
-            variance = found.localize(variance, clipped=heavy)
+            variance = found.localize(variance, heavy, _step_of(settings))
         if heavy:
             totals = found.discount(variance)
     return found, totals, variance
+
+
+def _step_of(settings: Settings) -> StepOf | None:
+    if not (settings.time_step and (scale := settings.time_scale)):
+        return None
+    calendar = Calendar(settings.time_step)
+    return lambda times: calendar.step_of(times * (DAY / scale))
 
 
 def adapt(work: Workspace, settings: Settings, chunks: Sequence[Chunk]) -> Totals:

@@ -15,9 +15,9 @@ import numpy as np
 from streamnngp.engine.graph import NeighborGraph
 from streamnngp.engine.runners import run_each
 from streamnngp.engine.search import nearest_to_targets
-from streamnngp.engine.survey import factors_at
 from streamnngp.engine.system import System
 from streamnngp.engine.tiling import Chunk, Rows, Tiling
+from streamnngp.engine.variances import factors_at
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models import adapting
 from streamnngp.models.latent import algorithm_1

@@ -23,10 +23,10 @@ from streamnngp.engine.draws import groups_of
 from streamnngp.engine.graph import NeighborGraph
 from streamnngp.engine.smoothing import total_gram
 from streamnngp.engine.stencil import Stencil
-from streamnngp.engine.survey import factors_at
 from streamnngp.engine.system import System
 from streamnngp.engine.tiling import Tiling
 from streamnngp.engine.updating.update import Solved, apply_changes
+from streamnngp.engine.variances import factors_at, faded_at
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import ConvergenceError
 from streamnngp.models.adapting import adapted
@@ -34,7 +34,6 @@ from streamnngp.models.interface import Change, Chunks, Model
 from streamnngp.models.outputs import Outputs, Sites, conjugate_outputs, means, squared_norms
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.numerics.conjugate import Posterior
-from streamnngp.numerics.local_variance import faded
 from streamnngp.storage.shelves import Shelf
 
 _MOST_ROUNDS = 100
@@ -109,7 +108,7 @@ class Latent(Model):
             factor = _local_factors(shelf, sites, stencil)
             sites, D = (
                 replace(sites, weight=sites.weight / factor),
-                D * faded(factor, D, float(shelf.get("variance/index")["fine"])),
+                D * faded_at(shelf, sites.points, factor, D),
             )
         smoothed = stencil.apply(A, "field", "columns", len(fit.design.names) + 1)
         if not fit.draws:

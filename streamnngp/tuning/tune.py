@@ -61,7 +61,7 @@ def tune(
     locations = len(np.unique(location_keys(sample.points)))
     apart = spacing(sample.points) if locations > 1 else sample.extent
     tuner = Tuner(sample, choices, method, apart)
-    guess = first_guess(tuner)
+    guess = first_guess(tuner).changed(time_step=given.get("time_step"))
     if locations < _LEAST_LOCATIONS or checked.design.is_exact:
         cause = (
             f"{locations} locations are too few"

@@ -9,7 +9,7 @@ removing one unlearns it, and an image can outlive its observations.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ from streamnngp.storage.shelves import Shelf
 
 _SAMPLE = 16_000  # nodes
 _NOVEL = 0.002  # the share of new observations that may be left out, for lack of a node
+_SHIFTED, _PROBED = 0.3, 7  # the share of rows that ends repeating, judged by one in so many
+_MOST_NODES = 8  # times those of the fullest image, before any such rows end it
 _BYTES_EACH = 600
 
 
@@ -37,7 +39,7 @@ class Mesh(NamedTuple):
 
     @property
     def cell(self) -> float:
-        return self.spacing * (0.3 if self.repeats else 0.8) * (1.2 if self.curved else 1.0)
+        return self.spacing * (0.02 if self.repeats else 0.8) * (1.2 if self.curved else 1.0)
 
 
 @dataclass(frozen=True)
@@ -90,6 +92,8 @@ def learned(
     chunks = list(enumerate(chunk for each in new.values() for chunk in each))
     novel = [chunk for _, chunk in chunks]
     if old is not None:
+        if mesh.repeats and _has_stopped_repeating(work, old, chunks, rows):
+            old = replace(old, mesh=(mesh := mesh._replace(repeats=False)))
         counts = run_each(runner, "locate", _locate, chunks, old, scratch)
         novel = [partial(_novel, scratch, number) for number, count in enumerate(counts) if count]
         rows, novel = sum(counts), novel if sum(counts) > _NOVEL * rows else []
@@ -109,6 +113,22 @@ def learned(
     made = dict(zip(new, run_each(runner, "learn", _image, jobs, shelf, scratch), strict=True))
     before = {step: old.counts[step] for step in kept} if old else {}
     return Library(shelf, mesh, dict(sorted((before | made).items())))
+
+
+def _has_stopped_repeating(
+    work: Workspace, old: Library, chunks: Sequence[tuple[int, Chunk]], rows: int
+) -> bool:
+    """If swaths join a grid, a node for each of their places would never end."""
+    crowded = Tiling.on(old.shelf).counts.sum() > _MOST_NODES * max(old.counts.values(), default=0)
+    beside = sum(run_each(work.runner, "locate", _count_beside, chunks, old))
+    return bool(beside > (_NOVEL if crowded else _SHIFTED) * rows)
+
+
+def _count_beside(numbered: tuple[int, Chunk], library: Library) -> int:
+    """About how many rows are near a node, but not on it."""
+    points, mesh = numbered[1]().points[::_PROBED], library.mesh
+    distances = np.sqrt(library.nearest(np.ascontiguousarray(points), 1).squares)
+    return _PROBED * int(np.sum((distances > mesh.cell) & (distances < mesh.spacing / 2)))
 
 
 def _key(step: int, tile: int) -> str:
@@ -172,7 +192,7 @@ def _snapped(chunk: Chunk, cell: float) -> Rows:
 
 
 def _cell_means(pooled: Shelf, tile: int, cell: float) -> Rows:
-    grain = 2.0 ** np.floor(np.log2(cell) - 16)  # so that the order of summing leaves no trace
+    grain = 2.0 ** np.floor(np.log2(cell) - 12)  # so that the order of summing leaves no trace
     return _bare(np.round(pooled.get(f"data/{tile}")["columns"] / grain) * grain + 0.0)
 
 

@@ -72,7 +72,7 @@ class Patterns:
         """At a few thousand embedded points, which are best kept near each other."""
         mesh, basis = self.library.mesh, self.ensemble.basis
         ids, squares, _ = self.library.nearest(points, 1)
-        if squares.max(initial=0) > (1e-3 * mesh.cell) ** 2:  # not all are nodes
+        if squares.max(initial=0) > (1e-3 * mesh.spacing) ** 2:  # not all are nodes
             ids, squares, _ = self.library.nearest(points, _NODES)
         nodes = distinct(ids)
         sets, sources = (
@@ -98,6 +98,8 @@ class Patterns:
             weights, at_nodes = weights[sets[:, 0]], weights
         detail = sparse_rows(sets, A, len(nodes)) @ (filled - at_nodes @ self.broad)
         broad = weights @ ((self.broad - self.levels) @ self.mixing)
+        # The step's own observations lie between nodes too, so its noise includes that much.
+        distance = np.maximum(distance - mesh.cell * (not mesh.repeats), 0)
         return Evaluated(broad, detail @ self.mixing, distance, np.sum(A**2 * doubt[sets], axis=1))
 
     def _beyond(self, points: np.ndarray) -> np.ndarray:

@@ -88,7 +88,7 @@ class Chooser:
             )
 
     def _with_patterns(self, left: Observations, method: Method) -> Tuning:
-        idle = ("patterns", "transform", "limits", "beta_prior", *WITHOUT_PATTERNS)
+        idle = ("patterns", "transform", "limits", "beta_prior", "time_step", *WITHOUT_PATTERNS)
         # The patterns carry any trend, and each step has a level of its own.
         fixed = {"time_scale": time_scale_for(left) or 1.0, "trend": self.choices.get("trend")}
         tuning = self._tune(left, self.choices.without(*idle).then(fixed), method)
@@ -107,7 +107,7 @@ class Chooser:
         data = self.data
         if may_split and len(timeline.steps) > MOST_IMAGES and self.method.fold_by != "granule":
             data = timeline.observations(data, timeline.numbers[-MOST_IMAGES:])
-        tuning = self._tune(data, choices, self.method)
+        tuning = self._tune(data, choices.then({"time_step": timeline.calendar.span}), self.method)
         settings = tuning.settings
         if may_split and (needed := steps_needed(self.runner, data, timeline, settings)):
             settings = settings.changed(nearby_steps=needed)

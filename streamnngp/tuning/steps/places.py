@@ -43,7 +43,7 @@ def survey_places(runner: Runner, data: Observations, timeline: Timeline) -> Pla
     spacing = float(np.median(np.concatenate(rings))) if rings else data.extent / 10 or 1.0
     distances = np.concatenate(others) / spacing
     near = distances[distances < 0.5]
-    repeats = len(near) > 0 and np.mean(near < 1e-3) >= _REPEATING
+    repeats = len(near) > 0 and np.mean(near < 0.01) >= _REPEATING
     mesh = Mesh(spacing, bool(repeats), data.geometry == "sphere")
     return Places(mesh, float(np.sum(distances < 1) / max(len(distances), 1)))
 

@@ -1,0 +1,127 @@
+"""Daily maps where the truth is known: swaths against a grid, two sensors, and a long archive.
+
+Run from the project's root, as `python -m benchmarks.days [PART ...]`.
+"""
+
+import argparse
+import logging
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from benchmarks.harness import DATA, heading, row, streamnngp
+from streamnngp import Store
+from tests.archives import FIRST, Archive
+from tests.fields import saved
+
+
+def folder_in(folder):
+    return Path(tempfile.mkdtemp(dir=folder))
+
+
+def swaths(folder, options):
+    """Twenty days of 80 by 80 pixels, scored under the clouds of four."""
+    heading("pixels", "chosen", "RMSE", "coverage", "RMSE without patterns", "gain")
+    for jittered in (False, True):
+        archive, here = Archive(80, jittered, seed=options.seed), folder_in(folder)
+        store = archive.store(here, range(20))
+        hidden = saved(archive.rows([4, 9, 14, 19], clear=False), here / "hidden.parquet")
+        chosen, score = store.fit().patterns, store.score(hidden)
+        store.fit(patterns="none")
+        rmse, without = float(score.rmse), float(store.score(hidden).rmse)
+        figures = (rmse, float(score.coverage), without, f"{1 - rmse / without:.1%}")
+        row("jittered" if jittered else "fixed", chosen, *figures)
+
+
+def sensors(folder, options):
+    """Ten days of two swaths. The second reads 0.4 too high, with a noise of 0.3 against 0.15."""
+    first = Archive(70, jittered=True, cloud=0.6, noise=0.15, seed=options.seed)
+    both = {"a": first, "b": replace(first, side=70, noise=0.3, bias=0.4, sensor=1)}
+    cells = replace(first, jittered=False, cloud=0, noise=0).rows([2, 5, 8])
+    heading("sensors", "RMSE", "b's bias", "a's noise", "b's noise")
+    for names in ("ab", "a", "b"):
+        here = folder_in(folder)
+        store = Store(here / "store.zarr", scheduler="synchronous")
+        for name in names:
+            store.ingest(both[name].files(here, range(10)), value="v", time="time", sensor=name)
+        found = store.fit().sensors
+        truth = cells.assign(v=cells.v + both[names[0]].bias)  # b alone is not blamed for its bias
+        rmse = float(store.score(saved(truth, here / "truth.parquet")).rmse)
+        bias = found["b"]["bias"]["mean"] if len(found) > 1 else ""
+        row(names, rmse, bias, *(found[name]["noise_sd"] if name in found else "" for name in "ab"))
+
+
+def months(folder, options):
+    """A fifth of the blocks of 0.7 degrees are held out of twelve months of sea temperature."""
+    with xr.open_dataset(DATA / "grids" / "coral_reef_watch_monthly.nc") as file:
+        rows = file.sea_surface_temperature.to_dataframe("value").dropna().reset_index()
+    block = 7 * np.floor(rows.longitude / 0.7) + 3 * np.floor(rows.latitude / 0.7)
+    heading("blocks", "patterns", "RMSE", "coverage", "least covered month", "most")
+    for name, shift in (("the same each month", 0), ("moving", rows.time.dt.month)):
+        held, here = (block + shift) % 5 == 0, folder_in(folder)
+        store, test = Store(here / "store.zarr"), rows[held]
+        store.ingest(saved(rows[~held], here / "train.parquet"), value="value", time="time")
+        chosen, found = store.fit().patterns, store.predict(at=saved(test, here / "test.parquet"))
+        covered = (found.lower.values <= test.value) & (test.value <= found.upper.values)
+        rmse, monthly = (
+            np.sqrt(np.mean((found["mean"].values - test.value) ** 2)),
+            covered.groupby(test.time).mean(),
+        )
+        row(name, chosen, rmse, covered.mean(), monthly.min(), monthly.max())
+
+
+def archive(folder, options):
+    """Whole commands under 2GB. A day's cost is that of `update`, which also writes its map."""
+    made = Archive(options.side, pattern=options.pattern, memory=options.memory, seed=options.seed)
+    files, store, edge = made.files(folder, range(60)), folder / "store.zarr", options.side / 2
+    budget, grid = (
+        ("--memory", "2GB"),
+        ("--grid", 1, f"--region={-edge},{edge - 1},{-edge},{edge - 1}"),
+    )
+    heading("command", "seconds", "peak GB", "note")
+
+    def measure(name, *arguments):
+        done = streamnngp(*arguments, *budget)
+        note = f"patterns {done.result['patterns']}" if "patterns" in done.result else ""
+        row(name, done.seconds, done.peak, note)
+        return done.seconds
+
+    def add(day):
+        maps = (
+            "--out",
+            folder / "{time}.nc",
+            "--when",
+            (FIRST + np.timedelta64(24 * day - 12, "h")).isoformat(),
+        )
+        return measure(f"add day {day}", "update", store, files[day - 1], *grid, *maps)
+
+    measure("14 days", "update", store, *files[:14], "--value", "v", "--time", "time")
+    early = add(15)
+    measure("44 more days", "update", store, *files[15:59])
+    row("day 60 over day 15", add(60) / early, "", "")
+    if not options.no_cube:
+        when = "2024-06-01T12:00/2024-07-30T12:00/1d"
+        measure("the cube", "predict", store, *grid, "--when", when, "--out", folder / "cube.nc")
+
+
+def main():
+    parts = {each.__name__: each for each in (swaths, sensors, months, archive)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--side", type=int, default=708, help="of the archive's images, in pixels")
+    parser.add_argument("--pattern", type=float, default=1.0, help="the sd of what returns in it")
+    parser.add_argument("--memory", type=float, default=0.0, help="its weather's daily correlation")
+    parser.add_argument("--no-cube", action="store_true")
+    options = parser.parse_args()
+    logging.getLogger("streamnngp").setLevel(logging.ERROR)
+    for name in options.parts:
+        with tempfile.TemporaryDirectory() as folder:
+            parts[name](Path(folder), options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+"""Maps for a range of times."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+import xarray as xr
+
+from streamnngp import InputError, Store, cli
+from tests.archives import Archive
+from tests.fields import saved
+
+WHEN, DATES = "2024-06-02/2024-06-04/1d", pd.date_range("2024-06-02", periods=3)
+MODELS = {"patterns": {"patterns": "auto"}, "whole": {"time_scale": 3}}
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    found = {name: Archive(10).store(tmp_path_factory.mktemp(name), range(5)) for name in MODELS}
+    for name, store in found.items():
+        store.fit(phi=0.3, delta2=0.05, draws=16, **MODELS[name])
+    return found
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_each_step_of_a_cube_is_the_map_for_its_instant(stores, name):
+    cube = stores[name].predict(grid=1, when=WHEN, max_distance=0.5)
+    assert cube["mean"].dims == ("time", "y", "x")
+    np.testing.assert_array_equal(cube.time, DATES)
+    alone = stores[name].predict(grid=1, when="2024-06-03", max_distance=0.5)
+    xr.testing.assert_allclose(cube.sel(time="2024-06-03", drop=True), alone)
+
+
+@pytest.mark.parametrize("targets", ["grid", "at", "like"])
+@pytest.mark.parametrize("ending", ["nc", "zarr", "csv", "parquet"])
+def test_every_format_holds_a_cube(stores, tmp_path, targets, ending):
+    x, y = np.indices((3, 4)) + np.arange(4) / 9
+    swath = xr.Dataset({"v": (("a", "b"), x)}, {"x": (("a", "b"), x), "y": (("a", "b"), y)})
+    places = {
+        "grid": 3,
+        "like": swath,
+        "at": saved(pd.DataFrame({"x": x[0], "y": y[0]}), tmp_path / "at.parquet"),
+    }
+    options = {targets: places[targets], "when": WHEN, "draws": 2, "method": "neighbors"}
+    expected, out = stores["whole"].predict(**options), tmp_path / f"cube.{ending}"
+    assert expected.draws.dims[:2] == ("draw", "time")
+    xr.testing.assert_allclose(stores["whole"].predict(**options, out=out), expected)
+    if ending in ("nc", "zarr"):
+        with xr.open_dataset(out, engine={"nc": "netcdf4", "zarr": "zarr"}[ending]) as written:
+            xr.testing.assert_allclose(written, expected)
+    else:
+        rows = getattr(pd, f"read_{ending}")(out)
+        times = pd.to_datetime(rows.time, utc=True).dt.tz_localize(None)
+        np.testing.assert_array_equal(times, np.repeat(DATES, len(rows) // 3))
+        np.testing.assert_allclose(rows["mean"], expected["mean"].values.ravel())
+
+
+def test_a_file_for_each_step_from_the_command_line_on_dask(stores, tmp_path, capsys):
+    store, cube = stores["patterns"], stores["patterns"].predict(grid=2, when=WHEN)
+    out = str(tmp_path / "maps" / "sst-{time}.nc")
+    assert (
+        cli.run(["predict", str(store.path), "--grid", "2", "--when", WHEN, "--out", out, "--json"])
+        == 0
+    )
+    assert '"shape": [3, 6, 6]' in capsys.readouterr().out
+    files = sorted((tmp_path / "maps").iterdir())
+    assert [file.name for file in files] == [f"sst-{date:%Y-%m-%d}.nc" for date in DATES]
+    xr.testing.assert_allclose(xr.concat(map(xr.load_dataset, files), "time"), cube)
+
+
+def test_geotiffs_need_a_file_for_each_step(stores, tmp_path):
+    store, when = stores["patterns"], "2024-06-02/2024-06-02T06:00/6h"
+    with pytest.raises(InputError, match=r"put \{time\} in --out"):
+        store.predict(grid=2, when=when, out=tmp_path / "cube.tif")
+    found = store.predict(grid=2, when=when, out=tmp_path / "{time}" / "map.tif")
+    with rasterio.open(tmp_path / "2024-06-02T0600" / "map.tif") as file:
+        np.testing.assert_array_equal(file.read(1)[::-1], found["mean"][1])
+
+
+def test_what_cannot_be_a_series_is_refused(stores, tmp_path):
+    store = stores["whole"]
+    with pytest.raises(InputError, match="one time, not a range"):
+        store.average(when=WHEN)
+    with pytest.raises(InputError, match="writes one file"):
+        store.exceed(15, grid=2, out=tmp_path / "{time}.nc")
+    with pytest.raises(InputError, match="inside the store"):
+        store.predict(grid=2, out=store.path / "maps" / "{time}.nc")
+    assert not (store.path / "maps").exists()
+    files, pooled = (
+        Archive(6).files(tmp_path, [0]),
+        Store(tmp_path / "s.zarr", scheduler="synchronous"),
+    )
+    with pytest.raises(InputError, match="no times"):
+        pooled.run(files, value="v", grid=2, out=tmp_path / "{time}.nc")
+
+
+def test_run_says_when_it_pools_days(tmp_path, caplog):
+    store = Store(tmp_path / "store.zarr", scheduler="synchronous")
+    store.run(Archive(5).files(tmp_path, range(3)), value="v", phi=1, delta2=0.1, draws=0)
+    assert "from 3 days, 2024-06-01 to 2024-06-03, and are pooled" in caplog.text
+    assert "--time NAME" in caplog.text

@@ -1,0 +1,95 @@
+"""Several instruments in one store."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from streamnngp import InputError, Store
+from tests import oracle
+from tests.archives import Archive
+from tests.fields import predictions, saved, store_of, table
+
+GIVEN = {"kernel": "matern32", "phi": 3, "delta2": 0.02, "draws": 16}
+
+
+def seen_by(count, seed, bias, noise):
+    rows = table(count, seed)
+    rows["truth"] = 10 + np.sin(5 * rows.x) * np.cos(3 * rows.y)
+    return rows.assign(v=rows.truth + bias + np.random.default_rng(seed).normal(0, noise, count))
+
+
+def two_sensors(folder, first, second, **reading):
+    store = store_of(first, folder, sensor="a")
+    store.ingest(saved(second, folder / "b.parquet"), sensor="b", **reading)
+    return store
+
+
+def test_the_merged_map_is_the_dense_one_given_the_bias_and_the_noise(tmp_path):
+    a, b = seen_by(70, 1, 0, 0.1), seen_by(60, 2, 0.4, 0.3)
+    store, wanted = two_sensors(tmp_path, a, b), table(20, 3)
+    sensors = store.fit(**GIVEN, neighbors=130, sigma2_prior=(2, 1)).sensors
+    ratio = (sensors["b"]["noise_sd"] / sensors["a"]["noise_sd"]) ** 2
+    values, noise = (
+        np.r_[a.v, b.v - sensors["b"]["bias"]["mean"]],
+        0.02 * np.repeat([1, ratio], [70, 60]),
+    )
+    points, targets = np.r_[a[["x", "y"]], b[["x", "y"]]], wanted[["x", "y"]].values
+    exact = oracle.gaussian_process(
+        oracle.covariance("matern32", 3),
+        points,
+        np.ones((130, 1)),
+        values,
+        noise,
+        targets,
+        np.ones((20, 1)),
+        (2, 1),
+    )
+    np.testing.assert_allclose(predictions(store, wanted)["mean"], exact.mean, atol=1e-5)
+
+
+def test_a_few_buoys_are_compared_with_many_pixels_and_each_is_read_its_own_way(tmp_path):
+    pixels, buoys = seen_by(15_000, 1, 0, 0.3), seen_by(300, 2, -0.4, 0.1)
+    buoys = buoys.rename(columns={"v": "temp"}).assign(error=5.0, flag=np.arange(300) < 280)
+    buoys.loc[280:, "temp"] = 99
+    store = two_sensors(
+        tmp_path, pixels, buoys[::2], value="temp", where="flag == 1", noise_sd="error"
+    )
+    later = saved(buoys[1::2], tmp_path / "later.parquet")
+    found = store.update(later, sensor="b", **GIVEN)
+    assert int(found.observations) == 15_280
+    a, b = found.sensors.values()
+    assert b["bias"]["lower"] < -0.4 < b["bias"]["upper"] < -0.35
+    assert (a["noise_sd"], b["noise_sd"]) == pytest.approx((0.3, 0.1), rel=0.2)
+    assert store.score(later, sensor="b").rmse < 0.13
+    assert [each["sensor"] for each in store.info().files] == ["a", "b", "b"]
+    assert store.observations().value.size == 15_280
+
+
+@pytest.mark.parametrize("transform", ["none", "log"])
+def test_sensors_on_one_grid_are_compared_day_by_day(tmp_path, transform):
+    first = Archive(20, noise=0.1)
+    store, second = first.store(tmp_path, range(5)), replace(first, bias=0.4, noise=0.3, sensor=1)
+    files = second.files(tmp_path, range(5))
+    options = GIVEN | {"phi": 0.3, "patterns": "auto", "transform": transform}
+    sensors = store.update(files, sensor="b", **options).sensors
+    unit = 1 / 15 if transform == "log" else 1
+    assert list(sensors) == ["first", "b"]
+    assert sensors["b"]["bias"]["mean"] == pytest.approx(0.4 * unit, rel=0.1)
+    assert sensors["b"]["noise_sd"] == pytest.approx(0.3 * unit, rel=0.15)
+    truth = first.day(3)
+    assert abs(np.mean(predictions(store, truth)["mean"].values - truth.truth)) < 0.05
+
+
+def test_files_must_name_their_sensor_once_there_are_several(tmp_path):
+    store = two_sensors(tmp_path, seen_by(40, 1, 0, 0.1), seen_by(3, 2, 1, 0.1))
+    file = saved(seen_by(30, 3, 0, 0.1), tmp_path / "more.parquet")
+    with pytest.raises(InputError, match=r"several sensors \(a, b\).*--sensor"):
+        store.ingest(file)
+    with pytest.raises(InputError, match="made with --value v"):
+        store.ingest(file, sensor="b", value="truth")
+    assert store.fit(**GIVEN).sensors["b"]["bias"]["mean"] == pytest.approx(1, abs=0.3)
+    with pytest.raises(InputError, match="--sensor cannot be 'c'"):
+        store.score(file, sensor="c")
+    assert list(store.update(remove="store.parquet").sensors) == ["b"]
+    assert Store(store.path).verify().ok
