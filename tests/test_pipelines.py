@@ -51,3 +51,10 @@ def test_on_a_cluster(run, swaths, tmp_path):
         run("on_a_cluster.py", cluster.scheduler_address, tmp_path, *swaths)
         assert "factor" in cluster.scheduler.task_prefixes
     assert_is_a_map(xr.open_zarr(tmp_path / "map.zarr"))
+
+
+def test_daily_maps(run, tmp_path):
+    found, *written = run("daily_maps.py", tmp_path, 5).splitlines()
+    assert float(found.split()[4]) == pytest.approx(0.4, abs=0.04)
+    assert Path(written[-1]).name == "2024-06-05.nc"
+    assert len(written) < len(list(tmp_path.glob("maps/*.nc"))) == 5

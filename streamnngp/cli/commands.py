@@ -192,7 +192,7 @@ def info(store: str, json: bool) -> None:
 def simulate(out: str, json: bool, **options: Any) -> None:
     """Write data with known parameters.
 
-    OUT is a .parquet or .csv file [default: simulated.parquet], or a folder for swaths.
+    OUT is a .parquet or .csv file [default: simulated.parquet], or a folder for swaths or days.
     """
     from streamnngp.simulation import simulate
 

@@ -99,7 +99,7 @@ def _check_same_quantity(
         ("value", stored.value, reading.value),
         ("covariates", ",".join(stored.covariates), ",".join(reading.covariates)),
         ("noise-sd", stored.noise_sd, noise_sd),
-        ("time", stored.time, stored.time or reading.time),  # its name may differ between files
+        ("time", stored.time, reading.time and (stored.time or reading.time)),  # under any name
         ("geometry", manifest.geometry, geometry or manifest.geometry),
     ):
         if before != now:

@@ -20,12 +20,12 @@ from streamnngp.storage.granules import CHUNK_ROWS, read_arrays
 from streamnngp.storage.manifest import Granule
 from streamnngp.storage.repository import OBSERVATIONS, Session
 
-_RUN = CHUNK_ROWS // 4  # rows; a run of a step is never longer, so any budget can read one
+_SECTION = CHUNK_ROWS // 4  # rows; a section of a step is never longer, so any budget can read one
 _LATEST, _ROWS_READ = 40, 8 * CHUNK_ROWS  # granules, and rows of each, that show the data's step
 _SHORTEST_PAUSE, _FEWEST_AT_A_TIME = 60.0, 3  # seconds and rows, for times to count as discrete
 
 
-class Run(NamedTuple):
+class Section(NamedTuple):
     """Rows of a granule, among which some are of one step."""
 
     step: int
@@ -59,45 +59,48 @@ def timeline_of(
     """Of some granules, by default all, in steps of `span`, by default the data's own."""
     calendar = Calendar(span) if span else own_calendar(session)
     granules = sorted(granules or session.manifest.granules, key=lambda granule: granule.id)
-    known = _known_runs(session, calendar.span)
+    known = _known_sections(session, calendar.span)
     unknown = [each for each in granules if each.id not in known and _spans_several(each, calendar)]
     arguments = (session.root / OBSERVATIONS, calendar)
-    found = run_each(runner.for_brief_work(), "steps", _runs, unknown, *arguments)
-    known |= {granule.id: runs for granule, runs in zip(unknown, found, strict=True)}
+    found = run_each(runner.for_brief_work(), "steps", _sections, unknown, *arguments)
+    known |= {granule.id: sections for granule, sections in zip(unknown, found, strict=True)}
     chunker = contents.Chunker(session, budget)
-    by_step: dict[int, list[tuple[Granule, Run]]] = defaultdict(list)
+    by_step: dict[int, list[tuple[Granule, Section]]] = defaultdict(list)
     for granule in granules:
         first, last = granule.times
         step = int(calendar.step_of(first))
         whole = ((step, x.start, x.stop, len(x), first, last) for _, x in chunker.parts(granule))
-        for run in map(Run._make, known.get(granule.id, whole)):
-            by_step[run.step].append((granule, run))
+        for section in map(Section._make, known.get(granule.id, whole)):
+            by_step[section.step].append((granule, section))
     steps = {number: _step(chunker, calendar, by_step[number]) for number in sorted(by_step)}
     return Timeline(calendar, steps)
 
 
 def to_keep(session: Session, span: str | None) -> dict[str, Any]:
     """What has been found of the store's granules, for the next command."""
-    held, known = {each.id for each in session.manifest.granules}, _known_runs(session, span)
-    return {"time_step": span, "runs": {id: runs for id, runs in known.items() if id in held}}
+    held, known = {each.id for each in session.manifest.granules}, _known_sections(session, span)
+    return {
+        "time_step": span,
+        "sections": {id: sections for id, sections in known.items() if id in held},
+    }
 
 
-def _known_runs(session: Session, span: str | None) -> dict[str, Any]:
+def _known_sections(session: Session, span: str | None) -> dict[str, Any]:
     saved = (session.manifest.fit or {}).get("timeline", {})
-    runs = dict(saved["runs"]) if saved and saved["time_step"] == span else {}
-    return session.drafts.setdefault(f"runs {span}", runs)  # type: ignore[no-any-return]
+    sections = dict(saved["sections"]) if saved and saved["time_step"] == span else {}
+    return session.drafts.setdefault(f"sections {span}", sections)  # type: ignore[no-any-return]
 
 
 def _spans_several(granule: Granule, calendar: Calendar) -> bool:
     return len(set(calendar.step_of(np.array(granule.times)))) > 1
 
 
-def _runs(granule: Granule, folder: Path, calendar: Calendar) -> list[Run]:
-    runs, rows = [], range(granule.statistics.count)
+def _sections(granule: Granule, folder: Path, calendar: Calendar) -> list[Section]:
+    sections, rows = [], range(granule.statistics.count)
     for chunk in rows[::CHUNK_ROWS]:
         (times,) = read_arrays(folder / granule.id, ["time"], rows[chunk : chunk + CHUNK_ROWS])
-        for start in range(0, len(times), _RUN):
-            steps = calendar.step_of(time := times[start : start + _RUN])
+        for start in range(0, len(times), _SECTION):
+            steps = calendar.step_of(time := times[start : start + _SECTION])
             order = np.argsort(steps, kind="stable")
             for own in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1):
                 counts = (
@@ -106,20 +109,30 @@ def _runs(granule: Granule, folder: Path, calendar: Calendar) -> list[Run]:
                     chunk + start + own[-1] + 1,
                     len(own),
                 )
-                runs.append(
-                    Run._make([*map(int, counts), float(time[own].min()), float(time[own].max())])
+                sections.append(
+                    Section._make(
+                        [*map(int, counts), float(time[own].min()), float(time[own].max())]
+                    )
                 )
-    return runs
+    return sections
 
 
-def _step(chunker: contents.Chunker, calendar: Calendar, runs: list[tuple[Granule, Run]]) -> Step:
-    readers = chunker.readers((granule, range(run.start, run.stop)) for granule, run in runs)
+def _step(
+    chunker: contents.Chunker, calendar: Calendar, sections: list[tuple[Granule, Section]]
+) -> Step:
+    readers = chunker.readers(
+        (granule, range(section.start, section.stop)) for granule, section in sections
+    )
     return Step(
-        [partial(in_step, read, calendar, runs[0][1].step) for read in readers],
-        sum(run.size for _, run in runs),
-        (min(run.first for _, run in runs) + max(run.last for _, run in runs)) / 2,
-        tuple(dict.fromkeys(granule.id for granule, _ in runs)),
-        frozenset(granule.sensor for granule, _ in runs),
+        [partial(in_step, read, calendar, sections[0][1].step) for read in readers],
+        sum(section.size for _, section in sections),
+        (
+            min(section.first for _, section in sections)
+            + max(section.last for _, section in sections)
+        )
+        / 2,
+        tuple(dict.fromkeys(granule.id for granule, _ in sections)),
+        frozenset(granule.sensor for granule, _ in sections),
     )
 
 

@@ -20,8 +20,9 @@ class SimulationOptions(TypedDict, total=False):
         str,
         Option(
             "NAME",
-            "Points on the unit square, a cloudy lon/lat grid, or swaths as in GHRSST L2P files.",
-            choices=("points", "grid", "swaths"),
+            "Points on the unit square, a cloudy lon/lat grid, swaths as in GHRSST L2P files, "
+            "or days of such swaths from two sensors.",
+            choices=("points", "grid", "swaths", "days"),
             default="points",
         ),
     ]
@@ -68,4 +69,7 @@ class SimulationOptions(TypedDict, total=False):
     seed: Annotated[
         int,
         Option("N", "The same seed and options give the same data.", integer_from(0, 2**63 - 1), 0),
+    ]
+    days: Annotated[
+        int | None, Option("N", "How many, for that layout.", integer_from(1, 10_000), None, "30")
     ]

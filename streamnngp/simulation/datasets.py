@@ -11,9 +11,11 @@ from streamnngp.errors import InputError
 from streamnngp.options import checked, defaults, documented, pick
 from streamnngp.options.simulation import SimulationOptions
 from streamnngp.simulation import swaths, tables
+from streamnngp.simulation.days import write_days
 from streamnngp.simulation.truth import Truth
 
-_DEFAULT_CLOUDS = 0.4
+_DEFAULT_CLOUDS, _DEFAULT_DAYS = 0.4, 30
+_IN_FOLDERS = ("swaths", "days")
 
 
 @documented(SimulationOptions)
@@ -29,37 +31,44 @@ def simulate(
     clouds: float | None = None,
     holdout: float = 0.0,
     seed: int = 0,
+    days: int | None = None,
 ) -> dict[str, Any]:
     """Write `n` noisy observations of a random field, in bounded memory, and describe them.
 
-    `out` is a .parquet or .csv file, or a folder for swaths. The result names the files written,
-    and gives their counts and the true parameters, ready for JSON.
+    `out` is a .parquet or .csv file, or a folder for swaths or days. The result names the files
+    written, and gives their counts and the true parameters, ready for JSON.
     """
     arguments = pick(locals(), SimulationOptions)
     given = defaults(SimulationOptions) | checked(arguments, SimulationOptions)
     layout, on_points = given["layout"], given["layout"] == "points"
     if on_points and given["clouds"]:
         raise InputError("Points have no clouds; leave out --clouds, or use --layout grid.")
-    if layout == "swaths" and given["holdout"]:
+    if given["days"] and layout != "days":
+        raise InputError("--days goes with --layout days; leave it out, or give both.")
+    if layout in _IN_FOLDERS and given["holdout"]:
         raise InputError("Swaths cannot be split; leave out --holdout, or use --layout grid.")
     n, holdout, clouds = given["n"], given["holdout"], given["clouds"]
     if clouds is None:
         clouds = 0.0 if on_points else _DEFAULT_CLOUDS
     truth = Truth(
         phi=given["phi"] or (7.0 if on_points else 0.007),
-        mean=swaths.MEAN_KELVIN if layout == "swaths" else 0.0,
+        mean=swaths.MEAN_KELVIN if layout in _IN_FOLDERS else 0.0,
         **{name: given[name] for name in ("kernel", "delta2", "sigma2", "seed")},
     )
-    written = _write(Path(out).expanduser(), layout, truth, n, clouds, holdout)
+    written = _write(
+        Path(out).expanduser(), layout, truth, n, clouds, holdout, given["days"] or _DEFAULT_DAYS
+    )
     return {"layout": layout, **written, "clouds": clouds, **asdict(truth)}
 
 
 def _write(
-    out: Path, layout: str, truth: Truth, n: int, clouds: float, holdout: float
+    out: Path, layout: str, truth: Truth, n: int, clouds: float, holdout: float, days: int
 ) -> dict[str, Any]:
     if layout == "swaths":
         files = swaths.write_swaths(out, truth, n, clouds)
         return _summary(files, n, "sea_surface_temperature")
+    if layout == "days":
+        return _summary(write_days(out, truth, n, clouds, days), n, "sea_surface_temperature")
     if out.suffix.lower() not in (".parquet", ".csv"):
         raise InputError(f"--layout {layout} writes a table; end '{out}' with .parquet or .csv.")
     if layout == "points":

@@ -20,9 +20,9 @@ from streamnngp.simulation.truth import Stream, Truth
 from streamnngp.writers.destination import check_place, staged
 
 MEAN_KELVIN = 291.0
-_WIDTH_KM, _LENGTH_KM = 620.0, 1100.0
+WIDTH_KM, LENGTH_KM = 620.0, 1100.0
 _SPEED_KM_PER_SECOND = 6.7
-_CLOUDS_ACROSS = 7
+CLOUDS_ACROSS = 7
 _EDGE_DEPTH = 0.25  # cloud thinner than this is mistaken for cold sea
 _COLDEST_EDGE_KELVIN = 2.0
 _FEWEST = 100
@@ -30,7 +30,7 @@ _SD_KELVIN = (0.05, 3.5)  # the standard deviations that the packed integers can
 
 
 @dataclass(frozen=True)
-class _Pass:
+class Pass:
     start: datetime
     lon: float
     lat: float
@@ -38,34 +38,34 @@ class _Pass:
 
 
 _PASSES = (
-    _Pass(datetime(2024, 6, 1, 0, 50), -38.1, 35.1, 192.0),
-    _Pass(datetime(2024, 6, 1, 5, 0), -41.6, 34.9, 194.0),
-    _Pass(datetime(2024, 6, 1, 13, 20), -38.4, 34.9, -13.0),
-    _Pass(datetime(2024, 6, 1, 16, 10), -41.9, 35.1, -11.0),
+    Pass(datetime(2024, 6, 1, 0, 50), -38.1, 35.1, 192.0),
+    Pass(datetime(2024, 6, 1, 5, 0), -41.6, 34.9, 194.0),
+    Pass(datetime(2024, 6, 1, 13, 20), -38.4, 34.9, -13.0),
+    Pass(datetime(2024, 6, 1, 16, 10), -41.9, 35.1, -11.0),
 )
 
 
 def write_swaths(folder: Path, truth: Truth, n: int, clouds: float) -> list[Path]:
     """Write a granule for each pass, with `n` pixels of quality 4 or 5 among them all."""
-    _check(truth, n)
+    check(truth, n)
     paths = [folder / f"{each.start:%Y%m%d%H%M%S}-SIMULATED-L2P-SSTskin.nc" for each in _PASSES]
-    _prepare(folder, paths)
-    shape = image_shape(math.ceil(n / len(_PASSES)), clouds, aspect=_LENGTH_KM / _WIDTH_KM)
-    field = truth.field(3, resolution=_WIDTH_KM / shape[1] / 2)
+    prepare(folder, paths)
+    shape = image_shape(math.ceil(n / len(_PASSES)), clouds, aspect=LENGTH_KM / WIDTH_KM)
+    field = truth.field(3, resolution=WIDTH_KM / shape[1] / 2)
     sky, noise = truth.rng(Stream.CLOUDS), truth.rng(Stream.NOISE)
     attrs = {f"true_{name}": value for name, value in asdict(truth).items()}
     with ExitStack() as stack:
         for index, (path, overpass) in enumerate(zip(paths, _PASSES, strict=True)):
             quota = (n + index) // len(_PASSES)
             bands = (
-                (band.rows, _observe(band, _locate(band, overpass, shape), truth, field, noise))
-                for band in cloudy_bands(shape, quota, shape[1] / _CLOUDS_ACROSS, sky)
+                (band.rows, _observe(band, locate(band, overpass, shape), truth, field, noise))
+                for band in cloudy_bands(shape, quota, shape[1] / CLOUDS_ACROSS, sky)
             )
             write_granule(stack.enter_context(staged(path)), shape, overpass.start, attrs, bands)
     return paths
 
 
-def _check(truth: Truth, n: int) -> None:
+def check(truth: Truth, n: int) -> None:
     if n < _FEWEST:
         raise InputError(f"Swaths need more than {n} pixels; raise --n to at least {_FEWEST}.")
     sd = math.sqrt(truth.sigma2 * (1 + truth.delta2))
@@ -76,7 +76,7 @@ def _check(truth: Truth, n: int) -> None:
         )
 
 
-def _prepare(folder: Path, paths: list[Path]) -> None:
+def prepare(folder: Path, paths: list[Path]) -> None:
     if folder.is_file():
         raise InputError(f"'{folder}' is a file, and swaths need a folder; choose another name.")
     if not folder.is_dir():
@@ -86,12 +86,12 @@ def _prepare(folder: Path, paths: list[Path]) -> None:
         check_place(path)
 
 
-def _locate(band: Band, overpass: _Pass, shape: tuple[int, int]) -> dict[str, np.ndarray]:
+def locate(band: Band, overpass: Pass, shape: tuple[int, int]) -> dict[str, np.ndarray]:
     """Where and when each pixel is seen."""
     across, along = ((band.pixels + 0.5) / shape[::-1] - 0.5).T
     # Pixels grow towards the edges of the scan, as they do under a rotating mirror.
-    across_km = _WIDTH_KM / 2 * np.tan(across) / math.tan(0.5)
-    along_km = _LENGTH_KM * along
+    across_km = WIDTH_KM / 2 * np.tan(across) / math.tan(0.5)
+    along_km = LENGTH_KM * along
     globe = pyproj.Geod(a=EARTH_RADIUS * 1000, f=0)
     lon, lat, _ = globe.fwd(
         np.full(len(along), overpass.lon),
@@ -99,7 +99,7 @@ def _locate(band: Band, overpass: _Pass, shape: tuple[int, int]) -> dict[str, np
         overpass.heading + np.degrees(np.arctan2(across_km, along_km)),
         1000 * np.hypot(across_km, along_km),
     )
-    seconds = (along_km + _LENGTH_KM / 2) / _SPEED_KM_PER_SECOND
+    seconds = (along_km + LENGTH_KM / 2) / _SPEED_KM_PER_SECOND
     return {"lon": lon.astype(np.float32), "lat": lat.astype(np.float32), "sst_dtime": seconds}
 
 

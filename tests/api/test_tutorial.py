@@ -18,11 +18,19 @@ def test_every_command_of_the_tutorial_runs(tmp_path, monkeypatch, capsys):
         r"^streamnngp (.*)$", (ROOT / "docs" / "tutorial.md").read_text("utf-8"), re.M
     )
     assert len(lines) > 10
-    for line in lines:
+    for line in (each.replace("days --n 30000", "days --days 3 --n 1500") for each in lines):
         assert cli.run(shlex.split(line)) == 0, capsys.readouterr().err
         assert capsys.readouterr().out.strip()
     assert xr.load_dataset("draws.nc").sizes["draw"] == 4
-    for name in ("sst.report.html", "steps.tif", "steps.html", "warm.nc", "latest.nc"):
+    for name in (
+        "sst.report.html",
+        "steps.tif",
+        "steps.html",
+        "warm.nc",
+        "latest.nc",
+        "cube.nc",
+        "maps/2024-06-03.nc",
+    ):
         assert Path(name).stat().st_size
 
     arguments = ["score", "steps.zarr", str(next(Path("swaths").iterdir())), "--json"]

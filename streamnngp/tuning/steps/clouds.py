@@ -19,7 +19,7 @@ from streamnngp.records import Batch
 
 NEARBY = 3  # steps on each side that the space-time kernel gets
 _FOLDS = 4
-_ROWS, _PATCH = 8000, 5  # a larger step is thinned to patches that are so many spacings across
+_ROWS, _SQUARE = 8000, 5  # a larger step is thinned to squares that are so many spacings across
 _LEAST_SHARE, _FEWEST_ROWS = 0.03, 10  # to hide, and to leave
 
 
@@ -68,11 +68,11 @@ def contest(
 
 
 def _thinned(step: Step, rate: float, library: Library, geometry: str) -> Batch:
-    """The same patches at every step."""
+    """The same squares at every step."""
     parts = []
     for read in step.readers:
-        patches = embed(geometry, (batch := read()).coordinates) / (_PATCH * library.mesh.spacing)
-        parts.append(batch.take(uniforms(location_keys(np.floor(patches) + 0.0), 0) < rate))
+        squares = embed(geometry, (batch := read()).coordinates) / (_SQUARE * library.mesh.spacing)
+        parts.append(batch.take(uniforms(location_keys(np.floor(squares) + 0.0), 0) < rate))
     return Batch.joined(parts)
 
 
