@@ -32,6 +32,10 @@ class Blend(NamedTuple):
     freedom: float  # how many degrees of it the day's data has spent on them
     sigma2: float  # of what they leave
 
+    def amounts(self, patterns: int) -> np.ndarray:
+        """How much of each whole pattern there is."""
+        return np.asarray(self.mean[:patterns] + (np.arange(patterns) == 0))
+
 
 def regressors(broad: np.ndarray, detail: np.ndarray, local: np.ndarray) -> np.ndarray:
     """From the patterns' parts (n, m), and the local weights (n, c)."""

@@ -3,18 +3,19 @@
 The blend comes from the Vecchia likelihood of a bounded sample of the step's observations. The step
 is then fitted to all of them, less the background. With the coefficients' posterior N(mean, R R'),
 a target's variance gains |h R|^2, where h is the part of its regressors that nearby observations do
-not account for. It also gains what the patterns cannot know where there is little history.
+not account for. It also gains what the patterns cannot know, where their images were filled in or
+there are none; but no more than the background varies between there and the nearest observation.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.engine.graph import Sizes, build_graph
 from streamnngp.engine.runners import run_each
-from streamnngp.engine.search import nearest_to_targets
 from streamnngp.engine.stencil import Stencil
 from streamnngp.engine.tiling import Rows
 from streamnngp.engine.workspace import Workspace
@@ -45,8 +46,7 @@ class Background:
     blend: blending.Blend
     shelf: Shelf  # the sample's tile, and its regressors times the blend's root
     size: int  # of the sample, in locations
-    thinning: float  # the distance by which the sample is farther from a place than all the data is
-    usual_doubt: float
+    usual_fill_variance: float  # where the step was observed, so that its own fit includes it
 
     @classmethod
     def fit(
@@ -65,7 +65,7 @@ class Background:
         if not sum(map(len, parts)):
             width = _regressors(patterns.at(places[:1]), local, places[:1]).shape[1]
             blend = blending.blend(np.empty((0, flat + width + 1)), flat, *sizes)
-            return cls(spec, patterns, local, blend, work.shelf, 0, 0.0, 0.0)
+            return cls(spec, patterns, local, blend, work.shelf, 0, 0.0)
         batch = Batch.joined(parts)
         embedded, (points, weight, columns) = _embedded(spec, batch), spec.rows(lambda: batch)
         found = patterns.at(embedded)
@@ -82,8 +82,8 @@ class Background:
         blend = blending.blend(white / np.sqrt(D + nuggets)[:, None], flat, *sizes)
         loadings = (data.columns[:, flat:-1] @ blend.root).astype(np.float32)
         work.shelf.put("field/0", {"weight": data.weight, "loadings": loadings})
-        thinning = patterns.library.mesh.spacing * (rate**-0.5 - 1) / 2
-        return cls(spec, patterns, local, blend, work.shelf, size, thinning, found.doubt.mean())
+        usual = patterns.fill_variance(found, blend.amounts(len(patterns.steps))).mean()
+        return cls(spec, patterns, local, blend, work.shelf, size, usual)
 
     def mean(self, batch: Batch) -> np.ndarray:
         embedded = _embedded(self.spec, batch)
@@ -92,23 +92,23 @@ class Background:
             mean[rows] = self._mean(found, embedded[rows])
         return mean
 
-    def added_to(self, outputs: Outputs, batch: Batch, fit: Fit) -> Outputs:
-        """From the outputs of the step's fit at some targets, which must all have a place."""
+    def added_to(self, outputs: Outputs, batch: Batch, fit: Fit, apart: np.ndarray) -> Outputs:
+        """From the outputs of the step's fit at targets that are so far `apart` from its data."""
         embedded, draws = _embedded(self.spec, batch), outputs.get("draws")
         mean, blended, unknown = np.zeros((3, len(batch)))
         shifts = np.zeros((len(batch), 0 if draws is None else draws.shape[1]))
         normals = self._normals(fit.settings.seed, shifts.shape[1])
-        variogram = self._variogram() if "sd" in outputs else None
+        amounts = self.blend.amounts(len(self.patterns.steps))
         for rows, found in self._in_parts(embedded):
             mean[rows] = self._mean(found, embedded[rows])
-            if variogram is not None:
-                loadings, distance = self._loadings(found, embedded[rows])
+            if "sd" in outputs:
+                loadings = self._loadings(found, embedded[rows])
                 blended[rows], shifts[rows] = squared_norms(loadings), loadings @ normals
-                lacking = np.maximum(found.doubt - self.usual_doubt, 0)
-                lacking += np.interp(found.distance, *variogram)
-                unknown[rows] = np.minimum(lacking, np.interp(distance, *variogram))
+                filling = self.patterns.fill_variance(found, amounts) - self.usual_fill_variance
+                lacking = np.maximum(filling, 0) + np.interp(found.distance, *self.variogram)
+                unknown[rows] = np.minimum(lacking, np.interp(apart[rows], *self.variogram))
         result = {name: outputs[name] + mean for name in ("mean", "latent_mean")}
-        if variogram is None:
+        if "sd" not in outputs:
             return result
         if draws is not None:  # what is unknown is taken to vary in space as the field does
             stretch = np.sqrt(1 + unknown / np.maximum(outputs["signal_sd"] ** 2, 1e-300))
@@ -128,18 +128,16 @@ class Background:
             found.broad, found.detail, self.local.at(embedded), self.blend.mean
         )
 
-    def _loadings(self, found: Evaluated, embedded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """h R (n, p), and the distance to the step's nearest observation."""
+    def _loadings(self, found: Evaluated, embedded: np.ndarray) -> np.ndarray:
+        """h R (n, p)."""
         regressors = _regressors(found, self.local, embedded).astype(np.float32)
         loadings = regressors @ self.blend.root.astype(np.float32)
         if not self.size:
-            return loadings, np.full(len(embedded), np.inf)
+            return np.asarray(loadings)
         points, settings = self.spec.metric.place(embedded, None), self.spec.settings
         stencil = Stencil.around(self.shelf, points, min(_TARGET_NEIGHBORS, self.size))
         A, _ = stencil.regress(settings.kernel, settings.delta2)
-        distance = np.sqrt(nearest_to_targets(self.shelf, points, 1).squares[:, 0])
-        near = stencil.apply(A, "field", "loadings", loadings.shape[1])
-        return loadings - near, np.maximum(distance - self.thinning, 0)
+        return np.asarray(loadings - stencil.apply(A, "field", "loadings", loadings.shape[1]))
 
     def _normals(self, seed: int, draws: int) -> np.ndarray:
         size = len(self.blend.mean)
@@ -148,7 +146,8 @@ class Background:
         ]
         return np.reshape(each, (draws, size)).T
 
-    def _variogram(self) -> tuple[np.ndarray, np.ndarray]:
+    @cached_property
+    def variogram(self) -> tuple[np.ndarray, np.ndarray]:
         """Distances, and half the mean squared difference of the background over each."""
         places = self.patterns.sample[:_BATCH]
         mean, distances, halves = self._mean(self.patterns.at(places), places), [0.0], [0.0]

@@ -17,6 +17,7 @@ _FEWEST_VALUES = 0.01  # of the fullest image's, for an image to be worth its pl
 _NODES = 8  # that a point's detail is interpolated from
 _RANGE, _FADING = 100.0, 4.0  # spacings: of the kernel that does that, and over which detail fades
 _BINNING_NOISE, _UNSEEN = 0.003, 1e3  # as nuggets under that kernel
+_FILL_ERROR = 2.0  # times an image's noise: in a gap, its weather is a guess too
 _MOST_PERSISTENCE, _FICKLE = 0.95, 0.1
 
 
@@ -26,7 +27,8 @@ class Evaluated(NamedTuple):
     broad: np.ndarray  # (n, m)
     detail: np.ndarray  # (n, m)
     distance: np.ndarray  # (n,), to the nearest place that has a history
-    doubt: np.ndarray  # (n,), the variance that a short history leaves
+    missing: np.ndarray  # (n, m), from 0 to 1: how far each image was filled in rather than seen
+    doubt: np.ndarray  # (n,), the variance of what the images share, given those that were seen
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,15 @@ class Patterns:
         broad = weights @ ((self.broad - self.levels) @ self.mixing)
         # The step's own observations lie between nodes too, so its noise includes that much.
         distance = np.maximum(distance - mesh.cell * (not mesh.repeats), 0)
-        return Evaluated(broad, detail @ self.mixing, distance, np.sum(A**2 * doubt[sets], axis=1))
+        squared = sparse_rows(sets, A**2, len(nodes))
+        missing = squared @ np.isnan(values).astype(np.float32)
+        return Evaluated(broad, detail @ self.mixing, distance, missing, squared @ doubt)
+
+    def fill_variance(self, found: Evaluated, amounts: np.ndarray) -> np.ndarray:
+        """Of a blend with these amounts of the patterns, from the filling of the images' gaps."""
+        weights = self.mixing @ amounts
+        own = found.missing @ (weights**2 * _FILL_ERROR * self.ensemble.noise)
+        return np.asarray(own + (found.missing @ weights) ** 2 * found.doubt)
 
     def _beyond(self, points: np.ndarray) -> np.ndarray:
         """The distance to a history, where the nearest nodes have none."""

@@ -7,9 +7,10 @@ from functools import partial
 import numpy as np
 
 from streamnngp.engine.runners import run_each
+from streamnngp.engine.search import nearest_to_targets
 from streamnngp.engine.system import System
 from streamnngp.engine.workspace import Workspace
-from streamnngp.models import joint
+from streamnngp.models import adapting, joint
 from streamnngp.models.fitting import fit_rows
 from streamnngp.models.latent import algorithm_1
 from streamnngp.models.outputs import Outputs
@@ -19,6 +20,8 @@ from streamnngp.models.steps.background import Background
 from streamnngp.models.steps.library import Library
 from streamnngp.models.steps.patterns import Patterns
 from streamnngp.models.steps.timeline import Timeline
+from streamnngp.numerics.geometry import embed
+from streamnngp.numerics.metric import Metric
 from streamnngp.records import Batch
 from streamnngp.storage.shelves import Shelf
 
@@ -32,13 +35,18 @@ Workspaces = Callable[[], Workspace]  # gives one with empty shelves
 class StepPredictor:
     predictor: Predictor
     background: Background | None
+    observed: Shelf | None  # tiles of the places that the step observed, if the sds need them
 
     def __call__(self, batch: Batch, draws: int) -> Outputs:
         """As `Predictor.of_response` gives them, for targets that all have a place."""
         outputs = self.predictor.of_response(batch, draws)
         if self.background is None:
             return outputs
-        return self.background.added_to(outputs, batch, self.predictor.fit)
+        fit, apart = self.predictor.fit, np.full(len(batch), np.inf)
+        if self.observed:
+            points = embed(fit.metric.geometry, batch.coordinates)
+            apart = np.sqrt(nearest_to_targets(self.observed, points, 1).squares[:, 0])
+        return self.background.added_to(outputs, batch, fit, apart)
 
 
 @dataclass(frozen=True)
@@ -89,8 +97,12 @@ class Problem:
             fit = fit_rows(work, spec, chunks)
         if background and background.size:
             fit = _for_fewer_rows(fit, background.blend.freedom)
-        stated = fit.posterior.beta if count else None
-        return StepPredictor(Predictor(fit, work.shelf, stated), background)
+        stated, observed = fit.posterior.beta if count else None, None
+        if background and background.size and fit.draws:
+            plainly = replace(spec, metric=Metric(spec.metric.geometry))
+            adapting.tile(aside := fresh(), plainly, plainly.chunks(plain.readers))
+            observed = aside.shelf
+        return StepPredictor(Predictor(fit, work.shelf, stated), background, observed)
 
     def _with_level(self, spec: Specification, background: Background) -> Specification:
         """Without observations, a step has the level of its neighbours, and draws of its own."""

@@ -23,6 +23,8 @@ from streamnngp.tuning.tune import tune
 FEWEST_STEPS = 3
 _FEWEST_FOR_PATTERNS, _FEWEST_ALONE = 40, 500  # observations in a typical step
 _LEAST_OVERLAP = 0.3
+# If the ratio of the errors is between these, a kernel with two ranges gets its turn too.
+_CLOSE, _RICHER = (0.4, 1.3), "matern32+exponential"
 _MARGIN = 0.02  # by which patterns must win
 
 
@@ -47,7 +49,7 @@ class Chooser:
 
     def tuning(self) -> Tuning:
         if self.choices.get("patterns") == "auto":
-            tuning = self._with_patterns(self._leftover(), self.method)
+            tuning = self._with_patterns(self._leftover())
         elif is_open(self.choices, self.method, self.timeline) and self.steps >= FEWEST_STEPS:
             tuning = self._winner()
         else:
@@ -61,13 +63,13 @@ class Chooser:
             return self._in_time("Patterns: none, since the steps seldom observe the same places")
         if not (borrowed := clouds.borrow(runner, timeline, self.library(), data.geometry)):
             return self._in_time("Patterns: none, since no step has gaps that the others observe")
-        left, quick = self._leftover(), Method("likelihood")
-        near = timeline.observations(data, timeline.nearest(borrowed[-1].number, clouds.NEARBY))
-        first, second = (
-            specify(data, each.settings.changed(variance="constant", noise="gaussian", draws=0))
-            for each in (self._with_patterns(left, quick), self._tune(near, self.choices, quick))
-        )
-        found = clouds.contest(runner, borrowed, timeline, self.library(), (first, second))
+        found = self._contest(borrowed, left := self._leftover(), self.choices)
+        if (
+            _CLOSE[0] < found.with_patterns / max(found.without, 1e-300) < _CLOSE[1]
+            and "kernel" not in self.choices
+        ):
+            again = self._contest(borrowed, left, self.choices.then({"kernel": _RICHER}))
+            found = clouds.Outcome(*map(min, found, again))
         figures = (
             f"RMSE is {found.with_patterns:.4g} with them and {found.without:.4g} with a "
             f"space-time kernel, on {found.rows:,} observations of {found.steps} step(s) that were "
@@ -75,9 +77,22 @@ class Chooser:
         )
         if not found.with_patterns < (1 - _MARGIN) * found.without:
             return self._in_time(f"Patterns: none, since {figures}; --patterns auto uses them")
-        tuning = self._with_patterns(left, self.method)
+        tuning = self._with_patterns(left)
         reason = f"Patterns: auto, since {figures}; --patterns none undoes that"
         return replace(tuning, reasons=[reason, *tuning.reasons])
+
+    def _contest(
+        self, borrowed: list[clouds.Cloud], left: Observations, choices: Choices
+    ) -> clouds.Outcome:
+        """Between kernels that the likelihood alone has estimated."""
+        quick = replace(self, choices=choices.without(*EXTRAS), method=Method("likelihood"))
+        near = self.timeline.nearest(borrowed[-1].number, clouds.NEARBY)
+        tunings = (
+            quick._with_patterns(left),
+            quick._tune(self.timeline.observations(self.data, near), quick.choices),
+        )
+        first, second = (specify(self.data, each.settings.changed(draws=0)) for each in tunings)
+        return clouds.contest(self.runner, borrowed, self.timeline, self.library(), (first, second))
 
     def _leftover(self) -> Observations:
         rough = {"phi": 6 / (self.data.extent or 1.0), "delta2": 0.01, "patterns": "auto"}
@@ -87,11 +102,11 @@ class Chooser:
                 self.runner, self.data, spec, self.timeline, self.library(), self.spare()
             )
 
-    def _with_patterns(self, left: Observations, method: Method) -> Tuning:
+    def _with_patterns(self, left: Observations) -> Tuning:
         idle = ("patterns", "transform", "limits", "beta_prior", "time_step", *WITHOUT_PATTERNS)
         # The patterns carry any trend, and each step has a level of its own.
         fixed = {"time_scale": time_scale_for(left) or 1.0, "trend": self.choices.get("trend")}
-        tuning = self._tune(left, self.choices.without(*idle).then(fixed), method)
+        tuning = self._tune(left, self.choices.without(*idle).then(fixed))
         settings = tuning.settings.changed(patterns="auto", far_field="free")
         return replace(tuning, settings=self.choices.over(settings))
 
@@ -107,7 +122,7 @@ class Chooser:
         data = self.data
         if may_split and len(timeline.steps) > MOST_IMAGES and self.method.fold_by != "granule":
             data = timeline.observations(data, timeline.numbers[-MOST_IMAGES:])
-        tuning = self._tune(data, choices.then({"time_step": timeline.calendar.span}), self.method)
+        tuning = self._tune(data, choices.then({"time_step": timeline.calendar.span}))
         settings = tuning.settings
         if may_split and (needed := steps_needed(self.runner, data, timeline, settings)):
             settings = settings.changed(nearby_steps=needed)
@@ -117,7 +132,5 @@ class Chooser:
             )
         return replace(tuning, settings=settings, reasons=[*reasons, *tuning.reasons])
 
-    def _tune(self, data: Observations, choices: Choices, method: Method) -> Tuning:
-        if method is not self.method:  # a quick estimate, which has no use for these
-            choices = choices.without(*EXTRAS)
-        return tune(self.runner, self.budget, data, choices, method, self.spare())
+    def _tune(self, data: Observations, choices: Choices) -> Tuning:
+        return tune(self.runner, self.budget, data, choices, self.method, self.spare())

@@ -1,9 +1,11 @@
 """A contest between patterns and a space-time kernel, under clouds borrowed from other steps."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.workspace import Workspace
@@ -17,9 +19,13 @@ from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.randomness import location_keys, uniforms
 from streamnngp.records import Batch
 
-NEARBY = 3  # steps on each side that the space-time kernel gets
+NEARBY = 2  # steps on each side that the space-time kernel gets
 _FOLDS = 4
-_ROWS, _SQUARE = 8000, 5  # a larger step is thinned to squares that are so many spacings across
+_PROBES, _WHOLE = 3000, 25_000  # rows that judge a cloud; and up to which a step is used whole
+_ANCHORS, _DENSE = (
+    10,
+    10.0,
+)  # hidden places around which a larger step is kept, for so many spacings
 _LEAST_SHARE, _FEWEST_ROWS = 0.03, 10  # to hide, and to leave
 
 
@@ -35,6 +41,7 @@ class Cloud(NamedTuple):
 
     number: int
     lender: int
+    anchors: np.ndarray  # embedded points under it
 
 
 def borrow(runner: Runner, timeline: Timeline, library: Library, geometry: str) -> list[Cloud]:
@@ -67,22 +74,27 @@ def contest(
     return Outcome(float(with_patterns), float(without), errors.shape[1], len(clouds))
 
 
-def _thinned(step: Step, rate: float, library: Library, geometry: str) -> Batch:
-    """The same squares at every step."""
+def _kept(
+    step: Step, chance: Callable[[np.ndarray], Any], library: Library, geometry: str
+) -> Batch:
+    """Rows by the `chance` at their embedded points. A place's lot is the same at every step."""
     parts = []
     for read in step.readers:
-        squares = embed(geometry, (batch := read()).coordinates) / (_SQUARE * library.mesh.spacing)
-        parts.append(batch.take(uniforms(location_keys(np.floor(squares) + 0.0), 0) < rate))
+        points = embed(geometry, (batch := read()).coordinates)
+        lots = uniforms(location_keys(np.floor(points / library.mesh.spacing) + 0.0), 0)
+        parts.append(batch.take(lots < chance(points)))
     return Batch.joined(parts)
 
 
 def _borrow(job: tuple[int, Step, list[int]], library: Library, geometry: str) -> Cloud | None:
     number, step, lenders = job
-    points = embed(geometry, _thinned(step, _ROWS / step.count, library, geometry).coordinates)
+    probes = _kept(step, lambda _: _PROBES / step.count, library, geometry)
+    points = embed(geometry, probes.coordinates)
+    points = points[np.argsort(location_keys(points))]
     fewest = max(_FEWEST_ROWS, _LEAST_SHARE * len(points))
     for lender in lenders if len(points) else ():
-        if fewest <= library.sees(lender, points).sum() <= len(points) - fewest:
-            return Cloud(number, lender)
+        if fewest <= len(hidden := points[~library.sees(lender, points)]) <= len(points) - fewest:
+            return Cloud(number, lender, hidden[:_ANCHORS])
     return None
 
 
@@ -91,9 +103,16 @@ def _errors(
     library: Library,
     rivals: tuple[Specification, Specification],
 ) -> np.ndarray:
-    (number, lender), steps = job
-    geometry, rate = rivals[0].metric.geometry, _ROWS / steps[number].count
-    rows = {each: _thinned(step, rate, library, geometry) for each, step in steps.items()}
+    """A large step is thinned with distance from the anchors, so its gaps keep their edges."""
+    (number, lender, anchors), steps = job
+    geometry, tree = rivals[0].metric.geometry, scipy.spatial.KDTree(anchors)
+
+    def chance(points: np.ndarray) -> Any:
+        if steps[number].count <= _WHOLE:
+            return 1.0
+        return 1 / np.maximum(tree.query(points)[0] / (_DENSE * library.mesh.spacing), 1) ** 2
+
+    rows = {each: _kept(step, chance, library, geometry) for each, step in steps.items()}
     own = rows.pop(number)
     clear = library.sees(lender, embed(geometry, own.coordinates))
     seen, hidden = own.take(clear), own.take(~clear)
