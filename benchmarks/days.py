@@ -10,9 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import xarray as xr
 
-from benchmarks.harness import DATA, heading, row, streamnngp
+from benchmarks.harness import heading, row, streamnngp
 from streamnngp import Store
 from tests.archives import FIRST, Archive
 from tests.fields import saved
@@ -39,7 +38,7 @@ def swaths(folder, options):
 def sensors(folder, options):
     """Ten days of two swaths. The second reads 0.4 too high, with a noise of 0.3 against 0.15."""
     first = Archive(70, jittered=True, cloud=0.6, noise=0.15, seed=options.seed)
-    both = {"a": first, "b": replace(first, side=70, noise=0.3, bias=0.4, sensor=1)}
+    both = {"a": first, "b": replace(first, noise=0.3, bias=0.4, sensor=1)}
     cells = replace(first, jittered=False, cloud=0, noise=0).rows([2, 5, 8])
     heading("sensors", "RMSE", "b's bias", "a's noise", "b's noise")
     for names in ("ab", "a", "b"):
@@ -52,25 +51,6 @@ def sensors(folder, options):
         rmse = float(store.score(saved(truth, here / "truth.parquet")).rmse)
         bias = found["b"]["bias"]["mean"] if len(found) > 1 else ""
         row(names, rmse, bias, *(found[name]["noise_sd"] if name in found else "" for name in "ab"))
-
-
-def months(folder, options):
-    """A fifth of the blocks of 0.7 degrees are held out of twelve months of sea temperature."""
-    with xr.open_dataset(DATA / "grids" / "coral_reef_watch_monthly.nc") as file:
-        rows = file.sea_surface_temperature.to_dataframe("value").dropna().reset_index()
-    block = 7 * np.floor(rows.longitude / 0.7) + 3 * np.floor(rows.latitude / 0.7)
-    heading("blocks", "patterns", "RMSE", "coverage", "least covered month", "most")
-    for name, shift in (("the same each month", 0), ("moving", rows.time.dt.month)):
-        held, here = (block + shift) % 5 == 0, folder_in(folder)
-        store, test = Store(here / "store.zarr"), rows[held]
-        store.ingest(saved(rows[~held], here / "train.parquet"), value="value", time="time")
-        chosen, found = store.fit().patterns, store.predict(at=saved(test, here / "test.parquet"))
-        covered = (found.lower.values <= test.value) & (test.value <= found.upper.values)
-        rmse, monthly = (
-            np.sqrt(np.mean((found["mean"].values - test.value) ** 2)),
-            covered.groupby(test.time).mean(),
-        )
-        row(name, chosen, rmse, covered.mean(), monthly.min(), monthly.max())
 
 
 def archive(folder, options):
@@ -108,7 +88,7 @@ def archive(folder, options):
 
 
 def main():
-    parts = {each.__name__: each for each in (swaths, sensors, months, archive)}
+    parts = {each.__name__: each for each in (swaths, sensors, archive)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--seed", type=int, default=0)

@@ -11,7 +11,7 @@ from streamnngp.engine.plan import Plan
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import ROW_MASK, distinct, fetch, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
-from streamnngp.engine.variances import bases_at, faded_at
+from streamnngp.engine.variances import Factors, bases_at, faded_at
 from streamnngp.numerics import fronts, neighbors
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.fronts import Front, Pending
@@ -192,7 +192,8 @@ def _tile_rows(
         bases = bases_at(shelf, sources)  # a neighbour of another step must not lend its own
         relative = halo.gather(shelf, "variance", "factor") / bases
         factor = bases[halo.own] * innovation_factors(relative, halo.own, sets, A)
-        D *= faded_at(shelf, points, factor, D)
+        regional = shelf.get(f"variance/{tile}")["regional"]
+        D *= faded_at(shelf, points, Factors(factor, regional), D)
     pending = Pending(
         ids=halo.ids,
         neighbors=halo.gather(scratch, "neighbors", "ids"),

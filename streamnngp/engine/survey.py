@@ -230,14 +230,9 @@ def _own_factors(tile: int, shelf: Shelf, scratch: Shelf) -> None:
         squares += (axis[sets] - axis[halo.own, None]) ** 2
     area = halo.gather(scratch, "nearest", "area")
     shelf.put(f"roughness/{tile}", {"mean": roughness[halo.own], "area": area[halo.own]})
-    shelf.put(
-        f"variance/{tile}",
-        {
-            "factor": local_variance.factors(
-                roughness[sets], area[sets], squares, bases_at(shelf, points[halo.own])
-            )
-        },
-    )
+    bases = bases_at(shelf, points[halo.own])
+    factor = local_variance.factors(roughness[sets], area[sets], squares, bases, bases)
+    shelf.put(f"variance/{tile}", {"factor": factor, "regional": bases})
 
 
 def _discount(chunk: int, rows: Unpooled, factors: Shelf | None, variance: float) -> None:

@@ -1,16 +1,31 @@
-"""The local variance's factors at any points, from the shelf that a survey left."""
+"""The local variance's factors at any points, from the shelf that a survey left.
+
+There are three, each for a wider scale than the last, to which it fades: the `factor` from one
+observation to the next, the `regional` one of a thinned survey, and the base of a whole step.
+"""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from streamnngp.engine.search import Places, nearest_to_targets
 from streamnngp.engine.tiling import Tiling
 from streamnngp.numerics import local_variance
-from streamnngp.numerics.local_variance import NEAREST
-from streamnngp.storage.shelves import Shelf
+from streamnngp.numerics.local_variance import NEAREST, faded
+from streamnngp.storage.shelves import PrefixedShelf, Shelf
 
 _BATCH = 2**15
+
+
+class Factors(NamedTuple):
+    factor: np.ndarray
+    regional: np.ndarray
+
+
+def thinned(shelf: Shelf) -> Shelf:
+    """The part of a shelf that the thinned survey has."""
+    return PrefixedShelf(shelf, "thinned-")
 
 
 def bases_at(shelf: Shelf, points: np.ndarray) -> np.ndarray:
@@ -18,23 +33,31 @@ def bases_at(shelf: Shelf, points: np.ndarray) -> np.ndarray:
     return np.asarray(np.interp(points[:, -1], *shelf.get("variance/index")["bases"]))
 
 
-def faded_at(shelf: Shelf, points: np.ndarray, factor: np.ndarray, D: np.ndarray) -> np.ndarray:
+def faded_at(shelf: Shelf, points: np.ndarray, factors: Factors, D: np.ndarray) -> np.ndarray:
     """What multiplies D at these points."""
-    fine = float(shelf.get("variance/index")["fine"])
-    return local_variance.faded(factor, D, fine, bases_at(shelf, points))
+    index, wider = shelf.get("variance/index"), bases_at(shelf, points)
+    if "coarse" in index:
+        wider = faded(factors.regional, D, float(index["coarse"]), wider)
+    return faded(factors.factor, D, float(index["fine"]), wider)
 
 
-def factors_at(shelf: Shelf, points: np.ndarray) -> np.ndarray:
+def regional_at(shelf: Shelf, points: np.ndarray) -> np.ndarray:
+    """Never below the base: on held-out gaps, calm regions hid too many surprises for that."""
+    bases, index = bases_at(shelf, points), shelf.get("variance/index")
+    if "coarse" not in index:
+        return bases
+    return np.asarray(np.maximum(index["ratio"] * factors_at(thinned(shelf), points).factor, bases))
+
+
+def factors_at(shelf: Shelf, points: np.ndarray) -> Factors:
     size, parts = min(NEAREST, int(Tiling.on(shelf).counts.sum())), [np.empty(0)]
+    bases, regional = bases_at(shelf, points), regional_at(shelf, points)
     for start in range(0, len(points), _BATCH):
-        ids, squares, _ = nearest_to_targets(shelf, points[start : start + _BATCH], size)
+        rows = slice(start, start + _BATCH)
+        ids, squares, _ = nearest_to_targets(shelf, points[rows], size)
         read = partial(Places.of(ids.ravel()).read, shelf, "roughness")
         mean, area = (
             read(name, np.empty(ids.size)).reshape(ids.shape) for name in ("mean", "area")
         )
-        parts.append(
-            local_variance.factors(
-                mean, area, squares, bases_at(shelf, points[start : start + _BATCH])
-            )
-        )
-    return np.concatenate(parts)
+        parts.append(local_variance.factors(mean, area, squares, bases[rows], regional[rows]))
+    return Factors(np.concatenate(parts), regional)

@@ -2,8 +2,8 @@
 
 Under `--variance local`, a factor f(s)^2 multiplies the noise's variance and the D of the NNGP.
 It is the mean squared z-score nearby. A is unchanged, so f sets how much the field varies around
-a place, and its own ups and downs do not get into the mean. With a `--time-step`, each step has
-a factor of its own too, to which f(s)^2 returns far from data.
+a place, and its own ups and downs do not get into the mean. At wider scales it fades to a
+regional factor, and then to that of its step of time: see `engine/variances.py`.
 
 Under `--noise student`, an observation that its neighbours contradict gets a lower weight. They
 are judged again a few times, because at first an outlier makes its neighbours look bad too.
@@ -18,6 +18,7 @@ from dataclasses import replace
 
 from streamnngp.engine.graph import NeighborGraph
 from streamnngp.engine.plan import Plan
+from streamnngp.engine.regional import add_regional_factors
 from streamnngp.engine.survey import StepOf, Survey
 from streamnngp.engine.tiling import Chunk, Totals, build_tiles
 from streamnngp.engine.workspace import Workspace
@@ -71,7 +72,9 @@ def adapt(work: Workspace, settings: Settings, chunks: Sequence[Chunk]) -> Total
 
     def stage() -> Bundle:
         found, totals, _ = survey(work, settings, chunks)
-        totals = found.divide_by_factors() if found.is_local else totals
+        if found.is_local:
+            add_regional_factors(found, _step_of(settings))
+            totals = found.divide_by_factors()
         assert totals is not None
         found.clear()
         return totals._asdict()

@@ -99,8 +99,8 @@ def _tile_rows(pooled: Pooled, tile: int) -> Rows:
 
 
 def _put_factors(tile: int, surveyed: Shelf, shelf: Shelf) -> None:
-    factor = factors_at(surveyed, shelf.get(f"tiles/{tile}")["points"])
-    shelf.put(f"variance/{tile}", {"factor": factor})
+    factors = factors_at(surveyed, shelf.get(f"tiles/{tile}")["points"])
+    shelf.put(f"variance/{tile}", factors._asdict())
 
 
 def located(spec: Specification, batch: Batch) -> np.ndarray:

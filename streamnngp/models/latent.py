@@ -26,7 +26,7 @@ from streamnngp.engine.stencil import Stencil
 from streamnngp.engine.system import System
 from streamnngp.engine.tiling import Tiling
 from streamnngp.engine.updating.update import Solved, apply_changes
-from streamnngp.engine.variances import factors_at, faded_at
+from streamnngp.engine.variances import Factors, factors_at, faded_at
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import ConvergenceError
 from streamnngp.models.adapting import adapted
@@ -105,10 +105,10 @@ class Latent(Model):
         stencil = sites.stencil(shelf, min(fit.settings.neighbors, fit.locations))
         A, D = stencil.regress(fit.settings.kernel)
         if fit.settings.variance == "local" and fit.draws:
-            factor = _local_factors(shelf, sites, stencil)
+            factors = _local_factors(shelf, sites, stencil)
             sites, D = (
-                replace(sites, weight=sites.weight / factor),
-                D * faded_at(shelf, sites.points, factor, D),
+                replace(sites, weight=sites.weight / factors.factor),
+                D * faded_at(shelf, sites.points, factors, D),
             )
         smoothed = stencil.apply(A, "field", "columns", len(fit.design.names) + 1)
         if not fit.draws:
@@ -145,10 +145,11 @@ class Latent(Model):
         return spec.draws
 
 
-def _local_factors(shelf: Shelf, sites: Sites, stencil: Stencil) -> np.ndarray:
+def _local_factors(shelf: Shelf, sites: Sites, stencil: Stencil) -> Factors:
     if not sites.in_graph:
         return factors_at(shelf, sites.points)
-    return stencil.pairs.read(shelf, "variance", "factor", np.empty(len(sites.points)))
+    read = partial(stencil.pairs.read, shelf, "variance")
+    return Factors._make(read(name, np.empty(len(sites.points))) for name in Factors._fields)
 
 
 def _combined(stencil: Stencil, A: np.ndarray, group: range) -> np.ndarray:

@@ -41,12 +41,13 @@ def bases(sums: np.ndarray, mean: float) -> np.ndarray:
 
 
 def factors(
-    roughness: np.ndarray, areas: np.ndarray, squares: np.ndarray, base: np.ndarray
+    roughness: np.ndarray, areas: np.ndarray, squares: np.ndarray, base: np.ndarray, far: np.ndarray
 ) -> np.ndarray:
     """The variance's factor at n places, from the roughness (n, k) at their nearest locations.
 
+    The roughness is relative to the `base` of each place's step of time.
     Each location counts by a taper that falls to 0 at the farthest, so the factor is continuous.
-    Deep in a gap they are all almost equally far, and the factor then tends to its time's `base`.
+    Deep in a gap they are all almost equally far, and the factor then tends to `far`.
     It also does so far outside the ground that their roughness was measured on, whose squared radii
     are `areas`.
     """
@@ -56,7 +57,7 @@ def factors(
     trust = total**2 / (total**2 + _DOUBT)  # unsquared, a rough spot would cast a beam across gaps
     area = _CARRIES**2 * np.einsum("ij,ij->i", taper, areas) / np.maximum(total, 1e-300)
     trust *= area / np.maximum(area + squares[:, 0], 1e-300)
-    return np.asarray(base * np.maximum(mean, _LEAST) ** trust)
+    return np.asarray((base * np.maximum(mean, _LEAST)) ** trust * far ** (1 - trust))
 
 
 def faded(factor: np.ndarray, D: np.ndarray, fine: float, base: np.ndarray) -> np.ndarray:

@@ -127,6 +127,38 @@ class HeldShelf(MemoryShelf):
 
 
 @dataclass(frozen=True)
+class PrefixedShelf:
+    """A part of another shelf, whose keys cannot clash with the rest."""
+
+    whole: Shelf
+    prefix: str
+
+    def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
+        self.whole.put(self.prefix + key, arrays)
+
+    def get(self, key: str) -> Bundle:
+        return self.whole.get(self.prefix + key)
+
+    def take(self, key: str) -> Bundle:
+        return self.whole.take(self.prefix + key)
+
+    def has(self, key: str) -> bool:
+        return self.whole.has(self.prefix + key)
+
+    def drop(self, folder: str) -> None:
+        self.whole.drop(self.prefix + folder)
+
+    def adopt(self, key: str, other: Shelf, other_key: str) -> None:
+        self.whole.adopt(self.prefix + key, other, other_key)
+
+    def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        return self.whole.empty(shape, dtype)
+
+    def require(self, size: int) -> None:
+        self.whole.require(size)
+
+
+@dataclass(frozen=True)
 class DiskShelf:
     """A shelf in a folder, which must exist and be visible to every worker."""
 

@@ -249,3 +249,19 @@ def test_a_rough_spot_at_the_edge_casts_no_beam_beyond_it(tmp_path):
     far = pd.DataFrame({"x": [30.0, -30.0], "y": 0.5})
     behind, opposite = predictions(store, far, method="neighbors").sd.values
     assert behind == pytest.approx(opposite, rel=0.02)
+
+
+def test_gaps_in_a_region_of_eddies_get_wider_intervals_though_noise_hides_them(tmp_path):
+    points, rng = np.indices((200, 60)).reshape(2, -1).T * 1.0, np.random.default_rng(0)
+    eddies = simulation.RandomField("matern52", phi=0.25, resolution=1, seed=1)(points)
+    values = np.where(points[:, 0] > 130, 4, 0.2) * eddies + rng.normal(0, 0.4, len(points))
+    rows = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "v": values})
+    hidden = (np.abs(rows.y - 30) < 10) & (np.abs(np.abs(rows.x - 100) - 70) < 10)
+    store, found = store_of(rows[~hidden], tmp_path), []
+    options = {"kernel": "matern52", "phi": 0.25, "delta2": 0.3, "variance": "local", "draws": 16}
+    for tile_size in (None, 3000):
+        store.fit(**options, tile_size=tile_size)
+        middles = pd.DataFrame({"x": [30.0, 170.0], "y": 30.0})
+        found.append(predictions(store, middles, method="neighbors").signal_sd.values)
+    np.testing.assert_allclose(*found, rtol=1e-3)
+    assert found[0][1] > 1.3 * found[0][0]

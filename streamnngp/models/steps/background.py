@@ -5,6 +5,7 @@ is then fitted to all of them, less the background. With the coefficients' poste
 a target's variance gains |h R|^2, where h is the part of its regressors that nearby observations do
 not account for. It also gains what the patterns cannot know, where their images were filled in or
 there are none; but no more than the background varies between there and the nearest observation.
+Lastly, the variance is raised where the images differ more than where the step was observed.
 """
 
 from collections.abc import Iterator, Sequence
@@ -35,6 +36,7 @@ from streamnngp.storage.shelves import Shelf
 SAMPLE = 12_000  # observations
 _CENTERS, _PLACES_EACH = 20, 100  # between which the coefficients vary
 _NEIGHBORS, _TARGET_NEIGHBORS = 10, 6
+_SPREAD_SHARE, _MOST_EXCESS = 0.5, 10.0  # of the signal's variance that follows the images' spread
 _BATCH = 8192
 
 
@@ -47,6 +49,7 @@ class Background:
     shelf: Shelf  # the sample's tile, and its regressors times the blend's root
     size: int  # of the sample, in locations
     usual_fill_variance: float  # where the step was observed, so that its own fit includes it
+    usual_spread: float  # there too
 
     @classmethod
     def fit(
@@ -65,7 +68,7 @@ class Background:
         if not sum(map(len, parts)):
             width = _regressors(patterns.at(places[:1]), local, places[:1]).shape[1]
             blend = blending.blend(np.empty((0, flat + width + 1)), flat, *sizes)
-            return cls(spec, patterns, local, blend, work.shelf, 0, 0.0)
+            return cls(spec, patterns, local, blend, work.shelf, 0, 0.0, np.inf)
         batch = Batch.joined(parts)
         embedded, (points, weight, columns) = _embedded(spec, batch), spec.rows(lambda: batch)
         found = patterns.at(embedded)
@@ -83,7 +86,7 @@ class Background:
         loadings = (data.columns[:, flat:-1] @ blend.root).astype(np.float32)
         work.shelf.put("field/0", {"weight": data.weight, "loadings": loadings})
         usual = patterns.fill_variance(found, blend.amounts(len(patterns.steps))).mean()
-        return cls(spec, patterns, local, blend, work.shelf, size, usual)
+        return cls(spec, patterns, local, blend, work.shelf, size, usual, found.spread.mean())
 
     def mean(self, batch: Batch) -> np.ndarray:
         embedded = _embedded(self.spec, batch)
@@ -107,6 +110,8 @@ class Background:
                 filling = self.patterns.fill_variance(found, amounts) - self.usual_fill_variance
                 lacking = np.maximum(filling, 0) + np.interp(found.distance, *self.variogram)
                 unknown[rows] = np.minimum(lacking, np.interp(apart[rows], *self.variogram))
+                excess = np.clip(found.spread / max(self.usual_spread, 1e-300) - 1, 0, _MOST_EXCESS)
+                unknown[rows] += _SPREAD_SHARE * excess * outputs["signal_sd"][rows] ** 2
         result = {name: outputs[name] + mean for name in ("mean", "latent_mean")}
         if "sd" not in outputs:
             return result

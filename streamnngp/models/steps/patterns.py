@@ -30,6 +30,12 @@ class Evaluated(NamedTuple):
     missing: np.ndarray  # (n, m), from 0 to 1: how far each image was filled in rather than seen
     doubt: np.ndarray  # (n,), the variance of what the images share, given those that were seen
 
+    @property
+    def spread(self) -> np.ndarray:
+        """How much the images differ there, but for the leading ways, which a blend captures."""
+        trailing = self.detail[:, 1 + self.detail.shape[1] // 4 :]
+        return np.asarray(np.einsum("ij,ij->i", trailing, trailing))
+
 
 @dataclass(frozen=True)
 class Patterns:

@@ -69,7 +69,7 @@ class Chooser:
             and "kernel" not in self.choices
         ):
             again = self._contest(borrowed, left, self.choices.then({"kernel": _RICHER}))
-            found = clouds.Outcome(*map(min, found, again))
+            found = clouds.Outcome._make(map(min, found, again))
         figures = (
             f"RMSE is {found.with_patterns:.4g} with them and {found.without:.4g} with a "
             f"space-time kernel, on {found.rows:,} observations of {found.steps} step(s) that were "
