@@ -54,7 +54,7 @@ def test_on_a_cluster(run, swaths, tmp_path):
 
 
 def test_daily_maps(run, tmp_path):
-    found, *written = run("daily_maps.py", tmp_path, 5).splitlines()
+    found, *written = run("daily_maps.py", tmp_path, 8).splitlines()
     assert float(found.split()[4]) == pytest.approx(0.4, abs=0.04)
-    assert Path(written[-1]).name == "2024-06-05.nc"
-    assert len(written) < len(list(tmp_path.glob("maps/*.nc"))) == 5
+    assert Path(written[-1]).name == "2024-06-08.nc"
+    assert (len(written), len(list(tmp_path.glob("maps/*.nc")))) == (1, 8)

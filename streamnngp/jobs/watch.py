@@ -69,10 +69,8 @@ class Inbox:
 
     def _is_ours(self, path: Path) -> bool:
         """An ignored name with `{time}` stands for the file of any step."""
-        names = (
-            re.escape(str(each)).replace(re.escape(PLACEHOLDER), _LABEL) for each in self.ignored
-        )
-        return re.match(f"({'|'.join(names)})($|{re.escape(os.sep)})", str(path)) is not None
+        patterns = (re.escape(str(x)).replace(re.escape(PLACEHOLDER), _LABEL) for x in self.ignored)
+        return any(re.match(f"{each}($|{re.escape(os.sep)})", str(path)) for each in patterns)
 
     def _files(self) -> Iterator[tuple[Path, Signature]]:
         for path in self.folder.glob(self.pattern):

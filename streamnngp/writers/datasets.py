@@ -90,10 +90,14 @@ def reopen(
         if 0 in shape:
             return np.empty(shape)
         read = partial(guard_of(field.name), partial(module.read, path, layout, field))
-        values = dask.delayed(lambda: layout.whole(field, read(), count), name=f"read-{uuid4()}")()
+        values = dask.delayed(partial(_whole, layout, field, read, count), name=f"read-{uuid4()}")()
         return da.from_delayed(values, shape, dtype=np.float64)
 
     return _dataset(layout, defer)
+
+
+def _whole(layout: Layout, field: Field, read: Callable[[], np.ndarray], count: int) -> Any:
+    return layout.whole(field, read(), count)
 
 
 def _dataset(layout: Layout, values: Callable[[Field], Any]) -> xr.Dataset:
