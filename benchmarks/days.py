@@ -5,16 +5,21 @@ Run from the project's root, as `python -m benchmarks.days [PART ...]`.
 
 import argparse
 import logging
+import os
+import shutil
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 from benchmarks.harness import heading, row, streamnngp
 from streamnngp import Store
 from tests.archives import FIRST, Archive
 from tests.fields import saved
+
+READING, BUDGET = ("--value", "v", "--time", "time"), ("--memory", "2GB")
 
 
 def folder_in(folder):
@@ -53,49 +58,63 @@ def sensors(folder, options):
         row(names, rmse, bias, *(found[name]["noise_sd"] if name in found else "" for name in "ab"))
 
 
+def archive_of(options):
+    return Archive(options.side, pattern=options.pattern, memory=options.memory, seed=options.seed)
+
+
+def sixty_days(folder, options):
+    """The files, and the flags for their grid."""
+    edge = options.side / 2
+    grid = ("--grid", 1, f"--region={-edge},{edge - 1},{-edge},{edge - 1}")
+    return archive_of(options).files(folder, range(60)), grid
+
+
 def archive(folder, options):
-    """Whole commands under 2GB. A day's cost is that of `update`, which also writes its map."""
-    made = Archive(options.side, pattern=options.pattern, memory=options.memory, seed=options.seed)
-    files, store, edge = made.files(folder, range(60)), folder / "store.zarr", options.side / 2
-    budget, grid = (
-        ("--memory", "2GB"),
-        ("--grid", 1, f"--region={-edge},{edge - 1},{-edge},{edge - 1}"),
-    )
+    """Whole commands under 2GB. A day is added by `update`, without its map and with it."""
+    (files, grid), store = sixty_days(folder, options), folder / "store.zarr"
     heading("command", "seconds", "peak GB", "note")
 
     def measure(name, *arguments):
-        done = streamnngp(*arguments, *budget)
+        done = streamnngp(*arguments, *BUDGET)
         note = f"patterns {done.result['patterns']}" if "patterns" in done.result else ""
         row(name, done.seconds, done.peak, note)
         return done.seconds
 
     def add(day):
-        maps = (
-            "--out",
-            folder / "{time}.nc",
-            "--when",
-            (FIRST + np.timedelta64(24 * day - 12, "h")).isoformat(),
-        )
-        return measure(f"add day {day}", "update", store, files[day - 1], *grid, *maps)
+        shutil.copytree(store, copy := folder / f"{day}.zarr", copy_function=os.link)
+        when = (FIRST + np.timedelta64(24 * day - 12, "h")).isoformat()
+        maps = (*grid, "--when", when, "--out", folder / "{time}.nc")
+        alone = measure(f"add day {day}", "update", copy, files[day - 1])
+        return np.array([alone, measure("and map it", "update", store, files[day - 1], *maps)])
 
-    measure("14 days", "update", store, *files[:14], "--value", "v", "--time", "time")
+    measure("14 days", "update", store, *files[:14], *READING)
     early = add(15)
     measure("44 more days", "update", store, *files[15:59])
-    row("day 60 over day 15", add(60) / early, "", "")
-    if not options.no_cube:
-        when = "2024-06-01T12:00/2024-07-30T12:00/1d"
-        measure("the cube", "predict", store, *grid, "--when", when, "--out", folder / "cube.nc")
+    print("\nDay 60 over day 15: {:.2f}, and with its map {:.2f}\n".format(*add(60) / early))
+
+
+def cube(folder, options):
+    """Sixty days to one file, by one `run` under 2GB."""
+    files, grid = sixty_days(folder, options)
+    when = ("--when", "2024-06-01T12:00/2024-07-30T12:00/1d", "--out", folder / "cube.nc")
+    done = streamnngp("run", folder / "store.zarr", *files, *READING, *grid, *when, *BUDGET)
+    hidden = archive_of(options).rows([29], clear=False)
+    with xr.open_dataset(folder / "cube.nc") as found:
+        at = {axis: xr.DataArray(hidden[axis].values) for axis in "xy"}
+        errors = found["mean"][29].load().sel(at).values - hidden.v.values
+        shape = " by ".join(map(str, found["mean"].shape))
+    heading("cube", "patterns", "seconds", "peak GB", "RMSE under day 30's clouds")
+    row(shape, done.result["patterns"], done.seconds, done.peak, np.sqrt(np.mean(errors**2)))
 
 
 def main():
-    parts = {each.__name__: each for each in (swaths, sensors, archive)}
+    parts = {each.__name__: each for each in (swaths, sensors, archive, cube)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--side", type=int, default=708, help="of the archive's images, in pixels")
     parser.add_argument("--pattern", type=float, default=1.0, help="the sd of what returns in it")
     parser.add_argument("--memory", type=float, default=0.0, help="its weather's daily correlation")
-    parser.add_argument("--no-cube", action="store_true")
     options = parser.parse_args()
     logging.getLogger("streamnngp").setLevel(logging.ERROR)
     for name in options.parts:

@@ -169,8 +169,10 @@ def _local_cluster(budget: Budget, as_default: bool) -> Iterator[Client]:
     logging.getLogger("tornado.application").addFilter(_not_a_closed_page)
     # The plan bounds memory. Dask's own guards have nothing to spill, and would only stall.
     guards = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")}
+    # Within one process, Dask's log of its last 1,000 messages would keep their arrays alive.
+    others = {"distributed.dashboard.link": link, "distributed.admin.low-level-log-length": 0}
     with ExitStack() as stack:
-        stack.enter_context(dask.config.set(guards | {"distributed.dashboard.link": link}))
+        stack.enter_context(dask.config.set(guards | others))
         scheduler = {"dashboard": True, "dashboard_address": f"{_LOOPBACK}:8787"}
         worker = {
             "nthreads": budget.threads,

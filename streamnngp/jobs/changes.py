@@ -32,25 +32,31 @@ def emptied(manifest: Manifest, timeline: Timeline) -> dict[int, float]:
 
 
 def is_stale(
-    manifest: Manifest, timeline: Timeline, settings: Settings, step: int, written: float
+    manifest: Manifest, timeline: Timeline, settings: Settings, time: float, written: float
 ) -> bool:
-    """Whether a map of this step, if it was written at that moment, misses a change near it."""
-    record, (earliest, latest) = _record(manifest), (float("-inf"), float("inf"))
+    """Whether a map for this time, if it was written at that moment, misses a change near it."""
+    record = _record(manifest)
+    if record["all"] >= written:
+        return True
     if not (spans := [span for *span, when in record["spans"] if when >= written]):
-        return bool(record["all"] >= written)
-    if timeline.is_stepwise(settings) and (nearby := settings.nearby_steps) is not None:
-        before = [each for each in timeline.nearest(step, max(nearby, 1)) if each < step]
-        after = [each for each in timeline.nearest(step, max(nearby, 1)) if each > step]
-        if step in timeline.steps and not nearby:
-            before = after = [step]
-        earliest = before[0] if len(before) >= max(nearby, 1) else earliest
-        latest = after[-1] if len(after) >= max(nearby, 1) else latest
+        return False
+    earliest, latest = _within_reach(timeline, settings, int(timeline.calendar.step_of(time)))
+    first, last = timeline.calendar.step_of(spans).T
+    return bool(((last >= earliest) & (first <= latest)).any())
+
+
+def _within_reach(timeline: Timeline, settings: Settings, step: int) -> tuple[float, float]:
+    """The first and last steps whose observations, if they had any, would inform this one."""
     most = timeline.steps_in_range(settings)
-    earliest, latest = max(earliest, step - most), min(latest, step + most)
-    steps = timeline.calendar.step_of(spans)
-    return bool(
-        record["all"] >= written or ((steps[:, 1] >= earliest) & (steps[:, 0] <= latest)).any()
-    )
+    earliest, latest = step - most, step + most
+    if timeline.is_stepwise(settings) and (nearby := settings.nearby_steps) is not None:
+        nearby = nearby or int(step not in timeline.steps)  # an empty step borrows the nearest
+        near = timeline.nearest(step, nearby)
+        if sum(each < step for each in near) == nearby:
+            earliest = max(earliest, min(near[0], step))
+        if sum(each > step for each in near) == nearby:
+            latest = min(latest, max(near[-1], step))
+    return earliest, latest
 
 
 def _record(manifest: Manifest) -> dict[str, Any]:

@@ -9,10 +9,10 @@ from pathlib import Path
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.workspace import Workspace
-from streamnngp.jobs import automatic, changes, contents, library, sensors, steps, tune
+from streamnngp.jobs import automatic, changes, contents, library, provisional, sensors, steps, tune
 from streamnngp.jobs import choices as kept
 from streamnngp.jobs.changes import Spans
-from streamnngp.jobs.timeline import timeline_of, to_keep
+from streamnngp.jobs.timeline import to_keep
 from streamnngp.models.choices import Choices
 from streamnngp.models.fitting import fit_model, specify
 from streamnngp.models.settings import Settings
@@ -26,6 +26,7 @@ logger = logging.getLogger("streamnngp")
 def fit(session: Session, runner: Runner, budget: Budget, choices: Choices) -> None:
     """Tunes first if the choices and the store's estimates leave something open."""
     choices = automatic.settled(session.manifest, choices)
+    library.check(session)
     if (settings := kept.settings_for(session.manifest, choices)) is None:
         retune(session, runner, budget, choices, asked=False)
         settings = kept.settings_for(session.manifest, choices)
@@ -97,11 +98,11 @@ def save(
         "result": result.to_json(),
         "sensors": sensors.summary(session, result),
         "steps": timeline and len(timeline.steps),
-        "timeline": to_keep(session, settings.time_step),
+        "timeline": to_keep(session, settings.time_step) if timeline else {},
         "changes": changes.recorded(session.manifest, changed),
     }
     if recalls := _may_yet_need_retired(session, runner, budget, settings):
-        learn(session, runner, budget, settings.transform, settings.time_step)
+        library.learn(session, runner, budget, settings.transform, settings.time_step)
     saved |= library.move_into(session, shelf.root, settings.has_patterns or recalls)
     saved |= {
         "peak_bytes": dict(runner.progress.peak_bytes),
@@ -111,25 +112,14 @@ def save(
         session.commit(replace(session.manifest, fit=saved), {shelf.root: Path(FITS, folder)})
 
 
-def learn(
-    session: Session, runner: Runner, budget: Budget, transform: str, span: str | None
-) -> None:
-    """Bring the draft of the library up to date."""
-    data = sensors.calibrated(session, runner, budget, transform)
-    library.refreshed(
-        session, runner, budget, data, timeline_of(session, runner, budget, span), transform
-    )
-
-
 def _may_yet_need_retired(
     session: Session, runner: Runner, budget: Budget, settings: Settings
 ) -> bool:
-    if settings.has_patterns or not session.manifest.retired:
+    manifest = session.manifest
+    if settings.has_patterns or not manifest.retired:
         return False
-    if tune.is_provisional(session, runner, budget, choices := kept.of_fit(session.manifest)):
+    if provisional.is_provisional(session, runner, budget, kept.of_fit(manifest)):
         return True
-    if "patterns" in choices:
-        logger.warning(
-            "Without patterns, what the files that --window dropped had taught is forgotten"
-        )
+    if manifest.fit and contents.fitted(session)[0].settings.has_patterns:
+        library.warn_of_forgetting("Without patterns")
     return False

@@ -4,6 +4,7 @@ An image stands for as long as its step has the granules that it was made from. 
 `--window` has dropped is *retired*, and still counts. One that was removed or replaced does not.
 """
 
+import logging
 import shutil
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +16,9 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.tiling import Rows
 from streamnngp.engine.workspace import Workspace
-from streamnngp.jobs import contents
+from streamnngp.errors import InputError
+from streamnngp.jobs import sensors
+from streamnngp.jobs.timeline import timeline_of
 from streamnngp.models.observation_models import NormalNoise
 from streamnngp.models.observations import Observations
 from streamnngp.models.specification import Reader
@@ -23,11 +26,15 @@ from streamnngp.models.steps.library import Library, Mesh, learned
 from streamnngp.models.steps.patterns import MOST_IMAGES
 from streamnngp.models.steps.timeline import Timeline
 from streamnngp.numerics.geometry import embed
+from streamnngp.storage import integrity
 from streamnngp.storage.manifest import Manifest
-from streamnngp.storage.repository import Session
+from streamnngp.storage.repository import FITS, Session
 from streamnngp.storage.shelves import DiskShelf, Shelf
 
+logger = logging.getLogger("streamnngp")
+
 _FOLDER = _DRAFT = "library"
+_WHOLE = "library is whole"  # among a session's drafts
 _SETTLED = 3  # images, with which the mesh is known well enough to keep
 _QUICK = 2_000_000  # observations, from which all the images can be made again at little cost
 
@@ -48,10 +55,28 @@ class Held(NamedTuple):
         return {int(step): image["granules"] for step, image in self.record["images"].items()}
 
 
+def check(session: Session) -> None:
+    """Read the fit's library through, so that a new fit starts afresh if it is damaged."""
+    saved = session.manifest.fit or {}
+    if _FOLDER in saved and _WHOLE not in session.drafts:
+        session.drafts[_WHOLE] = integrity.is_whole(session.root, Path(FITS, saved["folder"]))
+        if not session.drafts[_WHOLE] and session.manifest.retired:
+            warn_of_forgetting("As the patterns' files are damaged")
+
+
+def warn_of_forgetting(cause: str) -> None:
+    logger.warning("%s, what the files that --window dropped had taught is forgotten", cause)
+
+
 def of_fit(session: Session) -> Held | None:
-    if _FOLDER not in (saved := session.manifest.fit or {}):
+    if _FOLDER not in (saved := session.manifest.fit or {}) or not session.drafts.get(_WHOLE, True):
         return None
-    return Held(contents.fitted(session)[1].root / _FOLDER, saved[_FOLDER])
+    # An image has no file where it has no values, so a lost one would pass unnoticed.
+    if not integrity.by_inode(session.root, place := Path(FITS, saved["folder"])):
+        raise InputError(
+            f"A file of {session.root / place} is missing; run `streamnngp fit` again."
+        )
+    return Held(session.root / place / _FOLDER, saved[_FOLDER])
 
 
 def steps_known(session: Session, timeline: Timeline) -> int:
@@ -60,6 +85,14 @@ def steps_known(session: Session, timeline: Timeline) -> int:
     taught = held.taught if held and held.record["time_step"] == timeline.calendar.span else {}
     recalled = (step for step, ids in taught.items() if retired.keys() >= {*ids})
     return len({*timeline.steps, *recalled})
+
+
+def learn(
+    session: Session, runner: Runner, budget: Budget, transform: str, span: str | None
+) -> None:
+    """Bring the draft up to date with the store's granules."""
+    data = sensors.calibrated(session, runner, budget, transform)
+    refreshed(session, runner, budget, data, timeline_of(session, runner, budget, span), transform)
 
 
 def refreshed(
@@ -76,7 +109,10 @@ def refreshed(
     recipe = {"time_step": timeline.calendar.span, "transform": transform}
     draft: Held | None = session.drafts.get(_DRAFT)
     old = draft or of_fit(session)
-    old = old if old and recipe.items() <= old.record.items() else None
+    if old and not recipe.items() <= old.record.items():
+        old = None
+        if session.manifest.retired:
+            warn_of_forgetting("With another transform or time step")
     kept = _standing(old, session.manifest, timeline) if old else {}
     if old and draft and kept == old.taught and kept.keys() >= timeline.steps.keys():
         return old.library
@@ -110,6 +146,7 @@ def refreshed(
 def move_into(session: Session, folder: Path, wanted: bool) -> dict[str, Any]:
     """Give the draft, if it is wanted, to the fit in this folder. Returns what the fit records."""
     draft: Held | None = session.drafts.pop(_DRAFT, None)
+    session.drafts.pop(_WHOLE, None)
     shutil.rmtree(folder / _FOLDER, ignore_errors=True)  # from a fit that was killed
     ids = {id for each in draft.taught.values() for id in each} if draft and wanted else set()
     retired = {id: file for id, file in session.manifest.retired.items() if id in ids}

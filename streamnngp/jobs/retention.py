@@ -2,9 +2,16 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
+from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
+from streamnngp.jobs import choices as kept
+from streamnngp.jobs import contents, library, provisional
+from streamnngp.models.choices import Choices
 from streamnngp.storage.manifest import Granule, Manifest
+from streamnngp.storage.repository import Session
 
 
 def files(manifest: Manifest) -> dict[str, str]:
@@ -41,3 +48,20 @@ def expired(granules: Sequence[Granule], window: float) -> set[str]:
         ends[granule.id] = end
     cutoff = max(ends.values(), default=0.0) - window
     return {id for id, end in ends.items() if end <= cutoff}
+
+
+def retire(
+    session: Session, runner: Runner, budget: Budget, choices: Choices, ids: set[str]
+) -> bool:
+    """Drop granules, once any patterns have learned them. Says whether any is newly retired."""
+    manifest, estimates, retired = session.manifest, kept.estimates(session.manifest), {}
+    fitted = contents.fitted(session)[0].settings.options() if manifest.fit else {}
+    tuned = estimates.values if estimates and not choices.fixes_covariance else {}
+    likely = {**fitted, **tuned, **choices.values}
+    has_patterns = "auto" in (likely.get("patterns"), fitted.get("patterns"))
+    if has_patterns or provisional.is_provisional(session, runner, budget, choices):
+        library.learn(session, runner, budget, choices.get("transform"), likely.get("time_step"))
+        retired = {each.id: each.file for each in manifest.granules if each.id in ids}
+    granules = tuple(each for each in manifest.granules if each.id not in ids)
+    session.manifest = replace(manifest, granules=granules, retired=manifest.retired | retired)
+    return bool(retired.keys() - manifest.retired.keys())

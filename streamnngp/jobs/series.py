@@ -1,11 +1,14 @@
 """Maps for a series of times: one cube, or a file for each step."""
 
 import math
+import os
+import re
 import shutil
+import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,8 @@ from streamnngp.jobs import changes, contents, masks, predict, predictors, steps
 from streamnngp.jobs.predict import PLACEHOLDER
 from streamnngp.jobs.targets import AtTimes, open_targets
 from streamnngp.models.prediction import bytes_per_target
+from streamnngp.models.steps.timeline import Timeline
+from streamnngp.numerics.metric import DAY
 from streamnngp.options import instants
 from streamnngp.options.instants import Instants
 from streamnngp.readers import Reading
@@ -27,6 +32,7 @@ from streamnngp.records import Frame, Targets, Variable
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 
+_LABEL = r"\d{4}-\d\d-\d\d(T\d+)?"
 _STEPS_EACH = 8  # for each thread, in a group of steps whose answers wait on the disk together
 _REFITTED = 20_000_000  # locations in all, up to which one fit of all times is redone for each
 
@@ -38,7 +44,12 @@ def check(manifest: Manifest, reading: Reading, where: Mapping[str, Any], *input
         return
     frame = _places(manifest, reading, where, 1).frame
     if _has_placeholder(where):
-        _checked_file(where, frame, "check", inputs, make_folder=False)
+        _checked_file(where, frame, instants.label(0, DAY))
+        for file in inputs:
+            if isinstance(file, Path) and covers(
+                Path(where["out"]).expanduser().resolve(), file.resolve()
+            ):
+                raise InputError(f"--out could overwrite the input file {file}; name another.")
     else:
         predict.checked_output(where, replace(frame, times=np.zeros(1)), *inputs)
 
@@ -83,6 +94,12 @@ def refresh(
     return [_file(where, label) for label in stale.labels]
 
 
+def covers(out: Path, path: Path) -> bool:
+    """Whether a path is this output or lies within it, where `{time}` stands for any step."""
+    pattern = re.escape(str(out)).replace(re.escape(PLACEHOLDER), _LABEL)
+    return re.match(f"{pattern}($|{re.escape(os.sep)})", str(path)) is not None
+
+
 def _has_placeholder(where: Mapping[str, Any]) -> bool:
     return PLACEHOLDER in str(where.get("out", ""))
 
@@ -99,19 +116,12 @@ def _file(where: Mapping[str, Any], label: str) -> str:
     return str(where["out"]).replace(PLACEHOLDER, label)
 
 
-def _checked_file(
-    where: Mapping[str, Any],
-    frame: Frame,
-    label: str,
-    inputs: Sequence[Any] = (),
-    make_folder: bool = True,
-) -> Path:
-    """A step's file. Its folder need not exist yet."""
+def _checked_file(where: Mapping[str, Any], frame: Frame, label: str) -> Path:
+    """A step's file. If its folder has yet to be made, the place for that is checked instead."""
     path = Path(_file(where, label)).expanduser()
-    outermost = next(each for each in (path, *path.absolute().parents) if each.parent.exists())
-    predict.checked_output({**where, "out": outermost.with_name(path.name)}, frame, *inputs)
-    if make_folder:
-        path.parent.mkdir(parents=True, exist_ok=True)
+    folder = next(each for each in path.absolute().parents if each.exists())
+    tried = path if path.parent.exists() else folder / f"{uuid.uuid4().hex}{path.suffix}"
+    predict.checked_output({**where, "out": tried}, frame)
     return path
 
 
@@ -137,35 +147,29 @@ class _Series:
         if not self.frame.size:
             raise InputError("There are no targets to predict at; check the file of targets.")
 
+    @cached_property
+    def timeline(self) -> Timeline:
+        return steps.as_fitted(self.session, self.runner, self.budget)[0]
+
     def wanted(self) -> Instants:
         """Without `when`, the steps that have observations, each at the middle of those."""
         if isinstance(when := self.where.get("when"), Instants):
             return when
-        timeline, _ = steps.as_fitted(self.session, self.runner, self.budget)
+        timeline = self.timeline
         if when is not None:
             return Instants((when,), (instants.label(when, timeline.calendar.seconds),))
         return self._of_steps({number: step.instant for number, step in timeline.steps.items()})
 
     def stale(self) -> Instants:
         """Those that are wanted, and whose files are missing or older than a change near them."""
-        manifest, (timeline, _) = (
-            self.session.manifest,
-            steps.as_fitted(self.session, self.runner, self.budget),
-        )
+        manifest, timeline = self.session.manifest, self.timeline
         wanted = list(zip(*self.wanted(), strict=True))
         if "when" not in self.where:
             emptied = zip(*self._of_steps(changes.emptied(manifest, timeline)), strict=True)
             wanted += [(time, label) for time, label in emptied if self._written(label) > -math.inf]
+        is_stale = partial(changes.is_stale, manifest, timeline, self.fit.settings)
         stale = [
-            (time, label)
-            for time, label in sorted(wanted)
-            if changes.is_stale(
-                manifest,
-                timeline,
-                self.fit.settings,
-                int(timeline.calendar.step_of(time)),
-                self._written(label),
-            )
+            (time, label) for time, label in sorted(wanted) if is_stale(time, self._written(label))
         ]
         return Instants(tuple(time for time, _ in stale), tuple(label for _, label in stale))
 
@@ -180,22 +184,19 @@ class _Series:
         paths = [_checked_file(self.where, self.frame, label) for label in wanted.labels]
         results, views = self._results(wanted.times) if paths else iter(()), []
         for time, path in zip(wanted.times, paths, strict=True):
-            (variables, attributes), frame = (
-                self.description,
-                replace(self.frame, times=np.array(time)),
-            )
-            attributes = attributes | {"time": datetime.fromtimestamp(time, UTC).isoformat()}
-            own = _first(results, frame.size or 0)
+            path.parent.mkdir(parents=True, exist_ok=True)
+            variables, attributes = self.description
+            stamp = {"time": datetime.fromtimestamp(time, UTC).isoformat()}
+            described = (replace(self.frame, times=np.array(time)), variables, attributes | stamp)
+            own = _first(results, self.frame.size or 0)
             views.append(
-                predict.written(
-                    self.runner, self.budget, path, (frame, variables, attributes), own, self.draws
-                )
+                predict.written(self.runner, self.budget, path, described, own, self.draws)
             )
         next(results, None)  # so that it clears up
         return views
 
     def _of_steps(self, times: Mapping[int, float]) -> Instants:
-        calendar = steps.as_fitted(self.session, self.runner, self.budget)[0].calendar
+        calendar = self.timeline.calendar
         labels = (instants.label(calendar.start_of(step), calendar.seconds) for step in times)
         return Instants(tuple(times.values()), tuple(labels))
 
@@ -209,19 +210,9 @@ class _Series:
         mask = masks.target_mask(session, self.runner, self.budget, self.reading, self.where)
 
         def solved(start: int) -> Iterator[writers.OutputBatch]:
-            own, group = (
-                replace(session, scratch=session.folder("steps")),
-                times[start : start + size],
-            )
-            predictor, pairs = predict.paired(
-                own,
-                self.runner,
-                self.budget,
-                mask,
-                AtTimes(self.batches, group),
-                self.method,
-                self.draws,
-            )
+            own, group = replace(session, scratch=session.folder("steps")), times[start:][:size]
+            targets = (mask, AtTimes(self.batches, group), self.method, self.draws)
+            predictor, pairs = predict.paired(own, self.runner, self.budget, *targets)
             self.description = predict.described(
                 session.manifest, predictor, self.where, self.draws
             )

@@ -18,8 +18,6 @@ from streamnngp.tuning.method import Method, Tuning
 
 logger = logging.getLogger("streamnngp")
 
-_ENOUGH_STEPS = 8  # for the choice of patterns to stand
-
 
 def tune(
     session: Session, runner: Runner, budget: Budget, choices: Choices, how: Mapping[str, Any]
@@ -54,47 +52,13 @@ def estimate(
     return replace(session.manifest, tuning=kept.plain(saved))
 
 
-def is_provisional(session: Session, runner: Runner, budget: Budget, choices: Choices) -> bool:
-    """Whether the store tuned itself on too few steps to settle whether patterns help."""
-    saved = session.manifest.tuning
-    if not saved or saved["asked"] or saved["report"].get("steps", _ENOUGH_STEPS) >= _ENOUGH_STEPS:
-        return False
-    from streamnngp.tuning.steps.choosing import is_open
-
-    timeline = timeline_of(session, runner, budget, choices.get("time_step"))
-    return is_open(
-        choices.without("patterns") if choices.get("patterns") == "auto" else choices,
-        kept.method_for(session.manifest, choices),
-        timeline,
-    )
-
-
-def is_outgrown(session: Session, runner: Runner, budget: Budget, choices: Choices) -> bool:
-    """Whether a provisional tuning has since seen its steps double."""
-    if not (session.manifest.tuning and is_provisional(session, runner, budget, choices)):
-        return False
-    from streamnngp.tuning.steps.choosing import FEWEST_STEPS
-
-    steps = library.steps_known(
-        session, timeline_of(session, runner, budget, choices.get("time_step"))
-    )
-    if outgrown := steps >= max(
-        2 * (before := session.manifest.tuning["report"]["steps"]), FEWEST_STEPS
-    ):
-        logger.info(
-            "Tuning again, since the store has grown from %d step(s) to %d. To keep its "
-            "parameters instead, run `streamnngp tune` yourself once.",
-            *(before, steps),
-        )
-    return bool(outgrown)
-
-
 def _tuning(
     session: Session, runner: Runner, budget: Budget, choices: Choices, method: Method
 ) -> Tuning:
     from streamnngp.tuning import tune as methods  # most fits need none of SciPy's optimisers
     from streamnngp.tuning.steps.choosing import Chooser
 
+    library.check(session)
     transform, spare = choices.get("transform"), library.spare_shelves(session, "tune")
     data = sensors.calibrated(session, runner, budget, transform)
     if not data.has_time:

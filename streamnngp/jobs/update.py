@@ -6,40 +6,28 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.engine.tiling import Rows
-from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
 from streamnngp.jobs import (
     automatic,
     contents,
     fit,
     ingest,
+    provisional,
     retention,
     series,
-    steps,
     summaries,
-    tune,
 )
 from streamnngp.jobs import choices as kept
+from streamnngp.jobs.refit import refit
 from streamnngp.models.choices import ADVISED, Choices
-from streamnngp.models.fitting import specify
-from streamnngp.models.interface import Change
-from streamnngp.models.registry import model_of
-from streamnngp.models.settings import Settings
-from streamnngp.models.specification import Fit, Specification
 from streamnngp.options import flag_of
 from streamnngp.readers import Reading
 from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import Session
-from streamnngp.storage.shelves import DiskShelf
 
 logger = logging.getLogger("streamnngp")
-
-_DRIFT = 2.0  # a factor in sigma2, beyond what chance explains, that is worth a warning
 
 
 @dataclass(frozen=True)
@@ -144,7 +132,9 @@ class Update:
             session.manifest = kept.kept_for_tune(session.manifest, choices, kept.how(manifest))
             return True
         is_first = manifest.fit is None and kept.settings_for(manifest, choices) is None
-        if is_due := (is_first and is_losing) or tune.is_outgrown(session, runner, budget, choices):
+        if is_due := (is_first and is_losing) or provisional.is_outgrown(
+            session, runner, budget, choices
+        ):
             fit.retune(session, runner, budget, choices, asked=False)
         return is_due
 
@@ -162,7 +152,10 @@ class Update:
         manifest = session.manifest = automatic.reviewed(before)
         given, choices = self._given(manifest), automatic.settled(manifest, self.choices(manifest))
         retuned = self._tune_if_due(session, runner, budget, choices, bool(expired))
-        taught = bool(expired) and _retire(session, runner, budget, choices, expired)
+        taught = bool(expired) and retention.retire(session, runner, budget, choices, expired)
+        if retuned and (tuning := session.manifest.tuning):  # it stands for what is left, too
+            tuning = tuning | {"granules": contents.fingerprint(session.manifest)}
+            session.manifest = replace(session.manifest, tuning=tuning)
         if retuned or saved is None or manifest is not before or _differs(given, session):
             fit.fit(session, runner, budget, choices)
             return "full"
@@ -172,62 +165,7 @@ class Update:
             session.manifest = kept.kept_for_fit(manifest, kept.of_fit(manifest).then(given))
         if contents.is_current(manifest, saved) and not (unlearns or taught):
             return "unchanged"
-        return _follow(session, runner, budget, known, expired)
-
-
-def _retire(
-    session: Session, runner: Runner, budget: Budget, choices: Choices, expired: set[str]
-) -> bool:
-    """Drop the granules, once any patterns have learned them. Says whether any is newly retired."""
-    manifest, estimates = session.manifest, kept.estimates(session.manifest)
-    tuned = (
-        estimates.outcome if estimates and not choices.fixes_covariance else {}
-    ) | choices.values
-    retired = {}
-    if tuned.get("patterns") == "auto" or tune.is_provisional(session, runner, budget, choices):
-        fitted = contents.fitted(session)[0].settings.time_step if manifest.fit else None
-        fit.learn(
-            session, runner, budget, choices.get("transform"), tuned.get("time_step") or fitted
-        )
-        retired = {each.id: each.file for each in manifest.granules if each.id in expired}
-    granules = tuple(each for each in manifest.granules if each.id not in expired)
-    session.manifest = replace(manifest, granules=granules, retired=manifest.retired | retired)
-    if (
-        manifest.tuning
-        and contents.is_current(manifest, manifest.tuning)
-        and not contents.is_current(manifest, manifest.fit)
-    ):
-        tuning = manifest.tuning | {"granules": contents.fingerprint(session.manifest)}
-        session.manifest = replace(session.manifest, tuning=tuning)
-    return bool(retired.keys() - manifest.retired.keys())
-
-
-def _follow(
-    session: Session, runner: Runner, budget: Budget, known: Sequence[Granule], expired: set[str]
-) -> str:
-    """Fit the store's granules with the last fit's settings, as cheaply as can be."""
-    manifest, (old, _), saved = session.manifest, contents.fitted(session), session.manifest.fit
-    assert saved is not None
-    settings = replace(old.settings, sigma2_prior=None) if saved["default_prior"] else old.settings
-    held, had = {each.id for each in manifest.granules}, set(saved["granule_ids"])
-    added = [each for each in known if each.id in held - had]
-    removed = [each for each in known if each.id in had - held]
-    # The maps of steps that leave the window were better before, so they are not outdated.
-    timed = [each for each in added + removed if each.statistics.time and each.id not in expired]
-    changed = [each.times for each in timed]
-    if steps.timeline_for(session, runner, budget, settings):
-        fit.fit_afresh(session, runner, budget, settings, changed)
-        return "incremental"
-    can_patch = not contents.is_stepwise(manifest) and len(manifest.sensors) < 2 and added + removed
-    if patched := can_patch and _patch(session, runner, budget, settings, added, removed):
-        fit.save(session, runner, budget, *patched, settings, changed)
-    else:
-        fit.fit_afresh(session, runner, budget, settings, changed)
-    if not contents.is_stepwise(manifest):
-        _warn_of_drift(
-            old, contents.fitted(session)[0], sum(each.statistics.count for each in added)
-        )
-    return "incremental" if patched else "full"
+        return refit(session, runner, budget, known, expired)
 
 
 def _differs(given: Mapping[str, Any], session: Session) -> bool:
@@ -245,52 +183,4 @@ def _warn_of_pending(session: Session) -> None:
             "This update keeps the last fit's options, and not the %s that `tune` was given since; "
             "`fit` applies that",
             ", ".join(flags),
-        )
-
-
-def _patch(
-    session: Session,
-    runner: Runner,
-    budget: Budget,
-    settings: Settings,
-    added: list[Granule],
-    removed: list[Granule],
-) -> tuple[Fit, DiskShelf] | None:
-    """The old fit, solved again near the change. None if a fit from scratch is needed or faster."""
-    old, old_shelf = contents.fitted(session)
-    spec = specify(contents.observations(session, budget), settings)
-    shelf, scratch, staging = (
-        DiskShelf(session.folder(name)) for name in ("fit", "work", "staging")
-    )
-
-    def rows(spec: Specification) -> Rows:
-        parts = []
-        for granules, sign in ((added, 1.0), (removed, -1.0)):
-            for chunk in spec.chunks(contents.readers(session, granules, budget)):
-                points, weight, columns = chunk()
-                parts.append(Rows(points, sign * weight, columns))
-        return Rows(*map(np.concatenate, zip(*parts, strict=True)))
-
-    count = sum(each.statistics.count for each in added + removed)
-    work = Workspace(runner.for_brief_work(), budget, shelf, scratch)
-    result = model_of(spec).refit_near(work, spec, Change(old, old_shelf, count, rows, staging))
-    return None if result is None else (result, shelf)
-
-
-def _warn_of_drift(old: Fit, new: Fit, added: int) -> None:
-    """Warn if the new observations vary much more or less than the old fit expects.
-
-    Each observation that suits the model adds about sigma2 / 2 to the scale of sigma2's posterior.
-    """
-    if added < 30 or old.sampling or old.settings.adapts or old.design.is_exact:
-        return
-    expected = old.posterior.sigma2 * (new.posterior.shape - old.posterior.shape)
-    ratio = 1 + (new.posterior.scale - old.posterior.scale - expected) / (
-        old.posterior.sigma2 * added / 2
-    )
-    if not 1 / _DRIFT < ratio < _DRIFT:
-        logger.warning(
-            "The new observations are %s than the parameters expect, by a factor of %.2g in "
-            "variance; `streamnngp update --retune` chooses them again",
-            *(("rougher", ratio) if ratio > 1 else ("smoother", 1 / max(ratio, 0.01))),
         )

@@ -2,8 +2,6 @@
 
 import json
 import logging
-import os
-import re
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -18,7 +16,6 @@ from streamnngp.errors import InputError, StreamNNGPError
 from streamnngp.jobs import choices as kept
 from streamnngp.jobs import ingest, quality, series, sources, targets
 from streamnngp.jobs.interrupts import until_interrupted
-from streamnngp.jobs.predict import PLACEHOLDER
 from streamnngp.jobs.update import Update
 from streamnngp.options import defaults
 from streamnngp.options.commands import PollingOptions
@@ -30,7 +27,6 @@ logger = logging.getLogger("streamnngp")
 
 SET_ASIDE = "set-aside.json"
 _UNFINISHED = (".part", ".partial", ".tmp", ".crdownload", ".filepart", ".download", ".lock")
-_LABEL = r"\d{4}-\d\d-\d\d(T\d+)?"
 _SIDECARS = (".md5", ".sha1", ".sha256", ".aux.xml")
 
 _DEFAULTS = defaults(PollingOptions)
@@ -67,16 +63,15 @@ class Inbox:
         self._taken |= {path: self._since[path][0] for path in ready}
         return ready
 
-    def _is_ours(self, path: Path) -> bool:
-        """An ignored name with `{time}` stands for the file of any step."""
-        patterns = (re.escape(str(x)).replace(re.escape(PLACEHOLDER), _LABEL) for x in self.ignored)
-        return any(re.match(f"{each}($|{re.escape(os.sep)})", str(path)) for each in patterns)
-
     def _files(self) -> Iterator[tuple[Path, Signature]]:
         for path in self.folder.glob(self.pattern):
             hidden = path.name.startswith((".", "~")) or path.name.endswith(_UNFINISHED + _SIDECARS)
             with suppress(OSError):  # it may vanish at any moment
-                if not hidden and path.is_file() and not self._is_ours(path):
+                if (
+                    not hidden
+                    and path.is_file()
+                    and not any(series.covers(each, path) for each in self.ignored)
+                ):
                     yield path, (path.stat().st_size, path.stat().st_mtime_ns)
 
 

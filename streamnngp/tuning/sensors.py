@@ -6,7 +6,7 @@ bias for each sensor, and a noise for each, and it is fitted by the Vecchia like
 depend on the store's own model, which then takes the biases and the ratios of the noises as known.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -143,8 +143,8 @@ def _as_sample(
     )
 
 
-def _fit(sample: Sample, has_own: Sequence[bool] | np.ndarray) -> tuple[np.ndarray, ...]:
-    """The biases, their sds, and the noises' variances."""
+def _fit(sample: Sample, has_own: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The biases, their sds, and the noises' variances. Some share the first sensor's noise."""
     count, extent = len(has_own), sample.extent
     apart = max(spacing(np.round(sample.points / extent, 8) + 0.0), 1e-6) * extent
     vague = {"beta_prior": (0.0, 1e12)}  # a covariate may be constant within a sensor
@@ -158,11 +158,8 @@ def _fit(sample: Sample, has_own: Sequence[bool] | np.ndarray) -> tuple[np.ndarr
     # The regressors are centred, so only a sensor's own is positive.
     which = np.column_stack([np.zeros(len(indicators)), indicators]).argmax(axis=1)
     start = tuner.starting(start, "matern")
-    parameters, own = (
-        Parameters(start, tuner.free(start), tuner.decays),
-        np.flatnonzero(has_own[1:]) + 1,
-    )
-    shared = len(parameters.initial())
+    parameters = Parameters(start, tuner.free(start), tuner.decays)
+    own, shared = np.flatnonzero(has_own[1:]) + 1, len(parameters.initial())
 
     def at(vector: np.ndarray) -> tuple[Objective, Settings, np.ndarray]:
         (ratios := np.ones(count))[own] = np.exp(vector[shared:])
@@ -182,18 +179,14 @@ def _fit(sample: Sample, has_own: Sequence[bool] | np.ndarray) -> tuple[np.ndarr
     return *_biases(weighted, settings, count), variances
 
 
-def _biases(objective: Objective, settings: Settings, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _biases(objective: Objective, settings: Settings, count: int) -> np.ndarray:
+    """Their means and sds (2, count), by generalised least squares."""
     whole, data = objective.sample.whole, objective.data
-    points = metric_for(whole, settings).place(
-        data.points[:, : len(whole.center)], data.points[:, -1]
-    )
-    left, variances = innovations(data._replace(points=points), settings.kernel, settings.delta2)
+    embedded, time = data.points[:, : len(whole.center)], data.points[:, -1]
+    data = data._replace(points=metric_for(whole, settings).place(embedded, time))
+    left, variances = innovations(data, settings.kernel, settings.delta2)
     posterior = Posterior.from_gram((left.T / variances) @ left, len(left), 1.0, 1e-200)
-    spread = np.sqrt(
-        whole.statistics.variables.covariance.diagonal()[2 : 2 + len(whole.covariate_names)]
-    )
     sds = np.sqrt(posterior.sigma2) * np.linalg.norm(posterior.root, axis=1)
-    return tuple(
-        np.r_[0.0, (each[1:] / np.maximum(spread, 1e-300))[len(spread) + 1 - count :]]
-        for each in (posterior.beta, sds)
-    )  # type: ignore[return-value]
+    # The regressors were standardised. A sensor's has a step of 1 in the user's units.
+    steps = np.ptp(data.columns[:, -count:-1], axis=0)
+    return np.column_stack([np.zeros(2), np.array([posterior.beta, sds])[:, 1 - count :] * steps])

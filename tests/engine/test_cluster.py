@@ -1,6 +1,9 @@
+import gc
 import logging
 import urllib.request
+import weakref
 
+import numpy as np
 import psutil
 import pytest
 from dask.utils import key_split, parse_bytes
@@ -59,3 +62,17 @@ def test_an_update_starts_a_cluster_only_to_fit_afresh(tmp_path, caplog):
     assert caplog.text.count("Dashboard") == 1
     assert store.update(saved(table(20, seed=1), tmp_path / "new.parquet")).refit == "incremental"
     assert caplog.text.count("Dashboard") == 1
+
+
+def test_a_stream_lets_go_of_what_it_has_been_given():
+    given = []
+
+    def arrays():
+        for _ in range(40):
+            given.append(weakref.ref(array := np.ones(10)))
+            yield array
+
+    with Resources(workers=2).start() as (runner, _):
+        assert sum(runner.stream("sum", np.sum, arrays())) == 400
+        gc.collect()
+        assert sum(each() is not None for each in given) < 10

@@ -90,8 +90,11 @@ def test_what_cannot_be_a_series_is_refused(stores, tmp_path):
         Archive(6).files(tmp_path, [0]),
         Store(tmp_path / "s.zarr", scheduler="synchronous"),
     )
+    dated = files[0].rename(tmp_path / "2024-06-01.parquet")
+    with pytest.raises(InputError, match="could overwrite the input"):
+        pooled.run(dated, value="v", time="time", grid=2, out=tmp_path / "{time}.parquet")
     with pytest.raises(InputError, match="no times"):
-        pooled.run(files, value="v", grid=2, out=tmp_path / "{time}.nc")
+        pooled.run(dated, value="v", grid=2, out=tmp_path / "{time}.nc")
 
 
 def test_run_says_when_it_pools_days(tmp_path, caplog):

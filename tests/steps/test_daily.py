@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 
-from streamnngp import Store
+from streamnngp import InputError, Store
 from streamnngp.engine.tiling import Tiling
 from streamnngp.storage import granules
 from streamnngp.storage.shelves import DiskShelf
@@ -132,3 +132,19 @@ def test_swaths_that_join_a_grid_do_not_get_a_node_for_each_pixel(tmp_path):
     assert Tiling.on(DiskShelf(library)).counts.sum() < 2 * 16**2
     hidden = swaths.rows([10], clear=False)
     assert np.std(predictions(store, hidden)["mean"].values - hidden.v) < 0.5
+
+
+@pytest.mark.parametrize("is_lost", [True, False])
+def test_fit_mends_a_damaged_image(tmp_path, is_lost):
+    store = fitted(tmp_path, range(4))
+    before, image = map_of(store, 2), sorted(store.path.glob("fits/*/library/images/*"))[0]
+    if is_lost:
+        image.unlink()
+        with pytest.raises(InputError, match="missing; run `streamnngp fit`"):
+            map_of(store, 2)
+    else:
+        image.write_bytes(image.read_bytes()[:-200] + bytes(200))
+    assert not store.verify().ok
+    store.fit(**PATTERNS)
+    assert store.verify().ok
+    np.testing.assert_allclose(map_of(store, 2), before, rtol=1e-9)

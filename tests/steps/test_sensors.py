@@ -7,7 +7,7 @@ import pytest
 
 from streamnngp import InputError, Store
 from tests import oracle
-from tests.archives import Archive
+from tests.archives import FIRST, Archive
 from tests.fields import predictions, saved, store_of, table
 
 GIVEN = {"kernel": "matern32", "phi": 3, "delta2": 0.02, "draws": 16}
@@ -93,3 +93,26 @@ def test_files_must_name_their_sensor_once_there_are_several(tmp_path):
         store.score(file, sensor="c")
     assert list(store.update(remove="store.parquet").sensors) == ["b"]
     assert Store(store.path).verify().ok
+
+
+@pytest.mark.parametrize("awkward", ["constant", "one place", "apart", "other days"])
+def test_awkward_pairs_of_sensors_give_finite_answers(tmp_path, awkward):
+    a, b, reading = seen_by(80, 1, 0, 0.1), seen_by(80, 2, 0.4, 0.1), {}
+    if awkward == "constant":
+        a, b = a.assign(v=10.0), b.assign(v=10.4)
+    elif awkward == "one place":
+        a, b = (each.assign(x=0.5, y=0.5, v=each.v - each.truth) for each in (a, b))
+    elif awkward == "apart":
+        b = b.assign(x=b.x + 50)
+    else:
+        a, b, reading = (
+            a.assign(time=FIRST),
+            b.assign(time=FIRST + np.timedelta64(1, "D")),
+            {"time": "time"},
+        )
+    store = store_of(a, tmp_path, sensor="a", **reading)
+    store.ingest(saved(b, tmp_path / "b.parquet"), sensor="b")
+    bias = store.fit(**GIVEN, **{"time_scale": 0.01} if reading else {}).sensors["b"]["bias"]
+    assert abs(bias["mean"] - 0.4) < max(3 * bias["sd"], 1e-6)
+    assert (bias["sd"] > 0.1) == (awkward == "apart")
+    assert np.isfinite(store.predict(grid=10).sd).all()

@@ -112,7 +112,10 @@ class Dataset(Source):
         elif request.purpose == "observations":
             chunks = self.arrays[plan.frame.path].chunks or chunks
             for steps in plan.pooled if self.reading.time is None else ():
-                warn(self.path, f"its {steps} are pooled; pick one with --select if need be.")
+                warn(
+                    self.path,
+                    f"its {steps} are pooled; pick one with --select, or give --time.",
+                )
         for window in layout.windows(tuple(plan.box[axis] for axis in order), chunks, rows):
             in_place = tuple(window[order.index(axis)] for axis in range(len(order)))
             yield ArrayPiece(plan.arrays, in_place, order, self.reading)

@@ -1,0 +1,105 @@
+"""Fits a store's changed granules with its last fit's settings, as cheaply as can be."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import Runner
+from streamnngp.engine.tiling import Rows
+from streamnngp.engine.workspace import Workspace
+from streamnngp.jobs import (
+    contents,
+    fit,
+    steps,
+)
+from streamnngp.models.fitting import specify
+from streamnngp.models.interface import Change
+from streamnngp.models.registry import model_of
+from streamnngp.models.settings import Settings
+from streamnngp.models.specification import Fit, Specification
+from streamnngp.storage.manifest import Granule
+from streamnngp.storage.repository import Session
+from streamnngp.storage.shelves import DiskShelf
+
+logger = logging.getLogger("streamnngp")
+
+_DRIFT = 2.0  # a factor in sigma2, beyond what chance explains, that is worth a warning
+
+
+def refit(
+    session: Session, runner: Runner, budget: Budget, known: Sequence[Granule], expired: set[str]
+) -> str:
+    """`known` includes those just dropped. Says how it was done: "incremental" or "full"."""
+    manifest, (old, _), saved = session.manifest, contents.fitted(session), session.manifest.fit
+    assert saved is not None
+    settings = replace(old.settings, sigma2_prior=None) if saved["default_prior"] else old.settings
+    held, had = {each.id for each in manifest.granules}, set(saved["granule_ids"])
+    added = [each for each in known if each.id in held - had]
+    removed = [each for each in known if each.id in had - held]
+    # The maps of steps that leave the window were better before, so they are not outdated.
+    timed = [each for each in added + removed if each.statistics.time and each.id not in expired]
+    changed = [each.times for each in timed]
+    if steps.timeline_for(session, runner, budget, settings):
+        fit.fit_afresh(session, runner, budget, settings, changed)
+        return "incremental"
+    can_patch = not contents.is_stepwise(manifest) and len(manifest.sensors) < 2 and added + removed
+    if patched := can_patch and _patch(session, runner, budget, settings, added, removed):
+        fit.save(session, runner, budget, *patched, settings, changed)
+    else:
+        fit.fit_afresh(session, runner, budget, settings, changed)
+    if not contents.is_stepwise(manifest):
+        _warn_of_drift(
+            old, contents.fitted(session)[0], sum(each.statistics.count for each in added)
+        )
+    return "incremental" if patched else "full"
+
+
+def _patch(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    settings: Settings,
+    added: list[Granule],
+    removed: list[Granule],
+) -> tuple[Fit, DiskShelf] | None:
+    """The old fit, solved again near the change. None if a fit from scratch is needed or faster."""
+    old, old_shelf = contents.fitted(session)
+    spec = specify(contents.observations(session, budget), settings)
+    shelf, scratch, staging = (
+        DiskShelf(session.folder(name)) for name in ("fit", "work", "staging")
+    )
+
+    def rows(spec: Specification) -> Rows:
+        parts = []
+        for granules, sign in ((added, 1.0), (removed, -1.0)):
+            for chunk in spec.chunks(contents.readers(session, granules, budget)):
+                points, weight, columns = chunk()
+                parts.append(Rows(points, sign * weight, columns))
+        return Rows(*map(np.concatenate, zip(*parts, strict=True)))
+
+    count = sum(each.statistics.count for each in added + removed)
+    work = Workspace(runner.for_brief_work(), budget, shelf, scratch)
+    result = model_of(spec).refit_near(work, spec, Change(old, old_shelf, count, rows, staging))
+    return None if result is None else (result, shelf)
+
+
+def _warn_of_drift(old: Fit, new: Fit, added: int) -> None:
+    """Warn if the new observations vary much more or less than the old fit expects.
+
+    Each observation that suits the model adds about sigma2 / 2 to the scale of sigma2's posterior.
+    """
+    if added < 30 or old.sampling or old.settings.adapts or old.design.is_exact:
+        return
+    expected = old.posterior.sigma2 * (new.posterior.shape - old.posterior.shape)
+    ratio = 1 + (new.posterior.scale - old.posterior.scale - expected) / (
+        old.posterior.sigma2 * added / 2
+    )
+    if not 1 / _DRIFT < ratio < _DRIFT:
+        logger.warning(
+            "The new observations are %s than the parameters expect, by a factor of %.2g in "
+            "variance; `streamnngp update --retune` chooses them again",
+            *(("rougher", ratio) if ratio > 1 else ("smoother", 1 / max(ratio, 0.01))),
+        )
