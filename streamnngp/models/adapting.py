@@ -67,14 +67,16 @@ def _step_of(settings: Settings) -> StepOf | None:
     return lambda times: calendar.step_of(times * (DAY / scale))
 
 
-def adapt(work: Workspace, settings: Settings, chunks: Sequence[Chunk]) -> Totals:
+def adapt(
+    work: Workspace, settings: Settings, chunks: Sequence[Chunk], regional: bool = True
+) -> Totals:
     """Change the weights of the workspace's tiles, and put any local variance on its shelf."""
 
     def stage() -> Bundle:
         found, totals, _ = survey(work, settings, chunks)
-        if found.is_local:
+        if found.is_local and regional:
             add_regional_factors(found, _step_of(settings))
-            totals = found.divide_by_factors()
+        totals = found.divide_by_factors() if found.is_local else totals
         assert totals is not None
         found.clear()
         return totals._asdict()

@@ -68,12 +68,13 @@ def graph_of_rows(
     chunks: Sequence[Chunk],
     targets: Sequence[Reader],
     count: int,
+    regional: bool = True,
 ) -> NeighborGraph:
     """For observations that have not been fitted. Any survey of them is made `aside`."""
     if not spec.settings.adapts:
         return spec.graph(work, [*chunks, *(partial(nodes, spec, read) for read in targets)], count)
     adapting.tile(aside, spec, chunks)
-    totals = adapting.adapt(aside, spec.settings, chunks)
+    totals = adapting.adapt(aside, spec.settings, chunks, regional)
     pooled = Pooled(aside.shelf, aside.scratch, totals.scatter)
     return graph_with_targets(work, spec, pooled, targets, count)
 

@@ -21,6 +21,7 @@ _GUESS, _LOCAL_GUESS = 0.25, 0.05  # the first pattern's variance; and over the 
 _TRIED = ((0.003, 0.03, 0.1, 0.3, 1, 3), (1e-4, 0.1, 0.3, 1), (1e-4, 0.03, 0.3, 1, 3, 10))
 _EXPECTED, _DOUBT = np.array([0.3, 0.1, 0.3]), 2.0  # the doubt is the sd of their logarithms
 _TYPICAL_ROWS = 4  # as many as the expected noise counts for
+_MOST_SHARE = 0.95
 _FAR_OUT = 3.0  # standard deviations, beyond which a row's weight falls
 
 
@@ -66,6 +67,18 @@ def blend(white: np.ndarray, flat: int, patterns: int, centers: int, sigma2: flo
     tamed = white * np.sqrt(limit / np.maximum(misses, limit))[:, None]
     second = _Evidence(tamed, flat, patterns, centers, sigma2)
     return second.posterior(min(map(np.array, product(*_TRIED)), key=second.loss))
+
+
+def share_following(white: np.ndarray, flat: int, found: Blend, spread: np.ndarray) -> float:
+    """The likeliest a for which the misses' variance goes as 1 - a + a spread / mean(spread)."""
+    misses = white[:, flat:] @ np.r_[-found.mean, 1.0]
+    misses -= white[:, :flat] @ np.linalg.lstsq(white[:, :flat], misses)[0]
+    if not (misses.any() and spread.any()):
+        return 0.0
+    shares = np.linspace(0, _MOST_SHARE, 20)
+    variances = 1 + np.outer(shares, spread / spread.mean() - 1)
+    losses = np.log(variances).mean(axis=1) + np.log(np.mean(misses**2 / variances, axis=1))
+    return float(shares[np.argmin(losses)])
 
 
 class _Evidence:

@@ -69,5 +69,7 @@ def cross_validate(
 
 def _validate(job: tuple[Settings, int], sample: Sample) -> np.ndarray:
     settings, number = job
-    fold = Fold.numbered(sample, number, replace(settings, ordering="multiscale"), "crps", True)
-    return fold.appraise()
+    # Regional factors only widen intervals, at a small price in CRPS that is paid on purpose. It
+    # must not count against a local variance.
+    settings = replace(settings, ordering="multiscale")
+    return Fold.numbered(sample, number, settings, "crps", True, regional=False).appraise()

@@ -26,7 +26,13 @@ class Fold:
     """
 
     def __init__(
-        self, sample: Sample, held: np.ndarray, settings: Settings, score: str, in_gaps: bool
+        self,
+        sample: Sample,
+        held: np.ndarray,
+        settings: Settings,
+        score: str,
+        in_gaps: bool,
+        regional: bool = True,
     ) -> None:
         train, test = sample.batch.take(~held), sample.batch.take(held)
         spec = specify(sample.whole, replace(settings, draws=_DRAWS if score == "crps" else 0))
@@ -35,7 +41,9 @@ class Fold:
         jointly, chunks = in_gaps and self.model.is_joint, spec.chunks([lambda: train])
         if jointly:
             aside = Workspace.in_memory(len(train))
-            graph = joint.graph_of_rows(self.work, aside, spec, chunks, [lambda: test], len(test))
+            graph = joint.graph_of_rows(
+                self.work, aside, spec, chunks, [lambda: test], len(test), regional
+            )
         else:
             graph = adapting.adapted(self.work, spec, spec.graph(self.work, chunks), chunks)
         self.fit = self.model.refitter(self.work, graph, chunks, _TOLERANCE)
@@ -44,11 +52,17 @@ class Fold:
 
     @classmethod
     def numbered(
-        cls, sample: Sample, number: int, settings: Settings, score: str, in_gaps: bool
+        cls,
+        sample: Sample,
+        number: int,
+        settings: Settings,
+        score: str,
+        in_gaps: bool,
+        regional: bool = True,
     ) -> "Fold":
         """One of the folds on the sample's shelf."""
         held = sample.get("folds")["fold"] == number
-        return cls(sample, held, settings, score, in_gaps)
+        return cls(sample, held, settings, score, in_gaps, regional)
 
     def predict(self, **options: float) -> Outputs:
         """At the held-out rows, with some parameters changed. NaN if the solver fails."""

@@ -90,3 +90,13 @@ def test_a_blend_shrugs_off_outliers():
     found = blending.blend(np.column_stack([X, y]), 0, 2, 1, 0.01)
     plain = X @ np.linalg.lstsq(X, y)[0] - 0.5 * X[:, 0]
     assert np.std(X @ found.mean - 0.5 * X[:, 0]) < np.std(plain) / 3
+
+
+@pytest.mark.parametrize("share", [0.0, 0.4, 0.8])
+def test_the_share_of_variance_that_follows_the_spread_is_recovered(share):
+    rng = np.random.default_rng(0)
+    spread = rng.exponential(3, 20_000)
+    misses = rng.normal(5, np.sqrt(1 - share + share * spread / 3))
+    white = np.column_stack([np.ones(20_000), rng.normal(size=20_000), misses])
+    nothing = blending.Blend(np.zeros(1), np.eye(1), 0.0, 1.0)
+    assert blending.share_following(white, 1, nothing, spread) == pytest.approx(share, abs=0.06)

@@ -36,7 +36,8 @@ from streamnngp.storage.shelves import Shelf
 SAMPLE = 12_000  # observations
 _CENTERS, _PLACES_EACH = 20, 100  # between which the coefficients vary
 _NEIGHBORS, _TARGET_NEIGHBORS = 10, 6
-_SPREAD_SHARE, _MOST_EXCESS = 0.5, 10.0  # of the signal's variance that follows the images' spread
+_WIDE = 0.25  # the share of the sample whose neighbours are far enough to stand for gaps
+_MOST_EXCESS = 10.0  # of the images' spread over the usual, that is believed
 _BATCH = 8192
 
 
@@ -50,6 +51,7 @@ class Background:
     size: int  # of the sample, in locations
     usual_fill_variance: float  # where the step was observed, so that its own fit includes it
     usual_spread: float  # there too
+    spread_share: float  # of the step's variance, that follows the images' spread
 
     @classmethod
     def fit(
@@ -68,25 +70,28 @@ class Background:
         if not sum(map(len, parts)):
             width = _regressors(patterns.at(places[:1]), local, places[:1]).shape[1]
             blend = blending.blend(np.empty((0, flat + width + 1)), flat, *sizes)
-            return cls(spec, patterns, local, blend, work.shelf, 0, 0.0, np.inf)
+            return cls(spec, patterns, local, blend, work.shelf, 0, 0.0, np.inf, 0.0)
         batch = Batch.joined(parts)
         embedded, (points, weight, columns) = _embedded(spec, batch), spec.rows(lambda: batch)
         found = patterns.at(embedded)
         response = columns[:, -1] - found.broad[:, 0] - found.detail[:, 0]
-        columns = np.column_stack([columns[:, :-1], _regressors(found, local, embedded), response])
+        regressors, spread = _regressors(found, local, embedded), found.spread
+        columns = np.column_stack([columns[:, :-1], regressors, response, spread])
         small = replace(Workspace.in_memory(len(batch)), shelf=work.shelf)
         shape = Sizes(len(batch), points.shape[1], columns.shape[1], 0)
         chunk = [lambda: Rows(points, weight, columns)]
         size = build_graph(small, chunk, shape, _NEIGHBORS, "multiscale", "exact").locations
         data = neighborhoods(0, small.shelf, small.scratch)
-        nuggets = spec.settings.delta2 / data.weight
+        nuggets, columns = spec.settings.delta2 / data.weight, data.columns[:, :-1]
         A, D = condition(spec.settings.kernel, data.points, data.points, data.neighbors, nuggets)
-        white = data.columns - sparse_rows(np.maximum(data.neighbors, 0), A, size) @ data.columns
-        blend = blending.blend(white / np.sqrt(D + nuggets)[:, None], flat, *sizes)
-        loadings = (data.columns[:, flat:-1] @ blend.root).astype(np.float32)
+        white = columns - sparse_rows(np.maximum(data.neighbors, 0), A, size) @ columns
+        white /= np.sqrt(D + nuggets)[:, None]
+        blend, wide = blending.blend(white, flat, *sizes), np.quantile(D, 1 - _WIDE) <= D
+        share = blending.share_following(white[wide], flat, blend, data.columns[wide, -1])
+        loadings = (columns[:, flat:-1] @ blend.root).astype(np.float32)
         work.shelf.put("field/0", {"weight": data.weight, "loadings": loadings})
         usual = patterns.fill_variance(found, blend.amounts(len(patterns.steps))).mean()
-        return cls(spec, patterns, local, blend, work.shelf, size, usual, found.spread.mean())
+        return cls(spec, patterns, local, blend, work.shelf, size, usual, spread.mean(), share)
 
     def mean(self, batch: Batch) -> np.ndarray:
         embedded = _embedded(self.spec, batch)
@@ -111,7 +116,7 @@ class Background:
                 lacking = np.maximum(filling, 0) + np.interp(found.distance, *self.variogram)
                 unknown[rows] = np.minimum(lacking, np.interp(apart[rows], *self.variogram))
                 excess = np.clip(found.spread / max(self.usual_spread, 1e-300) - 1, 0, _MOST_EXCESS)
-                unknown[rows] += _SPREAD_SHARE * excess * outputs["signal_sd"][rows] ** 2
+                unknown[rows] += self.spread_share * excess * outputs["signal_sd"][rows] ** 2
         result = {name: outputs[name] + mean for name in ("mean", "latent_mean")}
         if "sd" not in outputs:
             return result
