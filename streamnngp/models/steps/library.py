@@ -29,6 +29,7 @@ _SAMPLE = 16_000  # nodes
 _NOVEL = 0.002  # the share of new observations that may be left out, for lack of a node
 _SHIFTED, _PROBED = 0.3, 7  # the share of rows that ends repeating, judged by one in so many
 _MOST_NODES = 8  # times those of the fullest image, before any such rows end it
+_BESIDE = 12  # nodes, of which a clear swath is sure to have a value at one
 _BYTES_EACH = 600
 
 
@@ -39,7 +40,7 @@ class Mesh(NamedTuple):
 
     @property
     def cell(self) -> float:
-        return self.spacing * (0.02 if self.repeats else 0.8) * (1.2 if self.curved else 1.0)
+        return self.spacing * (0.02 if self.repeats else 0.6) * (1.2 if self.curved else 1.0)
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Library:
 
     def sees(self, step: int, points: np.ndarray) -> np.ndarray:
         """Whether each point was clear at a step."""
-        ids = self.nearest(points, 1 if self.mesh.repeats else 5).ids
+        ids = self.nearest(points, 1 if self.mesh.repeats else _BESIDE).ids
         nodes, places = np.unique(ids, return_inverse=True)
         return np.asarray(np.isfinite(self.values(nodes, [step]))[places, 0].any(axis=1))
 
