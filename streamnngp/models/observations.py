@@ -52,12 +52,6 @@ class Observations:
         statistics = replace(self.statistics, variables=moments)
         return replace(self, chunks=chunks, statistics=statistics, granule_sizes=())
 
-    def holding(self, batch: Batch) -> "Observations":
-        """Other rows of the same kind, which get the weights that they would have among these."""
-        statistics = Statistics.of(batch, self.geometry)
-        statistics = replace(statistics, noise_variance=self.statistics.noise_variance)
-        return replace(self, chunks=[lambda: batch], statistics=statistics, granule_sizes=())
-
     @classmethod
     def of(cls, batch: Batch, geometry: str = "plane") -> "Observations":
         """From arrays in memory."""
