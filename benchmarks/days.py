@@ -4,7 +4,6 @@ Run from the project's root, as `python -m benchmarks.days [PART ...]`.
 """
 
 import argparse
-import logging
 import os
 import shutil
 import tempfile
@@ -15,7 +14,6 @@ import numpy as np
 import xarray as xr
 
 from benchmarks.harness import heading, row, streamnngp
-from streamnngp import Store
 from tests.archives import FIRST, Archive
 from tests.fields import saved
 
@@ -31,12 +29,13 @@ def swaths(folder, options):
     heading("pixels", "chosen", "RMSE", "coverage", "RMSE without patterns", "gain")
     for jittered in (False, True):
         archive, here = Archive(80, jittered, seed=options.seed), folder_in(folder)
-        store = archive.store(here, range(20))
+        store, files = here / "store.zarr", archive.files(here, range(20))
         hidden = saved(archive.rows([4, 9, 14, 19], clear=False), here / "hidden.parquet")
-        chosen, score = store.fit().patterns, store.score(hidden)
-        store.fit(patterns="none")
-        rmse, without = float(score.rmse), float(store.score(hidden).rmse)
-        figures = (rmse, float(score.coverage), without, f"{1 - rmse / without:.1%}")
+        chosen = streamnngp("run", store, *files, *READING).result["patterns"]
+        score = streamnngp("score", store, hidden).result
+        streamnngp("fit", store, "--patterns", "none")
+        rmse, without = score["rmse"], streamnngp("score", store, hidden).result["rmse"]
+        figures = (rmse, score["coverage"], without, f"{1 - rmse / without:.1%}")
         row("jittered" if jittered else "fixed", chosen, *figures)
 
 
@@ -48,12 +47,13 @@ def sensors(folder, options):
     heading("sensors", "RMSE", "b's bias", "a's noise", "b's noise")
     for names in ("ab", "a", "b"):
         here = folder_in(folder)
-        store = Store(here / "store.zarr", scheduler="synchronous")
+        store = here / "store.zarr"
         for name in names:
-            store.ingest(both[name].files(here, range(10)), value="v", time="time", sensor=name)
-        found = store.fit().sensors
+            files = both[name].files(here, range(10))
+            streamnngp("ingest", store, *files, *READING, "--sensor", name)
+        found = streamnngp("fit", store).result["sensors"]
         truth = cells.assign(v=cells.v + both[names[0]].bias)  # b alone is not blamed for its bias
-        rmse = float(store.score(saved(truth, here / "truth.parquet")).rmse)
+        rmse = streamnngp("score", store, saved(truth, here / "truth.parquet")).result["rmse"]
         bias = found["b"]["bias"]["mean"] if len(found) > 1 else ""
         row(names, rmse, bias, *(found[name]["noise_sd"] if name in found else "" for name in "ab"))
 
@@ -116,7 +116,6 @@ def main():
     parser.add_argument("--pattern", type=float, default=1.0, help="the sd of what returns in it")
     parser.add_argument("--memory", type=float, default=0.0, help="its weather's daily correlation")
     options = parser.parse_args()
-    logging.getLogger("streamnngp").setLevel(logging.ERROR)
     for name in options.parts:
         with tempfile.TemporaryDirectory() as folder:
             parts[name](Path(folder), options)

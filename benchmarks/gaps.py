@@ -8,13 +8,12 @@ Run from the project's root, as `python -m benchmarks.gaps`.
 
 import argparse
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import griddata
 
-from benchmarks.harness import DATA, heading, row
+from benchmarks.harness import DATA, heading, row, streamnngp
 from streamnngp import Store
 
 SST = "sea_surface_temperature"
@@ -52,15 +51,14 @@ def measure(name, folder, blocks, seed):
     train, test = split(name, folder, blocks, seed)
     train.to_parquet(folder / "train.parquet")
     test.to_parquet(folder / "test.parquet")
-    started = time.perf_counter()
-    store = Store(folder / "train.zarr")
-    kernel = store.run(folder / "train.parquet", value="value").kernel
-    score = store.score(folder / "test.parquet")
-    seconds = time.perf_counter() - started
-    paper = store.score(folder / "test.parquet", method="neighbors")
-    figures = [score[key] for key in ("mae", "rmse", "crps", "interval_score", "coverage")]
-    figures += [paper.rmse, paper.crps, linear_rmse(train, test)]
-    return [name, kernel, *(f"{float(each):.4g}" for each in figures), f"{seconds:.0f}"]
+    store = folder / "train.zarr"
+    run = streamnngp("run", store, folder / "train.parquet", "--value", "value")
+    score = streamnngp("score", store, folder / "test.parquet")
+    paper = streamnngp("score", store, folder / "test.parquet", "--method", "neighbors").result
+    figures = [score.result[key] for key in ("mae", "rmse", "crps", "interval_score", "coverage")]
+    figures += [paper["rmse"], paper["crps"], linear_rmse(train, test)]
+    seconds = run.seconds + score.seconds
+    return [name, run.result["kernel"], *(f"{each:.4g}" for each in figures), f"{seconds:.0f}"]
 
 
 def main():

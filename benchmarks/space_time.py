@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from benchmarks.harness import DATA, heading, row
-from streamnngp import Store
+from benchmarks.harness import DATA, heading, row, streamnngp
 
 MONTH, BLOCK = 6, 1.0  # the seventh of twelve; degrees
 
@@ -25,12 +24,10 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         table[held].to_parquet(test := Path(name, "test.parquet"))
         table[~held].to_parquet(train := Path(name, "train.parquet"))
-        for model, time in (("space-time", "time"), ("pooled", None)):
-            store = Store(Path(name, model))
-            store.ingest(train, value="value", time=time)
-            store.fit()
-            score = store.score(test)
-            row(model, *(float(score[key]) for key in ("rmse", "crps", "coverage")))
+        for model, time in (("with --time", ("--time", "time")), ("pooled", ())):
+            streamnngp("run", store := Path(name, model), train, "--value", "value", *time)
+            score = streamnngp("score", store, test).result
+            row(model, *(score[key] for key in ("rmse", "crps", "coverage")))
 
 
 if __name__ == "__main__":
