@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import xarray as xr
 
 from streamnngp.errors import InputError
-from streamnngp.jobs import commands, contents, samples, summaries
+from streamnngp.jobs import commands, contents, summaries
 from streamnngp.jobs.results import as_dataset
 from streamnngp.options import checked, documented
 from streamnngp.options.commands import (
@@ -130,7 +130,7 @@ class Store:
         the file. Without it, the result is held in memory.
         A range in `when` adds a `time` dimension.
         """
-        return commands.predict(self.path, self._with_running(options))
+        return commands.predict(self.path, self._with_running(options)).dataset()
 
     @documented(ScoreOptions)
     def score(self, file: StrPath, **options: Unpack[ScoreOptions]) -> xr.Dataset:
@@ -171,6 +171,8 @@ class Store:
 
     def samples(self) -> xr.DataTree:
         """The parameters' posterior samples, for ArviZ."""
+        from streamnngp.jobs import samples
+
         with repository.reading(self.path) as session:
             return samples.samples(session)
 

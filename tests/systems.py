@@ -33,7 +33,7 @@ def tiled(points, ordering="multiscale", tile_size=10**6, chunks=3):
 def factored(points, kernel, delta2, size=10, **tiling):
     system, runner = tiled(points, **tiling), InlineRunner()
     build_neighbors(runner, size, system.shelf, system.shelf)
-    plan = Plan.for_fit(Budget(10**10, 1), size, 3)
+    plan = Plan.for_fit(Budget(10**10, 1), size, 3, len(points))
     build_fronts(runner, system.tree, kernel, delta2, plan, system.shelf, system.shelf)
     return system
 

@@ -8,7 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "streamnngp"
 LAYERS = [
-    {"_version", "errors", "records"},
+    {"_version", "errors", "lazy", "records"},
     {"numerics"},
     {"options"},
     {"readers", "catalog", "writers", "storage", "simulation"},

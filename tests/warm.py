@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
+import numcodecs  # noqa: F401
 import pyarrow.parquet  # noqa: F401
-import zarr  # noqa: F401
 
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models.fitting import fit_model, specify

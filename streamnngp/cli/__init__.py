@@ -11,14 +11,14 @@ from typing import NoReturn
 import click
 
 from streamnngp.cli.commands import commands
+from streamnngp.cli.process import set_up
 from streamnngp.errors import InputError, StreamNNGPError
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     # Leave as for Ctrl-C, so that scratch files and half-written outputs are removed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # Garbage-collecting the libraries' million objects would add a second to every command.
-    gc.set_threshold(200_000, 20, 100)
+    set_up()
     status = run(arguments)
     gc.freeze()
     sys.exit(status)

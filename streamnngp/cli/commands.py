@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 from typing import Any
 
@@ -89,14 +90,9 @@ def fit(store: str, json: bool, **options: Any) -> None:
 @flags.of(takes.PredictOptions, without=_NOT_FOR_TARGETS, required=["out"])
 def predict(store: str, json: bool, **options: Any) -> None:
     """Predict at points, on a grid, or on another file's grid."""
-    with _do("predict", store, **options) as result:
-        mean = result["mean" if "mean" in result else "median"]
-        summary = {"out": options["out"], "n": mean.size, "shape": list(mean.shape)}
-        text.show(
-            summary | {"variables": list(result.data_vars), "method": result.attrs["method"]},
-            json,
-            text.predicted,
-        )
+    _, variables, shape, method = _do("predict", store, **options)
+    summary = {"out": options["out"], "n": math.prod(shape), "shape": list(shape)}
+    text.show(summary | {"variables": variables, "method": method}, json, text.predicted)
 
 
 @commands.command()

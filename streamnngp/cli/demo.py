@@ -5,6 +5,7 @@ from typing import Any
 
 import xarray as xr
 
+from streamnngp.engine.cluster import SYNCHRONOUS
 from streamnngp.errors import InputError
 from streamnngp.report.quicklook import quicklook
 from streamnngp.simulation import simulate
@@ -20,6 +21,7 @@ def demo(folder: Path, **running: Any) -> dict[str, Any]:
             f"Cannot make the folder {folder} ({error.strerror}); name another."
         ) from error
     truth = simulate(folder / "swaths", layout="swaths", clouds=0.6)
+    running["dashboard"] = running.get("scheduler") != SYNCHRONOUS  # it is part of the show
     store = Store(folder / "demo.zarr", **running)
     given = {name: truth[name] for name in ("value", "phi", "delta2")}
     out, picture = folder / "map.nc", folder / "map.png"

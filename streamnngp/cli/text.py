@@ -129,17 +129,14 @@ def fitted(summary: Summary) -> Iterator[str]:
 
 
 def _effort(summary: Summary) -> Iterator[str]:
-    from streamnngp.models.registry import MODELS  # too slow to import for --help
-
-    model = MODELS[summary["model"]]
     if summary["steps"]:
         yield f"{_count(summary['steps'], 'step')} fitted one at a time; the latest is shown"
     yield f"{_count(summary['locations'], 'location')} in {_count(summary['tiles'], 'tile')}"
-    if model.has_neighbors:
+    if summary["uses_neighbors"]:
         yield _count(summary["neighbors"], "neighbour")
-    if model.is_sampled:
+    if "rhat" in summary:
         yield f"{_count(summary['chains'], 'chain')} of {_count(summary['samples'], 'sample')}"
-    elif model.has_neighbors:
+    elif summary["uses_neighbors"]:
         yield _count(summary["iterations"], "iteration")
     yield _count(summary["draws"], "draw")
 

@@ -1,17 +1,22 @@
 """Builds the linear system: neighbour sets for each tile, then a front for each node."""
 
+import logging
+import threading
 from collections.abc import Sequence
+from contextlib import nullcontext
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from streamnngp.engine.dissection import Node, Tree, sweep_up
-from streamnngp.engine.plan import Plan
+from streamnngp.engine.machine import usable_memory
+from streamnngp.engine.plan import Plan, format_bytes
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import ROW_MASK, distinct, fetch, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
 from streamnngp.engine.variances import Factors, bases_at, faded_at
+from streamnngp.errors import InputError
 from streamnngp.numerics import fronts, neighbors
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.fronts import Front, Pending
@@ -19,6 +24,10 @@ from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.local_variance import innovation_factors
 from streamnngp.numerics.randomness import location_keys
 from streamnngp.storage.shelves import Shelf
+
+logger = logging.getLogger("streamnngp")
+
+_oversize = threading.Lock()  # fronts that need more than a share are made one at a time
 
 
 class LinkedFront(NamedTuple):
@@ -95,6 +104,15 @@ def build_fronts(
 ) -> None:
     """Put every node's front on `scratch`. `has_variances` says that `shelf` has factors for D."""
     sweep_up(runner, "factor", tree, _factor, kernel, delta2, plan, shelf, scratch, has_variances)
+    largest = max(
+        (LinkedFront.on(scratch, node).entries for node in tree if node.children), default=0
+    )
+    if plan.is_oversize(largest) and plan.budget_for(largest) > plan.budget.memory:
+        logger.warning(
+            "The borders between tiles hold %s points, so the fit may exceed its budget; use "
+            "--memory %s, or fewer --neighbors",
+            *(f"{largest:,}", format_bytes(plan.budget_for(largest))),
+        )
 
 
 def _factor(
@@ -107,15 +125,29 @@ def _factor(
     has_variances: bool,
     *borders: Pending,
 ) -> Pending:
-    places: Sequence[np.ndarray | slice]
-    if borders:
-        ids = distinct(*(border.ids for border in borders))
-        plan.check_front(len(ids))
+    if not borders:
+        rows = _tile_rows(node.number, kernel, delta2, shelf, scratch, has_variances)
+        return _eliminate(node, scratch, *rows)
+    ids = distinct(*(border.ids for border in borders))
+    if len(ids) * plan.bytes_per_location > usable_memory():
+        raise InputError(
+            f"The borders between tiles hold {len(ids):,} points, too many for this machine's "
+            "memory; use fewer --neighbors or fewer coordinates."
+        )
+    with _oversize if plan.is_oversize(len(ids)) else nullcontext():
         pending, places = fronts.join(borders, ids)
-    else:
-        pending, own = _tile_rows(node.number, kernel, delta2, shelf, scratch, has_variances)
-        places = [own]
-    front, entries, border, border_neighbors = fronts.eliminate(pending, node.tiles)
+        local = fronts.local_neighbors(ids, pending.neighbors)
+        return _eliminate(node, scratch, pending, local, places)
+
+
+def _eliminate(
+    node: Node,
+    scratch: Shelf,
+    pending: Pending,
+    local: np.ndarray,
+    places: Sequence[np.ndarray | slice],
+) -> Pending:
+    front, entries, border, border_neighbors = fronts.eliminate(pending, local, node.tiles)
     links = [entries[place] for place in places]
     LinkedFront(front, len(entries), links, border_neighbors).put(scratch, node)
     return border
@@ -182,11 +214,13 @@ class Halo(NamedTuple):
 
 def _tile_rows(
     tile: int, kernel: Kernel, delta2: float, shelf: Shelf, scratch: Shelf, has_variances: bool
-) -> tuple[Pending, slice]:
+) -> tuple[Pending, np.ndarray, list[slice]]:
     halo = Halo.around(tile, scratch)
     sources = halo.gather(shelf, "tiles", "points")
     points = sources[halo.own]
-    sets = halo.neighbors(scratch)
+    ids = halo.gather(scratch, "neighbors", "ids")
+    local = fronts.local_neighbors(halo.ids, ids)
+    sets = local[halo.own]
     A, D = condition(kernel, points, sources, sets)
     if has_variances:
         bases = bases_at(shelf, sources)  # a neighbour of another step must not lend its own
@@ -196,7 +230,7 @@ def _tile_rows(
         D *= faded_at(shelf, points, Factors(factor, regional), D)
     pending = Pending(
         ids=halo.ids,
-        neighbors=halo.gather(scratch, "neighbors", "ids"),
+        neighbors=ids,
         A=halo.pad(A),
         inverse_D=halo.pad(1 / D),
         precision=halo.pad(scratch.get(f"data/{tile}")["weight"] / delta2),
@@ -204,16 +238,18 @@ def _tile_rows(
         users=halo.pad(_user_ranges(tile, len(points), scratch)),
         fill=np.zeros((len(sources), A.shape[1] + 2)),
     )
-    return pending, halo.own
+    return pending, local, [halo.own]
 
 
 def _user_ranges(tile: int, count: int, scratch: Shelf) -> np.ndarray:
-    ranges = np.full((count, 2), tile, np.int32)
+    first, last = np.full((2, count), tile, np.int32)
     users = scratch.get("neighbors/users")
     for user in users["tiles"][slice(*users["starts"][tile : tile + 2])]:
         halo = scratch.get(f"neighbors/{user}")["halo"]
         start, stop = np.searchsorted(halo, [tile << ROW_BITS, (tile + 1) << ROW_BITS])
         rows = halo[start:stop] & ROW_MASK
-        ranges[rows, 0] = np.minimum(ranges[rows, 0], user)
-        ranges[rows, 1] = np.maximum(ranges[rows, 1], user)
-    return ranges
+        if user < tile:
+            first[rows] = np.minimum(first[rows], user)
+        else:
+            last[rows] = user  # they ascend
+    return np.column_stack([first, last])

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import logging
+import sys
 import warnings
-from asyncio import CancelledError
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -13,9 +13,12 @@ from typing import TYPE_CHECKING
 
 from threadpoolctl import threadpool_limits
 
+from streamnngp.engine.dask_runner import DaskRunner, LocalRunner
+from streamnngp.engine.machine import usable_cores, usable_memory
 from streamnngp.engine.plan import PROCESS_BYTES, Budget
+from streamnngp.engine.precompile import when_compiling
 from streamnngp.engine.progress import Progress
-from streamnngp.engine.runners import DaskRunner, InlineRunner, Runner
+from streamnngp.engine.runners import InlineRunner, Runner
 from streamnngp.engine.threads import threaded
 from streamnngp.errors import InputError
 from streamnngp.records import StrPath
@@ -40,11 +43,14 @@ class Resources:
     scheduler: str | None = None
     tile_size: int | None = None
     progress: bool = False
+    dashboard: bool = False
     performance_report: StrPath | None = None
 
     def __post_init__(self) -> None:
         if self.workers and self.scheduler:
             raise InputError("--workers sizes a local cluster; leave it out with --scheduler.")
+        if self.dashboard and self.scheduler == SYNCHRONOUS:
+            raise InputError("--dashboard needs a cluster; leave --scheduler out.")
         if self.performance_report is None:
             return
         page = Path(self.performance_report)
@@ -58,7 +64,7 @@ class Resources:
 
     @contextmanager
     def start(self) -> Iterator[tuple[Runner, Budget]]:
-        """A local cluster is started only when a task is first sent to it."""
+        """A local cluster is started only if the work turns out long, or the user asks for it."""
         progress = Progress(self.progress, watch_memory=True)
         with ExitStack() as stack:
             # Dask's threads are the parallelism; BLAS's would only compete with them.
@@ -85,16 +91,18 @@ class Resources:
                     stack.enter_context(performance_report(page, mode="inline"))
                 return used
 
-            standby = None
-            if not (client or reporting):
-                standby = stack.enter_context(threaded(budget.threads, progress))
-            yield DaskRunner(connect, budget.threads, progress, standby), budget
+            if client:
+                yield DaskRunner(connect, budget.threads, progress), budget
+                return
+            stack.enter_context(when_compiling(budget))
+            runner = LocalRunner(connect, stack.enter_context(threaded(budget.threads, progress)))
+            if self.dashboard or reporting:
+                runner.expect_long_steps()
+            yield runner, budget
 
     def _local_budget(self, threads: int | None) -> Budget:
-        from dask.system import CPU_COUNT
-
         memory = self.memory or _default_memory()
-        threads = threads or min(CPU_COUNT, Budget.most_threads(memory))
+        threads = threads or min(usable_cores(), Budget.most_threads(memory))
         return Budget(memory, threads, 1, self.tile_size)
 
     def _cluster_budget(self, client: Client) -> Budget:
@@ -114,12 +122,12 @@ class Resources:
 
 
 def _default_memory() -> int:
-    from distributed.system import MEMORY_LIMIT  # heeds a container's limit
-
-    return int(_DEFAULT_SHARE * MEMORY_LIMIT)
+    return int(_DEFAULT_SHARE * usable_memory())
 
 
 def _current() -> Client | None:
+    if "distributed" not in sys.modules:  # then there is none, and no need to wait for the import
+        return None
     from distributed import default_client
 
     try:
@@ -148,6 +156,8 @@ def _not_a_closed_channel(record: logging.LogRecord) -> bool:
 
 def _not_a_closed_page(record: logging.LogRecord) -> bool:
     """So is a dashboard that a browser still has open."""
+    from asyncio import CancelledError
+
     error = record.exc_info[1] if record.exc_info else None
     return not (error and isinstance(error.__context__, CancelledError))
 

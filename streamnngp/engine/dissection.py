@@ -11,6 +11,7 @@ import numpy as np
 from streamnngp.engine.runners import Runner, Step
 
 _FAN_IN = 4  # more makes fewer tasks but larger fronts near the root
+_TASKS_EACH, _TILES_IN_A_TASK = 8, 32  # at least, for each thread; and at most
 
 
 class Node(NamedTuple):
@@ -59,13 +60,26 @@ def dissect(cuts: np.ndarray, chain: bool) -> Tree:
     return nodes
 
 
-def _depth_first(tree: Tree) -> list[Node]:
-    """Parents before children, with each subtree together, so that few results wait at once."""
-    order, pending = [], [tree[-1]]
+def _depth_first(tree: Tree, top: Node, smallest: int = 0) -> list[Node]:
+    """Parents before children, with each subtree together, so that few results wait at once.
+
+    It does not go below a node of `smallest` tiles or fewer.
+    """
+    order, pending = [], [top]
     while pending:
-        order.append(pending.pop())
-        pending.extend(tree[child] for child in reversed(order[-1].children))
+        order.append(node := pending.pop())
+        if len(node.tiles) > smallest:
+            pending.extend(tree[child] for child in reversed(node.children))
     return order
+
+
+def _tasks(runner: Runner, tree: Tree) -> list[list[Node]]:
+    """The nodes of each task, depth first. Where tiles are plentiful, a task takes a subtree."""
+    most = min(len(tree[-1].tiles) // (_TASKS_EACH * runner.threads), _TILES_IN_A_TASK)
+    return [
+        _depth_first(tree, node) if len(node.tiles) <= most else [node]
+        for node in _depth_first(tree, tree[-1], most)
+    ]
 
 
 def sweep_up(
@@ -73,19 +87,43 @@ def sweep_up(
 ) -> Any:
     """Call `function(node, *args, *its children's results)`, and return the root's result."""
     steps = {
-        node.number: Step(function, (node, *args), node.children)
-        for node in reversed(_depth_first(tree))
+        nodes[0].number: Step(_up, (nodes, function, args), nodes[0].children * (len(nodes) == 1))
+        for nodes in reversed(_tasks(runner, tree))
     }
     return runner.run(name, steps, [tree[-1].number])[0]
+
+
+def _up(nodes: list[Node], function: Callable[..., Any], args: tuple[Any, ...], *given: Any) -> Any:
+    results = dict(zip(nodes[0].children, given, strict=False))
+    for node in reversed(nodes):
+        results[node.number] = function(node, *args, *map(results.pop, node.children))
+    return results[nodes[0].number]
 
 
 def sweep_down(
     runner: Runner, name: str, tree: Tree, function: Callable[..., Any], *args: Any
 ) -> list[Any]:
     """Call `function(node, *args, its parent's result, if any)`, and return the leaves' results."""
-    parents = {child: (node.number,) for node in tree for child in node.children}
+    parents, tasks = (
+        {child: (each.number,) for each in tree for child in each.children},
+        _tasks(runner, tree),
+    )
     steps = {
-        node.number: Step(function, (node, *args), parents.get(node.number, ()))
-        for node in _depth_first(tree)
+        nodes[0].number: Step(_down, (nodes, function, args), parents.get(nodes[0].number, ()))
+        for nodes in tasks
     }
-    return runner.run(name, steps, tree[-1].tiles)
+    wanted = [nodes[0].number for nodes in tasks if not nodes[-1].children]
+    return [result for results in runner.run(name, steps, wanted) for result in results]
+
+
+def _down(
+    nodes: list[Node], function: Callable[..., Any], args: tuple[Any, ...], *given: list[Any]
+) -> list[Any]:
+    """The results of the task's lowest nodes."""
+    inherited, lowest = {nodes[0].number: tuple(results[0] for results in given)}, []
+    for node in nodes:
+        result = function(node, *args, *inherited.pop(node.number))
+        inherited |= dict.fromkeys(node.children, (result,))
+        if len(nodes) == 1 or not node.children:
+            lowest.append(result)
+    return lowest

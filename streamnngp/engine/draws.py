@@ -22,7 +22,7 @@ from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.dissection import Node, Tree, sweep_down, sweep_up
 from streamnngp.engine.graph import NeighborGraph
 from streamnngp.engine.plan import DRAW_WIDTH
-from streamnngp.engine.runners import InlineRunner, Runner, run_each
+from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.solver import (
     Falling,
     Rising,
@@ -33,12 +33,14 @@ from streamnngp.engine.solver import (
     rising,
     solve,
 )
+from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import ConvergenceError
 from streamnngp.numerics import probes, randomness, sweeps
 from streamnngp.storage.shelves import HeldShelf, Shelf, SlabShelf
 
 TOLERANCE = 1e-3  # far below the Monte Carlo error of any affordable number of draws
+_TILES_EACH = 12  # for each thread, to keep it busy while the few largest fronts are swept
 _PROBE_STREAMS = range(2**31, 2**31 + probes.WIDTH // 2)  # beyond those of any draw
 
 
@@ -97,30 +99,38 @@ class _Job:
 
 
 def _draw_all(work: Workspace, graph: NeighborGraph, job: _Job, draws: int) -> list[int | None]:
-    """If memory allows, each task solves whole groups alone. Otherwise all tasks share each one."""
-    itemsize = np.dtype(job.dtype).itemsize * (4 / 3 if job.in_gaps else 1)  # a fourth vector
-    if graph.plan.solves_in_one_task(graph.locations, itemsize):
-        hold = graph.plan.solves_in_one_task(graph.locations, itemsize, with_fronts=True)
-        groups = groups_of(draws)
-        tasks = min(len(groups), work.budget.threads)
-        # The first group is also checked in float64, so it goes with the smallest share.
-        edges = [len(groups) * task // tasks for task in range(tasks + 1)]
-        shares = [groups[start:stop] for start, stop in pairwise(edges)]
-        return list(chain(*run_each(work.runner, "draw", _draw_alone, shares, job, hold)))
-    iterations = []
-    for group in groups_of(draws):
-        iterations.append(_draw(work.runner, job.scratch, job.scratch, group, job))
-        if iterations[-1] is None:
-            break
-    return iterations
+    """Several groups are solved at once if the tiles are few for the cores, and memory allows."""
+    runner, groups, shared = work.runner, groups_of(draws), work.runner.shares_memory
+    size = (3 + job.in_gaps) * np.dtype(job.dtype).itemsize * DRAW_WIDTH
+    most = min(len(groups), runner.threads)
+    wanted = min(most, -(-_TILES_EACH * runner.threads // len(graph.tiles))) if shared else 1
+    room = graph.plan.room(graph.locations, size, shared, wanted)
+    if not room.solves:
+        return _draw_in_turn(groups, runner, job.scratch, job.scratch, job)
+    tasks = room.solves if shared else most
+    # The first group is also checked in float64, so it goes with the smallest share.
+    edges = [len(groups) * task // tasks for task in range(tasks + 1)]
+    shares = [groups[start:stop] for start, stop in pairwise(edges)]
+    fronts = HeldShelf(job.scratch) if room.for_fronts else job.scratch
+    if shared and tasks == 1:
+        return _draw_in_turn(groups, runner, fronts, SlabShelf(), job)
+    return list(chain(*run_each(runner, "draw", _draw_in_task, shares, fronts, job)))
 
 
-def _draw_alone(groups: list[range], job: _Job, hold_fronts: bool) -> list[int | None]:
-    fronts, vectors = HeldShelf(job.scratch) if hold_fronts else job.scratch, SlabShelf()
+def _draw_in_task(groups: list[range], fronts: Shelf, job: _Job) -> list[int | None]:
+    return _draw_in_turn(groups, idle_threads(), fronts, SlabShelf(), job)
+
+
+def _draw_in_turn(
+    groups: list[range], runner: Runner, fronts: Shelf, vectors: Shelf, job: _Job
+) -> list[int | None]:
     iterations = []
     for draws in groups:
-        iterations.append(_draw(InlineRunner(), fronts, vectors, draws, job))
-        vectors.clear()
+        iterations.append(_draw(runner, fronts, vectors, draws, job))
+        if iterations[-1] is None:
+            break
+        if isinstance(vectors, SlabShelf):
+            vectors.clear()
     return iterations
 
 
@@ -130,27 +140,33 @@ def _draw(runner: Runner, fronts: Shelf, vectors: Shelf, draws: range, job: _Job
     if job.resumable and job.scratch.has(done):
         return int(job.scratch.get(done)["iterations"])
     sides = Sides(f"draw{draws.start}", DRAW_WIDTH, job.dtype, fronts, vectors, job.in_gaps)
-    load, single = partial(load_noise, draw_keys(job.seed, draws)), job.dtype is np.float32
+    keys, single = draw_keys(job.seed, draws), job.dtype is np.float32
     try:
-        solution = solve(runner, job.tree, sides, load, TOLERANCE, foresee=True)
+        solution = solve(
+            runner, job.tree, sides, partial(load_noise, keys), TOLERANCE, foresee=True
+        )
     except ConvergenceError:
         if single:
             return None
         raise
     try:
-        # x' H x is a chi-square with a degree of freedom for each location.
-        allowed = TOLERANCE**2 * job.locations
-        if (
-            single
-            and not draws.start
-            and exact_energy(runner, job.tree, solution, load).mean() > allowed
-        ):
+        if single and not draws.start and not _is_exact_enough(runner, solution, keys, job):
             return None
         sweep_up(runner, "draw", job.tree, _keep, solution, draws, job.shelf, job.scratch)
         job.scratch.put(done, {"iterations": np.array(len(solution.errors))})
         return len(solution.errors)
     finally:
         solution.drop()
+
+
+def _is_exact_enough(runner: Runner, solution: Solution, keys: np.ndarray, job: _Job) -> bool:
+    """Two draws can show that rounding is far within tolerance. A closer call takes all."""
+    allowed = TOLERANCE**2 * job.locations  # x' H x is a chi-square with so many degrees of freedom
+    return any(
+        exact_energy(runner, job.tree, solution, partial(load_noise, keys[:width]), width).mean()
+        <= share * allowed
+        for width, share in ((2, 0.05), (DRAW_WIDTH, 1.0))
+    )
 
 
 def _keep(
@@ -166,7 +182,7 @@ def _keep(
         sums["products"] = np.column_stack([np.einsum("ij,ij->i", u, each) for each in (x, u)])
     scratch.put(f"squares{draws.start}/{node.number}", sums)
     if not node.children:
-        kept = sweeps.in_float32(mask, deviations, linked.links[0])
+        kept = deviations.take(linked.links[0], 0).astype(np.float32, copy=False)
         shelf.put(f"draws{draws.start}/{node.number}", {"deviations": kept[:, : len(draws)]})
     return rising(linked, flow, 0, children)
 

@@ -64,13 +64,14 @@ def build_graph(
     )
     if approximate or dimensions > _TILED_DIMENSIONS:
         budget = _for_one_tile(budget, rows, 4 * neighbors, dimensions + columns)
-    plan = Plan.for_fit(budget, neighbors, dimensions + columns)
+    plan = Plan.for_fit(budget, neighbors, dimensions + columns, rows)
     shelves, stage = (work.shelf, work.scratch), work.runner.progress.stage
 
     def order() -> Bundle:
         work.scratch.require(rows * 16 * (dimensions + columns + 3))
         tiling, totals = build_tiles(work.runner, chunks, rows, ordering, plan.tile_size, *shelves)
         work.scratch.require(plan.disk_bytes(int(tiling.counts.sum()), columns, draws))
+        work.shelf.require(int(tiling.counts.sum()) * (28 + 24 * columns + 4 * draws))
         return totals._asdict()
 
     def find() -> Bundle:
@@ -92,7 +93,8 @@ def build_graph(
 
 def _for_one_tile(budget: Budget, rows: int, neighbors: int, columns: int) -> Budget:
     needed = (
-        rows * Plan.for_fit(replace(budget, tile_size=None), neighbors, columns).bytes_per_location
+        rows
+        * Plan.for_fit(replace(budget, tile_size=None), neighbors, columns, rows).bytes_per_location
     )
     if needed > (whole := replace(budget, threads=1, tile_size=rows)).share:
         raise InputError(

@@ -1,19 +1,23 @@
 """Turns the memory budget into sizes of tiles and batches, or refuses the job.
 
-Each process costs a fixed amount. The rest is split evenly among the threads, and no task may
-need more than its thread's *share*.
+Each process costs a fixed amount. The rest is its *pool*, which is split evenly among its threads.
+A task keeps to its thread's *share*, or else fewer such tasks run at once.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 from streamnngp.errors import InputError
 
 PROCESS_BYTES = 550_000_000  # Python, the libraries, the compiler and the dashboard
 DRAW_WIDTH = 16  # draws solved together: two cache lines of float64
 _SLACK = 1.25  # for tiles above their estimated count, and freed memory not yet returned
-_LEAST_SHARE = 32_000_000
+_LEAST_SHARE, _COMFORTABLE_SHARE = 32_000_000, 128_000_000
 LARGEST_TILE = 2**17  # larger tiles leave the cache, and are no faster
 _LARGEST_BATCH = 2**19
+# Data is cut into at least so many tiles, for several cores, unless they would be mostly border.
+# This ignores the number of cores, so that not even rounding depends on it.
+_FEWEST_TILES, _SMALL_TILE = 32, 2**15
 
 
 @dataclass(frozen=True)
@@ -35,11 +39,28 @@ class Budget:
     @staticmethod
     def most_threads(memory: int) -> int:
         """How many threads of one process can each have a comfortable share."""
-        return max(int((memory - PROCESS_BYTES) / _SLACK / (4 * _LEAST_SHARE)), 1)
+        return max(int((memory - PROCESS_BYTES) / _SLACK / _COMFORTABLE_SHARE), 1)
 
     @property
     def share(self) -> int:
         return int((self.memory - self.processes * PROCESS_BYTES) / self.threads / _SLACK)
+
+    @property
+    def pool(self) -> int:
+        workers = max(self.processes - 1, 1)  # the command's own process is not one, if it has any
+        return int((self.memory - self.processes * PROCESS_BYTES) / workers / _SLACK)
+
+    @property
+    def spare(self) -> int:
+        """What may be set aside for arrays, and still leave each thread a comfortable share."""
+        return min(2 * self.pool // 3, self.pool - self.threads * _COMFORTABLE_SHARE)
+
+    def less(self, size: int) -> "Budget":
+        return replace(self, memory=self.memory - int(size * _SLACK))
+
+    def at_once(self, size: int) -> int:
+        """How many tasks of so many bytes may run together."""
+        return self.threads if size <= self.share else max(self.pool // size, 1)
 
     def needed(self, share: int) -> int:
         """The budget that would give this share, rounded up to 100 MB."""
@@ -49,6 +70,13 @@ class Budget:
     def rows(self, bytes_each: int, most: int = _LARGEST_BATCH) -> int:
         """How many rows a task can hold, given the bytes that each costs."""
         return max(min(self.share // bytes_each, most), 1)
+
+
+class Room(NamedTuple):
+    """What a solver can keep in memory. The rest stays on the disk."""
+
+    solves: int  # how many sets of vectors
+    for_fronts: bool
 
 
 @dataclass(frozen=True)
@@ -61,13 +89,15 @@ class Plan:
     neighbors: int
 
     @classmethod
-    def for_fit(cls, budget: Budget, neighbors: int, columns: int) -> "Plan":
+    def for_fit(cls, budget: Budget, neighbors: int, columns: int, rows: int) -> "Plan":
         """`columns` counts a location's coordinates, regressors and response."""
         factoring = 200 + 64 * neighbors + 32 * columns
         solving = 100 + 16 * neighbors + 6 * 8 * DRAW_WIDTH
         cost = max(factoring, solving)
         if (tile_size := budget.tile_size) is None:
-            tile_size = budget.rows(cost, LARGEST_TILE)
+            tile_size = budget.rows(
+                cost, min(max(rows // _FEWEST_TILES, _SMALL_TILE), LARGEST_TILE)
+            )
         elif tile_size * cost > budget.share:
             raise InputError(
                 f"Tiles of {tile_size:,} points need --memory "
@@ -76,41 +106,40 @@ class Plan:
             )
         return cls(budget, tile_size, cost, neighbors)
 
-    def solves_in_one_task(
-        self, locations: int, itemsize: float = 8, with_fronts: bool = False
-    ) -> bool:
-        """Whether one task can hold the solver's three vectors for a group of draws.
+    def room(self, locations: int, vector_bytes: int, shared: bool, most: int = 1) -> Room:
+        """For up to `most` solves, whose vectors take so many bytes at each location.
 
-        It must hold one front as well or, `with_fronts`, all of them.
+        Threads whose memory is `shared` can pool it. Otherwise this is for each task alone.
         """
-        vectors = int(1.25 * locations) * 3 * itemsize * DRAW_WIDTH  # borders are held twice
-        fronts = min(self.tile_size, locations) * self.bytes_per_location
-        fronts += with_fronts * locations * _front_bytes(self.neighbors)
-        return locations <= self.tile_size or vectors + fronts <= self.budget.share
+        budget, tile = self.budget, min(self.tile_size, locations)
+        threads = min(budget.threads, most * -(-locations // tile)) if shared else 1
+        vectors = int(1.25 * locations) * vector_bytes  # borders are held twice
+        spare = (budget.pool if shared else budget.share) - threads * tile * self.bytes_per_location
+        # What a tile costs includes one set of vectors.
+        solves = min(max(spare // vectors, threads * (locations == tile), 0), most)
+        return Room(solves, spare - solves * vectors >= locations * _front_bytes(self.neighbors))
 
     def disk_bytes(self, locations: int, columns: int, draws: int) -> int:
         """The most that a fit adds to the disk once its tiles are built."""
         copies = 6  # of the three vectors, old and new, with their borders
         factoring = 8 * self.neighbors
         solving = copies * 8 * columns + 16 * columns
-        if draws and not self.solves_in_one_task(locations):
+        if draws and not self.room(locations, 3 * 8 * DRAW_WIDTH, shared=False).solves:
             solving += copies * 8 * DRAW_WIDTH
         return int(
             locations * (_front_bytes(self.neighbors) + 8 + max(factoring, solving + 4.6 * draws))
         )
 
-    def check_front(self, locations: int) -> None:
-        """Refuse a front that no task can hold.
+    def is_oversize(self, entries: int) -> bool:
+        """Whether a front needs more than a share.
 
         Borders grow with the square root of the data's size, and faster in more dimensions.
         """
-        needed = locations * self.bytes_per_location
-        if needed > max(self.budget.share, self.tile_size * self.bytes_per_location):
-            raise InputError(
-                f"The borders between tiles hold {locations:,} points, too many for the budget; "
-                f"use --memory {format_bytes(self.budget.needed(needed))} or more, or fewer "
-                "--workers or --neighbors."
-            )
+        return entries > max(self.budget.share // self.bytes_per_location, self.tile_size)
+
+    def budget_for(self, entries: int) -> int:
+        """The budget in which the whole pool holds one such front."""
+        return replace(self.budget, threads=1).needed(entries * self.bytes_per_location)
 
 
 def _front_bytes(neighbors: int) -> int:

@@ -10,6 +10,8 @@ from typing import Any
 
 import psutil
 
+from streamnngp.numerics import compiling
+
 logger = logging.getLogger("streamnngp")
 
 _LONG = 1.0  # seconds
@@ -23,6 +25,7 @@ class Progress:
         self.peak_bytes: dict[str, int] = {}  # resident in this process
         self.seconds: dict[str, float] = {}
         self._bar: Any = None
+        self._compiled = 0
 
     def reset(self) -> None:
         """Forget the measurements, for another job."""
@@ -38,12 +41,21 @@ class Progress:
             if self.show and sys.stderr.isatty() and self._bar is None:
                 self._bar = stack.enter_context(_bar(name))
                 stack.callback(setattr, self, "_bar", None)
+            if self.show and self._note_compiling not in compiling.watchers:
+                compiling.watchers.append(self._note_compiling)
+                stack.callback(compiling.watchers.remove, self._note_compiling)
             stack.enter_context(self._watching(name))
             yield
         elapsed = time.perf_counter() - started
         self.seconds[name] = self.seconds.get(name, 0.0) + elapsed
         if self.show and elapsed >= _LONG:
             logger.info("%s: %.1f s", name, elapsed)
+
+    def _note_compiling(self, begins: bool) -> None:
+        if begins and not self._compiled:
+            logger.info("Compiling for this machine; later runs will reuse the result")
+        self._compiled += begins
+        self.note(f"compiling loop {self._compiled}" if begins else "")
 
     @contextmanager
     def _watching(self, name: str) -> Iterator[None]:

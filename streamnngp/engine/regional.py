@@ -36,6 +36,8 @@ def add_regional_factors(survey: Survey, step_of: StepOf | None) -> None:
     wide.predict()
     variance, index = wide.localize(1.0, False, step_of), work.shelf.get("variance/index")
     found = {"ratio": variance / index["sigma2"], "coarse": shelf.get("variance/index")["fine"]}
+    logs = [np.log(shelf.get(f"roughness/{tile}")["area"]).sum() for tile in wide.numbers]
+    found["ground"] = np.exp(np.sum(logs) / sum(counts))
     work.shelf.put("variance/index", index | {name: np.array(x) for name, x in found.items()})
     run_each(work.runner, "roughness", _put, survey.numbers, work.shelf)
     wide.clear()

@@ -1,33 +1,34 @@
-"""Where a graph of steps runs: on a Dask cluster, or in the calling thread.
+"""Graphs of steps, and what runs them.
 
-The same steps run on both, so a whole solve can be one task when it is small and a graph of
-tasks when it is not.
+The same steps run in the calling thread, on a pool of threads, or on a Dask cluster. So a whole
+solve can be one task when it is small, and a graph of tasks when it is not.
 """
 
 from __future__ import annotations
 
-import uuid
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from streamnngp.engine.progress import Progress
 
-if TYPE_CHECKING:
-    from distributed import Client
-
 
 class Step(NamedTuple):
-    """The call `function(*args, *results of needs)`. It must be safe to repeat."""
+    """The call `function(*args, *results of needs)`.
+
+    Unless the runner shares memory, it must be safe to repeat, as a worker may die.
+    """
 
     function: Callable[..., Any]
     args: tuple[Any, ...]
     needs: Sequence[int] = ()
 
+    def __call__(self, *results: Any) -> Any:
+        return self.function(*self.args, *results)
+
 
 class Runner(Protocol):
     progress: Progress
+    threads: int  # how many steps it runs at once
     shares_memory: bool  # whether steps can exchange arrays through a shelf in memory
 
     def run(self, name: str, steps: Mapping[int, Step], wanted: Sequence[int]) -> list[Any]:
@@ -38,13 +39,17 @@ class Runner(Protocol):
     ) -> Iterator[Any]:
         """`function(item)` for each item, in order, with only a few under way at once."""
 
-    def for_brief_work(self) -> Runner:
-        """A runner for short jobs, which avoids starting a cluster just for them."""
-        return self
+    def expect_long_steps(self) -> None:
+        """Say that single steps are about to take long enough to be worth watching."""
+        return None
 
 
 def run_each(
-    runner: Runner, name: str, function: Callable[..., Any], items: Iterable[Any], *args: Any
+    runner: Runner,
+    name: str,
+    function: Callable[..., Any],
+    items: Iterable[Any],
+    *args: Any,
 ) -> list[Any]:
     """`function(item, *args)` for each item, as independent tasks."""
     steps = {number: Step(function, (item, *args)) for number, item in enumerate(items)}
@@ -52,7 +57,7 @@ def run_each(
 
 
 class InlineRunner(Runner):
-    shares_memory = True
+    threads, shares_memory = 1, True
 
     def __init__(self, progress: Progress | None = None) -> None:
         self.progress = progress or Progress()
@@ -62,7 +67,7 @@ class InlineRunner(Runner):
         last_user = {need: number for number, step in steps.items() for need in step.needs}
         self.progress.expect(len(steps))
         for number, step in steps.items():
-            results[number] = step.function(*step.args, *(results[need] for need in step.needs))
+            results[number] = step(*(results[need] for need in step.needs))
             for need in step.needs:
                 if last_user[need] == number and need not in wanted:
                     del results[need]
@@ -75,74 +80,27 @@ class InlineRunner(Runner):
         return map(function, items)
 
 
-class DaskRunner(Runner):
-    """Runs steps on Dask. `connect` is called at the first task, and may start a cluster."""
+class Limited(Runner):
+    """Another runner, for steps that need more than a thread's share of the memory."""
 
-    shares_memory = False
-
-    def __init__(
-        self,
-        connect: Callable[[], Client],
-        threads: int,
-        progress: Progress,
-        standby: Runner | None = None,
-    ) -> None:
-        self.connect = connect
-        self.threads = threads
-        self.progress = progress
-        self.standby = standby  # runs short jobs until a cluster has been started
-
-    @cached_property
-    def client(self) -> Client:
-        self.standby = None
-        return self.connect()
-
-    def for_brief_work(self) -> Runner:
-        return self.standby or self
+    def __init__(self, whole: Runner, at_once: int) -> None:
+        self.whole, self.threads = whole, min(at_once, whole.threads)
+        self.progress, self.shares_memory = whole.progress, whole.shares_memory
 
     def run(self, name: str, steps: Mapping[int, Step], wanted: Sequence[int]) -> list[Any]:
-        from dask.task_spec import Task, TaskRef
-        from distributed import as_completed
-
-        group = f"{name}-{uuid.uuid4().hex}"
-        graph = {
-            (group, number): Task(
-                (group, number), _Call(step), *(TaskRef((group, need)) for need in step.needs)
-            )
-            for number, step in steps.items()
-        }
-        futures = self.client.get(graph, [(group, number) for number in wanted], sync=False)
-        self.progress.expect(len(futures))
-        try:
-            for future in as_completed(futures, loop=self.client.loop):
-                if future.status == "error":
-                    future.result()
-                self.progress.advance()
-            return self.client.gather(futures)
-        except BaseException:
-            self.client.cancel(futures)
-            raise
+        if self.threads < self.whole.threads:  # each step also waits for an earlier one
+            pairs = zip(steps, list(steps.items())[self.threads :], strict=False)
+            steps = dict(steps) | {
+                number: Step(_after, (step,), [earlier, *step.needs])
+                for earlier, (number, step) in pairs
+            }
+        return self.whole.run(name, steps, wanted)
 
     def stream(
         self, name: str, function: Callable[..., Any], items: Iterable[Any]
     ) -> Iterator[Any]:
-        group = f"{name}-{uuid.uuid4().hex}"
-        under_way: deque[Any] = deque()
-        for number, item in enumerate(items):
-            under_way.append(
-                self.client.submit(_Call(Step(function, (item,))), key=(group, number))
-            )
-            if len(under_way) > self.threads:
-                yield under_way.popleft().result()
-        while under_way:
-            yield under_way.popleft().result()
+        return self.whole.stream(name, function, items)
 
 
-class _Call:
-    """Hides a step's arguments from Dask, which would search them for keys and tasks."""
-
-    def __init__(self, step: Step) -> None:
-        self.step = step
-
-    def __call__(self, *results: Any) -> Any:
-        return self.step.function(*self.step.args, *results)
+def _after(step: Step, earlier: Any, *results: Any) -> Any:
+    return step(*results)

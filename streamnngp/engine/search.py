@@ -9,11 +9,13 @@ import numpy as np
 from streamnngp.engine.tiling import ROW_BITS, Tiling
 from streamnngp.numerics import neighbors
 from streamnngp.numerics.combine import copy_rows
+from streamnngp.numerics.neighbor_groups import search_in_groups
 from streamnngp.numerics.ordering import LAST
 from streamnngp.numerics.partition import group
 from streamnngp.storage.shelves import Shelf
 
 ROW_MASK = (1 << ROW_BITS) - 1
+_MANY = 4000  # queries; a small job need not compile the search in groups
 
 
 def find_nearest(
@@ -33,11 +35,9 @@ def find_nearest(
     nearest = neighbors.no_neighbors(len(points), size)
     if reach is not None:
         nearest.squares[:, -1] = reach
-    homes = (
-        neighbors.nearest_boxes(tiling.boxes, points)
-        if home is None
-        else np.full(len(points), home)
-    )
+    homes = np.full(len(points), home or 0)
+    if home is None and len(tiling.counts) > 1:
+        homes = neighbors.nearest_boxes(tiling.boxes, points)
     order, starts = group(homes, len(tiling.counts))
 
     def visit(tile: int, rows: np.ndarray) -> None:
@@ -45,7 +45,13 @@ def find_nearest(
 
     for first in np.flatnonzero(np.diff(starts)).tolist():
         rows = order[starts[first] : starts[first + 1]]
-        visit(first, rows)
+        if reach is None and len(rows) >= _MANY and points.shape[1] <= 4:
+            tree = tiling.tree(shelf, first)
+            visit(first, search_in_groups(tree, first << ROW_BITS, points, ranks, rows, nearest))
+        else:
+            visit(first, rows)
+        if len(tiling.counts) == 1:
+            break
         low, high = tiling.boxes[first]
         apart = np.maximum(np.maximum(tiling.boxes[:, 0] - high, low - tiling.boxes[:, 1]), 0)
         # How far another tile must be, at least, from any point in the first one's box.

@@ -11,7 +11,7 @@ from streamnngp.engine.graph import NeighborGraph
 from streamnngp.engine.solver import Falling, Sides, Solution, falling, solve, solve_again
 from streamnngp.engine.workspace import Workspace
 from streamnngp.numerics import sweeps
-from streamnngp.storage.shelves import Bundle, Shelf
+from streamnngp.storage.shelves import Bundle, HeldShelf, MemoryShelf, Shelf
 
 TOLERANCE = 1e-7
 
@@ -47,8 +47,13 @@ def smooth(
     columns, scratch = len(graph.totals.squares), work.scratch
     ceilings = np.r_[graph.totals.squares / delta2, np.zeros(4)]
     number, solutions = last.number + 1 if last else 0, []
-    for index, group in enumerate(_column_groups(columns)):
-        sides = Sides(f"mean{group.start}-{number}", len(group), np.float64, scratch, scratch)
+    groups, fronts, vectors = _column_groups(columns), scratch, scratch
+    # Three vectors, and the last solve's.
+    room = graph.plan.room(graph.locations, 5 * 8 * groups[-1].stop, shared=True)
+    if work.runner.shares_memory and room.solves:
+        fronts, vectors = HeldShelf(scratch) if room.for_fronts else scratch, MemoryShelf()
+    for index, group in enumerate(groups):
+        sides = Sides(f"mean{group.start}-{number}", len(group), np.float64, fronts, vectors)
         system = (work.runner, graph.tree, sides, partial(_load_data, scratch, group, delta2))
         if last:
             start, sizes = last.solutions[index], last.sizes_under(ceilings)
@@ -101,7 +106,7 @@ def _gram(
     scratch: Shelf,
     parent: Falling | None = None,
 ) -> Falling:
-    linked, tile = LinkedFront.on(scratch, node), node.number
+    linked, tile = LinkedFront.on(solutions[0].sides.fronts, node), node.number
     groups = [solution.at(node) for solution in solutions]
     zeros = solutions[0].sides.lanes()
     white = np.hstack([sweeps.whiten(linked.front, zeros, group) for group in groups])

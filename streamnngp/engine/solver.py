@@ -11,6 +11,7 @@ repeated.
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -200,12 +201,17 @@ def refine(
     )
 
 
-def exact_energy(runner: Runner, tree: Tree, solution: Solution, load: Load) -> np.ndarray:
-    """r' M^-1 r for a solution, with r computed afresh in float64."""
-    sides = replace(solution.sides, dtype=np.float64)
-    return np.asarray(
-        sweep_up(runner, "matvec", tree, _begin, sides, load, solution.at, False).total
-    )
+def exact_energy(
+    runner: Runner, tree: Tree, solution: Solution, load: Load, width: int
+) -> np.ndarray:
+    """r' M^-1 r for the first sides of a solution, with r computed afresh in float64."""
+    sides = replace(solution.sides, width=width, dtype=np.float64)
+    start = partial(_leading, solution, width)
+    return np.asarray(sweep_up(runner, "matvec", tree, _begin, sides, load, start, False).total)
+
+
+def _leading(solution: Solution, width: int, node: Node) -> np.ndarray:
+    return np.ascontiguousarray(solution.at(node)[:, :width], np.float64)
 
 
 class _Iteration(NamedTuple):

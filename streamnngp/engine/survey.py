@@ -217,7 +217,7 @@ def _average(tile: int, number: int, unit: float, shelf: Shelf, scratch: Shelf) 
     before = halo.gather(scratch, f"averaged{number}", "mean")
     if number == 0:
         before = before / bases_at(shelf, halo.gather(shelf, "tiles", "points"))
-    mean = local_variance.mean_over(before, np.ascontiguousarray(sets[:, :NEAREST])) / unit
+    mean = local_variance.mean_over(before, sets[:, :NEAREST]) / unit
     scratch.put(f"averaged{number + 1}/{tile}", {"mean": mean})
 
 

@@ -86,6 +86,10 @@ class System:
 
     def draw(self, count: int, seed: int) -> None:
         """Make so many draws from N(0, H^-1)."""
+        if self.one_kernel and self._last:  # no solve will start from it, and draws need the room
+            for solution in self._last.solutions:
+                solution.drop()
+            self._last = None
         if count:
             with self.work.runner.progress.stage("draw"):
                 easy = len(self.errors) <= _EASY

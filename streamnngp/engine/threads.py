@@ -1,23 +1,41 @@
-"""Runs graphs of steps on this process's threads, with no cluster to start."""
+"""Runs graphs of steps on this process's threads, for work that is too brief to need a cluster.
 
-from collections import Counter
+A step may run a graph of its own, through `idle_threads`. It works through that graph itself, and
+any thread with nothing else to do joins in.
+"""
+
+import heapq
+import math
+import threading
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from graphlib import TopologicalSorter
-from itertools import islice
 from typing import Any
 
 from streamnngp.engine.progress import Progress
-from streamnngp.engine.runners import InlineRunner, Runner, Step, run_each
+from streamnngp.engine.runners import InlineRunner, Runner, Step
+from streamnngp.numerics import compiling
+
+
+class _Here(threading.local):
+    runner: "ThreadRunner | None" = None  # whose step this thread is running
+
+
+_here = _Here()
+
+
+def idle_threads() -> Runner:
+    """A runner for a step's own graphs. Together, their steps must keep to that step's memory."""
+    outer = _here.runner
+    return ThreadRunner(outer.pool, outer.threads, Progress()) if outer else InlineRunner()
 
 
 @contextmanager
-def threaded(threads: int, progress: Progress | None = None) -> Iterator[Runner]:
-    """A runner with a pool of threads. Leaving the context waits for any step still running."""
-    if threads == 1:
-        yield InlineRunner(progress)
-        return
+def threaded(threads: int, progress: Progress | None = None) -> Iterator["ThreadRunner"]:
+    """Leaving the context waits for any step that is still running."""
     pool = ThreadPoolExecutor(threads, thread_name_prefix="streamnngp")
     try:
         yield ThreadRunner(pool, threads, progress or Progress())
@@ -29,35 +47,120 @@ class ThreadRunner(Runner):
     shares_memory = True
 
     def __init__(self, pool: ThreadPoolExecutor, threads: int, progress: Progress) -> None:
-        self.pool = pool
-        self.threads = threads
-        self.progress = progress
+        self.pool, self.threads, self.progress = pool, threads, progress
 
     def run(self, name: str, steps: Mapping[int, Step], wanted: Sequence[int]) -> list[Any]:
-        order = TopologicalSorter({number: step.needs for number, step in steps.items()})
-        order.prepare()
-        users = Counter([*wanted, *(need for step in steps.values() for need in step.needs)])
-        results: dict[int, Any] = {}
-        running: dict[Future[Any], int] = {}
-        self.progress.expect(len(steps))
-        while order.is_active():
-            for number in order.get_ready():
-                function, args, needs = steps[number]
-                running[self.pool.submit(function, *args, *map(results.get, needs))] = number
-                users.subtract(needs)
-                for need in needs:
-                    if not users[need]:
-                        results.pop(need, None)
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                number = running.pop(future)
-                results[number] = future.result()
-                order.done(number)
-                self.progress.advance()
+        results = self.run_until(math.inf, steps, wanted)[0]
         return [results[number] for number in wanted]
+
+    def run_until(
+        self, deadline: float, steps: Mapping[int, Step], wanted: Sequence[int]
+    ) -> tuple[dict[int, Any], dict[int, Step]]:
+        """Start no step after this `compiling.clock()`. Gives the results, and the steps left."""
+        self.progress.expect(len(steps))
+        graph = _Graph(self, steps, wanted, deadline)
+        graph.finish(take_part=_here.runner is not None)
+        return graph.results, graph.left
 
     def stream(
         self, name: str, function: Callable[..., Any], items: Iterable[Any]
     ) -> Iterator[Any]:
-        remaining = iter(items)
-        while some := list(islice(remaining, 4 * self.threads)):
-            yield from run_each(self, name, function, some)
+        ahead = 1 if _here.runner else self.threads
+        return in_order(map(partial(self.begin, function), items), ahead)
+
+    def begin(self, function: Callable[..., Any], item: Any) -> Callable[[], Any]:
+        """Start a call, and return the function that gives its result."""
+        future: Future[Any] = self.pool.submit(self.as_step, function, item)
+        # A step must not wait for a thread, as all the others might be waiting too.
+        return lambda: function(item) if _here.runner and future.cancel() else future.result()
+
+    def as_step(self, function: Callable[..., Any], *args: Any) -> Any:
+        outer, _here.runner = _here.runner, self
+        try:
+            return function(*args)
+        finally:
+            _here.runner = outer
+
+
+def in_order(begun: Iterable[Callable[[], Any]], ahead: int) -> Iterator[Any]:
+    """The results of calls that begin as they are drawn, so many before theirs is needed."""
+    under_way: deque[Callable[[], Any]] = deque()
+    for result in begun:
+        under_way.append(result)
+        if len(under_way) > ahead:
+            yield under_way.popleft()()
+    while under_way:
+        yield under_way.popleft()()
+
+
+class _Graph:
+    """Threads take its ready steps in the order listed, so that few results wait at once."""
+
+    def __init__(
+        self, runner: ThreadRunner, steps: Mapping[int, Step], wanted: Sequence[int], until: float
+    ) -> None:
+        self.runner, self.left, self.deadline = runner, dict(steps), until
+        self.results: dict[int, Any] = {}
+        self._places = {number: place for place, number in enumerate(steps)}
+        self._users = Counter([*wanted, *(need for step in steps.values() for need in step.needs)])
+        self._order = TopologicalSorter({number: step.needs for number, step in steps.items()})
+        self._order.prepare()
+        self._ready: list[tuple[int, int]] = []
+        self._running = self._called = 0  # steps, and threads that are yet to come
+        self._errors: list[BaseException] = []
+        self._changed = threading.Condition()
+
+    def finish(self, take_part: bool) -> None:
+        with self._changed:
+            try:
+                self._release(spare=take_part)
+                while self._running or self._can_start():
+                    if take_part and self._can_start():
+                        self._work()
+                    else:
+                        self._changed.wait()
+            finally:
+                self.deadline = -math.inf  # after an interrupt, nothing more starts
+        if self._errors:
+            raise self._errors.pop(0)
+
+    def _can_start(self) -> bool:
+        return bool(self._ready) and not self._errors and compiling.clock() < self.deadline
+
+    def _release(self, spare: bool) -> None:
+        """Call a thread for each ready step, but for one that this thread may `spare` them."""
+        for number in self._order.get_ready():
+            heapq.heappush(self._ready, (self._places[number], number))
+        while self._can_start() and self._called < min(
+            len(self._ready) - spare, self.runner.threads - self._running - spare
+        ):
+            self._called += 1
+            self.runner.pool.submit(self.runner.as_step, self._join)
+
+    def _join(self) -> None:
+        with self._changed:
+            self._called -= 1
+            self._work()
+            self._changed.notify()
+
+    def _work(self) -> None:
+        """The lock is held, except while a step runs."""
+        while self._can_start():
+            step = self.left.pop(number := heapq.heappop(self._ready)[1])
+            inputs = [self.results[need] for need in step.needs]
+            self._users.subtract(step.needs)
+            for need in {need for need in step.needs if not self._users[need]}:
+                del self.results[need]
+            self._running += 1
+            self._changed.release()
+            try:
+                result = step(*inputs)
+            except BaseException as error:
+                self._errors.append(result := error)
+            self._changed.acquire()
+            self._running -= 1
+            self.results[number] = result
+            del inputs, result
+            self._order.done(number)
+            self._release(spare=True)
+            self.runner.progress.advance()

@@ -16,7 +16,7 @@ from streamnngp.numerics.cells import highest_cut
 from streamnngp.numerics.partition import Partition, group, locate, partition
 from streamnngp.numerics.repeats import Pooled, pool
 from streamnngp.numerics.trees import SearchTree, build_tree
-from streamnngp.storage.shelves import Shelf
+from streamnngp.storage.shelves import MemoryShelf, Shelf
 
 ROW_BITS = 32
 _SAMPLE_PER_TILE = 1024  # puts a tile's count within about 3% of the estimate
@@ -103,6 +103,8 @@ def build_tiles(
     scratch: Shelf,
 ) -> tuple[Tiling, Totals]:
     """Put each tile's search tree on `shelf` and its pooled data on `scratch`."""
+    if observations > tile_size and isinstance(scratch, MemoryShelf):  # which has room for them
+        chunks = [_ReadTwice(chunk) for chunk in chunks]
     cells = _choose_cells(runner, chunks, observations, tile_size, strips=ordering == "x")
     built = build_cells(runner, chunks, cells, ordering, tile_size, shelf, scratch).values()
     totals = (np.sum(each, axis=0) for each in zip(*(tile.totals for tile in built), strict=True))
@@ -139,6 +141,19 @@ def index_tiles(summaries: Sequence[tuple[Any, ...]], ordering: str, shelf: Shel
     tiling = Tiling(counts, boxes, lead_rows, lead_ranks, leads, cuts)
     shelf.put("tiles/index", tiling._asdict())
     return tiling
+
+
+class _ReadTwice:
+    """Keeps a chunk's rows from the first call for the second."""
+
+    def __init__(self, chunk: Chunk) -> None:
+        self.chunk, self.held = chunk, list[Rows | TalliedRows]()
+
+    def __call__(self) -> Rows | TalliedRows:
+        if self.held:
+            return self.held.pop()
+        self.held.append(self.chunk())
+        return self.held[0]
 
 
 def _choose_cells(

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamnngp.engine.search import Places, nearest_to_targets
+from streamnngp.engine.search import Places, find_nearest, nearest_to_targets
 from streamnngp.engine.tiling import Tiling
 from streamnngp.numerics import local_variance
 from streamnngp.numerics.local_variance import NEAREST, faded
+from streamnngp.numerics.ordering import LAST
 from streamnngp.storage.shelves import PrefixedShelf, Shelf
 
 _BATCH = 2**15
@@ -46,12 +47,20 @@ def regional_at(shelf: Shelf, points: np.ndarray) -> np.ndarray:
     bases, index = bases_at(shelf, points), shelf.get("variance/index")
     if "coarse" not in index:
         return bases
-    return np.asarray(np.maximum(index["ratio"] * factors_at(thinned(shelf), points).factor, bases))
+    factor, squares = _nearby(thinned(shelf), points, bases_at(thinned(shelf), points))
+    factor = np.maximum(index["ratio"] * factor, bases)
+    return local_variance.kept_near(factor, bases, squares, float(index.get("ground", np.inf)))
 
 
 def factors_at(shelf: Shelf, points: np.ndarray) -> Factors:
-    size, parts = min(NEAREST, int(Tiling.on(shelf).counts.sum())), [np.empty(0)]
-    bases, regional = bases_at(shelf, points), regional_at(shelf, points)
+    regional = regional_at(shelf, points)
+    return Factors(_nearby(shelf, points, regional)[0], regional)
+
+
+def _nearby(shelf: Shelf, points: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's factor, which tends to `far`, and its squared distance from the survey."""
+    size, bases = min(NEAREST, int(Tiling.on(shelf).counts.sum())), bases_at(shelf, points)
+    factor, nearest = np.empty((2, len(points)))
     for start in range(0, len(points), _BATCH):
         rows = slice(start, start + _BATCH)
         ids, squares, _ = nearest_to_targets(shelf, points[rows], size)
@@ -59,5 +68,18 @@ def factors_at(shelf: Shelf, points: np.ndarray) -> Factors:
         mean, area = (
             read(name, np.empty(ids.size)).reshape(ids.shape) for name in ("mean", "area")
         )
-        parts.append(local_variance.factors(mean, area, squares, bases[rows], regional[rows]))
-    return Factors(np.concatenate(parts), regional)
+        factor[rows] = local_variance.factors(mean, area, squares, bases[rows], far[rows])
+        nearest[rows] = squares[:, 0]
+    return factor, nearest
+
+
+def factors_known_or_new(shelf: Shelf, points: np.ndarray) -> Factors:
+    """For points of which many are the survey's own locations, whose factors are on the shelf."""
+    ranks, reach = np.full(len(points), LAST, np.uint64), np.zeros(len(points))
+    ids = find_nearest(shelf, points, ranks, 1, reach=reach).ids[:, 0]
+    known, found = Places.of(ids), Factors(*np.empty((2, len(points))))
+    for name, into, new in zip(
+        Factors._fields, found, factors_at(shelf, points[ids < 0]), strict=True
+    ):
+        known.read(shelf, "variance", name, into)[ids < 0] = new
+    return found

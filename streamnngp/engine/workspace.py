@@ -1,11 +1,16 @@
 """Where a fit runs, and where it keeps its arrays."""
 
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import InlineRunner, Runner
-from streamnngp.storage.shelves import Bundle, MemoryShelf, Shelf
+from streamnngp.engine.runners import Runner
+from streamnngp.engine.threads import idle_threads
+from streamnngp.storage.shelves import Bundle, DiskShelf, HeldShelf, MemoryShelf, Shelf
+
+_BRIEF = 3 * 10**9  # bytes for each thread, which take it about half a minute to make
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,29 @@ class Workspace:
         return self.scratch.get(f"done/{name}")
 
     @classmethod
+    def in_folder(cls, runner: Runner, budget: Budget, folder: Path) -> "Workspace":
+        """With new shelves inside a folder."""
+        shelves = (DiskShelf(Path(tempfile.mkdtemp(dir=folder))) for _ in range(2))
+        return cls(runner, budget, *shelves)
+
+    def for_size(self, size: int, keeps_results: bool) -> "Workspace":
+        """For a job whose shelves will hold so many bytes: in memory, if they leave it ample room.
+
+        Such a job is over too soon to be worth resuming. `keeps_results` leaves `shelf` as it is.
+        """
+        if not has_room_for(self.runner, self.budget, size):
+            return self
+        shelf = HeldShelf(self.shelf) if keeps_results else MemoryShelf()
+        return Workspace(self.runner, self.budget.less(size), shelf, MemoryShelf())
+
+    @classmethod
     def in_memory(cls, rows: int) -> "Workspace":
         """One tile in the calling thread, for rows that the caller knows it can afford."""
         budget = Budget(2**62, 1, tile_size=max(rows, 1))
-        return cls(InlineRunner(), budget, MemoryShelf(), MemoryShelf())
+        return cls(idle_threads(), budget, MemoryShelf(), MemoryShelf())
+
+
+def has_room_for(runner: Runner, budget: Budget, size: int) -> bool:
+    """Whether to keep so many bytes in memory. Giving a tile size asks for work tile by tile."""
+    most = min(budget.spare, _BRIEF * budget.threads)
+    return runner.shares_memory and budget.tile_size is None and size <= most

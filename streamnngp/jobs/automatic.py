@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from streamnngp.jobs import quality
 from streamnngp.models.advice import Advice, advise
 from streamnngp.models.choices import ADVISED, Choices
 from streamnngp.options import checked, flag_of
@@ -14,6 +13,13 @@ from streamnngp.readers import Schema
 from streamnngp.storage.manifest import Manifest
 
 logger = logging.getLogger("streamnngp")
+
+KEY = "automatic"  # among a manifest's choices
+
+
+def made(manifest: Manifest) -> list[dict[str, Any]]:
+    """The `option`, `value` and `reason` of each choice that was made for the user."""
+    return list(manifest.choices.get(KEY, ()))
 
 
 def for_new_store(manifest: Manifest, given: Mapping[str, Any]) -> Manifest:
@@ -27,21 +33,21 @@ def for_new_store(manifest: Manifest, given: Mapping[str, Any]) -> Manifest:
     for name, each in advice.items():
         _announce(name, each)
     entries = [each.entry(name) for name, each in advice.items()]
-    return _with_entries(manifest, quality.made(manifest) + entries)
+    return _with_entries(manifest, made(manifest) + entries)
 
 
 def standing(manifest: Manifest) -> dict[str, Any]:
     """What was chosen for the store, as checked options."""
-    made = {each["option"]: each["value"] for each in quality.made(manifest)}
-    return checked({name: made[name] for name in ADVISED if name in made}, ModelOptions)
+    chosen = {each["option"]: each["value"] for each in made(manifest)}
+    return checked({name: chosen[name] for name in ADVISED if name in chosen}, ModelOptions)
 
 
 def beneath(manifest: Manifest, choices: Choices) -> Choices:
     """The choices, with what was chosen for the store wherever they are silent."""
-    made = standing(manifest)
+    chosen = standing(manifest)
     if _rules_out_transform(choices.given):
-        made.pop("transform", None)
-    return Choices(made | dict(choices.given))
+        chosen.pop("transform", None)
+    return Choices(chosen | dict(choices.given))
 
 
 def settled(manifest: Manifest, choices: Choices) -> Choices:
@@ -57,12 +63,12 @@ def settled(manifest: Manifest, choices: Choices) -> Choices:
 
 def reviewed(manifest: Manifest) -> Manifest:
     """Withdraws what later observations contradict. Gives the same object if there is nothing."""
-    if not (made := standing(manifest)):
+    if not (chosen := standing(manifest)):
         return manifest
     moments = manifest.statistics.variables
     least, most = moments.low[0], moments.high[0]
-    low, high = made.get("limits", (None, None))
-    wrong = ["transform"] * bool("transform" in made and least <= 0)
+    low, high = chosen.get("limits", (None, None))
+    wrong = ["transform"] * bool("transform" in chosen and least <= 0)
     wrong += ["limits"] * bool((low is not None and least < low) or (high and most > high))
     if not wrong:
         return manifest
@@ -71,8 +77,8 @@ def reviewed(manifest: Manifest) -> Manifest:
         *(least, most, " and ".join(map(flag_of, wrong))),
     )
     fit = Choices.from_json(manifest.choices.get("fit", {}))
-    fit = fit.without(*(name for name in wrong if fit.get(name) == made[name]))
-    entries = [each for each in quality.made(manifest) if each["option"] not in wrong]
+    fit = fit.without(*(name for name in wrong if fit.get(name) == chosen[name]))
+    entries = [each for each in made(manifest) if each["option"] not in wrong]
     manifest = replace(manifest, choices=manifest.choices | {"fit": dict(fit.given)})
     return _with_entries(manifest, entries)
 
@@ -107,4 +113,4 @@ def _announce(name: str, advice: Advice) -> None:
 
 
 def _with_entries(manifest: Manifest, entries: list[dict[str, Any]]) -> Manifest:
-    return replace(manifest, choices=manifest.choices | {quality.KEY: entries})
+    return replace(manifest, choices=manifest.choices | {KEY: entries})

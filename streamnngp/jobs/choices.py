@@ -14,8 +14,8 @@ from dataclasses import replace
 from typing import Any
 
 from streamnngp.jobs import automatic, contents
+from streamnngp.models import all_models
 from streamnngp.models.choices import NUMBERS, Choices, Estimates, resolve
-from streamnngp.models.registry import MODELS
 from streamnngp.models.settings import DEFAULTS, WITHOUT_PATTERNS, Settings
 from streamnngp.numerics import kernels
 from streamnngp.options import checked, flag_of, pick, warn_of_no_effect
@@ -119,7 +119,7 @@ def plain(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def warn_of_ignored(choices: Choices, given: Mapping[str, Any]) -> None:
-    model = MODELS[choices.get("model")]
+    model = all_models()[choices.get("model")]
     warn_of_no_effect(given, model.ignores, model.ignores_because)
     if choices.get("patterns") == "auto":
         warn_of_no_effect(given, WITHOUT_PATTERNS, "with patterns, each step is fitted on its own")

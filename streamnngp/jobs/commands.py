@@ -2,29 +2,19 @@
 
 Options are checked here, once. `Store` and the command line both call these functions. Most return
 plain summaries, for xarray takes half a second to make its first Dataset.
+
+Each imports its job only when it is called, so that no command waits for another's libraries.
 """
+
+from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import xarray as xr
-
-from streamnngp.engine.cluster import Resources
-from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Runner
-from streamnngp.jobs import automatic, contents, regions, series, sources, summaries, targets
+from streamnngp.jobs import automatic, contents, summaries
 from streamnngp.jobs import choices as kept
-from streamnngp.jobs import fit as fitting
-from streamnngp.jobs import ingest as ingesting
-from streamnngp.jobs import residuals as leaving_out
-from streamnngp.jobs import score as scoring
-from streamnngp.jobs import tune as tuning
-from streamnngp.jobs import verify as verifying
-from streamnngp.jobs.run import Job
-from streamnngp.jobs.update import Update
-from streamnngp.jobs.watch import Watch
 from streamnngp.models.choices import Choices
 from streamnngp.options import (
     checked,
@@ -45,13 +35,20 @@ from streamnngp.storage.repository import Session
 from streamnngp.tuning.method import Method
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
+
+    from streamnngp.engine.plan import Budget
+    from streamnngp.engine.runners import Runner
+    from streamnngp.jobs.predict import Result
 
 Options = Mapping[str, Any]
 Summary = dict[str, Any]
 
 
 def run(path: Path, files: Sequence[Any], options: Options) -> Summary:
+    from streamnngp.jobs.run import Job
+
     given = checked(options, commands.RunOptions)
     job = Job.of(files, given)
     with _opened(repository.writing(path, create=True), given) as store:
@@ -59,6 +56,9 @@ def run(path: Path, files: Sequence[Any], options: Options) -> Summary:
 
 
 def ingest(path: Path, files: Sequence[Any], options: Options) -> Summary:
+    from streamnngp.jobs import ingest as ingesting
+    from streamnngp.jobs import sources
+
     given = checked(options, commands.IngestOptions)
     found, reading = sources.resolve(files, pick(given, ReadingOptions))
     with _opened(repository.writing(path, create=True), given) as (session, runner, budget):
@@ -69,6 +69,8 @@ def ingest(path: Path, files: Sequence[Any], options: Options) -> Summary:
 
 
 def tune(path: Path, options: Options) -> Summary:
+    from streamnngp.jobs import tune as tuning
+
     given = checked(options, commands.TuneOptions)
     choices, how = Choices().then(pick(given, ModelOptions)), pick(given, TuningOptions)
     Method.of(how)
@@ -79,6 +81,8 @@ def tune(path: Path, options: Options) -> Summary:
 
 
 def fit(path: Path, options: Options) -> Summary:
+    from streamnngp.jobs import fit as fitting
+
     given = checked(options, commands.FitOptions)
     with _opened(repository.writing(path), given) as (session, runner, budget):
         session.manifest = automatic.reviewed(session.manifest)
@@ -91,6 +95,9 @@ def fit(path: Path, options: Options) -> Summary:
 
 
 def update(path: Path, files: Sequence[Any], options: Options) -> Summary:
+    from streamnngp.jobs import sources, targets
+    from streamnngp.jobs.update import Update
+
     given = checked(options, commands.UpdateOptions)
     job = Update(pick(given, ModelOptions), **pick(given, commands.ChangeOptions))
     targets.check_complete(where := pick(given, TargetOptions))
@@ -104,6 +111,10 @@ def update(path: Path, files: Sequence[Any], options: Options) -> Summary:
 
 
 def watch(path: Path, folder: Path, options: Options) -> Summary:
+    from streamnngp.engine.cluster import Resources
+    from streamnngp.jobs.update import Update
+    from streamnngp.jobs.watch import Watch
+
     given = checked(options, commands.WatchOptions)
     changes = Update(
         pick(given, ModelOptions), replace=True, window=given.get("window"), advises=True
@@ -117,16 +128,21 @@ def watch(path: Path, folder: Path, options: Options) -> Summary:
         return job.follow(*cluster)
 
 
-def predict(path: Path, options: Options) -> xr.Dataset:
+def predict(path: Path, options: Options) -> Result:
+    from streamnngp.jobs import series
+
     given = checked(options, commands.PredictOptions)
     if checks.as_time(str(given.get("time")).partition("/")[0]) is not None:  # and not a column
         given["when"] = instants.checked("--time", given.pop("time"))
     how = {name: given[name] for name in ("method", "draws") if name in given}
     with _for_targets(path, given) as store:
-        return series.make(*store, pick(given, TargetOptions), **how)()
+        return series.make(*store, pick(given, TargetOptions), **how)
 
 
 def score(path: Path, file: Any, options: Options) -> Summary:
+    from streamnngp.jobs import score as scoring
+    from streamnngp.jobs import sources
+
     given = checked(options, commands.ScoreOptions)
     with _opened(repository.reading(path), given) as (session, runner, budget):
         reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
@@ -136,25 +152,31 @@ def score(path: Path, file: Any, options: Options) -> Summary:
 
 
 def average(path: Path, options: Options) -> Summary:
+    from streamnngp.jobs import regions
+
     given = checked(options, commands.AverageOptions)
     with _for_targets(path, given) as store:
         return regions.average(*store, pick(given, TargetOptions))
 
 
 def exceed(path: Path, threshold: Any, options: Options) -> xr.Dataset:
+    from streamnngp.jobs import regions
+
     given = checked(options, commands.ExceedOptions)
     with _for_targets(path, given) as store:
         return regions.exceed(*store, pick(given, TargetOptions), threshold)
 
 
 def residuals(path: Path, options: Options) -> xr.Dataset:
+    from streamnngp.jobs import residuals as leaving_out
+
     given = checked(options, commands.ResidualOptions)
     with _opened(repository.reading(path), given) as store:
         return leaving_out.residuals(*store, pick(given, TargetOptions))
 
 
 def report(path: Path, options: Options) -> Summary:
-    from streamnngp.jobs import report as reporting  # its libraries take half a second to import
+    from streamnngp.jobs import report as reporting
 
     given = checked(options, commands.ReportOptions)
     page = reporting.check_output(path, Path(given["out"]) if "out" in given else None)
@@ -162,7 +184,7 @@ def report(path: Path, options: Options) -> Summary:
         return reporting.report(*store, page)
 
 
-def figures(path: Path, options: Options) -> "dict[str, Figure]":
+def figures(path: Path, options: Options) -> dict[str, Figure]:
     from streamnngp.jobs import report as reporting
 
     with _opened(repository.reading(path), checked(options, RunningOptions)) as store:
@@ -176,6 +198,8 @@ def info(path: Path) -> Summary:
 
 
 def verify(path: Path) -> Summary:
+    from streamnngp.jobs import verify as verifying
+
     with repository.reading(path) as session:
         return verifying.verify(session)
 
@@ -184,6 +208,8 @@ def verify(path: Path) -> Summary:
 def _opened(
     store: AbstractContextManager[Session], given: Options
 ) -> Iterator[tuple[Session, Runner, Budget]]:
+    from streamnngp.engine.cluster import Resources
+
     resources = Resources(**pick(given, RunningOptions))
     with store as session, resources.start() as (runner, budget):
         yield session, runner, budget
@@ -192,6 +218,8 @@ def _opened(
 @contextmanager
 def _for_targets(path: Path, given: Options) -> Iterator[tuple[Session, Runner, Budget, Reading]]:
     """The store, and how to read the files of targets."""
+    from streamnngp.jobs import sources
+
     with _opened(repository.reading(path), given) as (session, runner, budget):
         reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
         sources.known_sensor(session.manifest, given)

@@ -1,21 +1,25 @@
 """What a version of a store holds, in the terms of the layers that use it."""
 
+from __future__ import annotations
+
 import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from streamnngp.engine.plan import Budget
 from streamnngp.errors import InputError
 from streamnngp.models.observations import Calibration, Observations
-from streamnngp.models.specification import Fit
 from streamnngp.readers import Schema
 from streamnngp.records import Batch
 from streamnngp.storage.granules import CHUNK_ROWS, Columns, Span, read_spans
 from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import FITS, OBSERVATIONS, Session
 from streamnngp.storage.shelves import DiskShelf
+
+if TYPE_CHECKING:
+    from streamnngp.models.specification import Fit
 
 
 def columns(manifest: Manifest, reading: Mapping[str, Any] | None = None) -> Columns:
@@ -98,11 +102,18 @@ def is_current(manifest: Manifest, result: Mapping[str, Any] | None) -> bool:
     return result is not None and result["granules"] == fingerprint(manifest)
 
 
+def fit_of(manifest: Manifest) -> Fit:
+    from streamnngp.models.specification import Fit  # `ingest` and `info` need no engine
+
+    assert manifest.fit is not None
+    return Fit.from_json(manifest.fit["result"])
+
+
 def fitted(session: Session) -> tuple[Fit, DiskShelf]:
     saved = session.manifest.fit
     if saved is None:
         raise InputError(f"{session.root} has not been fitted; run `streamnngp fit` first.")
-    return Fit.from_json(saved["result"]), DiskShelf(session.root / FITS / saved["folder"])
+    return fit_of(session.manifest), DiskShelf(session.root / FITS / saved["folder"])
 
 
 def is_stepwise(manifest: Manifest) -> bool:

@@ -9,12 +9,23 @@ from pathlib import Path
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.workspace import Workspace
-from streamnngp.jobs import automatic, changes, contents, library, provisional, sensors, steps, tune
+from streamnngp.jobs import (
+    automatic,
+    changes,
+    contents,
+    library,
+    provisional,
+    sensors,
+    steps,
+    summaries,
+    tune,
+)
 from streamnngp.jobs import choices as kept
 from streamnngp.jobs.changes import Spans
 from streamnngp.jobs.timeline import to_keep
 from streamnngp.models.choices import Choices
 from streamnngp.models.fitting import fit_model, specify
+from streamnngp.models.registry import model_of
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Fit
 from streamnngp.storage.repository import FITS, Session
@@ -72,7 +83,11 @@ def fit_afresh(
         results, rest = session.resumable(json.dumps(job), "fit", "work")
         shelf, scratch = DiskShelf(results, lasting=True), DiskShelf(rest)
         work = Workspace(runner, budget, shelf, scratch, resumable=True)
-        result = fit_model(work, specify(data, settings), data)
+        if not model_of(spec := specify(data, settings)).task_bytes(spec):
+            work = work.for_size(
+                spec.shelf_bytes(spec.observations, spec.draws // 8), keeps_results=True
+            )
+        result = fit_model(work, spec, data)
     save(session, runner, budget, result, shelf, settings, changed)
 
 
@@ -96,6 +111,7 @@ def save(
         "granule_ids": sorted(granule.id for granule in session.manifest.granules),
         "default_prior": settings.sigma2_prior is None,
         "result": result.to_json(),
+        "summary": summaries.of_result(result),
         "sensors": sensors.summary(session, result),
         "steps": timeline and len(timeline.steps),
         "timeline": to_keep(session, settings.time_step) if timeline else {},

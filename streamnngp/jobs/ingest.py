@@ -6,13 +6,15 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner, run_each
+from streamnngp.engine.threads import idle_threads
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, quality
+from streamnngp.jobs import automatic, contents, quality
 from streamnngp.jobs.sources import Source, keep, reading_with, sensor_names
 from streamnngp.readers import Labelled, Reading, Schema, describe, last_time, read_observations
 from streamnngp.records import Batch
@@ -25,6 +27,7 @@ from streamnngp.storage.statistics import Statistics
 logger = logging.getLogger("streamnngp")
 
 _ARRAYS, _OUTCOME = "arrays", "outcome.json"
+_LONG_READ = 10**9  # bytes
 
 
 class Prepared(NamedTuple):
@@ -54,7 +57,7 @@ def prepare(manifest: Manifest, files: Sequence[Source], options: Mapping[str, A
         geometry or ("sphere" if schema.geographic else "plane"),
         reading.to_json(),
         schema.to_json(),
-        choices={quality.KEY: made} if made else {},
+        choices={automatic.KEY: made} if made else {},
         sensors={str(options["sensor"]): reading.to_json()} if "sensor" in options else {},
     )
     return Prepared(manifest, reading, 0)
@@ -87,7 +90,7 @@ def _for_sensor(
     reading, made = quality.choose(files, reading, Schema.from_json(manifest.schema), options)
     made = [each | {"reason": f"for the sensor {name}, {each['reason']}"} for each in made]
     sensors = (manifest.sensors or {names[0]: manifest.reading}) | {name: reading.to_json()}
-    choices = manifest.choices | ({quality.KEY: quality.made(manifest) + made} if made else {})
+    choices = manifest.choices | ({automatic.KEY: automatic.made(manifest) + made} if made else {})
     return Prepared(replace(manifest, sensors=sensors, choices=choices), reading, len(names))
 
 
@@ -131,7 +134,8 @@ def read(
     )
     folders = [_folder(session, file, manifest, reading) for file in files]
     rows = contents.batch_rows(manifest, budget)
-    runner = runner.for_brief_work() if len(files) == 1 else runner
+    if sum(file.stat().st_size for file in files if isinstance(file, Path)) > _LONG_READ:
+        runner.expect_long_steps()
     with runner.progress.stage("read"):
         results = _read_all(runner, list(zip(files, folders, strict=True)), manifest, reading, rows)
 
@@ -207,10 +211,12 @@ def _read(
     parts: list[Statistics] = []
 
     def batches() -> Iterator[Batch]:
-        for batch in read_observations(file, reading, schema, rows):
+        read = read_observations(file, reading, schema, rows)
+        summarize = partial(_with_statistics, manifest.geometry)
+        for batch, statistics in idle_threads().stream("summarize", summarize, read):
             dropped.update(batch.dropped)
-            if len(batch):
-                parts[:] = [Statistics.merged([*parts, Statistics.of(batch, manifest.geometry)])]
+            if statistics:
+                parts[:] = [Statistics.merged([*parts, statistics])]
                 yield batch
 
     has_noise = bool(reading.noise_sd or reading.typical_noise_sd)
@@ -223,6 +229,10 @@ def _read(
         granule = Granule(digest, file.name, reasons, parts[0], acquired)
     (folder / _OUTCOME).write_text(json.dumps([granule and granule.to_json(), reasons]))
     return granule, reasons
+
+
+def _with_statistics(geometry: str, batch: Batch) -> tuple[Batch, Statistics | None]:
+    return batch, Statistics.of(batch, geometry) if len(batch) else None
 
 
 def _no_observations(files: Sequence[Source], reports: list[dict[str, Any]]) -> InputError:

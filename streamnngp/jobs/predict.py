@@ -1,5 +1,7 @@
 """Streams targets through the fit to a file, or to a Dataset in memory."""
 
+from __future__ import annotations
+
 import json
 import logging
 from collections import Counter
@@ -8,10 +10,9 @@ from datetime import UTC, datetime
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from streamnngp import writers
 from streamnngp._version import __version__
@@ -27,6 +28,10 @@ from streamnngp.readers import Reading, Schema
 from streamnngp.records import Batch, Frame, Targets, Variable
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
+from streamnngp.writers.layout import plan
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 logger = logging.getLogger("streamnngp")
 
@@ -45,6 +50,15 @@ _MEANINGS = {
 }
 
 
+class Result(NamedTuple):
+    """A prediction that has been made. Its Dataset is opened on demand, as few callers need it."""
+
+    dataset: Callable[[], xr.Dataset]
+    variables: list[str]
+    shape: tuple[int, ...]  # of the targets
+    method: str
+
+
 def predict(
     session: Session,
     runner: Runner,
@@ -53,8 +67,7 @@ def predict(
     where: Mapping[str, Any],
     method: str = "auto",
     draws: int = 0,
-) -> Callable[[], xr.Dataset]:
-    """Predict now, and return a function that gives the Dataset, since not all callers need it."""
+) -> Result:
     fit, _ = contents.fitted(session)
     predictors.check_draws(fit, draws)
     rows = budget.rows(prediction.bytes_per_target(fit, draws), LARGEST_BATCH)
@@ -87,14 +100,19 @@ def written(
     description: tuple[Frame, list[Variable], dict[str, Any]],
     results: Iterator[writers.OutputBatch],
     draws: int,
-) -> Callable[[], xr.Dataset]:
+) -> Result:
     """Write the results to `out`, or else gather them in memory."""
+    frame, _, attributes = description
+    names = [each.name for each in plan(*description, draws).variables]
     with runner.progress.stage("predict"):
-        if not out:
+        if out:
+            count = writers.write(out, *description, results)
+            dataset: Any = partial(writers.reopen, out, *description, count, draws)
+        else:
             collected = writers.collect(*description, within(budget, results))
-            return lambda: collected
-        count = writers.write(out, *description, results)
-    return partial(writers.reopen, out, *description, count, draws)
+            count, dataset = collected[names[0]].size, lambda: collected
+    shape = (*frame.steps, *(frame.shape or (frame.length or count,)))
+    return Result(dataset, names, shape, attributes.get("method", ""))
 
 
 def checked_output(where: Mapping[str, Any], frame: Frame, *inputs: Any) -> Path | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from streamnngp.engine.plan import DRAW_WIDTH, Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.engine.workspace import Workspace
+from streamnngp.engine.workspace import Workspace, has_room_for
 from streamnngp.errors import InputError
 from streamnngp.jobs import choices, contents, steps
 from streamnngp.jobs.spool import Spool
@@ -18,7 +18,7 @@ from streamnngp.models.specification import Fit
 from streamnngp.numerics.randomness import location_keys, uniforms
 from streamnngp.records import Batch
 from streamnngp.storage.repository import Session
-from streamnngp.storage.shelves import DiskShelf
+from streamnngp.storage.shelves import DiskShelf, HeldShelf
 
 logger = logging.getLogger("streamnngp")
 
@@ -45,7 +45,8 @@ def prepare(
 ) -> tuple[Predictor, Iterable[Batch]]:
     """A predictor, and the same batches to give it."""
     fit, shelf = contents.fitted(session)
-    plain = Predictor(fit, shelf)
+    fits_easily = has_room_for(runner, budget, fit.shelf_bytes(fit.locations, fit.draws))
+    plain = Predictor(fit, HeldShelf(shelf) if fits_easily else shelf)
     obstacle = None
     if not model_of(fit).is_joint:
         obstacle = f"needs the latent model, not {fit.settings.model}"
@@ -63,10 +64,10 @@ def prepare(
     spool = Spool.of(DiskShelf(session.folder("targets")), batches)
     if not spool.count or (method == "auto" and not _joint_pays(plain, spool, draws)):
         return plain, spool
-    work = Workspace(
-        runner, budget, *(DiskShelf(session.folder(name)) for name in ("joint", "work"))
-    )
-    made = _draws_to_make(session, fit, fit.locations + spool.count, draws)
+    rows = fit.locations + spool.count
+    made = _draws_to_make(session, fit, rows, draws)
+    work = Workspace.in_folder(runner, budget, session.scratch)
+    work = work.for_size(fit.shelf_bytes(rows, made.stop), keeps_results=False)
     return joint.joint_predictor(work, plain, spool.readers(), spool.count, made), spool
 
 

@@ -10,17 +10,10 @@ from streamnngp.catalog.advice import advise
 from streamnngp.jobs.sources import Source, keep
 from streamnngp.readers import Reading, Schema
 from streamnngp.readers.observations import typical_noise_sd
-from streamnngp.storage.manifest import Manifest
 
 logger = logging.getLogger("streamnngp")
 
 AUTOMATIC = {"profile": "auto", "screen": "auto"}  # the defaults of `run` and `watch`
-KEY = "automatic"  # among a manifest's choices
-
-
-def made(manifest: Manifest) -> list[dict[str, Any]]:
-    """The `option`, `value` and `reason` of each choice that was made for the user."""
-    return list(manifest.choices.get(KEY, ()))
 
 
 def choose(

@@ -81,7 +81,7 @@ def _patch(
         return Rows(*map(np.concatenate, zip(*parts, strict=True)))
 
     count = sum(each.statistics.count for each in added + removed)
-    work = Workspace(runner.for_brief_work(), budget, shelf, scratch)
+    work = Workspace(runner, budget, shelf, scratch)
     result = model_of(spec).refit_near(work, spec, Change(old, old_shelf, count, rows, staging))
     return None if result is None else (result, shelf)
 

@@ -34,7 +34,8 @@ if TYPE_CHECKING:
 logger = logging.getLogger("streamnngp")
 
 _JOINT_LOCATIONS = 1_000_000  # joint maps take a second fit, which beyond this takes too long
-_PIXELS = (20_000, 120_000)  # one for each observation, within these bounds
+_PIXELS = (5000, 20_000, 120_000)  # the least, what a few observations get at most, and the most
+_PIXELS_EACH = 20  # for each of those few
 _COSTLY_PIXELS = 6000  # for models that need dense algebra or a mixture for each pixel
 _BATCH = 2**15
 
@@ -92,7 +93,7 @@ def _findings(session: Session, runner: Runner, budget: Budget) -> Findings:
         values = raster.observed(runner, shown) | predicted
         shelf = DiskShelf(session.folder("sample"))
         checked = diagnose(runner, budget, modelled, plain, shelf, with_surface)
-    maps = raster.dataset(values, Schema.from_json(manifest.schema).coordinates)
+    maps = raster.maps(values, Schema.from_json(manifest.schema).coordinates)
     return Findings(store, maps, joint, checked, fit.errors, manifest.fit.get("peak_bytes", {}))
 
 
@@ -113,7 +114,8 @@ def _by_step(
 
 def _pixels(fit: Fit) -> int:
     if not model_of(fit).is_costly:
-        return int(np.clip(fit.observations, *_PIXELS))
+        few = np.clip(_PIXELS_EACH * fit.observations, *_PIXELS[:2])
+        return int(np.clip(fit.observations, few, _PIXELS[2]))
     return _COSTLY_PIXELS
 
 

@@ -27,7 +27,7 @@ from streamnngp.numerics.robust import OUTLIER
 from streamnngp.readers import Schema
 from streamnngp.records import Frame, Variable
 from streamnngp.storage.repository import Session
-from streamnngp.storage.shelves import DiskShelf, Shelf
+from streamnngp.storage.shelves import Shelf
 
 
 def residuals(
@@ -52,17 +52,15 @@ def residuals(
         readers = contents.readers(session, manifest.granules, budget)
         # A stepwise fit's coefficients and sigma2 are those of its latest step alone.
         known = None if contents.is_stepwise(manifest) else fit.posterior
-        batches = _batches(_workspace(session, runner, budget), fit, readers, known)
+        batches = _batches(
+            Workspace.in_folder(runner, budget, session.scratch), fit, readers, known
+        )
     variables = [writers.TIME] * contents.columns(manifest).has_time + _variables(schema.value)
     layout = (frame, variables, {"title": f"Leave-one-out residuals of {schema.value.name}"})
     with runner.progress.stage("write"):
         if out:
             return writers.reopen(out, *layout, writers.write(out, *layout, batches))
         return writers.collect(*layout, predict.within(budget, batches))
-
-
-def _workspace(session: Session, runner: Runner, budget: Budget) -> Workspace:
-    return Workspace(runner, budget, *(DiskShelf(session.folder(x)) for x in ("survey", "work")))
 
 
 def _batches(
@@ -85,9 +83,11 @@ def _by_step(
     for number in timeline.numbers:
         own = replace(session, scratch=session.folder("step"))
         problem, _ = Problem.of(fit, timeline, library, number).posed(
-            _workspace(own, runner, budget)
+            Workspace.in_folder(runner, budget, own.scratch)
         )
-        yield from _batches(_workspace(own, runner, budget), problem.spec, problem.readers, None)
+        yield from _batches(
+            Workspace.in_folder(runner, budget, own.scratch), problem.spec, problem.readers, None
+        )
         shutil.rmtree(own.scratch, ignore_errors=True)
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import xarray as xr
 
-from streamnngp.models.interface import STATISTICS
+from streamnngp.models import STATISTICS
 
 
 def as_dataset(summary: dict[str, Any]) -> xr.Dataset:

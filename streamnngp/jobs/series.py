@@ -1,19 +1,20 @@
 """Maps for a series of times: one cube, or a file for each step."""
 
+from __future__ import annotations
+
 import math
 import os
 import re
 import shutil
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from streamnngp import writers
 from streamnngp.engine.plan import Budget
@@ -31,6 +32,9 @@ from streamnngp.readers import Reading
 from streamnngp.records import Frame, Targets, Variable
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _LABEL = r"\d{4}-\d\d-\d\d(T\d+)?"
 _STEPS_EACH = 8  # for each thread, in a group of steps whose answers wait on the disk together
@@ -62,7 +66,7 @@ def make(
     where: Mapping[str, Any],
     method: str = "auto",
     draws: int = 0,
-) -> Callable[[], xr.Dataset]:
+) -> predict.Result:
     """As `predict.predict`, for any `when` and `out`."""
     if not _is_series(where):
         return predict.predict(session, runner, budget, reading, where, method, draws)
@@ -70,9 +74,15 @@ def make(
     wanted = series.wanted()
     if not _has_placeholder(where):
         return series.cube(wanted.times)
-    views = series.files(wanted)
-    return lambda: xr.concat(
-        [view().chunk() for view in views],
+    first, *_ = files = series.files(wanted)
+    return first._replace(dataset=partial(_joined, files), shape=(len(files), *first.shape))
+
+
+def _joined(files: Sequence[predict.Result]) -> xr.Dataset:
+    import xarray as xr
+
+    return xr.concat(
+        [each.dataset().chunk() for each in files],
         "time",
         "all",
         "minimal",
@@ -173,14 +183,14 @@ class _Series:
         ]
         return Instants(tuple(time for time, _ in stale), tuple(label for _, label in stale))
 
-    def cube(self, times: Sequence[float]) -> Callable[[], xr.Dataset]:
+    def cube(self, times: Sequence[float]) -> predict.Result:
         frame = replace(self.frame, times=np.array(times))
         out, results = predict.checked_output(self.where, frame), self._results(times)
         return predict.written(
             self.runner, self.budget, out, (frame, *self.description), results, self.draws
         )
 
-    def files(self, wanted: Instants) -> list[Callable[[], xr.Dataset]]:
+    def files(self, wanted: Instants) -> list[predict.Result]:
         paths = [_checked_file(self.where, self.frame, label) for label in wanted.labels]
         results, views = self._results(wanted.times) if paths else iter(()), []
         for time, path in zip(wanted.times, paths, strict=True):

@@ -2,11 +2,10 @@
 
 import glob
 import os
+import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
-
-import xarray as xr
 
 from streamnngp import catalog as catalogs
 from streamnngp.catalog import Catalog, Entry
@@ -151,7 +150,8 @@ def _checked(file: Path | Address, checksums: Mapping[str, str]) -> Source:
 
 
 def _expand(item: Any) -> Iterator[Source]:
-    if isinstance(item, xr.DataArray | xr.Dataset):
+    xr = sys.modules.get("xarray")  # if it has not been imported, nothing is one of its objects
+    if xr and isinstance(item, xr.DataArray | xr.Dataset):
         yield Labelled(item)
     elif isinstance(item, Labelled | Address):
         yield item

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import InlineRunner, Runner, run_each
+from streamnngp.engine.runners import Runner, run_each
+from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.workspace import Workspace
 from streamnngp.jobs import contents, library
 from streamnngp.jobs.spool import Spool
@@ -58,7 +59,7 @@ def fit_latest(
         images = library.refreshed(session, runner, budget, data, timeline, settings.transform)
     problem = Problem.of(spec, timeline, images, timeline.numbers[-1])
     solved = problem.solve(
-        partial(_on_disk, runner, budget, session.folder("step")), [], 0, range(0)
+        partial(Workspace.in_folder, runner, budget, session.folder("step")), [], 0, range(0)
     )
     return replace(solved.predictor.fit, settings=settings, observations=spec.observations)
 
@@ -174,7 +175,7 @@ def _answer(
 ) -> None:
     (problem, counts, way), budget = job, shared.budget
     folder, count = Path(tempfile.mkdtemp(prefix="step-", dir=shared.scratch)), sum(counts.values())
-    fresh = partial(_on_disk, runner or InlineRunner(), budget, folder)
+    fresh = partial(Workspace.in_folder, runner or idle_threads(), budget, folder)
     if (problem.spec.observations + count) * (_BYTES_IN_MEMORY + 8 * way.made.stop) <= budget.share:
         fresh, runner = partial(_in_memory, budget), None
     targets = (
@@ -183,7 +184,7 @@ def _answer(
     try:
         predictor = problem.solve(fresh, targets, count * way.jointly, way.made)
         run_each(
-            runner or InlineRunner(), "predict", _keep, counts, predictor, problem.number, shared
+            runner or idle_threads(), "predict", _keep, counts, predictor, problem.number, shared
         )
     finally:
         shutil.rmtree(folder, ignore_errors=True)
@@ -206,11 +207,5 @@ def _keep(key: str, predictor: StepPredictor, step: int, shared: _Shared) -> Non
     shared.results.put(f"{key}.{step}", outputs | {"rows": rows})
 
 
-def _on_disk(runner: Runner, budget: Budget, folder: Path) -> Workspace:
-    return Workspace(
-        runner, budget, *(DiskShelf(Path(tempfile.mkdtemp(dir=folder))) for _ in range(2))
-    )
-
-
 def _in_memory(budget: Budget) -> Workspace:
-    return Workspace(InlineRunner(), budget, MemoryShelf(), MemoryShelf())
+    return Workspace(idle_threads(), budget, MemoryShelf(), MemoryShelf())

@@ -1,14 +1,18 @@
 """What the commands report, as JSON objects."""
 
 from datetime import UTC, datetime
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from streamnngp.jobs import automatic, choices, contents, quality
+from streamnngp.jobs import automatic, choices, contents
 from streamnngp.models.choices import ADVISED
-from streamnngp.models.registry import model_of
-from streamnngp.models.specification import Fit
+from streamnngp.models.settings import Settings
+from streamnngp.options import checked
+from streamnngp.options.model import ModelOptions
 from streamnngp.readers import Schema
 from streamnngp.storage.manifest import Manifest
+
+if TYPE_CHECKING:
+    from streamnngp.models.specification import Fit
 
 
 def of_observations(manifest: Manifest) -> dict[str, Any]:
@@ -65,10 +69,10 @@ def in_a_line(manifest: Manifest) -> str:
 
 def of_choices(manifest: Manifest) -> list[dict[str, Any]]:
     """The `option`, `value` and `reason` of all that was chosen for the user and is in force."""
-    fitted = Fit.from_json(manifest.fit["result"]).settings.options() if manifest.fit else {}
+    fitted = _options(manifest.fit) if manifest.fit else {}
     made = [
         each
-        for each in quality.made(manifest)
+        for each in automatic.made(manifest)
         if not fitted
         or each["option"] not in ADVISED
         or fitted[each["option"]] == automatic.standing(manifest)[each["option"]]
@@ -90,17 +94,36 @@ def of_tuning(manifest: Manifest) -> dict[str, Any]:
 
 def of_fit(manifest: Manifest) -> dict[str, Any]:
     assert manifest.fit is not None
-    fit = Fit.from_json(manifest.fit["result"])
+    facts = {
+        "steps": manifest.fit.get("steps"),
+        "sensors": manifest.fit.get("sensors", {}),
+        "seconds": {stage: round(each, 3) for stage, each in manifest.fit["seconds"].items()},
+    }
+    # Where it was saved, it spares `info` the import of the models.
+    result = manifest.fit.get("summary") or of_result(contents.fit_of(manifest))
+    options = _options(manifest.fit)
+    overruled = {
+        name: tuple(x) for name, x in result.items() if name in options and type(x) is list
+    }
+    return options | facts | result | overruled
+
+
+def _options(fit: dict[str, Any]) -> dict[str, Any]:
+    return Settings.of(checked(fit["result"]["settings"], ModelOptions)).options()
+
+
+def of_result(fit: "Fit") -> dict[str, Any]:
+    from streamnngp.models.registry import model_of
+
+    model = model_of(fit)
     facts = {
         "observations": fit.observations,
         "locations": fit.locations,
         "tiles": fit.tiles,
-        "steps": manifest.fit.get("steps"),
-        "sensors": manifest.fit.get("sensors", {}),
+        "uses_neighbors": model.has_neighbors,
         "iterations": len(fit.errors),
         "recall": fit.recall,
         "log_evidence": fit.log_evidence,
         "draw_iterations": fit.draw_iterations,
-        "seconds": {stage: round(each, 3) for stage, each in manifest.fit["seconds"].items()},
     }
-    return fit.settings.options() | facts | model_of(fit).summary(fit)
+    return facts | model.summary(fit)

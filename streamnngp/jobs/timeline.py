@@ -62,7 +62,7 @@ def timeline_of(
     known = _known_sections(session, calendar.span)
     unknown = [each for each in granules if each.id not in known and _spans_several(each, calendar)]
     arguments = (session.root / OBSERVATIONS, calendar)
-    found = run_each(runner.for_brief_work(), "steps", _sections, unknown, *arguments)
+    found = run_each(runner, "steps", _sections, unknown, *arguments)
     known |= {granule.id: sections for granule, sections in zip(unknown, found, strict=True)}
     chunker = contents.Chunker(session, budget)
     by_step: dict[int, list[tuple[Granule, Section]]] = defaultdict(list)

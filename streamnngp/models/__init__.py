@@ -2,3 +2,13 @@
 
 Start with `latent`, which is the paper's algorithm, and `interface`, which all models share.
 """
+
+from importlib import import_module
+from typing import Any
+
+STATISTICS = ["mean", "sd", "lower", "upper"]  # of a parameter's posterior
+
+
+def all_models() -> Any:
+    """`registry.MODELS`, for modules that `info` loads, which must not wait for the engine."""
+    return import_module(f"{__name__}.registry").MODELS

@@ -36,7 +36,9 @@ _ROUNDS = 4
 def tile(work: Workspace, spec: Specification, chunks: Sequence[Chunk]) -> None:
     """Make tiles for a survey that no fit on the same tiles will follow."""
     columns = len(spec.design.trend_axes) + len(spec.design.names) + 2
-    size = Plan.for_fit(work.budget, max(spec.settings.neighbors, NEAREST), columns).tile_size
+    size = Plan.for_fit(
+        work.budget, max(spec.settings.neighbors, NEAREST), columns, spec.observations
+    ).tile_size
     with work.runner.progress.stage("order"):
         build_tiles(
             work.runner, chunks, spec.observations, "multiscale", size, work.shelf, work.scratch

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from streamnngp.errors import InputError
-from streamnngp.models.registry import MODELS
+from streamnngp.models import all_models
 from streamnngp.models.settings import DEFAULTS, WITHOUT_PATTERNS, Settings, parameter_names
 from streamnngp.numerics import kernels
 from streamnngp.numerics.kernels import parameters_of
@@ -75,12 +75,12 @@ class Choices:
         later = _with_kernel(later, self.get("kernel"))
         before = parameters_of(self.get("kernel"))
         after = parameters_of(kernel := later.get("kernel", self.get("kernel")))
-        model = MODELS[later.get("model", self.get("model"))]
+        model = all_models()[later.get("model", self.get("model"))]
         for name, value in later.items():
             if name in kernels.PARAMETERS:
                 _check_parameter(name, value, kernel)
             if not model.takes(name, value):
-                other = next(each for each in MODELS.values() if each.takes(name, value))
+                other = next(each for each in all_models().values() if each.takes(name, value))
                 flag = f"{flag_of(name)} {value}" if name in EXTRAS else flag_of(name)
                 raise InputError(
                     f"{flag} does not apply to the {model.name} model; leave it out, or use a "
@@ -125,7 +125,7 @@ class Estimates:
     def serve(self, choices: Choices) -> bool:
         """Whether a fit with these choices may use them."""
         given, basis, outcome = choices.given, self.basis.given, self.outcome
-        model, noise = MODELS[choices.get("model")], outcome["noise"] or DEFAULTS["noise"]
+        model, noise = all_models()[choices.get("model")], outcome["noise"] or DEFAULTS["noise"]
         # Under heavy tails, the numbers come from the data without its outliers.
         suits = model.takes("noise", noise) and given.get("noise", noise) == noise
         # Under patterns, they are for what the patterns leave.
@@ -138,7 +138,7 @@ class Estimates:
             return (
                 self.current
                 and same
-                and model.can_adapt == MODELS[self.basis.get("model")].can_adapt
+                and model.can_adapt == all_models()[self.basis.get("model")].can_adapt
             )
         if any(
             given[name] not in (outcome[name], basis.get(name)) for name in FORM if name in given
@@ -149,7 +149,7 @@ class Estimates:
 
 def resolve(choices: Choices, estimates: Estimates | None, has_time: bool) -> Settings | None:
     """The settings of a fit, or None if something has still to be estimated."""
-    if not (model := MODELS[choices.get("model")]).has_field:
+    if not (model := all_models()[choices.get("model")]).has_field:
         return Settings.of(PLACEHOLDERS | choices.without(*model.ignores).values)
     estimated: dict[str, Any] = {}
     if estimates and estimates.serve(choices):
@@ -170,7 +170,7 @@ def resolve(choices: Choices, estimates: Estimates | None, has_time: bool) -> Se
 
 
 def _starts(choices: Choices) -> dict[str, Any]:
-    return PLACEHOLDERS if MODELS[choices.get("model")].is_sampled else {}
+    return PLACEHOLDERS if all_models()[choices.get("model")].is_sampled else {}
 
 
 def _with_kernel(options: Mapping[str, Any], present: str) -> dict[str, Any]:

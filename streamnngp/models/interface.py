@@ -9,6 +9,7 @@ import numpy as np
 from streamnngp.engine.graph import NeighborGraph
 from streamnngp.engine.tiling import Rows
 from streamnngp.engine.workspace import Workspace
+from streamnngp.models import STATISTICS
 from streamnngp.models.design import Design
 from streamnngp.models.outputs import Outputs, Sites
 from streamnngp.models.settings import Settings
@@ -16,7 +17,6 @@ from streamnngp.models.specification import Fit, Specification
 from streamnngp.storage.shelves import Shelf
 
 SAMPLER_OPTIONS = ("tau2_prior", "phi_prior", "chains", "samples")
-STATISTICS = ["mean", "sd", "lower", "upper"]
 Chunks = Sequence[Callable[..., Rows]]
 
 

@@ -17,7 +17,7 @@ from streamnngp.engine.runners import run_each
 from streamnngp.engine.search import nearest_to_targets
 from streamnngp.engine.system import System
 from streamnngp.engine.tiling import Chunk, Rows, Tiling
-from streamnngp.engine.variances import factors_at
+from streamnngp.engine.variances import factors_known_or_new
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models import adapting
 from streamnngp.models.latent import algorithm_1
@@ -100,7 +100,7 @@ def _tile_rows(pooled: Pooled, tile: int) -> Rows:
 
 
 def _put_factors(tile: int, surveyed: Shelf, shelf: Shelf) -> None:
-    factors = factors_at(surveyed, shelf.get(f"tiles/{tile}")["points"])
+    factors = factors_known_or_new(surveyed, shelf.get(f"tiles/{tile}")["points"])
     shelf.put(f"variance/{tile}", factors._asdict())
 
 

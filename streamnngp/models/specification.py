@@ -56,6 +56,12 @@ class Specification:
         """The term that beta's prior adds to G."""
         return self.design.prior_gram(self.settings.beta_prior)
 
+    def shelf_bytes(self, rows: int, draws: int) -> int:
+        """About the most that a fit's shelves hold at once, with so many draws among them."""
+        columns = len(self.design.trend_axes) + len(self.design.names) + 2
+        survey = self.settings.adapts * (250 + 4 * self.settings.neighbors + 16 * columns)
+        return rows * (150 + 26 * self.settings.neighbors + 40 * columns + 5 * draws + survey)
+
     def changed(self, **options: Any) -> Self:
         """With other values for options that the metric and the design do not depend on."""
         return replace(self, settings=self.settings.changed(**options))

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
-from streamnngp.numerics.jit import jit
+from streamnngp.numerics.jit import jit_allocating
 
 _NEAREST = 9  # centres that a point's value comes from; the farthest has no weight
 _EDGES = 6  # of each centre, along which roughness is measured
 
 
-@jit
+@jit_allocating
 def spread_out(points: np.ndarray, count: int) -> np.ndarray:
     """The rows of up to `count` distinct points, each the farthest from those before it."""
     rows, squares = np.zeros(count, np.int64), np.full(len(points), np.inf)

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from streamnngp.numerics.jit import jit, unrolled
+from streamnngp.numerics.jit import jit, jit_inner, unrolled
 from streamnngp.numerics.lanes import leading_zeros
 
 SAME = -1  # the height of the "cut" between two copies of one location
@@ -23,6 +23,9 @@ _LAST_AXIS = 2**AXIS_BITS - 1
 _BIAS = 1075  # a plane at an odd multiple of 2**k has the exponent k + _BIAS
 _ORIGIN = 2100  # the exponent of the plane at 0, which is above every other
 TOP = (_ORIGIN + 1) << AXIS_BITS  # above every cut
+_POWERS = np.ldexp(1.0, np.minimum(np.arange(_ORIGIN + 2) - _BIAS, 1000))
+_MANY = 2000  # points, from which it pays to sort by keys
+_DIGIT = 8
 
 
 @jit
@@ -56,11 +59,11 @@ def highest_cut(low: np.ndarray, high: np.ndarray) -> tuple[int, int, float]:
     return (best_exponent << AXIS_BITS) + max(_LAST_AXIS - best_axis, 0), best_axis, best_plane
 
 
-@jit
+@jit_inner
 def offset_from_center(points: np.ndarray, row: int, height: int) -> float:
     """Squared distance from a point to the centre of the cell that a cut of this height halves."""
     exponent, cut_axis = height >> AXIS_BITS, _LAST_AXIS - (height & _LAST_AXIS)
-    half = math.ldexp(1.0, min(exponent - _BIAS, 1000))
+    half = _POWERS[exponent]
     total = 0.0
     for axis in range(points.shape[1]):
         offset = points[row, axis]
@@ -76,17 +79,68 @@ def sort_by_cell(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     Returns the order, and the height (n - 1,) of the cut between each point and the next.
     """
-    return _sort_by_cell(np.array(points, np.float64, order="C"), unrolled(points.shape[1]))
+    points, count = np.asarray(points, np.float64), len(points)
+    if count >= _MANY:
+        order, cuts = _sort_by_key(points)
+    else:
+        order, cuts = np.arange(count), np.full(max(count - 1, 0), SAME, np.int32)
+    if (tied := cuts == SAME).any():
+        pending, box = np.empty((count, 2), np.int64), np.empty((2, points.shape[1]))
+        runs = np.flatnonzero(np.diff(tied, prepend=False, append=False)).reshape(-1, 2)
+        pending[: len(runs)] = runs + np.array([0, 1])
+        axes = unrolled(points.shape[1])
+        _halve(np.take(points, order, 0), order, cuts, pending, len(runs), box[0], box[1], axes)
+    return order, cuts
+
+
+def _sort_by_key(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort by the highest cuts, as many as an integer has bits for. Others are left `SAME`."""
+    columns, index_bits = np.ascontiguousarray(points.T), len(points).bit_length()
+    size = min(63 - index_bits, 50)
+    # Below an axis's coarsest plane, only the planes that are as fine as its extent tell any apart.
+    planes, exponents = {}, []
+    for axis, (low, high) in enumerate(zip(columns.min(axis=1), columns.max(axis=1), strict=True)):
+        if low < high:
+            top, planes[axis] = coarsest_plane(low, high)
+            first = min(math.frexp(max(high - planes[axis], planes[axis] - low))[1] + _BIAS, top)
+            last = max(math.frexp(max(-low, high))[1] + _BIAS - 55, first - size, 0)
+            exponents += [(-each, axis) for each in (top, *range(first - 1, last, -1))]
+    exponents = sorted(exponents)[:size][::-1]  # a key's bits, lowest first
+    keys = np.arange(len(points))
+    for axis, plane in planes.items():
+        bits = [bit for bit, each in enumerate(exponents) if each[1] == axis]
+        if bits:
+            keys |= (columns[axis] >= plane) * (1 << index_bits + bits.pop())
+        if bits:
+            steps = np.floor(np.ldexp(columns[axis], exponents[bits[0]][0] + _BIAS)).astype(
+                np.int64
+            )
+        for start in range(0, len(bits), _DIGIT):
+            spread = np.zeros(1, np.int64)
+            for bit in bits[start : start + _DIGIT]:
+                spread = np.concatenate([spread, spread | 1 << index_bits + bit])
+            keys |= spread.take(steps >> start & len(spread) - 1)
+    keys.sort()
+    heights = [(-each << AXIS_BITS) + max(_LAST_AXIS - axis, 0) for each, axis in exponents]
+    highest = np.frexp((keys[1:] ^ keys[:-1]) >> index_bits)[1]
+    return keys & (1 << index_bits) - 1, np.array([SAME, *heights], np.int32)[highest]
 
 
 @jit
-def _sort_by_cell(points: np.ndarray, axes: Any) -> tuple[np.ndarray, np.ndarray]:
-    order = np.arange(len(points))
-    cuts = np.full(max(len(points) - 1, 0), SAME, np.int32)
-    low, high = np.empty(len(axes)), np.empty(len(axes))
-    pending = [(0, len(points))]
-    while pending:
-        start, stop = pending.pop()
+def _halve(
+    points: np.ndarray,
+    order: np.ndarray,
+    cuts: np.ndarray,
+    pending: np.ndarray,
+    depth: int,
+    low: np.ndarray,
+    high: np.ndarray,
+    axes: Any,
+) -> None:
+    """Sort the first `depth` ranges of rows in `pending`, by splitting each at its highest cut."""
+    while depth:
+        depth -= 1
+        start, stop = pending[depth, 0], pending[depth, 1]
         while stop - start > 1:
             for axis in range(len(axes)):
                 least = most = points[start, axis]
@@ -107,6 +161,6 @@ def _sort_by_cell(points: np.ndarray, axes: Any) -> tuple[np.ndarray, np.ndarray
                 middle += goes_left
             cuts[middle - 1] = height
             if stop - middle > 1:
-                pending.append((middle, stop))
+                pending[depth, 0], pending[depth, 1] = middle, stop
+                depth += 1
             stop = middle
-    return order, cuts

@@ -13,7 +13,7 @@ import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.numerics.gibbs import whiten
-from streamnngp.numerics.jit import jit_fast
+from streamnngp.numerics.jit import jit_allocating_fast
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.latent_chain import factor_entries, members_of
 from streamnngp.numerics.likelihood import Neighborhoods
@@ -71,7 +71,7 @@ class Collapsed:
         return float(np.log(pivots).sum())
 
 
-@jit_fast
+@jit_allocating_fast
 def _assemble(
     entries: np.ndarray, precision: np.ndarray, slots: np.ndarray, upper: np.ndarray
 ) -> None:

@@ -31,6 +31,6 @@ def add_rows(
 ) -> None:
     """`total[targets[k]] += factors[k] * source[rows[k]]` for each k."""
     for index in range(len(targets)):
-        into, row, factor = total[targets[index]], source[rows[index]], factors[index]
-        for column in range(len(row)):
-            into[column] += factor * row[column]
+        target, row, factor = np.uint64(targets[index]), np.uint64(rows[index]), factors[index]
+        for column in range(np.uint64(source.shape[1])):
+            total[target, column] += factor * source[row, column]

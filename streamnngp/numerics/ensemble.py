@@ -18,7 +18,7 @@ import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.numerics.basis import Basis, spread_out
-from streamnngp.numerics.jit import jit_fast
+from streamnngp.numerics.jit import jit_allocating_fast
 
 _PLACES_EACH = 60  # for each centre of the weather's basis
 _STIFFNESS = 3.0  # in observations; from 0.3 to 10 does about as well
@@ -99,7 +99,7 @@ def _leading(misses: np.ndarray) -> np.ndarray:
     return (axes * np.sqrt(np.maximum(variances, 0)))[:, ::-1][:, : max(count, 0)]
 
 
-@jit_fast
+@jit_allocating_fast
 def _factors(
     left: np.ndarray, loadings: np.ndarray, noise: np.ndarray, with_moments: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -139,7 +139,7 @@ def _factors(
     return factors, doubt, moments.reshape(m, r, r)
 
 
-@jit_fast
+@jit_allocating_fast
 def _other_gaps(left: np.ndarray, row: int) -> bool:
     differences = 0
     for u in range(left.shape[1]):
@@ -147,7 +147,7 @@ def _other_gaps(left: np.ndarray, row: int) -> bool:
     return differences > 0
 
 
-@jit_fast
+@jit_allocating_fast
 def _invert(matrix: np.ndarray) -> None:
     """In place, by Gauss-Jordan elimination, for a small positive definite matrix."""
     for k in range(len(matrix)):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from streamnngp.numerics.correlation import Compiled, compiled, correlate
-from streamnngp.numerics.jit import jit, unrolled
+from streamnngp.numerics.jit import jit, jit_inner, unrolled
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.lanes import at_least, lanes, load, sqrt, store
 
@@ -36,8 +36,14 @@ def condition(
     """
     nuggets = np.zeros(len(sources)) if nuggets is None else nuggets
     neighbors = np.ascontiguousarray(neighbors, np.int32)
-    axes = unrolled(points.shape[1])
-    return _condition(compiled(kernel), points, sources, neighbors, nuggets, axes)
+    (count, m), dimensions = neighbors.shape, points.shape[1]
+    A, D = np.empty((count, m)), np.empty(count)
+    members = np.empty(((m + 1) * dimensions, _WIDTH))  # the neighbours, then the point itself
+    distances, lower = np.empty((2, m * (m + 1) // 2 * _WIDTH))  # strict lower triangles, by rows
+    work = (members, np.empty((m + 1, _WIDTH)), distances, lower, lower.reshape(-1, _WIDTH))
+    given = (compiled(kernel), points, sources, neighbors, nuggets)
+    _condition(*given, A, D, *work, unrolled(dimensions))
+    return A, D
 
 
 @jit
@@ -47,14 +53,16 @@ def _condition(
     sources: np.ndarray,
     neighbors: np.ndarray,
     nuggets: np.ndarray,
+    A: np.ndarray,
+    D: np.ndarray,
+    members: np.ndarray,
+    diagonal: np.ndarray,
+    distances: np.ndarray,
+    flat_lower: np.ndarray,
+    lower: np.ndarray,
     axes: Any,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> None:
     count, m = neighbors.shape
-    A, D = np.empty((count, m)), np.empty(count)
-    members = np.empty(((m + 1) * len(axes), _WIDTH))  # the neighbours, then the point itself
-    diagonal = np.empty((m + 1, _WIDTH))
-    distances = np.empty((m * (m + 1) // 2, _WIDTH))  # the strict lower triangle, by rows
-    lower = np.empty_like(distances)
     for start in range(0, count, _WIDTH):
         for lane in range(_WIDTH):
             row = min(start + lane, count - 1)
@@ -68,16 +76,15 @@ def _condition(
             for axis in range(len(axes)):
                 members[m * len(axes) + axis, lane] = points[row, axis]
         _measure(members, distances, axes)
-        correlate(kernel, distances.reshape(-1), lower.reshape(-1))
+        correlate(kernel, distances, flat_lower)
         _regress(lower, diagonal)
         for lane in range(min(_WIDTH, count - start)):
             D[start + lane] = diagonal[m, lane]
             for slot in range(m):
                 A[start + lane, slot] = lower[len(lower) - m + slot, lane]
-    return A, D
 
 
-@jit
+@jit_inner
 def _measure(members: np.ndarray, distances: np.ndarray, axes: Any) -> None:
     zero = lanes(_ZEROS)
     entry = 0
@@ -91,7 +98,7 @@ def _measure(members: np.ndarray, distances: np.ndarray, axes: Any) -> None:
             entry += 1
 
 
-@jit
+@jit_inner
 def _regress(lower: np.ndarray, diagonal: np.ndarray) -> None:
     """Leave A in the last row of `lower`, and D in the last row of `diagonal`."""
     zero = lanes(_ZEROS)

@@ -12,6 +12,7 @@ eliminates are a *front*. This is nested dissection, and it gives exactly the fa
 pass over all the locations would.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from streamnngp.numerics.jit import jit, jit_fast
 
 # Fill below this share of a row's noise precision is not worth its cost. On precise data, most is.
 _NEGLIGIBLE, _ROUGH = 2e-4, 2e-2
+_RECENT = 2**12  # ids whose positions a search remembers
 
 
 class Pending(NamedTuple):
@@ -73,13 +75,20 @@ def join(groups: Sequence[Pending], ids: np.ndarray) -> tuple[Pending, list[np.n
     for group, place in zip(groups, places, strict=True):
         joined.neighbors[place] = group.neighbors
         for total, part in zip(joined[2:], group[2:], strict=True):
-            total[place] += part
+            total[place] = total.take(place, 0) + part
     return joined, places
 
 
-def eliminate(pending: Pending, tiles: range) -> Eliminated:
-    """Eliminate what no tile outside `tiles` depends on. Changes `pending.fill`."""
-    local = positions(pending.ids, pending.neighbors, np.arange(len(pending.ids)))
+def local_neighbors(ids: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
+    """Where the neighbours of each of the ascending ids stand among them, or -1."""
+    return positions(ids, neighbors, np.arange(len(ids)))
+
+
+def eliminate(pending: Pending, local: np.ndarray, tiles: range) -> Eliminated:
+    """Eliminate what no tile outside `tiles` depends on, given the `local_neighbors`.
+
+    It changes `pending.fill`.
+    """
     own = pending.inverse_D > 0
     shared = ~own | (pending.users[:, 0] < tiles.start) | (pending.users[:, 1] >= tiles.stop)
     # The border is the shared locations, and all that those condition on, however indirectly.
@@ -98,8 +107,8 @@ def eliminate(pending: Pending, tiles: range) -> Eliminated:
             *_incomplete_cholesky(local, rows, *factor, np.ones(len(own), bool), _NEGLIGIBLE),
         ]
     )
-    border_neighbors = np.where(local[border] < 0, -1, entries[local[border]]).astype(np.int32)
-    rest = Pending(*(each[border] for each in pending))
+    border_neighbors = np.r_[entries[:-1], np.int32(-1)].take(local.take(border, 0))
+    rest = Pending(*(each.take(border, 0) for each in pending))
     return Eliminated(front, entries[:-1], rest, border_neighbors)
 
 
@@ -156,25 +165,48 @@ def split_A(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rounded, (A - rounded).astype(np.float32)
 
 
-@jit
 def _arrange(
     local: np.ndarray, A: np.ndarray, rows: np.ndarray, entries: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    shape = (len(rows), local.shape[1])
-    neighbors = np.empty(shape, np.int32)
-    rounded, A_rest = np.empty(shape, np.float32), np.empty(shape, np.float32)
-    for index, row in enumerate(rows):
-        for slot in range(shape[1]):
-            neighbors[index, slot] = entries[local[row, slot]]
-            rounded[index, slot] = A[row, slot]
-            A_rest[index, slot] = A[row, slot] - rounded[index, slot]
+    neighbors = np.empty((len(rows), local.shape[1]), np.int32)
+    rounded, A_rest = np.empty(neighbors.shape, np.float32), np.empty(neighbors.shape, np.float32)
+    _copy_in_order(local, A, rows, entries, neighbors, rounded, A_rest)
     return neighbors, rounded, A_rest
 
 
 @jit
+def _copy_in_order(
+    local: np.ndarray,
+    A: np.ndarray,
+    rows: np.ndarray,
+    entries: np.ndarray,
+    neighbors: np.ndarray,
+    rounded: np.ndarray,
+    A_rest: np.ndarray,
+) -> None:
+    for index in range(len(rows)):
+        row = np.uint64(rows[index])
+        for slot in range(local.shape[1]):
+            neighbors[index, slot] = entries[local[row, slot]]
+            high = np.float32(A[row, slot])
+            rounded[index, slot], A_rest[index, slot] = high, A[row, slot] - high
+
+
 def positions(ids: np.ndarray, neighbors: np.ndarray, places: np.ndarray) -> np.ndarray:
     """Where each neighbour stands in the ascending `ids`, or -1. The rows are at `places`."""
     found = np.empty(neighbors.shape, np.int32)
+    _find(ids, neighbors, places, found, np.zeros(_RECENT, np.int64))
+    return found
+
+
+@jit
+def _find(
+    ids: np.ndarray,
+    neighbors: np.ndarray,
+    places: np.ndarray,
+    found: np.ndarray,
+    recent: np.ndarray,
+) -> None:
     for row, own in enumerate(places):
         # The ids of a tile are consecutive, so most need no search.
         offset = own - ids[own]
@@ -182,26 +214,35 @@ def positions(ids: np.ndarray, neighbors: np.ndarray, places: np.ndarray) -> np.
             wanted = neighbors[row, slot]
             place = wanted + offset
             if not (0 <= place < len(ids) and ids[place] == wanted):
-                place, stop = 0, len(ids)
-                if 0 <= wanted - ids[own] < stop:  # no farther off than its id is
-                    place, stop = own, min(stop, wanted + offset + 1)
-                elif 0 < ids[own] - wanted < stop:
-                    place, stop = max(wanted + offset, 0), own + 1
-                while stop - place > 1:
-                    middle = (place + stop) // 2
-                    place, stop = (middle, stop) if ids[middle] <= wanted else (place, middle)
+                bucket = (wanted + 7919 * (wanted >> 32)) & (_RECENT - 1)
+                place = recent[bucket]
+                if ids[place] != wanted:
+                    place, span = 0, len(ids)
+                    while span > 1:
+                        place += (span >> 1) * (ids[place + (span >> 1)] <= wanted)
+                        span -= span >> 1
+                    recent[bucket] = place
             found[row, slot] = place if ids[place] == wanted else -1
-    return found
 
 
-@jit
 def _ancestors_first(local: np.ndarray, wanted: np.ndarray, placed: np.ndarray) -> np.ndarray:
     """The wanted rows and all that they condition on, each listed after its own neighbours.
 
     Rows already `placed` are skipped. Rows that are near in space stay near in the list.
     """
-    order = np.empty(len(local), np.int64)
-    path, next_slots = np.empty(len(local), np.int64), np.empty(len(local), np.int64)
+    order, path, next_slots = (np.empty(len(local), np.int64) for _ in range(3))
+    return order[: _walk(local, wanted, placed, order, path, next_slots)]
+
+
+@jit
+def _walk(
+    local: np.ndarray,
+    wanted: np.ndarray,
+    placed: np.ndarray,
+    order: np.ndarray,
+    path: np.ndarray,
+    next_slots: np.ndarray,
+) -> int:
     count = 0
     for root in wanted:
         if placed[root]:
@@ -222,10 +263,9 @@ def _ancestors_first(local: np.ndarray, wanted: np.ndarray, placed: np.ndarray) 
                 order[count] = row
                 count += 1
                 depth -= 1
-    return order[:count]
+    return count
 
 
-@jit_fast
 def _incomplete_cholesky(
     local: np.ndarray,
     rows: np.ndarray,
@@ -242,6 +282,29 @@ def _incomplete_cholesky(
     # The row's A and C at each of its slots, and each location's slot: m if it has none.
     a, coupling = np.zeros(m + 1), np.zeros(m + 1)
     slots = np.full(len(local) + 1, m, np.uint16)
+    given = (local, rows, np.asarray(A, np.float64), inverse_D, precision, fill, free, least_share)
+    _factorize(*given, couplings, inverse_pivots, inverse_diagonal, a, coupling, slots)
+    return couplings, inverse_pivots, inverse_diagonal
+
+
+@jit_fast
+def _factorize(
+    local: np.ndarray,
+    rows: np.ndarray,
+    A: np.ndarray,
+    inverse_D: np.ndarray,
+    precision: np.ndarray,
+    fill: np.ndarray,
+    free: np.ndarray,
+    least_share: float,
+    couplings: np.ndarray,
+    inverse_pivots: np.ndarray,
+    inverse_diagonal: np.ndarray,
+    a: np.ndarray,
+    coupling: np.ndarray,
+    slots: np.ndarray,
+) -> None:
+    m = local.shape[1]
     for index in range(len(rows) - 1, -1, -1):
         row = np.uint64(rows[index])
         own, told = inverse_D[row] + precision[row], max(fill[row, m], 0.0)
@@ -252,7 +315,7 @@ def _incomplete_cholesky(
         # So it is limited as by Cauchy-Schwarz, with a guess for the neighbour's diagonal. The true
         # one is still being summed, and would make the factor depend on the order of elimination.
         trust, negligible = 1.0, least_share * precision[row]
-        most = np.sqrt(told * (pivot + 2 * told))
+        most = math.sqrt(told * (pivot + 2 * told))
         for slot in range(m):
             if A[row, slot] != 0 and trust * abs(fill[row, slot]) > most:
                 trust = most / abs(fill[row, slot])
@@ -274,4 +337,3 @@ def _incomplete_cholesky(
                 fill[parent, m + 1] += added * a[slot]
         for slot in range(m):
             slots[np.uint32(local[row, slot] + 1)] = m
-    return couplings, inverse_pivots, inverse_diagonal

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamnngp.numerics.jit import jit_fast
+from streamnngp.numerics.jit import jit_allocating_fast
 
 _SCALE_STEPS = 24
 
@@ -32,7 +32,7 @@ class Variance(NamedTuple):
     scale: float
 
 
-@jit_fast
+@jit_allocating_fast
 def whiten(members: np.ndarray, entries: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """B times a vector (n,)."""
     white = np.empty(len(members))
@@ -44,7 +44,7 @@ def whiten(members: np.ndarray, entries: np.ndarray, vector: np.ndarray) -> np.n
     return white
 
 
-@jit_fast
+@jit_allocating_fast
 def resample(
     factor: Columns,
     weight: np.ndarray,
@@ -82,7 +82,7 @@ def resample(
     return sigma2, tau2
 
 
-@jit_fast
+@jit_allocating_fast
 def _sweep(
     factor: Columns,
     weight: np.ndarray,
@@ -108,7 +108,7 @@ def _sweep(
             white[rows[k]] += step * entries[k]
 
 
-@jit_fast
+@jit_allocating_fast
 def _misfit(weight: np.ndarray, residual: np.ndarray, w: np.ndarray) -> float:
     total = 0.0
     for i in range(len(w)):
@@ -116,7 +116,7 @@ def _misfit(weight: np.ndarray, residual: np.ndarray, w: np.ndarray) -> float:
     return total
 
 
-@jit_fast
+@jit_allocating_fast
 def _products(
     u: np.ndarray, v: np.ndarray, weight: np.ndarray | None
 ) -> tuple[float, float, float]:
@@ -130,7 +130,7 @@ def _products(
     return left, cross, squares
 
 
-@jit_fast
+@jit_allocating_fast
 def _rescaling(
     own: Variance,
     variance: float,

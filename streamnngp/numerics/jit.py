@@ -1,47 +1,40 @@
 """The one way that loops are compiled.
 
-Compiled functions are single-threaded and release the GIL, as Dask supplies the parallelism.
+Compiled functions are single-threaded and release the GIL, as tasks supply the parallelism.
 They check no bounds, so their callers must get the shapes right.
+
+Compiling is most of a first run's time, and allocating arrays or counting references to them adds
+much to it. So the common loops are given their arrays by a plain function, and return none.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 
+from streamnngp.numerics.code_cache import cached
+
 F = TypeVar("F", bound=Callable[..., Any])
-
-
-def _drop_stale_code() -> None:
-    """Invalidate compiled code that is older than the modules whose functions others call.
-
-    Numba checks a cached function against its own file, but not against those that it calls.
-    """
-    here = Path(__file__).parent
-    with suppress(OSError):
-        called = ("cells", "jit", "correlation", "lanes", "randomness", "trees")
-        changed = max((here / f"{name}.py").stat().st_mtime for name in called)
-        for index in here.glob("__pycache__/*.nbi"):
-            if index.stat().st_mtime < changed:
-                index.unlink()
-
-
-_drop_stale_code()
+# May reorder and fuse arithmetic, but still honours NaN and infinity.
+_FAST = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def _decorator(**options: Any) -> Callable[[F], F]:
-    compile_lazily = numba.njit(cache=True, nogil=True, error_model="numpy", **options)
-    return cast("Callable[[F], F]", compile_lazily)
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    compile_lazily = numba.njit(**options)
+    return cast("Callable[[F], F]", lambda function: cached(compile_lazily(function)))
 
 
 # Strict IEEE arithmetic, for code whose ties must fall the same way wherever it is called.
-jit = _decorator()
-jit_inline = _decorator(inline="always")
-# May reorder and fuse arithmetic, but still honours NaN and infinity.
-jit_fast = _decorator(fastmath={"reassoc", "contract", "arcp", "nsz"})
+jit = _decorator(_nrt=False)
+jit_fast = _decorator(_nrt=False, fastmath=_FAST)
+# For the parts of a loop, which Python must not call.
+jit_inner = _decorator(_nrt=False, no_cpython_wrapper=True, forceinline=True)
+jit_inline = _decorator(inline="always")  # takes on its caller's arithmetic
+# For loops that few jobs need, and that make their own arrays.
+jit_allocating = _decorator()
+jit_allocating_fast = _decorator(fastmath=_FAST)
 
 
 def unrolled(dimensions: int) -> Any:

@@ -11,16 +11,17 @@ from typing import Any
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import models, register_model
 
 # Callers omit an intrinsic's first argument, which Numba's annotations do not know.
 intrinsic: Any = extending.intrinsic
+MASK_WIDTH = 16
 
 
 class Lanes(types.Type):
-    """The Numba type of `width` floats in one register."""
+    """The Numba type of `width` numbers in one register."""
 
-    def __init__(self, dtype: types.Float, width: int) -> None:
+    def __init__(self, dtype: Any, width: int) -> None:
         self.dtype = dtype
         self.width = width
         super().__init__(name=f"Lanes({dtype}, {width})")
@@ -176,6 +177,12 @@ def sqrt(typing: Any, value: Any) -> Any:
 
 
 @intrinsic
+def squared(typing: Any, value: Any) -> Any:
+    """Each lane times itself, rounded as a scalar's square is: no later sum is fused with it."""
+    return value(value), lambda context, builder, signature, args: builder.fmul(args[0], args[0])
+
+
+@intrinsic
 def leading_zeros(typing: Any, value: Any) -> Any:
     """The number of zero bits above an integer's highest set bit. For 0 that is all of them."""
 
@@ -185,25 +192,53 @@ def leading_zeros(typing: Any, value: Any) -> Any:
     return (value(value), generate) if isinstance(value, types.Integer) else None
 
 
+@intrinsic
+def below(typing: Any, array: Any, row: Any, limit: Any) -> Any:
+    """A bit for each of the `MASK_WIDTH` uint64s in `array[row]`, set if it is below `limit`."""
+    kind = Lanes(types.uint64, MASK_WIDTH)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, _ = _row(context, builder, types.void(array, row, kind), args)
+        bound = _coerce(context, builder, args[2], limit, kind)
+        less = builder.icmp_unsigned("<", builder.load(address, align=8), bound)
+        return builder.zext(builder.bitcast(less, ir.IntType(MASK_WIDTH)), ir.IntType(64))
+
+    return types.uint64(array, row, limit), generate
+
+
+@intrinsic
+def set_bits(typing: Any, value: Any) -> Any:
+    """How many of an integer's bits are set."""
+    return value(value), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def trailing_zeros(typing: Any, value: Any) -> Any:
+    """The number of zero bits below an integer's lowest set bit."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(0))
+
+    return value(value), generate
+
+
 def _define(instruction: str, *operators: Any) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        kind = left if isinstance(left, Lanes) else right
+    """Overloads would be compiled as functions, once for each pair of types."""
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            first = _coerce(context, builder, args[0], left, kind)
-            second = _coerce(context, builder, args[1], right, kind)
-            return getattr(builder, instruction)(first, second, flags=("contract",))
+    def typer(context: Any) -> Any:
+        return lambda left, right: next((x for x in (left, right) if isinstance(x, Lanes)), None)
 
-        return kind(left, right), generate
-
-    def implement(left: Any, right: Any) -> Any:
-        if isinstance(left, Lanes) or isinstance(right, Lanes):
-            return lambda left, right: apply(left, right)
-        return None
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        first, second = (
+            _coerce(context, builder, value, source, signature.return_type)
+            for value, source in zip(args, signature.args, strict=True)
+        )
+        return getattr(builder, instruction)(first, second, flags=("contract",))
 
     for each in operators:
-        overload(each, strict=False)(implement)
+        extending.type_callable(each)(typer)
+        for pair in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            extending.lower_builtin(each, *pair)(generate)
 
 
 _define("fadd", operator.add, operator.iadd)

@@ -33,22 +33,21 @@ def innovations(
     nuggets = delta2 / data.weight
     points = np.take(data.points, data.rows, axis=0)
     A, variances = condition(kernel, points, data.points, data.neighbors, nuggets)
-    left = _subtract(data.columns, data.rows, data.neighbors, A)
+    left = np.empty((len(data.rows), data.columns.shape[1]))
+    _subtract(data.columns, data.rows, data.neighbors, A, left)
     return left, variances + nuggets[data.rows]
 
 
 @jit_fast
 def _subtract(
-    columns: np.ndarray, rows: np.ndarray, neighbors: np.ndarray, A: np.ndarray
-) -> np.ndarray:
-    left = np.empty((len(rows), columns.shape[1]))
+    columns: np.ndarray, rows: np.ndarray, neighbors: np.ndarray, A: np.ndarray, left: np.ndarray
+) -> None:
     for index, row in enumerate(rows):
         for column in range(columns.shape[1]):
             total = columns[row, column]
             for slot in range(neighbors.shape[1]):
                 total -= A[index, slot] * columns[max(neighbors[index, slot], 0), column]
             left[index, column] = total
-    return left
 
 
 def sums(data: Neighborhoods, kernel: Kernel, delta2: float) -> tuple[np.ndarray, float]:

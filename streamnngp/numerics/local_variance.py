@@ -2,24 +2,18 @@
 
 import numpy as np
 
-from streamnngp.numerics.jit import jit_fast
-
 NEAREST = 21  # locations in each average, counting the middle one
 _LEAST = 1e-4  # a factor's floor, for where the data is exactly constant
 _DOUBT = 2.0  # the square of the summed taper at which a factor is trusted half-way
 _CARRIES = 4.0  # times the radius of its ground, at which it is trusted half-way
+_REGION = 1.5  # the same for a regional factor, and the typical radius
 _STEP_DOUBT = 50  # locations, with which a step's own variance is trusted half-way
 _FADING = 0.3  # on held-out gaps in temperature, wind and depth, 0.2 to 0.4 do about as well
 
 
-@jit_fast
 def mean_over(values: np.ndarray, sets: np.ndarray) -> np.ndarray:
     """The mean of `values` over each set (n, k)."""
-    means = np.zeros(len(sets))
-    for row in range(len(sets)):
-        for slot in range(sets.shape[1]):
-            means[row] += values[sets[row, slot]]
-    return means / sets.shape[1]
+    return np.asarray(values.take(sets) @ np.full(sets.shape[1], 1 / sets.shape[1]))
 
 
 def step_sums(steps: np.ndarray, times: np.ndarray, scores: np.ndarray) -> np.ndarray:
@@ -58,6 +52,14 @@ def factors(
     area = _CARRIES**2 * np.einsum("ij,ij->i", taper, areas) / np.maximum(total, 1e-300)
     trust *= area / np.maximum(area + squares[:, 0], 1e-300)
     return np.asarray((base * np.maximum(mean, _LEAST)) ** trust * far ** (1 - trust))
+
+
+def kept_near(factor: np.ndarray, base: np.ndarray, square: np.ndarray, area: float) -> np.ndarray:
+    """A regional factor, at these squared distances from its data. `area` is its typical ground's.
+
+    Its ground is wide, and widest at the data's edge, from where it would fan out over empty space.
+    """
+    return np.asarray(base * (factor / base) ** (1 / (1 + (square / (_REGION**2 * area)) ** 2)))
 
 
 def faded(factor: np.ndarray, D: np.ndarray, fine: float, base: np.ndarray) -> np.ndarray:

@@ -31,9 +31,8 @@ class Metric:
         points = embedded
         if self.stretch is not None:
             # BLAS may round equal rows differently, which would split one location into two.
-            points = np.zeros(embedded.shape)
-            for axis, row in enumerate(self.stretch):
-                points += embedded[:, axis, None] * np.array(row)
+            axes, columns = np.ascontiguousarray(embedded.T), zip(*self.stretch, strict=True)
+            points = np.column_stack([sum(map(np.multiply, axes, each)) for each in columns])
         if self.time_scale is None or time is None:
             return np.ascontiguousarray(points)
         return np.column_stack([points, time * (self.time_scale / DAY) + 0.0])

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamnngp.numerics.jit import jit, jit_inline, unrolled
+from streamnngp.numerics.jit import jit, jit_allocating, jit_inline, jit_inner, unrolled
 from streamnngp.numerics.trees import LEAF_SIZE, SearchTree
 
 NONE = -1  # fills the sets of the first locations, which have too few predecessors
@@ -39,7 +39,10 @@ def search(
     nearest: Nearest,
 ) -> None:
     """Improve these rows of `nearest` with the tree's locations, numbered from `first_id`."""
-    _search(tree, first_id, points, ranks, rows, nearest, unrolled(points.shape[1]))
+    if len(rows):
+        lengths = (len(tree.nodes) + 1, LEAF_SIZE + 1, nearest.ids.shape[1])
+        work = [np.empty(length, kind) for length in lengths for kind in (u64, float)]
+        _search(tree, first_id, points, ranks, rows, nearest, unrolled(points.shape[1]), *work)
 
 
 @jit_inline
@@ -62,13 +65,16 @@ def _search(
     rows: np.ndarray,
     nearest: Nearest,
     axes: Any,
+    stack: np.ndarray,
+    gaps: np.ndarray,
+    close: np.ndarray,
+    close_squares: np.ndarray,
+    best: np.ndarray,
+    best_squares: np.ndarray,
 ) -> None:
     sources, source_ranks, nodes, boxes, first_ranks = tree
     ids, squares, found_ranks = nearest
     size, one = u64(ids.shape[1]), u64(1)
-    stack, gaps = np.empty(len(nodes) + 1, u64), np.empty(len(nodes) + 1)
-    close, close_squares = np.empty(LEAF_SIZE + 1, u64), np.empty(LEAF_SIZE + 1)
-    best, best_squares = np.empty(ids.shape[1], u64), np.empty(ids.shape[1])
     guess, index = np.inf, 0
     while index < len(rows):
         row = u64(rows[index])
@@ -126,7 +132,7 @@ def _search(
         _merge(ids, squares, found_ranks, row, first_id, source_ranks, best, best_squares, held)
 
 
-@jit
+@jit_inner
 def _merge(
     ids: np.ndarray,
     squares: np.ndarray,
@@ -144,7 +150,8 @@ def _merge(
         old += 1
     while new:
         slot, square, rank = old + new - 1, best_squares[new - 1], source_ranks[best[new - 1]]
-        if old and (squares[row, old - 1], ranks[row, old - 1]) > (square, rank):
+        last = squares[row, old - 1] if old else -1.0
+        if last > square or (last == square and ranks[row, old - 1] > rank):
             old -= 1
             found, square, rank = ids[row, old], squares[row, old], ranks[row, old]
         else:
@@ -154,7 +161,7 @@ def _merge(
             ids[row, slot], squares[row, slot], ranks[row, slot] = found, square, rank
 
 
-@jit
+@jit_allocating
 def within_reach(
     boxes: np.ndarray, box: int, points: np.ndarray, rows: np.ndarray, squares: np.ndarray
 ) -> np.ndarray:
@@ -167,7 +174,7 @@ def within_reach(
     return kept[:count]
 
 
-@jit
+@jit_allocating
 def nearest_boxes(boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The nearest of the boxes (k, 2, d) to each point. Fastest on cell-sorted points."""
     nearest = np.empty(len(points), np.int64)
@@ -182,7 +189,7 @@ def nearest_boxes(boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
     return nearest
 
 
-@jit
+@jit_allocating
 def spans(
     boxes: np.ndarray, box: int, points: np.ndarray, rows: np.ndarray, squares: np.ndarray
 ) -> np.ndarray:
@@ -194,17 +201,23 @@ def spans(
     return bounds
 
 
-@jit
 def outside(ids: np.ndarray, start: int, stop: int) -> np.ndarray:
     """The ids outside this range, without `NONE`. Most repeats are removed, but not all."""
-    found, recent = np.empty(ids.size + 1, np.int64), np.full(_RECENT, NONE)
+    found, flat = np.empty(ids.size + 1, np.int64), np.ascontiguousarray(ids, np.int64).ravel()
+    return found[: _outside(flat, start, stop, found, np.full(_RECENT, NONE))]
+
+
+@jit
+def _outside(ids: np.ndarray, start: int, stop: int, found: np.ndarray, recent: np.ndarray) -> int:
     count = 0
-    for each in ids.ravel():
+    for each in ids:
+        if start <= each < stop:
+            continue
         slot = (each + 7919 * (each >> 32)) % _RECENT
         found[count] = each
-        count += (each != NONE) & (each != recent[slot]) & ((each < start) | (each >= stop))
+        count += (each != NONE) & (each != recent[slot])
         recent[slot] = each
-    return found[:count]
+    return count
 
 
 def reaching(tree: SearchTree, squares: np.ndarray, sources: SearchTree) -> np.ndarray:

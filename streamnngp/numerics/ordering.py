@@ -22,12 +22,22 @@ LAST = np.iinfo(np.uint64).max  # a target's rank: it may condition on every loc
 _SHUFFLE_BITS = 48
 
 
-@jit
 def levels(points: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     """The level of each distinct, cell-sorted point. The overall winner's is `TOP`."""
     level = np.full(len(points), TOP, np.int64)
-    waiting = np.empty(len(points), np.int64)  # leads of left halves that await a rival
-    heights = np.empty(len(points), np.int64)
+    _compete(points, cuts, level, *np.empty((2, len(points)), np.int64))
+    return level
+
+
+@jit
+def _compete(
+    points: np.ndarray,
+    cuts: np.ndarray,
+    level: np.ndarray,
+    waiting: np.ndarray,
+    heights: np.ndarray,
+) -> None:
+    """`waiting` is for the leads of left halves that await a rival."""
     depth = 0
     for row in range(len(points)):
         lead = row
@@ -41,7 +51,6 @@ def levels(points: np.ndarray, cuts: np.ndarray) -> np.ndarray:
             level[rival] = height
         waiting[depth], heights[depth] = lead, next_cut
         depth += 1
-    return level
 
 
 def multiscale_ranks(points: np.ndarray, cuts: np.ndarray) -> np.ndarray:

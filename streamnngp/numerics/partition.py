@@ -55,28 +55,36 @@ def partition(
     return Partition(axes.astype(np.int64), planes.copy(), links.astype(np.int64))
 
 
-@jit
 def locate(cuts: Partition, points: np.ndarray) -> np.ndarray:
     """The cell (n,) of each point (n, d)."""
-    cells = np.empty(len(points), np.int64)
+    cells = np.zeros(len(points), np.int64)
+    if len(cuts.axis) > 1:
+        _locate(cuts, points, cells)
+    return cells
+
+
+@jit
+def _locate(cuts: Partition, points: np.ndarray, cells: np.ndarray) -> None:
     for row in range(len(points)):
         node = 0
         while cuts.axis[node] >= 0:
             node = node + 1 if points[row, cuts.axis[node]] < cuts.plane[node] else cuts.link[node]
         cells[row] = cuts.link[node]
-    return cells
+
+
+def group(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """A stable counting sort: label k has the rows `order[starts[k]:starts[k + 1]]`."""
+    order, starts = np.empty(len(labels), np.int64), np.zeros(count + 2, np.int64)
+    _group(np.ascontiguousarray(labels, np.int64), order, starts)
+    return order, starts[:-1]
 
 
 @jit
-def group(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A stable counting sort: label k has the rows `order[starts[k]:starts[k + 1]]`."""
-    starts = np.zeros(count + 2, np.int64)
+def _group(labels: np.ndarray, order: np.ndarray, starts: np.ndarray) -> None:
     for label in labels:
         starts[label + 2] += 1
-    for label in range(count):
+    for label in range(len(starts) - 2):
         starts[label + 2] += starts[label + 1]
-    order = np.empty(len(labels), np.int64)
     for row, label in enumerate(labels):
         order[starts[label + 1]] = row
         starts[label + 1] += 1
-    return order, starts[:-1]

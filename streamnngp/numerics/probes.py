@@ -11,70 +11,88 @@ obey Takahashi's equations exactly, and the error falls from 9% to about 0.4%. U
 recursion on an incomplete factor, this cannot give a negative variance.
 """
 
+import math
+
 import numpy as np
 
 from streamnngp.numerics.fronts import Front
-from streamnngp.numerics.jit import jit_fast
-from streamnngp.numerics.randomness import fill_normals
+from streamnngp.numerics.jit import jit
+from streamnngp.numerics.lanes import across, lanes, load, store
+from streamnngp.numerics.randomness import normal_pairs
 
 WIDTH = 64
 _NEAREST = 10
 _OWN_ERROR = 0.02  # of a probe's squared length, which more draws do not lessen
 _PINNED = 0.9  # the noise's share of E, beyond which a location hardly passes anything on
 _SPANNED = 1e-10  # of a vector's squared length: less than this left over is rounding
+_ROWS = 2048  # whose normals are made at once
 f32 = np.float32
+_ZEROS = (f32(0),) * WIDTH
 
 
-@jit_fast
-def _dot(first: np.ndarray, second: np.ndarray) -> np.float32:
-    total = f32(0)
-    for k in range(WIDTH):
-        total += first[k] * second[k]
-    return total
-
-
-@jit_fast
-def _subtract(vector: np.ndarray, factor: np.float32, other: np.ndarray) -> None:
-    for k in range(WIDTH):
-        vector[k] -= factor * other[k]
-
-
-@jit_fast
 def descend(front: Front, streams: np.ndarray, probes: np.ndarray) -> np.ndarray:
     """Fill in the front's rows of `probes` (entries, WIDTH), and return their squared lengths."""
-    count, m = front.neighbors.shape
-    border, lengths = len(probes) - count, np.empty(count)
-    basis = np.empty((_NEAREST + 1, WIDTH), f32)
-    counters, normals = np.empty(WIDTH // 2, np.uint64), np.empty((2, 1, WIDTH // 2), f32)
-    innovation = normals.reshape(WIDTH)
-    for row in range(count):
-        fill_normals(front.keys[row : row + 1], streams, counters, normals[0], normals[1])
-        probe = probes[border + row]
-        probe[:] = 0
-        for slot in range(m):
-            if front.couplings[row, slot] != 0:
-                _subtract(probe, -front.couplings[row, slot], probes[front.neighbors[row, slot]])
-        pinned = front.precision[row] * front.inverse_pivots[row] > _PINNED
-        rank, slots = 0, (not pinned) * min(m, _NEAREST)
-        for slot in range(-1, slots):  # -1 is the probe so far
-            if slot >= 0 and front.couplings[row, slot] == 0:
-                continue
-            entry = border + row if slot < 0 else np.int64(front.neighbors[row, slot])
-            vector, source = basis[rank], probes[entry]
-            for k in range(WIDTH):
-                vector[k] = source[k]
-            before = _dot(vector, vector)
-            for earlier in range(rank):
-                _subtract(vector, _dot(vector, basis[earlier]), basis[earlier])
-            left = _dot(vector, vector)
-            if left > _SPANNED * before + 1e-30:
-                vector *= f32(1) / np.sqrt(left)
-                _subtract(innovation, _dot(innovation, vector), vector)
-                rank += 1
-        factor = np.sqrt(front.inverse_pivots[row] / _dot(innovation, innovation))
-        _subtract(probe, f32(-factor), innovation)
-        lengths[row] = _dot(probe, probe)
+    count = len(front.neighbors)
+    lengths, basis = np.empty(count), np.empty((_NEAREST + 2, WIDTH), f32)
+    for start in range(0, count, _ROWS):
+        rows, entry = slice(start, start + _ROWS), len(probes) - count + start
+        normals = np.hstack(list(normal_pairs(front.keys[rows], streams)))
+        work = (normals, basis, np.empty(len(basis)))
+        links = front.neighbors[rows], front.couplings[rows]
+        _descend(
+            *links,
+            front.precision[rows],
+            front.inverse_pivots[rows],
+            *work,
+            probes,
+            entry,
+            lengths[rows],
+        )
     return lengths
+
+
+@jit
+def _descend(
+    neighbors: np.ndarray,
+    couplings: np.ndarray,
+    precision: np.ndarray,
+    inverse_pivots: np.ndarray,
+    normals: np.ndarray,
+    basis: np.ndarray,
+    before: np.ndarray,
+    probes: np.ndarray,
+    first_entry: int,
+    lengths: np.ndarray,
+) -> None:
+    zero = lanes(_ZEROS)
+    for row in range(len(lengths)):
+        probe, size = zero, 1
+        nearest = 0 if precision[row] * inverse_pivots[row] > _PINNED else _NEAREST
+        for slot in range(neighbors.shape[1]):
+            if couplings[row, slot] != 0:
+                neighbor = load(probes, neighbors[row, slot], zero)
+                probe = probe + couplings[row, slot] * neighbor
+                if slot < nearest:
+                    store(basis, size, neighbor)
+                    before[size] = across(neighbor * neighbor)
+                    size += 1
+        store(basis, 0, probe)
+        before[0] = across(probe * probe)
+        store(basis, size, load(normals, row, zero))
+        # Gram-Schmidt, with the innovation last. The later vectors do not wait for one another.
+        for earlier in range(size):
+            vector = load(basis, earlier, zero)
+            left = across(vector * vector)
+            if left > _SPANNED * before[earlier] + 1e-30:
+                scaled = vector * (1 / left)
+                for later in range(earlier + 1, size + 1):
+                    other = load(basis, later, zero)
+                    store(basis, later, other - across(other * scaled) * vector)
+        innovation = load(basis, size, zero)
+        factor = math.sqrt(inverse_pivots[row] / across(innovation * innovation))
+        probe = probe + factor * innovation
+        store(probes, first_entry + row, probe)
+        lengths[row] = across(probe * probe)
 
 
 def combined_variances(

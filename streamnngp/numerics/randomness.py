@@ -21,25 +21,26 @@ def _mix(bits: np.uint64) -> np.uint64:
     return bits ^ (bits >> np.uint64(31))
 
 
-@jit
 def location_keys(points: np.ndarray) -> np.ndarray:
     """A 64-bit hash (n,) of each point (n, d)."""
     keys = np.zeros(len(points), np.uint64)
-    for row in range(len(points)):
-        for axis in range(points.shape[1]):
-            bits = np.float64(points[row, axis]).view(np.uint64)
-            keys[row] = _mix((keys[row] + _GOLDEN) ^ bits)
+    _hash_rows(np.ascontiguousarray(points, np.float64).view(np.uint64), keys, _GOLDEN)
     return keys
 
 
-@jit
 def uniforms(keys: np.ndarray, seed: int) -> np.ndarray:
     """A number in [0, 1) for each key."""
-    salt = _mix(np.uint64(seed) + _GOLDEN)
-    numbers = np.empty(len(keys))
+    salt, mixed = np.array([seed]).astype(np.uint64), keys.astype(np.uint64)
+    _hash_rows(np.zeros((1, 1), np.uint64), salt, _GOLDEN)
+    _hash_rows(np.zeros((len(keys), 1), np.uint64), mixed, salt[0])
+    return (mixed >> np.uint64(11)) * 2.0**-53
+
+
+@jit
+def _hash_rows(bits: np.ndarray, keys: np.ndarray, salt: np.uint64) -> None:
     for row in range(len(keys)):
-        numbers[row] = (_mix(keys[row] + salt) >> np.uint64(11)) * 2.0**-53
-    return numbers
+        for column in range(bits.shape[1]):
+            keys[row] = _mix((keys[row] + salt) ^ bits[row, column])
 
 
 def streams(seed: int, draws: range) -> np.ndarray:
@@ -48,38 +49,21 @@ def streams(seed: int, draws: range) -> np.ndarray:
     return np.array(states, np.uint64).ravel()
 
 
-@jit
 def normal_pairs(keys: np.ndarray, draw_keys: np.ndarray) -> np.ndarray:
     """Two independent standard normals for each location and draw: float32 (2, n, draws)."""
-    normals = np.empty((2, len(keys), len(draw_keys)), f32)
-    rows = max(BATCH // len(draw_keys), 1)
-    counters = np.empty(rows * len(draw_keys), np.uint64)
+    normals, rows = np.empty((2, len(keys), len(draw_keys)), f32), 64 * BATCH // len(draw_keys) + 1
     for start in range(0, len(keys), rows):
-        here = slice(start, start + rows)
-        fill_normals(keys[here], draw_keys, counters, normals[0][here], normals[1][here])
+        counters = keys[start : start + rows, None] + draw_keys
+        first, second = (each[start : start + rows].reshape(-1) for each in normals)
+        box_muller(counters.ravel(), counters.size, first, second)
     return normals
 
 
-@jit
-def fill_normals(
-    keys: np.ndarray,
-    draw_keys: np.ndarray,
-    counters: np.ndarray,
-    first: np.ndarray,
-    second: np.ndarray,
-) -> None:
-    """The same for a few locations, into the leading rows of `first` and `second`."""
-    width = len(draw_keys)
-    for row in range(len(keys)):
-        for draw in range(width):
-            counters[np.uint64(row * width + draw)] = keys[row] + draw_keys[draw]
-    _box_muller(counters[: len(keys) * width], first.reshape(-1), second.reshape(-1))
-
-
 @jit_fast
-def _box_muller(counters: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+def box_muller(counters: np.ndarray, count: int, first: np.ndarray, second: np.ndarray) -> None:
+    """A pair of normals from each of so many counters: a location's key plus a draw's."""
     # Series stand in for log, sin and cos, as calls to them would stop vectorisation.
-    for index in range(len(counters)):
+    for index in range(count):
         bits = _mix(counters[index])
         uniform = (f32(np.int32(bits >> np.uint64(33))) + f32(0.5)) * f32(2.0**-31)
         radius = np.sqrt(max(f32(-2) * _log(uniform), f32(0)))

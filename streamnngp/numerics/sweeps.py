@@ -12,6 +12,7 @@ its border filled in by the parent. In an ascent it arrives with what the childr
 border then goes on to the parent.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ import numpy as np
 from streamnngp.numerics.fronts import Front
 from streamnngp.numerics.jit import jit, jit_inline
 from streamnngp.numerics.lanes import across, lanes, load, prefetch, recombine, store, widen
-from streamnngp.numerics.randomness import BATCH, fill_normals
+from streamnngp.numerics.randomness import BATCH, box_muller
 
 u64 = np.uint64  # unsigned indices spare Numba its check for negative ones
 # Rows to prefetch. Ascending, a row's neighbours lie ahead of it, so vectors are asked sooner.
@@ -51,14 +52,6 @@ def _prefetch_rows(front: Front, row: int) -> None:
     prefetch(front.couplings, row)
 
 
-@jit_inline
-def _as_array(total: Any, width: int) -> np.ndarray:
-    result = np.empty((1, width))
-    store(result, 0, total)
-    return result[0]
-
-
-@jit
 def begin(
     front: Front,
     zeros: Any,
@@ -72,23 +65,43 @@ def begin(
     b is what `flow` holds, plus (I - A)' D^-1/2 u1 + P^1/2 u2 for the draws' normals. With no
     `draw_keys` there is no such term, and an empty `start` is zero.
     """
-    zero = lanes(zeros)
+    energy, noise = np.empty(len(zeros)), np.zeros((2, BATCH), np.float32)
+    work = (np.empty(BATCH, u64), noise[0], noise[1])
+    _begin(front, zeros, draw_keys, start, flow, residual, *work, energy)
+    return energy
+
+
+@jit
+def _begin(
+    front: Front,
+    zeros: Any,
+    draw_keys: np.ndarray,
+    start: np.ndarray,
+    flow: np.ndarray,
+    residual: np.ndarray,
+    counters: np.ndarray,
+    prior_noise: np.ndarray,
+    data_noise: np.ndarray,
+    energy: np.ndarray,
+) -> None:
+    zero, width = lanes(zeros), len(zeros)
     total = widen(zero)
-    border, batch = len(flow) - len(residual), BATCH // len(zeros)
-    counters = np.empty(BATCH, u64)
-    prior_noise = np.zeros((batch, len(zeros)), np.float32)
-    data_noise = np.zeros_like(prior_noise)
+    border, batch = len(flow) - len(residual), BATCH // width
     for stop in range(len(residual), 0, -batch):
         first = max(stop - batch, 0)
         if len(draw_keys):
-            fill_normals(front.keys[first:stop], draw_keys, counters, prior_noise, data_noise)
+            for place in range(u64(stop - first)):
+                key = front.keys[u64(first) + place]
+                for draw in range(u64(width)):
+                    counters[place * u64(width) + draw] = key + draw_keys[draw]
+            box_muller(counters, (stop - first) * width, prior_noise, data_noise)
         for index in range(stop - 1, first - 1, -1):
             row, entry = u64(index), border + index
             _prefetch_rows(front, index - _AHEAD)
             prefetch(residual, index - _AHEAD)
             prefetch(flow, entry - _FAR_AHEAD)
-            innovation = np.sqrt(front.inverse_D[row]) * load(prior_noise, index - first, zero)
-            solved = np.sqrt(front.precision[row]) * load(data_noise, index - first, zero)
+            innovation = math.sqrt(front.inverse_D[row]) * load(prior_noise, index - first, zero)
+            solved = math.sqrt(front.precision[row]) * load(data_noise, index - first, zero)
             if len(start):
                 here = load(start, entry, zero)
                 innovation -= front.inverse_D[row] * _innovation(front, row, start, here)
@@ -97,10 +110,9 @@ def begin(
             _pass_back(front, row, flow, solved, innovation)
             store(residual, row, solved)
             total += widen(solved * front.inverse_pivots[row] * solved)
-    return _as_array(total, len(zeros))
+    store(energy, 0, total)
 
 
-@jit
 def descend(
     front: Front, beta: Any, flow: np.ndarray, residual: np.ndarray, direction: np.ndarray
 ) -> np.ndarray:
@@ -108,6 +120,19 @@ def descend(
 
     While beta is zero, the direction may be the flow itself.
     """
+    _descend(front, beta, flow, residual, direction, totals := np.empty((2, len(beta))))
+    return totals
+
+
+@jit
+def _descend(
+    front: Front,
+    beta: Any,
+    flow: np.ndarray,
+    residual: np.ndarray,
+    direction: np.ndarray,
+    totals: np.ndarray,
+) -> None:
     memory = lanes(beta)
     total = length = widen(memory * 0.0)
     border = len(flow) - len(residual)
@@ -132,13 +157,10 @@ def descend(
             front.inverse_D[row] * innovation * innovation + front.precision[row] * square
         )
         length += widen(square)
-    totals = np.empty((2, len(beta)))
     store(totals, 0, total)
     store(totals, 1, length)
-    return totals
 
 
-@jit
 def ascend(
     front: Front,
     alpha: Any,
@@ -149,6 +171,22 @@ def ascend(
     from_zero: bool,
 ) -> np.ndarray:
     """Move `solution` and `residual` by one step, and return this front's share of r' M^-1 r."""
+    energy = np.empty(len(alpha))
+    _ascend(front, alpha, flow, residual, direction, solution, from_zero, energy)
+    return energy
+
+
+@jit
+def _ascend(
+    front: Front,
+    alpha: Any,
+    flow: np.ndarray,
+    residual: np.ndarray,
+    direction: np.ndarray,
+    solution: np.ndarray,
+    from_zero: bool,
+    energy: np.ndarray,
+) -> None:
     step = lanes(alpha)
     zero = step * 0.0
     total = widen(zero)
@@ -171,7 +209,7 @@ def ascend(
     for entry in range(border):
         here = load(direction, entry, step)
         store(solution, entry, (zero if from_zero else load(solution, entry, step)) + step * here)
-    return _as_array(total, len(alpha))
+    store(energy, 0, total)
 
 
 @jit
@@ -182,7 +220,6 @@ def advance(alpha: Any, solution: np.ndarray, direction: np.ndarray, out: np.nda
         store(out, entry, load(solution, entry, step) + step * load(direction, entry, step))
 
 
-@jit
 def conditional_squares(
     front: Front, mask: Any, flow: np.ndarray, vector: np.ndarray
 ) -> np.ndarray:
@@ -190,8 +227,16 @@ def conditional_squares(
 
     For x ~ N(0, H^-1), the latter is the square of the mean of x[i] given all the other entries.
     """
-    kept = lanes(mask)
     squares = np.empty((len(front.inverse_D), 2), np.float32)
+    _conditional_squares(front, mask, flow, vector, squares)
+    return squares
+
+
+@jit
+def _conditional_squares(
+    front: Front, mask: Any, flow: np.ndarray, vector: np.ndarray, squares: np.ndarray
+) -> None:
+    kept = lanes(mask)
     border = len(flow) - len(squares)
     for index in range(len(squares) - 1, -1, -1):
         row, entry = u64(index), border + index
@@ -207,28 +252,22 @@ def conditional_squares(
         product = load(flow, entry, kept) + innovation + front.precision[row] * here
         mean = here - front.inverse_diagonal[row] * product
         squares[row, 0], squares[row, 1] = across(kept * here * here), across(kept * mean * mean)
-    return squares
 
 
-@jit
 def whiten(front: Front, zeros: Any, vector: np.ndarray) -> np.ndarray:
     """This front's rows of D^-1/2 (I - A) vector."""
-    zero = lanes(zeros)
     white = np.empty((len(front.inverse_D), len(zeros)), vector.dtype)
-    border = len(vector) - len(white)
-    for row in range(len(white)):
-        innovation = _innovation(front, row, vector, load(vector, border + row, zero))
-        store(white, row, np.sqrt(front.inverse_D[row]) * innovation)
+    _whiten(front, zeros, vector, white)
     return white
 
 
 @jit
-def in_float32(like: Any, vector: np.ndarray, entries: np.ndarray) -> np.ndarray:
-    """`vector[entries]`, rounded, several times faster than NumPy."""
-    rows = np.empty((len(entries), len(like)), np.float32)
-    for row, entry in enumerate(entries):
-        store(rows, row, load(vector, entry, lanes(like)))
-    return rows
+def _whiten(front: Front, zeros: Any, vector: np.ndarray, white: np.ndarray) -> None:
+    zero = lanes(zeros)
+    border = len(vector) - len(white)
+    for row in range(len(white)):
+        innovation = _innovation(front, row, vector, load(vector, border + row, zero))
+        store(white, row, math.sqrt(front.inverse_D[row]) * innovation)
 
 
 @jit

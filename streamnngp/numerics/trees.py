@@ -23,46 +23,51 @@ def build_tree(
     points: np.ndarray, ranks: np.ndarray, cuts: np.ndarray
 ) -> tuple[SearchTree, np.ndarray]:
     """The tree over distinct, cell-sorted points, and the order in which it holds them."""
-    nodes = _split(cuts)
-    order, boxes, first_ranks = _summarize(points, ranks, nodes)
+    nodes = np.empty((2 * len(points) - 1, 4), np.int32)
+    nodes = nodes[: _split(cuts, nodes)].copy()
+    order, first_ranks = np.empty(len(points), np.int64), np.empty(len(nodes), np.uint64)
+    boxes = np.empty((len(nodes), 2, points.shape[1]))
+    _summarize(points, ranks, nodes, order, boxes, first_ranks)
     return SearchTree(np.take(points, order, 0), ranks[order], nodes, boxes, first_ranks), order
 
 
 @jit
-def _split(cuts: np.ndarray) -> np.ndarray:
-    nodes = np.zeros((2 * len(cuts) + 1, 4), np.int32)
-    nodes[0, 1] = len(cuts) + 1
+def _split(cuts: np.ndarray, nodes: np.ndarray) -> int:
+    nodes[0, 0], nodes[0, 1] = 0, len(cuts) + 1
     node, count = 0, 1
     while node < count:
         start, stop = nodes[node, 0], nodes[node, 1]
+        nodes[node, 2] = nodes[node, 3] = 0
         if stop - start > LEAF_SIZE:
-            middle = start + 1
-            for row in range(start + 1, stop):
-                if cuts[row - 1] > cuts[middle - 1]:
-                    middle = row
+            middle, highest = start + 1, cuts[start]
+            for row in range(np.uint64(start), np.uint64(stop - 1)):
+                if cuts[row] > highest:
+                    middle, highest = np.int64(row) + 1, cuts[row]
             nodes[node, 2] = count
             nodes[count, 0], nodes[count, 1] = start, middle
             nodes[count + 1, 0], nodes[count + 1, 1] = middle, stop
             count += 2
         node += 1
-    return nodes[:count].copy()
+    return count
 
 
 @jit
 def _summarize(
-    points: np.ndarray, ranks: np.ndarray, nodes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    order = np.empty(len(points), np.int64)
-    boxes = np.empty((len(nodes), 2, points.shape[1]))
-    first_ranks = np.empty(len(nodes), np.uint64)
+    points: np.ndarray,
+    ranks: np.ndarray,
+    nodes: np.ndarray,
+    order: np.ndarray,
+    boxes: np.ndarray,
+    first_ranks: np.ndarray,
+) -> None:
     for node in range(len(nodes) - 1, -1, -1):
         start, stop, left = nodes[node, 0], nodes[node, 1], nodes[node, 2]
         if left:
             first_ranks[node] = min(first_ranks[left], first_ranks[left + 1])
         else:
-            for row in range(start, stop):
+            for row in range(np.uint64(start), np.uint64(stop)):
                 place = start
-                for other in range(start, stop):
+                for other in range(np.uint64(start), np.uint64(stop)):
                     tied = (ranks[other] == ranks[row]) & (other < row)
                     place += (ranks[other] < ranks[row]) | tied
                 order[place] = row
@@ -78,4 +83,3 @@ def _summarize(
             boxes[node, 0, axis], boxes[node, 1, axis] = low, high
             if left and boxes[left, 1, axis] < boxes[left + 1, 0, axis]:
                 nodes[node, 3] = axis
-    return order, boxes, first_ranks

@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy  # its submodules load on first use, which spares other commands
 
 DIRECTIONS = ((0, 1), (1, 0), (1, 1), (1, -1))
 
@@ -111,7 +111,7 @@ def clear_sea(image: np.ndarray, levels: Sequence[float]) -> np.ndarray:
 def _without_islands(smooth: np.ndarray) -> np.ndarray:
     """Drop small islands of smooth pixels, which are often the tops of clouds."""
     plenty = 2 * _sum(smooth.astype(np.float32), SURROUNDINGS) > SURROUNDINGS**2
-    return ndimage.binary_dilation(smooth & plenty, _SQUARE, SPREAD, mask=smooth)
+    return scipy.ndimage.binary_dilation(smooth & plenty, _SQUARE, SPREAD, mask=smooth)
 
 
 def _with_edges(image: np.ndarray, clear: np.ndarray, noise: float) -> np.ndarray:
@@ -120,7 +120,7 @@ def _with_edges(image: np.ndarray, clear: np.ndarray, noise: float) -> np.ndarra
     count = _sum(clear.astype(np.float32), width)
     excess = count * image - _sum(np.where(clear, image, 0), width)
     agrees = (count > 0) & (np.abs(excess) <= AGREEMENT * noise * count)
-    return ndimage.binary_dilation(clear, _SQUARE, EDGE, mask=agrees)
+    return scipy.ndimage.binary_dilation(clear, _SQUARE, EDGE, mask=agrees)
 
 
 def _with_ocean_fronts(
@@ -153,16 +153,16 @@ def _without_cold_areas(image: np.ndarray, clear: np.ndarray, noise: float) -> n
 
     Cold water is joined to that sea by clear pixels, while a smooth cloud has a rough rim.
     """
-    warmest = ndimage.maximum_filter(np.where(clear, image, -np.inf), HOLLOW, mode="nearest")
-    cold = image < ndimage.minimum_filter(warmest, HOLLOW, mode="nearest") - CONTRAST * noise
+    warmest = scipy.ndimage.maximum_filter(np.where(clear, image, -np.inf), HOLLOW, mode="nearest")
+    cold = image < scipy.ndimage.minimum_filter(warmest, HOLLOW, mode="nearest") - CONTRAST * noise
     # A few paths cross a ragged rim by chance, so only a broad join counts.
-    broad = clear & ndimage.minimum_filter(clear | np.isnan(image), SUPPORT, mode="nearest")
-    joined = ndimage.binary_dilation(broad & ~cold, _SQUARE, HOLLOW // 2, mask=broad)
-    return clear & (~cold | ndimage.binary_dilation(joined, _SQUARE, EDGE, mask=clear))
+    broad = clear & scipy.ndimage.minimum_filter(clear | np.isnan(image), SUPPORT, mode="nearest")
+    joined = scipy.ndimage.binary_dilation(broad & ~cold, _SQUARE, HOLLOW // 2, mask=broad)
+    return clear & (~cold | scipy.ndimage.binary_dilation(joined, _SQUARE, EDGE, mask=clear))
 
 
 def _sum(image: np.ndarray, width: int) -> np.ndarray:
     """Over a square. The rounding of `uniform_filter` would depend on where a window starts."""
     for axis in (0, 1):
-        image = ndimage.correlate1d(image, np.ones(width), axis, mode="constant")
+        image = scipy.ndimage.correlate1d(image, np.ones(width), axis, mode="constant")
     return image

@@ -39,6 +39,9 @@ class RunningOptions(TypedDict, total=False):
         ),
     ]
     progress: Annotated[bool | None, Option("", "Show each stage's progress on standard error.")]
+    dashboard: Annotated[
+        bool | None, Option("", "Start Dask's dashboard at once. Otherwise only long work does.")
+    ]
     performance_report: Annotated[
         str | os.PathLike[str] | None,
         Option("FILE.html", "Save Dask's report of where the time went.", path),

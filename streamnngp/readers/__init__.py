@@ -1,11 +1,16 @@
 """Reads files of any supported format as batches of observations or of targets."""
 
-from streamnngp.readers.damage import named_errors
-from streamnngp.readers.masks import read_mask
-from streamnngp.readers.observations import describe, last_time, read_observations
-from streamnngp.readers.options import Reading, Schema
-from streamnngp.readers.origins import Address, Labelled
-from streamnngp.readers.targets import FileTargets, read_targets
+from typing import TYPE_CHECKING
+
+from streamnngp.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from streamnngp.readers.damage import named_errors
+    from streamnngp.readers.masks import read_mask
+    from streamnngp.readers.observations import describe, last_time, read_observations
+    from streamnngp.readers.options import Reading, Schema
+    from streamnngp.readers.origins import Address, Labelled
+    from streamnngp.readers.targets import FileTargets, read_targets
 
 __all__ = [
     "Address",
@@ -20,3 +25,17 @@ __all__ = [
     "read_observations",
     "read_targets",
 ]
+_HOMES = {
+    "named_errors": "damage",
+    "read_mask": "masks",
+    "describe": "observations",
+    "last_time": "observations",
+    "read_observations": "observations",
+    "Reading": "options",
+    "Schema": "options",
+    "Address": "origins",
+    "Labelled": "origins",
+    "FileTargets": "targets",
+    "read_targets": "targets",
+}
+__getattr__ = lazy_names(__name__, _HOMES)

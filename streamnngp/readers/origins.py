@@ -10,11 +10,13 @@ import weakref
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-
-import xarray as xr
+from typing import TYPE_CHECKING
 
 from streamnngp.errors import InputError
 from streamnngp.readers import remote
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,8 @@ class Labelled:
     @property
     def value(self) -> str | None:
         """A DataArray's name, to use as `--value`. A Dataset gives None."""
+        import xarray as xr
+
         if not isinstance(self.data, xr.DataArray):
             return None
         return "value" if self.data.name is None else str(self.data.name)

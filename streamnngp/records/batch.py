@@ -35,11 +35,12 @@ class Batch:
 
     def located(self) -> np.ndarray:
         """Whether each row has a place, and a time if there are any."""
-        placed = np.isfinite(self.coordinates).all(axis=1)
+        placed = np.logical_and.reduce([np.isfinite(axis) for axis in self.coordinates.T])
         return placed if self.time is None else placed & np.isfinite(self.time)
 
     def take(self, rows: np.ndarray) -> Batch:
-        return Batch(**{name: each[rows] for name, each in self.arrays().items()})
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        return Batch(**{name: each.take(rows, 0) for name, each in self.arrays().items()})
 
     @staticmethod
     def joined(parts: Sequence[Batch]) -> Batch:

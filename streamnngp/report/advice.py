@@ -24,7 +24,7 @@ def warnings_about(findings: Findings) -> list[str]:
 
 def notes_on_maps(findings: Findings) -> Iterator[str]:
     store = findings.store
-    yield f"The maps have {findings.maps['count'].size:,} pixels."
+    yield f"The maps have {findings.maps.images['count'].size:,} pixels."
     if not findings.joint and findings.model.has_neighbors:
         yield "Each is predicted from its neighbours, which can leave creases in wide gaps."
     if store["covariates"]:
@@ -44,7 +44,7 @@ def _about_fit(findings: Findings) -> Iterator[str]:
     yield from fit.get("warnings", ())  # a sampler's
     if not fit["current"]:
         yield "The observations have changed since this fit; run `streamnngp update` to renew it"
-    if "sd" not in findings.maps:
+    if "sd" not in findings.maps.images:
         yield "The fit has no draws, so the maps show no uncertainty; fit without --draws 0"
     if fit["iterations"] > _MANY_ITERATIONS and findings.errors:
         yield (
@@ -57,7 +57,7 @@ def _about_fit(findings: Findings) -> Iterator[str]:
 
 def _about_map(findings: Findings) -> Iterator[str]:
     low, high = (findings.store["value"][end] for end in ("min", "max"))
-    mean = findings.maps["median" if findings.logarithmic else "mean"].values
+    mean = findings.maps.images["median" if findings.logarithmic else "mean"]
     share = np.mean((mean < low) | (mean > high))
     if share > _BEYOND_SHARE and high > low:
         yield (

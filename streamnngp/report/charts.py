@@ -57,8 +57,10 @@ def _variogram(findings: Findings, checked: Diagnostics) -> Plate:
     axes.plot(curve["distance"], curve["fitted"], color=ORANGE, label="fitted")
     if min(curve["distance"]) > 0:
         axes.set_xscale("log")
+        style.mark_log_axis(axes.xaxis, *axes.get_xlim())
     if min(curve["semivariance"]) > 0:
         axes.set_yscale("log")
+        style.mark_log_axis(axes.yaxis, *axes.get_ylim())
     squared = units if findings.logarithmic else units and units != "1" and f"{units}²"
     name_axes(
         axes, labelled("distance", findings.distance_units), labelled("semivariance", squared)
@@ -72,7 +74,8 @@ def _variogram(findings: Findings, checked: Diagnostics) -> Plate:
 
 
 def _surface(findings: Findings, points: list[dict[str, Any]], score: str, caption: str) -> Plate:
-    figure, axes = new_figure("Tuning surface")
+    left, _, bottom, top = style.MARGINS
+    figure, axes = new_figure("Tuning surface", margins=(left, style.BAR_ROOM, bottom, top))
     phi, delta2, scores = (
         np.array([each[name] for each in points], float) for name in ("phi", "delta2", "score")
     )
@@ -88,9 +91,10 @@ def _surface(findings: Findings, points: list[dict[str, Any]], score: str, capti
         shown = axes.scatter(phi, delta2, s=70, c=scores, marker="s", **look)
     fitted = [_estimate(findings.fit[name]) for name in ("phi", "delta2")]
     axes.plot(*fitted, "*", ms=14, color="white", markeredgecolor=style.INK)
-    bar = figure.colorbar(shown, extend="max")
+    style.mark_log_axis(axes.xaxis, *axes.get_xlim())
+    style.mark_log_axis(axes.yaxis, *axes.get_ylim())
+    bar = style.colour_bar(axes, shown, "max")
     bar.set_label(labelled(score.upper(), findings.response_units), parse_math=False)
-    style.soften(bar.ax)
     units = findings.distance_units
     name_axes(axes, labelled("phi", units and f"per {units}"), "delta2")
     return Plate("tuning", figure, f"{caption} The star is the fit.")
@@ -142,13 +146,14 @@ def _convergence(findings: Findings) -> Plate:
     figure, axes = new_figure("Solver convergence", (5.6, 3.0))
     errors = np.maximum(findings.errors, np.finfo(float).eps)
     axes.semilogy(np.arange(1, len(errors) + 1), errors, "o-", color=BLUE, ms=4)
+    style.mark_log_axis(axes.yaxis, *axes.get_ylim())
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     name_axes(axes, "iteration", "relative error")
     return Plate("convergence", figure, "Conjugate gradients for the posterior mean.")
 
 
 def _by_stage(name: str, title: str, amounts: dict[str, float], units: str, caption: str) -> Plate:
-    figure, axes = new_figure(title, (5.6, 3.0))
+    figure, axes = new_figure(title, (5.6, 3.0), (1.1, *style.MARGINS[1:]))
     bars = axes.barh(list(amounts), list(amounts.values()), color=BLUE)
     texts = [f"{each:,.0f}" if each >= 100 else f"{each:.3g}" for each in amounts.values()]
     axes.bar_label(bars, texts, padding=3, fontsize=8, color=style.INK)

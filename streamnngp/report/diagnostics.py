@@ -14,11 +14,12 @@ from streamnngp.models.observations import Observations
 from streamnngp.models.registry import model_of
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Fit
+from streamnngp.numerics.randomness import location_keys
 from streamnngp.options.model import DELTA2_RANGE
 from streamnngp.storage.shelves import MemoryShelf, Shelf
 from streamnngp.tuning import variogram
 from streamnngp.tuning.folds import make_folds
-from streamnngp.tuning.sample import Sample, affordable_size, take_sample
+from streamnngp.tuning.sample import Sample, affordable_size, take_sample, within_memory
 from streamnngp.tuning.validation import Fold
 
 _SURFACE_SIZE = 20_000  # smaller than the sample, because the surface takes 25 fits
@@ -63,7 +64,8 @@ def diagnose(
     settings, sigma2 = _stand_in(fit)
     size = affordable_size(budget)
     sample = take_sample(runner, data, size, settings.seed, shelf)
-    if len(np.unique(sample.points, axis=0)) < _LEAST_OBSERVATIONS:
+    runner = within_memory(runner, budget, sample.size)
+    if len(np.unique(location_keys(sample.points))) < _LEAST_OBSERVATIONS:
         return None
     try:
         folds = make_folds(sample, "blocks", _FOLDS, settings.seed, None)

@@ -5,20 +5,29 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import xarray as xr
+import numpy as np
 
 from streamnngp.models.interface import Model
 from streamnngp.models.registry import MODELS
+from streamnngp.records import Variable
 from streamnngp.report.diagnostics import Diagnostics
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class Maps(NamedTuple):
+    """Over two coordinates, or along the only one."""
+
+    images: dict[str, np.ndarray]  # `count`, `observed`, the predictor's outputs, and `draw`
+    axes: tuple[Variable, ...]
+    edges: tuple[np.ndarray, ...]
+
+
 @dataclass(frozen=True)
 class Findings:
     store: dict[str, Any]  # the summary that `info` prints, with the fit's and the tuning's
-    maps: xr.Dataset  # `count`, `observed`, the predictor's outputs, and `draw`
+    maps: Maps
     joint: bool  # whether the maps are the joint predictor's
     diagnostics: Diagnostics | None
     errors: tuple[float, ...]  # the solver's, after each iteration
@@ -47,7 +56,7 @@ class Findings:
 
     @property
     def distance_units(self) -> str | None:
-        return self.maps["x"].attrs.get("units") if self.store["geometry"] == "plane" else "km"
+        return self.maps.axes[0].attrs.get("units") if self.store["geometry"] == "plane" else "km"
 
 
 class Plate(NamedTuple):

@@ -1,44 +1,26 @@
-"""Predictions and observations of any size, reduced to images that fit a figure."""
+"""Images of predictions and observations, for figures."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-import dask
-import dask.array as da
 import numpy as np
-import xarray as xr
 from scipy import ndimage, spatial
 
-from streamnngp.errors import InputError
-from streamnngp.numerics.geometry import cell_edges
+from streamnngp.records import Variable
 
 MAX_PIXELS = 800  # along a side
 
 
 @dataclass(frozen=True)
 class Canvas:
-    """A gridded prediction, thinned and with both axes ascending, and its cells' edges."""
+    """The two axes of some images. Both ascend."""
 
-    prediction: xr.Dataset
-    x: xr.DataArray
-    y: xr.DataArray
+    x: Variable
+    y: Variable
     x_edges: np.ndarray
     y_edges: np.ndarray
-
-    @classmethod
-    def of(cls, prediction: xr.Dataset, names: Sequence[str] = ("mean", "sd")) -> Canvas:
-        dims = prediction[names[0]].dims
-        if len(dims) != 2 or not all(dim in prediction.coords for dim in dims):
-            raise InputError("A map needs a prediction on a grid; predict with --grid STEP.")
-        strides = {
-            dim: slice(None, None, math.ceil(prediction.sizes[dim] / MAX_PIXELS)) for dim in dims
-        }
-        thinned = prediction[list(names)].isel(strides).compute().sortby(list(dims))
-        y, x = (thinned[dim] for dim in dims)
-        return cls(thinned, x, y, cell_edges(x.values), cell_edges(y.values))
 
     @property
     def geographic(self) -> bool:
@@ -58,21 +40,6 @@ class Canvas:
 def aspect_between(south: float, north: float) -> float:
     """A degree of latitude over one of longitude, at the middle of a map."""
     return 1 / max(math.cos(math.radians((south + north) / 2)), 0.05)
-
-
-def bin_observations(observations: xr.Dataset, canvas: Canvas) -> tuple[np.ndarray, int]:
-    """The mean of `value` in each cell, NaN where there is none, and how many were counted."""
-    x, y = (_coordinate(observations, axis) for axis in (canvas.x, canvas.y))
-    arrays = xr.unify_chunks(x.chunk(), y.chunk(), observations["value"].chunk())
-    x, y, value = (array.data for array in arrays)
-    if canvas.geographic:
-        x = canvas.x_edges[0] + (x - canvas.x_edges[0]) % 360
-    edges = (canvas.y_edges, canvas.x_edges)
-    counts, sums = dask.compute(
-        da.histogram2d(y, x, edges)[0], da.histogram2d(y, x, edges, weights=value)[0]
-    )
-    means = np.divide(sums, counts, out=np.full(counts.shape, np.nan), where=counts > 0)
-    return means, int(counts.sum())
 
 
 def thicken(image: np.ndarray) -> np.ndarray:
@@ -97,11 +64,3 @@ def smooth(image: np.ndarray, pixels: float) -> np.ndarray:
         ndimage.gaussian_filter(np.where(known, each, 0.0), pixels) for each in (image, 1.0)
     )
     return sums / np.where(known, totals, np.nan)
-
-
-def _coordinate(observations: xr.Dataset, axis: xr.DataArray) -> xr.DataArray:
-    # Writers rename a coordinate that a file cannot hold, and keep its name as `long_name`.
-    for name in (axis.name, axis.attrs.get("long_name")):
-        if name in observations.variables:
-            return observations[name].reset_coords(drop=True)
-    raise InputError(f"The observations have no '{axis.name}'; map a prediction made from them.")

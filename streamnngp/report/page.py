@@ -81,5 +81,5 @@ def _number(value: Any, digits: int = 5) -> str:
 
 def _png(figure: Figure) -> str:
     content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=_DPI)
+    figure.savefig(content, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()

@@ -1,16 +1,16 @@
 """The report's fixed raster over the data, and observations summed into it a chunk at a time."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import xarray as xr
 
 from streamnngp.engine.runners import Runner
 from streamnngp.models.observations import Observations
 from streamnngp.models.outputs import Outputs
 from streamnngp.records import Batch, Variable
+from streamnngp.report.findings import Maps
 from streamnngp.report.images import MAX_PIXELS, aspect_between
 
 _PROFILE_PIXELS = 600
@@ -64,14 +64,15 @@ class Raster:
         counts, sums = sum(runner.stream("bin", self._sums, data.chunks), np.zeros((2, 1)))
         return {"count": counts, "observed": sums / np.where(counts > 0, counts, np.nan)}
 
-    def dataset(self, values: Outputs, coordinates: Sequence[Variable]) -> xr.Dataset:
-        axes = {
-            dim: (dim, centres, {"long_name": each.name, **each.attrs})
-            for dim, centres, each in zip("xy", self.centres, coordinates, strict=False)
-        }
-        axes["x"][2]["units"] = "degrees_east" if self.geographic else _flat(axes["x"][2])
-        dims, shape = list(axes)[::-1], [len(each) for each in self.centres[::-1]]
-        return xr.Dataset({name: (dims, x.reshape(shape)) for name, x in values.items()}, axes)
+    def maps(self, values: Outputs, coordinates: Sequence[Variable]) -> Maps:
+        x, *others = (
+            Variable(each.name, {"long_name": each.name, **each.attrs})
+            for each in coordinates[: len(self.edges)]
+        )
+        units = "degrees_east" if self.geographic else _flat(x.attrs)
+        axes = (Variable(x.name, {**x.attrs, "units": units}), *others)
+        shape = [len(each) - 1 for each in self.edges[::-1]]
+        return Maps({name: each.reshape(shape) for name, each in values.items()}, axes, self.edges)
 
     def _sums(self, read: Callable[[], Batch]) -> np.ndarray:
         batch, pixel, size = read(), 0, 1
@@ -85,7 +86,7 @@ class Raster:
         return np.array([np.bincount(pixel, each, size) for each in (None, batch.value)])
 
 
-def _flat(attrs: dict[str, str]) -> str | None:
+def _flat(attrs: Mapping[str, str]) -> str | None:
     """The units, with longitude as plain degrees so that the map is drawn as a plane."""
     return "degrees" if attrs.get("units") == "degrees_east" else attrs.get("units")
 

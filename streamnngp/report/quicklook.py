@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
+import math
+
+import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from streamnngp.records import StrPath
-from streamnngp.report.images import Canvas, bin_observations, thicken
+from streamnngp.errors import InputError
+from streamnngp.numerics.geometry import cell_edges
+from streamnngp.records import StrPath, Variable
+from streamnngp.report.images import MAX_PIXELS, Canvas, thicken
 from streamnngp.report.style import INK, dress_map, labelled, robust_scale, soften
 from streamnngp.writers.destination import check_place, staged
 
@@ -30,9 +36,9 @@ def quicklook_figure(observations: xr.Dataset, prediction: xr.Dataset) -> Figure
     `prediction` has `mean` and `sd` on a grid. `observations` has `value` and the same
     coordinates along one dimension, and is read a chunk at a time.
     """
-    canvas = Canvas.of(prediction)
+    prediction, canvas = thinned(prediction)
     observed, count = bin_observations(observations, canvas)
-    mean, sd = canvas.prediction["mean"], canvas.prediction["sd"]
+    mean, sd = prediction["mean"], prediction["sd"]
     attrs = {**mean.attrs, "long_name": "value", **observations["value"].attrs}
     label = labelled(attrs["long_name"], attrs.get("units"))
     shared = robust_scale(observed, mean.values)
@@ -76,3 +82,40 @@ def _arrange(canvas: Canvas) -> tuple[Figure, list[Axes], list[Axes], str]:
         maps.append(figure.add_axes(tuple(np.divide(box, size * 2))))
         bars.append(figure.add_axes(tuple(np.divide(bar, size * 2))))
     return figure, maps, bars, "vertical" if stacked else "horizontal"
+
+
+def thinned(prediction: xr.Dataset) -> tuple[xr.Dataset, Canvas]:
+    """A gridded prediction of any size, reduced to fit a figure."""
+    dims = prediction["mean"].dims
+    if len(dims) != 2 or not all(dim in prediction.coords for dim in dims):
+        raise InputError("A map needs a prediction on a grid; predict with --grid STEP.")
+    strides = {
+        dim: slice(None, None, math.ceil(prediction.sizes[dim] / MAX_PIXELS)) for dim in dims
+    }
+    reduced = prediction[["mean", "sd"]].isel(strides).compute().sortby(list(dims))
+    y, x = (reduced[dim] for dim in dims)
+    axes = Variable(str(x.name), x.attrs), Variable(str(y.name), y.attrs)
+    return reduced, Canvas(*axes, cell_edges(x.values), cell_edges(y.values))
+
+
+def bin_observations(observations: xr.Dataset, canvas: Canvas) -> tuple[np.ndarray, int]:
+    """The mean of `value` in each cell, NaN where there is none, and how many were counted."""
+    x, y = (_coordinate(observations, axis) for axis in (canvas.x, canvas.y))
+    arrays = xr.unify_chunks(x.chunk(), y.chunk(), observations["value"].chunk())
+    x, y, value = (array.data for array in arrays)
+    if canvas.geographic:
+        x = canvas.x_edges[0] + (x - canvas.x_edges[0]) % 360
+    edges = (canvas.y_edges, canvas.x_edges)
+    counts, sums = dask.compute(
+        da.histogram2d(y, x, edges)[0], da.histogram2d(y, x, edges, weights=value)[0]
+    )
+    means = np.divide(sums, counts, out=np.full(counts.shape, np.nan), where=counts > 0)
+    return means, int(counts.sum())
+
+
+def _coordinate(observations: xr.Dataset, axis: Variable) -> xr.DataArray:
+    # Writers rename a coordinate that a file cannot hold, and keep its name as `long_name`.
+    for name in (axis.name, axis.attrs.get("long_name")):
+        if name in observations.variables:
+            return observations[name].reset_coords(drop=True)
+    raise InputError(f"The observations have no '{axis.name}'; map a prediction made from them.")

@@ -5,24 +5,60 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from streamnngp.report.images import Canvas
 
 INK = "#30343b"
 BLUE, ORANGE, GREY = "#2166ac", "#d6602d", "#9aa0aa"
+# In inches.
+MARGINS = (0.9, 0.3, 0.55, 0.4)  # left, right, bottom and top
+BAR_ROOM, _BAR = 1.1, 0.13
 _NO_DATA = "#d9dce1"
 
 
-def new_figure(title: str, size: tuple[float, float] = (5.6, 3.6)) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=size, layout="compressed")
+def new_figure(
+    title: str, size: tuple[float, float] = (5.6, 3.6), margins: tuple[float, ...] = MARGINS
+) -> tuple[Figure, Axes]:
+    """The margins are fixed, as measuring the labels would take longer than all the drawing."""
+    figure, (left, right, bottom, top) = Figure(figsize=size), margins
     figure.set_label(title)
-    axes = figure.add_subplot()
-    axes.set_title(title, loc="left", fontsize=12, fontweight="bold", color=INK)
+    axes = _add_axes(figure, left, bottom, size[0] - left - right, size[1] - bottom - top)
+    axes.set_title(title, loc="left", y=1.0, fontsize=12, fontweight="bold", color=INK)
     soften(axes)
     return figure, axes
+
+
+def colour_bar(axes: Axes, shown: Any, extend: str, under: float | None = None) -> Colorbar:
+    """Beside the axes, or so many inches under them."""
+    figure: Any = axes.figure
+    left, bottom, width, height = axes.get_position().bounds * np.tile(figure.get_size_inches(), 2)
+    if under is None:
+        place, way = (left + width + 0.15, bottom, _BAR, height), "vertical"
+    else:
+        place, way = (left, bottom - under - _BAR, width, _BAR), "horizontal"
+    bar: Colorbar = figure.colorbar(
+        shown, _add_axes(figure, *place), orientation=way, extend=extend
+    )
+    soften(bar.ax)
+    return bar
+
+
+def _add_axes(figure: Figure, *inches: float) -> Axes:
+    return figure.add_axes(tuple(np.divide(inches, np.tile(figure.get_size_inches(), 2))))
+
+
+def mark_log_axis(axis: Axis, low: float, high: float) -> None:
+    """With a few ticks in plain figures."""
+    decades = np.log10(high / low)
+    subs = (1,) if decades > 2.5 else (1, 3) if decades > 1.7 else (1, 2, 5)
+    axis.set_major_locator(LogLocator(subs=subs, numticks=8) if decades > 0.7 else MaxNLocator(5))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
 
 
 def name_axes(axes: Axes, x: str, y: str) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from streamnngp.numerics.jit import jit_fast
+from streamnngp.numerics.jit import jit_allocating_fast
 
 # Points are padded to a multiple of this. Each then goes through the same vector instructions, so
 # its value does not depend on which other points are evaluated with it.
@@ -15,7 +15,7 @@ _S0, _S1, _S2, _S3, _S4 = np.array(
 _QUARTER = np.float32(0.25)
 
 
-@jit_fast
+@jit_allocating_fast
 def sum_waves(
     axes: tuple[np.ndarray, ...], frequencies: np.ndarray, phases: np.ndarray, heights: np.ndarray
 ) -> np.ndarray:

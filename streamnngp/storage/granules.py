@@ -1,7 +1,7 @@
 """A granule holds one input file's observations, as a Zarr group that xarray can open."""
 
 import hashlib
-import warnings
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,11 +12,12 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.records import Batch, Variable
+from streamnngp.storage import chunks
+from streamnngp.storage.chunks import CHUNK_ROWS
 
 if TYPE_CHECKING:
     import xarray as xr
 
-CHUNK_ROWS = 2**17
 DIMENSION = "observation"
 _RESERVED = {DIMENSION, "value", "noise_sd", "time", "zarr.json"}
 _READ_ERRORS = (OSError, ValueError, KeyError, RuntimeError)
@@ -65,33 +66,18 @@ class Columns:
 
 def write_granule(folder: Path, columns: Columns, batches: Iterable[Batch]) -> str:
     """Write the batches into a folder of their own, and return a digest of their content."""
-    import zarr
-    from zarr.codecs import BloscCodec, Crc32cCodec
-
-    group = zarr.create_group(folder, overwrite=True)
-    arrays = [
-        group.create_array(
-            name,
-            shape=(0,),
-            chunks=(CHUNK_ROWS,),
-            dtype="float64",
-            fill_value=np.nan,  # no observation is NaN, so a lost chunk cannot pass for data
-            compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
-            dimension_names=[DIMENSION],
-            attributes=attributes,
-            config={"write_empty_chunks": True},
-        )
-        for name, attributes in columns.arrays().items()
-    ]
+    shutil.rmtree(folder, ignore_errors=True)  # a killed command may have left part of it
+    folder.mkdir()
+    arrays, length = columns.arrays(), 0
     digests = [hashlib.sha256() for _ in arrays]
     for table in _whole_chunks(np.array(columns.split(batch)) for batch in batches):
-        for array, digest, column in zip(arrays, digests, table, strict=True):
-            array.append(column)
+        for name, digest, column in zip(arrays, digests, table, strict=True):
             digest.update(column.data)
-    # xarray looks for consolidated metadata, though the Zarr 3 specification has none yet. The
-    # warning filter is left in place, because restoring filters is not safe among threads.
-    warnings.filterwarnings("ignore", "Consolidated metadata")
-    zarr.consolidate_metadata(folder)
+            for start in range(0, len(column), CHUNK_ROWS):
+                number = (length + start) // CHUNK_ROWS
+                chunks.write_chunk(folder / name, number, column[start : start + CHUNK_ROWS])
+        length += table.shape[1]
+    chunks.describe(folder, DIMENSION, length, arrays)
     return hashlib.sha256(b"".join(digest.digest() for digest in digests)).hexdigest()[:24]
 
 
@@ -130,17 +116,14 @@ def read_spans(spans: Iterable[Span], has_noise: bool) -> Batch:
 
 
 def read_arrays(folder: Path, names: Iterable[str], rows: range) -> list[np.ndarray]:
-    import zarr
-
     damaged = InputError(
         f"The observations in {folder} are damaged; `streamnngp verify` says what to do."
     )
     try:
-        group = zarr.open_group(folder, mode="r")
-        arrays = [np.asarray(group[name][rows.start : rows.stop]) for name in names]  # type: ignore[index]
+        arrays = [chunks.read_rows(folder / name, rows) for name in names]
     except _READ_ERRORS as error:
         raise damaged from error
-    if any(len(array) != len(rows) or np.isnan(array).any() for array in arrays):
+    if any(np.isnan(array).any() for array in arrays):
         raise damaged
     return arrays
 

@@ -8,9 +8,9 @@ so a task that wants a few rows of another tile reads only a few pages.
 
 import json
 import math
-import mmap
 import os
 import shutil
+import threading
 import uuid
 from collections.abc import Mapping
 from contextlib import suppress
@@ -21,10 +21,12 @@ from typing import Any, Protocol
 import numpy as np
 
 from streamnngp.errors import InputError
+from streamnngp.storage.mapping import mapped
 
 Bundle = dict[str, Any]  # arrays by name; `Any` lets one fill a record's fields
 _ALIGNMENT = 64
-_SLAB = 2**25
+_MOST_HELD = 10_000  # a process may map only so many files
+_SLAB = 2**24
 
 
 class Shelf(Protocol):
@@ -74,7 +76,7 @@ class MemoryShelf:
         return key in self.bundles
 
     def drop(self, folder: str) -> None:
-        for key in [key for key in self.bundles if key.startswith(folder + "/")]:
+        for key in [key for key in list(self.bundles) if key.startswith(folder + "/")]:
             del self.bundles[key]
 
     def adopt(self, key: str, other: Shelf, other_key: str) -> None:
@@ -98,14 +100,17 @@ class SlabShelf(MemoryShelf):
         super().__init__()
         self._slabs: list[np.ndarray] = []
         self._spare: list[np.ndarray] = []
+        self._lock = threading.Lock()
 
     def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
-        index = next((k for k, each in enumerate(self._spare) if len(each) >= size), -1)
-        if index < 0:
-            self._slabs.append(aligned((max(size, _SLAB),), np.uint8, np.empty))
-            self._spare.append(self._slabs[-1])
-        taken, self._spare[index] = self._spare[index][:size], self._spare[index][_padded(size) :]
+        with self._lock:
+            index = next((k for k, each in enumerate(self._spare) if len(each) >= size), -1)
+            if index < 0:
+                self._slabs.append(aligned((max(size, _SLAB),), np.uint8, np.empty))
+                self._spare.append(self._slabs[-1])
+            spare = self._spare[index]
+            taken, self._spare[index] = spare[:size], spare[_padded(size) :]
         return taken.view(dtype).reshape(shape)
 
     def clear(self) -> None:
@@ -113,17 +118,42 @@ class SlabShelf(MemoryShelf):
         self.bundles, self._spare = {}, list(self._slabs)
 
 
-class HeldShelf(MemoryShelf):
-    """Keeps another shelf's bundles open once they are read."""
+@dataclass(frozen=True)
+class HeldShelf:
+    """Another shelf, whose bundles stay open once read. Nothing else may change them meanwhile."""
 
-    def __init__(self, source: Shelf) -> None:
-        super().__init__()
-        self.source = source
+    source: Shelf
+    _held: MemoryShelf = field(default_factory=MemoryShelf)
+
+    def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
+        self.source.put(key, arrays)
+        self._held.bundles.pop(key, None)
 
     def get(self, key: str) -> Bundle:
-        if key not in self.bundles:
-            self.adopt(key, self.source, key)
-        return super().get(key)
+        if not self._held.has(key):
+            if len(self._held.bundles) >= _MOST_HELD:
+                return self.source.get(key)
+            self._held.adopt(key, self.source, key)
+        return self._held.get(key)
+
+    def take(self, key: str) -> Bundle:
+        return self.source.take(key)
+
+    def has(self, key: str) -> bool:
+        return self.source.has(key)
+
+    def drop(self, folder: str) -> None:
+        self.source.drop(folder)
+        self._held.drop(folder)
+
+    def adopt(self, key: str, other: Shelf, other_key: str) -> None:
+        self.source.adopt(key, other, other_key)
+
+    def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+        return self.source.empty(shape, dtype)
+
+    def require(self, size: int) -> None:
+        self.source.require(size)
 
 
 @dataclass(frozen=True)
@@ -188,8 +218,7 @@ class DiskShelf:
 
     def get(self, key: str) -> Bundle:
         try:
-            with (self.root / key).open("rb") as file:
-                return _unpack(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+            return _unpack(mapped(f"{self.root}/{key}"))
         except (FileNotFoundError, ValueError, TypeError) as error:
             raise InputError(
                 f"{self.root / key} is missing or damaged; run `streamnngp fit` again."
@@ -211,6 +240,7 @@ class DiskShelf:
     def adopt(self, key: str, other: Shelf, other_key: str) -> None:
         path = self.root / key
         path.parent.mkdir(exist_ok=True)
+        other = other.source if isinstance(other, HeldShelf) else other
         with suppress(OSError):  # not every file system has hard links
             if isinstance(other, DiskShelf):
                 return path.hardlink_to(other.root / other_key)
@@ -239,7 +269,7 @@ def _padded(size: int) -> int:
     return size + -size % _ALIGNMENT
 
 
-def _unpack(content: mmap.mmap | memoryview) -> Bundle:
+def _unpack(content: memoryview) -> Bundle:
     start = 8 + int.from_bytes(content[:8], "little")
     return {
         name: np.frombuffer(content, dtype, math.prod(shape), start + offset).reshape(shape)

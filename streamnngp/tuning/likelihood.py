@@ -9,14 +9,17 @@ Those predictions use the beta and sigma2 that a fit would find, so it judges a 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
+from streamnngp.engine.runners import InlineRunner, Runner, run_each
+from streamnngp.engine.threads import idle_threads
 from streamnngp.models.fitting import metric_for
 from streamnngp.models.settings import Settings
 from streamnngp.numerics.likelihood import Neighborhoods, innovations
+from streamnngp.numerics.metric import Metric
 from streamnngp.numerics.scores import normal_crps
 from streamnngp.tuning.parameters import Parameters
 from streamnngp.tuning.sample import Sample
@@ -28,6 +31,8 @@ _GAIN = 1e-4  # in log score for each row: less ends the search
 # unexplained is always taken as noise, which is too little to change a prediction.
 _LEAST_NUGGET = 0.01
 _MAX_STEPS, _MAX_RETRIES = 30, 6
+_METRICS_KEPT = 3
+_WORTH_THREADS = 2000  # rows; an objective with fewer spends its time in Python
 
 
 class Estimate(NamedTuple):
@@ -60,6 +65,7 @@ class Objective:
     counts: np.ndarray  # (r + 1,), how many rows each stands for, and last the repeats
     scatter: np.ndarray
     gaps: Neighborhoods | None
+    _placed: dict[Metric, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def on(cls, sample: Sample, trend: str, with_gaps: bool = False) -> "Objective":
@@ -74,14 +80,26 @@ class Objective:
         return cls(sample, data, counts, scatter, gaps)
 
     @property
+    def _runner(self) -> Runner:
+        return idle_threads() if len(self.counts) > _WORTH_THREADS else InlineRunner()
+
+    @property
     def _importance(self) -> np.ndarray:
         held = len(self.gaps.rows) if self.gaps else 0
         return np.r_[self.counts, np.full(held, self.counts.sum() / max(held, 1))]
 
+    def _points(self, metric: Metric) -> np.ndarray:
+        """Most steps of a search leave the metric as it was."""
+        if (points := self._placed.get(metric)) is None:
+            given = self.data.points
+            points = metric.place(given[:, : len(self.sample.whole.center)], given[:, -1])
+            if len(self._placed) > _METRICS_KEPT:
+                self._placed.clear()
+            self._placed[metric] = points
+        return points
+
     def terms(self, settings: Settings) -> Terms:
-        whole = self.sample.whole
-        embedded, time = self.data.points[:, : len(whole.center)], self.data.points[:, -1]
-        points = metric_for(whole, settings).place(embedded, time)
+        points = self._points(metric_for(self.sample.whole, settings))
         parameters, count = (settings.kernel, settings.delta2), self.counts.sum()
         left, variances = innovations(self.data._replace(points=points), *parameters)
         gram = (left * (self.counts[:-1] / variances)[:, None]).T @ left
@@ -128,7 +146,8 @@ class Objective:
         """Fisher scoring in a box, within a step length that shrinks whenever a step fails."""
         here, longest = terms_at(vector), _LONGEST_STEP
         for _ in range(_MAX_STEPS if len(vector) else 0):
-            nearby = [terms_at(vector + _STEP * axis) for axis in np.eye(len(vector))]
+            steps = vector + _STEP * np.eye(len(vector))
+            nearby = run_each(self._runner, "slope", terms_at, steps)
             gradient, information = self._slope(here, nearby)
             if not np.isfinite(information).all():
                 break

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Runner, run_each
+from streamnngp.engine.runners import Limited, Runner, run_each
 from streamnngp.models.observations import Observations
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.partition import Partition, locate, partition
@@ -86,8 +86,16 @@ class Sample:
 
 
 def affordable_size(budget: Budget, copies: int = 1) -> int:
-    """The size of a sample on which a task can keep so many fits at once."""
-    return max(budget.rows(_BYTES_EACH, _LARGEST_SIZE) // copies, _LEAST_SIZE)
+    """The size of a sample on which a task can keep so many fits at once.
+
+    It depends on the memory and not on the cores, of which fewer are used if need be.
+    """
+    return max(min(budget.pool // (2 * _BYTES_EACH), _LARGEST_SIZE) // copies, _LEAST_SIZE)
+
+
+def within_memory(runner: Runner, budget: Budget, size: int, copies: int = 1) -> Runner:
+    """The runner for tasks that each hold so many fits of a sample of this size."""
+    return Limited(runner, budget.at_once(size * copies * _BYTES_EACH))
 
 
 def take_sample(runner: Runner, data: Observations, size: int, seed: int, shelf: Shelf) -> Sample:

@@ -21,7 +21,7 @@ from streamnngp.tuning.folds import spacing
 from streamnngp.tuning.grid import search_grid
 from streamnngp.tuning.method import Method, Tuning
 from streamnngp.tuning.parameters import Parameters
-from streamnngp.tuning.sample import affordable_size, take_sample
+from streamnngp.tuning.sample import affordable_size, take_sample, within_memory
 
 _LEAST_LOCATIONS = 10
 _ENOUGH_TO_ADAPT = 200  # locations; with fewer, the folds could not tell
@@ -53,6 +53,7 @@ def tune(
     size = affordable_size(budget, copies)
     with runner.progress.stage("sample"):
         sample = take_sample(runner, data, size, checked.settings.seed, scratch)
+    runner = within_memory(runner, budget, sample.size, copies)
     if sample.extent == 0:
         raise InputError(
             "All the observations are at one location, so there is no spatial pattern to tune on; "

@@ -28,7 +28,9 @@ def schema(layout: Layout) -> pa.Schema:
 def to_table(layout: Layout, batch: OutputBatch, schema: pa.Schema) -> pa.Table:
     """A batch's columns, with NaN as null."""
     columns = [
-        _timestamps(column) if field.is_time else pa.array(column, mask=np.isnan(column))
+        _timestamps(column)
+        if field.is_time
+        else _array(pa.float64(), column.astype(float), np.isnan(column))
         for field in layout.columns
         for column in np.atleast_2d(field.take(batch))
     ]
@@ -49,7 +51,13 @@ def to_array(table: pa.Table) -> np.ndarray:
 
 def _timestamps(seconds: np.ndarray) -> pa.Array:
     ticks = np.round(np.nan_to_num(seconds) * 1e6).astype(np.int64)
-    return pa.array(ticks, _TIMESTAMP, mask=np.isnan(seconds))
+    return _array(_TIMESTAMP, ticks, np.isnan(seconds))
+
+
+def _array(kind: pa.DataType, values: np.ndarray, missing: np.ndarray) -> pa.Array:
+    """`pa.array` imports pandas, which takes longer than writing most files."""
+    buffers = [np.packbits(~missing, bitorder="little"), np.ascontiguousarray(values)]
+    return pa.Array.from_buffers(kind, len(values), list(map(pa.py_buffer, buffers)))
 
 
 def _text(attrs: Mapping[str, Any]) -> dict[str, str]:

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import netCDF4
 import numpy as np
-import xarray as xr
 
-from streamnngp.storage.hdf_lock import LOCK, library_lock
+from streamnngp.storage.hdf_lock import library_lock, shared_lock
 from streamnngp.writers.layout import Field, Layout, OutputBatch
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Writer:
@@ -63,8 +66,15 @@ class Writer:
 
 
 def open_dataset(path: Path) -> xr.Dataset:
+    import xarray as xr
+
     dataset = xr.open_dataset(
-        path, engine="netcdf4", lock=LOCK, cache=False, decode_times=False, decode_timedelta=False
+        path,
+        engine="netcdf4",
+        lock=shared_lock(),
+        cache=False,
+        decode_times=False,
+        decode_timedelta=False,
     )
     # xarray opens the file again when values are read. Until then it can be replaced.
     dataset.close()

@@ -60,6 +60,7 @@ from xarray.backends import netCDF4_
 
 lock = vars(netCDF4_).pop("NETCDF4_PYTHON_LOCK", None)
 import streamnngp.storage.hdf_lock
+streamnngp.storage.hdf_lock.shared_lock()
 netCDF4_.NETCDF4_PYTHON_LOCK = lock  # xarray itself still needs it
 
 store = streamnngp.Store("store.zarr", scheduler="synchronous")
@@ -93,7 +94,7 @@ def test_the_dashboard_stays_on_loopback_if_dask_chooses_its_own_address(
     path, before, opened = store_of(table(30), tmp_path).path, listening(), set()
     monkeypatch.setattr(caplog.handler, "filters", [note])
     with caplog.at_level(logging.INFO, "streamnngp"):
-        Store(path, workers=1).fit(phi=4, delta2=0.1, draws=0)
+        Store(path, workers=1, dashboard=True).fit(phi=4, delta2=0.1, draws=0)
     assert {address.ip for address in opened} == {"127.0.0.1"}
     assert "http://127.0.0.1:" in caplog.text
 

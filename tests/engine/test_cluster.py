@@ -1,16 +1,21 @@
 import gc
 import logging
+import threading
 import urllib.request
 import weakref
 
 import numpy as np
 import psutil
 import pytest
+import xarray as xr
 from dask.utils import key_split, parse_bytes
 from distributed import Client, get_task_stream
 
 from streamnngp import InputError, Store
+from streamnngp.engine import dask_runner
 from streamnngp.engine.cluster import Resources
+from streamnngp.engine.runners import Step
+from streamnngp.numerics import compiling
 from tests.fields import saved, store_of, table
 
 
@@ -55,13 +60,40 @@ def test_a_small_budget_names_one_that_works():
         assert budget.share > 0
 
 
-def test_an_update_starts_a_cluster_only_to_fit_afresh(tmp_path, caplog):
+def test_brief_work_starts_no_cluster(tmp_path, caplog):
     store = Store(store_of(table(400), tmp_path).path, workers=2)
     caplog.set_level(logging.INFO, "streamnngp")
     assert store.update(phi=5, delta2=0.1, draws=16).refit == "full"
-    assert caplog.text.count("Dashboard") == 1
     assert store.update(saved(table(20, seed=1), tmp_path / "new.parquet")).refit == "incremental"
+    assert "Dashboard" not in caplog.text
+    store.fit(phi=5, delta2=0.1, draws=0, dashboard=True)
     assert caplog.text.count("Dashboard") == 1
+
+
+def test_a_long_graph_moves_to_the_cluster_and_repeats_no_step(monkeypatch):
+    now, places = [0.0], []
+
+    def step(number, *earlier):
+        now[0] += 0.3 * dask_runner.LONG_GRAPH
+        places.append(not threading.current_thread().name.startswith("streamnngp"))
+        return number + sum(earlier)
+
+    monkeypatch.setattr(compiling, "clock", lambda: now[0])
+    steps = {k: Step(step, (k,), range(max(k - 2, 0), k)) for k in range(8)}
+    with Resources(workers=2).start() as (runner, _):
+        assert runner.run("sum", steps, [7, 1, 4]) == [79, 1, 14]
+        assert list(runner.stream("sum", step, [5])) == [5]
+    assert places == [False] * 4 + [True] * 5
+
+
+def test_a_fit_is_the_same_wherever_it_runs(tmp_path):
+    path, maps = store_of(table(3000), tmp_path).path, []
+    for running in ({"scheduler": "synchronous"}, {"workers": 5}, {"dashboard": True}):
+        store = Store(path, tile_size=60, **running)
+        store.fit(phi=5, delta2=0.1, draws=48, neighbors=6)
+        maps.append(store.predict(grid=0.2, method="neighbors"))
+    xr.testing.assert_equal(maps[0], maps[1])
+    xr.testing.assert_equal(maps[0], maps[2])
 
 
 def test_a_stream_lets_go_of_what_it_has_been_given():
@@ -72,7 +104,7 @@ def test_a_stream_lets_go_of_what_it_has_been_given():
             given.append(weakref.ref(array := np.ones(10)))
             yield array
 
-    with Resources(workers=2).start() as (runner, _):
+    with Resources(workers=2, dashboard=True).start() as (runner, _):
         assert sum(runner.stream("sum", np.sum, arrays())) == 400
         gc.collect()
         assert sum(each() is not None for each in given) < 10

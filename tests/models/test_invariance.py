@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamnngp import Store
-from streamnngp.engine.plan import Plan
+from streamnngp.engine.plan import Plan, Room
 from tests.fields import predictions, saved, store_of, table
 
 MODEL = {"phi": 6, "delta2": 0.2, "neighbors": 8, "draws": 20}
@@ -51,11 +51,13 @@ def test_tiles_rows_and_files_do_not_matter(
     assert_same(whole, outcome(store, ordering=ordering, kernel=kernel))
 
 
-@pytest.mark.parametrize(("workers", "alone"), [(1, True), (3, False)])
-def test_workers_and_the_route_of_draws_do_not_matter(tmp_path, monkeypatch, workers, alone):
+@pytest.mark.parametrize(
+    ("workers", "room"), [(1, Room(1, True)), (3, Room(2, False)), (3, Room(0, False))]
+)
+def test_workers_and_the_route_of_draws_do_not_matter(tmp_path, monkeypatch, workers, room):
     store = store_of(gridded(600, 0), tmp_path)
     expected = outcome(store)
-    monkeypatch.setattr(Plan, "solves_in_one_task", lambda *_, **__: alone)
+    monkeypatch.setattr(Plan, "room", lambda *_, **__: room)
     assert_same(expected, outcome(Store(store.path, workers=workers, tile_size=120)))
 
 

@@ -5,7 +5,7 @@ from matplotlib.image import imread
 
 from streamnngp.errors import InputError
 from streamnngp.report import images
-from streamnngp.report.quicklook import quicklook, quicklook_figure
+from streamnngp.report.quicklook import bin_observations, quicklook, quicklook_figure, thinned
 
 LON, LAT = np.arange(170.0, 191), np.arange(55.0, 66)
 
@@ -29,25 +29,25 @@ SOME = observations((171, 56, 280), (-175.2, 60, 281), (185.3, 60.1, 284), (0, 6
 
 @pytest.mark.parametrize("latitudes", [LAT, LAT[::-1]])
 def test_observations_are_averaged_by_cell_in_any_longitude_convention(latitudes):
-    means, count = images.bin_observations(SOME, images.Canvas.of(prediction(y=latitudes)))
+    means, count = bin_observations(SOME, thinned(prediction(y=latitudes))[1])
     assert count == 3
     assert np.argwhere(np.isfinite(means)).tolist() == [[1, 1], [5, 15]]
     assert (means[1, 1], means[5, 15]) == (280, 282.5)
 
 
 def test_plane_coordinates_do_not_wrap():
-    assert images.bin_observations(SOME, images.Canvas.of(prediction(units="m")))[1] == 2
+    assert bin_observations(SOME, thinned(prediction(units="m"))[1])[1] == 2
 
 
 def test_a_renamed_coordinate_is_still_found():
     renamed = prediction().rename(lat="north")
     renamed.north.attrs["long_name"] = "lat"
-    assert images.bin_observations(SOME, images.Canvas.of(renamed))[1] == 3
+    assert bin_observations(SOME, thinned(renamed)[1])[1] == 3
 
 
 def test_a_large_grid_is_thinned():
-    canvas = images.Canvas.of(prediction(x=np.linspace(0, 50, 5000)))
-    assert images.MAX_PIXELS / 2 < canvas.prediction.sizes["lon"] <= images.MAX_PIXELS
+    reduced, _ = thinned(prediction(x=np.linspace(0, 50, 5000)))
+    assert images.MAX_PIXELS / 2 < reduced.sizes["lon"] <= images.MAX_PIXELS
 
 
 def test_lone_points_grow_but_clouds_stay_open():

@@ -32,20 +32,23 @@ class Solved(NamedTuple):
     seed: int
 
     @property
+    def locations(self) -> int:
+        return int(Tiling.on(self.shelf).counts.sum())
+
+    @property
     def can_be_patched(self) -> bool:
         """Whether a change leaves the distant rows of the system as they are."""
         return (
             self.ordering != "x"  # its ranks are positions, which any change shifts
-            and Tiling.on(self.shelf).counts.sum() > self.neighbors
+            and self.locations > self.neighbors
             and bool(self.shelf.get("field/index")["exact"])
         )
 
     def largest_patch(self, work: Workspace) -> int:
         """The most locations that a patch may have."""
         columns = len(self.shelf.get("field/index")["scatter"])
-        plan = Plan.for_fit(work.budget, self.neighbors, columns + 4)
-        half = int(Tiling.on(self.shelf).counts.sum()) // 2
-        return min(work.budget.share // plan.bytes_per_location, max(half, _SMALL))
+        plan = Plan.for_fit(work.budget, self.neighbors, columns + 4, self.locations)
+        return min(work.budget.share // plan.bytes_per_location, max(self.locations // 2, _SMALL))
 
 
 class Effort(NamedTuple):
@@ -60,7 +63,7 @@ def apply_changes(work: Workspace, old: Solved, changes: Rows, staging: Shelf) -
     """
     runner, stage, old_shelf = work.runner, work.runner.progress.stage, old.shelf
     columns = changes.points.shape[1] + changes.columns.shape[1]
-    tile_size = Plan.for_fit(work.budget, old.neighbors, columns).tile_size
+    tile_size = Plan.for_fit(work.budget, old.neighbors, columns, old.locations).tile_size
     with stage("order"):
         shelves = (old_shelf, work.shelf, work.scratch, staging)
         retiling = retile(runner, changes, old.ordering, tile_size, *shelves)

@@ -66,6 +66,7 @@ class Sampled(Model):
             ((problem, proposal),) = run_each(runner, "start", start.prepare, [problem])
         with stage("chains"):
             numbers = range(spec.settings.chains or 0)
+            runner.expect_long_steps()
             chains = run_each(runner, "chain", self.run_chain, numbers, problem, proposal)
         with stage("summarize"):
             samples = np.array([chain.samples for chain in chains])

@@ -15,7 +15,7 @@ from streamnngp.readers.source import Field
 from streamnngp.readers.tables import cells
 
 _HEMISPHERES = {"longitude": "EW", "latitude": "NS"}
-_BLANKS = pa.array(["", "NA", "N/A", "null", "NULL"])
+_BLANKS = ["", "NA", "N/A", "null", "NULL"]
 _PLAIN = {mark: rf"^[+-]?[0-9]+([{mark}][0-9]+)?([eE][+-]?[0-9]+)?$" for mark in ".,"}
 
 
@@ -41,7 +41,7 @@ class NumberReader:
         unread = np.zeros(len(column), bool)
         if (self.mark or self.given or ("," if "," in self.file_marks else ".")) == ".":
             try:
-                return _cast(pc.if_else(pc.is_in(column, _BLANKS), None, column)), unread
+                return _cast(pc.if_else(pc.is_in(column, pa.array(_BLANKS)), None, column)), unread
             except pa.ArrowInvalid:
                 pass
         column = pc.utf8_trim_whitespace(pc.fill_null(column, ""))

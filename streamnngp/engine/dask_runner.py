@@ -1,0 +1,146 @@
+"""Runs graphs of steps on Dask, where the dashboard shows them."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+from weakref import WeakValueDictionary
+
+from streamnngp.engine.progress import Progress
+from streamnngp.engine.runners import Runner, Step
+from streamnngp.engine.threads import ThreadRunner, in_order
+from streamnngp.numerics import compiling
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Seconds. A cluster and its dashboard take two to start, which a shorter job would not repay.
+LONG_JOB, LONG_GRAPH = 12.0, 4.0
+
+
+class DaskRunner(Runner):
+    """For a cluster that the user has started."""
+
+    shares_memory = False
+
+    def __init__(self, connect: Callable[[], Client], threads: int, progress: Progress) -> None:
+        self.connect, self.threads, self.progress = connect, threads, progress
+
+    @cached_property
+    def client(self) -> Client:
+        return self.connect()
+
+    def run(self, name: str, steps: Mapping[int, Step], wanted: Sequence[int]) -> list[Any]:
+        from dask.task_spec import Task, TaskRef
+        from distributed import as_completed
+
+        group, calls = _group(name), {number: self._call(step) for number, step in steps.items()}
+        graph = {
+            (group, number): Task(
+                (group, number), calls[number], *(TaskRef((group, need)) for need in step.needs)
+            )
+            for number, step in steps.items()
+        }
+        futures = self.client.get(graph, [(group, number) for number in wanted], sync=False)
+        self.progress.expect(len(futures))
+        try:
+            for future in as_completed(futures, loop=self.client.loop):
+                if future.status == "error":
+                    future.result()
+                self.progress.advance()
+            return self.client.gather(futures)
+        except BaseException:
+            self.client.cancel(futures)
+            raise
+
+    def stream(
+        self, name: str, function: Callable[..., Any], items: Iterable[Any]
+    ) -> Iterator[Any]:
+        group = _group(name)
+        begun = (self._begin((group, number), function, item) for number, item in enumerate(items))
+        return in_order(begun, self.threads)
+
+    def _begin(
+        self, key: tuple[str, int], function: Callable[..., Any], item: Any
+    ) -> Callable[[], Any]:
+        call = self._call(Step(function, (item,)))
+        return partial(call.result, self.client.submit(call, key=key))
+
+    def _call(self, step: Step) -> _Call:
+        return _Call(partial(step.function, *step.args))
+
+
+class LocalRunner(DaskRunner):
+    """Begins on threads, and moves to a cluster in this process once the work turns out long."""
+
+    shares_memory = True
+
+    def __init__(self, connect: Callable[[], Client], standby: ThreadRunner) -> None:
+        super().__init__(connect, standby.threads, standby.progress)
+        self.standby, self._deadline = standby, compiling.clock() + LONG_JOB
+
+    def expect_long_steps(self) -> None:
+        self._deadline = -float("inf")
+
+    def run(self, name: str, steps: Mapping[int, Step], wanted: Sequence[int]) -> list[Any]:
+        deadline = min(self._deadline, compiling.clock() + LONG_GRAPH)
+        results, left = self.standby.run_until(deadline, steps, wanted)
+        if left:
+            self.expect_long_steps()
+            needed = {need for step in left.values() for need in step.needs} & results.keys()
+            rest = {number: Step(_same, (results[number],)) for number in needed} | left
+            missing = [number for number in wanted if number in left]
+            results |= zip(missing, super().run(name, rest, missing), strict=True)
+        return [results[number] for number in wanted]
+
+    def _begin(
+        self, key: tuple[str, int], function: Callable[..., Any], item: Any
+    ) -> Callable[[], Any]:
+        if compiling.clock() < self._deadline:
+            return self.standby.begin(function, item)
+        return super()._begin(key, function, item)
+
+    def _call(self, step: Step) -> _Call:
+        return _SharedCall(partial(self.standby.as_step, step.function, *step.args))
+
+
+def _group(name: str) -> str:
+    return f"{name}-{uuid.uuid4().hex}"
+
+
+def _same(result: Any) -> Any:
+    return result
+
+
+class _Call:
+    """Hides a step's arguments from Dask, which would search them for keys and tasks."""
+
+    def __init__(self, step: Callable[..., Any]) -> None:
+        self.step = step
+
+    def __call__(self, *results: Any) -> Any:
+        return self.step(*results)
+
+    def result(self, future: Any) -> Any:
+        """Through this, whoever waits for the future also keeps the call alive."""
+        return future.result()
+
+
+_shared: WeakValueDictionary[str, _SharedCall] = WeakValueDictionary()
+
+
+class _SharedCall(_Call):
+    """Dask pickles a task even within one process. This one stays where it is, with its arrays."""
+
+    def __init__(self, step: Callable[..., Any]) -> None:
+        self.step, self.token = step, uuid.uuid4().hex
+        _shared[self.token] = self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (_call_shared, self.token)
+
+
+def _call_shared(token: str, *results: Any) -> Any:
+    return _shared[token](*results)

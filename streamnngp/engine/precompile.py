@@ -1,0 +1,75 @@
+"""Compiles the solver's loops in a second process, while a first run compiles those before them.
+
+Numba compiles one loop at a time in each process, so this nearly halves the wait.
+"""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from streamnngp.engine.plan import DRAW_WIDTH, Budget
+from streamnngp.numerics import compiling
+
+_BYTES = 400_000_000  # that the second process takes
+
+
+@contextmanager
+def when_compiling(budget: Budget) -> Iterator[None]:
+    """Start that process if anything has to be compiled, and a core and the memory are to spare."""
+    started: list[subprocess.Popen[bytes]] = []
+    is_python = "python" in Path(sys.executable or "").name  # and not a program that embeds it
+
+    def start(begins: bool) -> None:
+        if begins and not started and is_python and budget.threads > 1 and budget.spare > _BYTES:
+            environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+            command, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
+            with suppress(OSError):
+                started.append(subprocess.Popen(command, env=environment, stderr=quiet))
+
+    compiling.watchers.append(start)
+    try:
+        yield
+    finally:
+        compiling.watchers.remove(start)
+        for process in started:
+            process.kill()
+            process.wait()
+
+
+def compile_solver() -> None:
+    """Run each loop on a front of one row, roughly from the last that a job needs to the first."""
+    from streamnngp.numerics import fronts, probes, randomness, sweeps
+
+    one, row = np.ones(1), np.zeros((1, 1), np.float32)
+    front = fronts.Front(row.astype(np.int32), row, row, one, one, one.astype("u8"), row, one, one)
+
+    def solve(width: int, dtype: type) -> None:
+        zeros = (dtype(0),) * width
+        vector: np.ndarray = np.zeros((1, width), dtype)
+        sweeps.begin(front, zeros, np.empty(0, np.uint64), vector, vector, vector)
+        sweeps.descend(front, zeros, vector, vector, vector)
+        sweeps.ascend(front, zeros, vector, vector, vector, vector, True)
+        if width == DRAW_WIDTH:
+            sweeps.advance(zeros, vector, vector, vector)
+            sweeps.conditional_squares(front, zeros, vector, vector)
+        else:
+            sweeps.whiten(front, zeros, vector)
+
+    vector = np.zeros((1, probes.WIDTH), np.float32)
+    probes.descend(front, randomness.streams(0, range(probes.WIDTH // 2)), vector)
+    solve(DRAW_WIDTH, np.float32)
+    solve(2, np.float64)
+    fronts.with_precision(front, one)
+    solve(DRAW_WIDTH, np.float64)
+
+
+if __name__ == "__main__":
+    import gc
+
+    gc.disable()
+    compile_solver()

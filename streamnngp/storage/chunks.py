@@ -1,0 +1,81 @@
+"""Zarr 3 groups of one-dimensional arrays, read and written a chunk at a time.
+
+This is the one layout that granules have. The `zarr` library reads and writes the same files, but
+it takes a quarter of a second to import, and all threads would share its one event loop.
+"""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+CHUNK_ROWS = 2**17
+_BLOSC = {"typesize": 8, "cname": "lz4", "clevel": 1, "shuffle": "shuffle", "blocksize": 0}
+_CODECS = [
+    {"name": "bytes", "configuration": {"endian": "little"}},
+    {"name": "blosc", "configuration": _BLOSC},
+    {"name": "crc32c"},
+]
+
+
+def write_chunk(array: Path, number: int, values: np.ndarray) -> None:
+    from numcodecs import Blosc
+
+    if len(values) < CHUNK_ROWS:
+        values = np.r_[values, np.full(CHUNK_ROWS - len(values), np.nan)]
+    packed = Blosc("lz4", 1, Blosc.SHUFFLE).encode(np.ascontiguousarray(values, "<f8"))
+    for folder in (array, array / "c"):  # a task that outlives its job must not make the others
+        folder.mkdir(exist_ok=True)
+    with (array / "c" / str(number)).open("wb") as file:
+        file.writelines([packed, _checksum(packed)])
+
+
+def read_rows(array: Path, rows: range) -> np.ndarray:
+    """Raises OSError or ValueError if a chunk is missing or damaged."""
+    from numcodecs import Blosc
+
+    first, stop = rows.start // CHUNK_ROWS, -(-rows.stop // CHUNK_ROWS)
+    values = np.empty((stop - first, CHUNK_ROWS), "<f8")
+    for number, chunk in enumerate(values, first):
+        content = (array / "c" / str(number)).read_bytes()
+        if _checksum(packed := content[:-4]) != content[-4:] or not packed:
+            raise ValueError("a chunk's checksum does not match")
+        Blosc().decode(packed, chunk)
+    found = values.reshape(-1)[rows.start - first * CHUNK_ROWS :][: len(rows)]
+    return found.copy() if 2 * len(found) < values.size else found  # lets go of the rest
+
+
+def describe(
+    folder: Path, dimension: str, length: int, attributes: Mapping[str, Mapping[str, Any]]
+) -> None:
+    """Write the metadata of the arrays, by name, and of their group."""
+    arrays = {
+        name: {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": [length],
+            "dimension_names": [dimension],
+            "data_type": "float64",
+            "fill_value": "NaN",  # no observation is NaN, so a lost chunk cannot pass for data
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [CHUNK_ROWS]}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "codecs": _CODECS,
+            "attributes": dict(each),
+        }
+        for name, each in attributes.items()
+    }
+    for name, metadata in arrays.items():
+        (folder / name).mkdir(exist_ok=True)
+        (folder / name / "zarr.json").write_text(json.dumps(metadata))
+    # xarray looks for consolidated metadata, though the Zarr 3 specification has none yet.
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    group = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+    (folder / "zarr.json").write_text(json.dumps(group | {"consolidated_metadata": consolidated}))
+
+
+def _checksum(packed: bytes) -> bytes:
+    import google_crc32c
+
+    return int(google_crc32c.value(packed)).to_bytes(4, "little")
