@@ -1,11 +1,16 @@
 """What the benchmarks share: the workload, and commands timed with their peak memory."""
 
+import compileall
+import io
 import json
 import os
 import subprocess
 import sys
+import tarfile
+import tempfile
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +20,8 @@ from streamnngp import simulate
 
 DATA = Path(os.environ.get("STREAMNNGP_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
+RELEASE = "1908864"
+
 # The paper's sea surface temperature study.
 POINTS, HOLDOUT = 2_827_252, 0.1
 PHI, DELTA2, NEIGHBORS = 0.007, 0.001, 10
@@ -22,7 +29,7 @@ MODEL = {"phi": PHI, "delta2": DELTA2, "neighbors": NEIGHBORS}
 FLAGS = [word for name, value in MODEL.items() for word in (f"--{name}", value)]
 
 # Seconds between samples of memory. Sampling takes processor time from what is being timed.
-_INTERVAL = 0.02
+_INTERVAL = 0.1
 
 
 class Run(NamedTuple):
@@ -38,11 +45,11 @@ def workload(folder, count, holdout=HOLDOUT):
     return made["files"][0], made["test_file"]
 
 
-def python(*arguments, interval=_INTERVAL):
-    """Run a Python program that prints one JSON object, last."""
+def python(*arguments, interval=_INTERVAL, **where):
+    """Run a Python program that prints one JSON object, last. `where` is a `cwd` or an `env`."""
     started, peak = time.perf_counter(), 0
     command = [sys.executable, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, **where) as process:
         watched = psutil.Process(process.pid)
         while True:
             with suppress(psutil.NoSuchProcess):
@@ -56,16 +63,27 @@ def python(*arguments, interval=_INTERVAL):
     return Run(time.perf_counter() - started, peak / 1e9, json.loads(printed.splitlines()[-1]))
 
 
-def streamnngp(*arguments, interval=_INTERVAL):
-    return python("-m", "streamnngp", *arguments, "--json", interval=interval)
+def streamnngp(*arguments, **options):
+    return python("-m", "streamnngp", *arguments, "--json", **options)
 
 
-def warm_up(folder):
-    """Compile the kernels, which happens once after installation."""
-    train, test = workload(folder, 200_000)
-    streamnngp("ingest", folder / "warm.zarr", train, "--value", "value")
-    streamnngp("fit", folder / "warm.zarr", *FLAGS, "--draws", 16)
-    streamnngp("score", folder / "warm.zarr", test)
+def released(folder):
+    """The last release's command, run from a copy in this folder. Give it absolute paths."""
+    archive = subprocess.run(["git", "archive", RELEASE], capture_output=True, check=True).stdout
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(copy := folder / "release", filter="data")
+    compileall.compile_dir(copy / "streamnngp", quiet=1)
+    return partial(streamnngp, cwd=copy)
+
+
+def warm_up(folder, command=streamnngp):
+    """Compile the modules and the loops, which happens once with installation."""
+    compileall.compile_dir(Path(__file__).parents[1] / "streamnngp", quiet=1)
+    (train, test), store = workload(folder, 200_000), Path(tempfile.mkdtemp(dir=folder))
+    command("ingest", store, train, "--value", "value")
+    for model in ("response", "latent"):
+        command("fit", store, *FLAGS, "--draws", 16, "--model", model)
+        command("score", store, test)
 
 
 def row(*cells):

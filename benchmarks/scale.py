@@ -11,14 +11,18 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from benchmarks.harness import FLAGS, heading, row, streamnngp, warm_up, workload
+from benchmarks.harness import FLAGS, heading, released, row, streamnngp, warm_up, workload
 
 
-def measure(folder, count, memory, everything):
+def measure(folder, count, memory, everything, release):
     held = 250_000
     train, test = workload(folder, count + held, held / (count + held))
     store, limit = folder / "store.zarr", ("--memory", memory)
     runs = {"ingest": streamnngp("ingest", store, train, "--value", "value", *limit)}
+    if release:
+        release("ingest", old := folder / "old.zarr", train, "--value", "value", *limit)
+        runs["fit, in the release"] = release("fit", old, *FLAGS, "--draws", 0, *limit)
+        shutil.rmtree(old)
     Path(train).unlink()
     runs["fit"] = streamnngp("fit", store, *FLAGS, "--draws", 0, *limit)
     if everything:
@@ -66,15 +70,18 @@ def main():
         help="sizes at which to draw, predict, report, tune and find residuals too",
     )
     parser.add_argument("--plot", default="scale.png")
+    parser.add_argument("--release", action="store_true", help="also fit with the last release")
     options = parser.parse_args()
     results = {}
-    with tempfile.TemporaryDirectory(dir=".") as name:
+    with tempfile.TemporaryDirectory(dir=Path.cwd()) as name:
         warm_up(folder := Path(name))
+        if release := options.release and released(folder):
+            warm_up(folder, release)
         heading("points", "budget", "command", "seconds", "peak GB", "stages")
         for size in options.sizes:
             count, _, memory = size.partition(":")
             results[int(float(count))] = measure(
-                folder, int(float(count)), memory or "2GB", size in options.everything
+                folder, int(float(count)), memory or "2GB", size in options.everything, release
             )
     plot(list(results), *zip(*results.values(), strict=True), options.plot)
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import DELTA2, PHI, heading, row, streamnngp, workload
+from benchmarks.harness import DELTA2, PHI, heading, released, row, streamnngp, warm_up, workload
 from streamnngp import Store
 
 
@@ -22,7 +22,7 @@ def timed(function, *args, **options):
     return time.perf_counter() - started, result
 
 
-def one_region(folder, table, model, name, within, repeats):
+def one_region(folder, table, model, name, within, repeats, release):
     """125,000 of the `within` points in a box arrive late."""
     distance = np.maximum(
         *(abs(table[axis] - table[axis].quantile(0.4)) for axis in ("lon", "lat"))
@@ -37,27 +37,20 @@ def one_region(folder, table, model, name, within, repeats):
     store.update(files[0], value="value", **model)
     store.update(files[1])  # compiles
 
-    def in_process():
-        afresh = timed(fresh.ingest, files, value="value")[0] + timed(fresh.fit, **model)[0]
-        seconds, result = timed(store.update, files[1])
-        assert result.refit == "incremental"
-        return afresh, seconds
+    def afresh(command):
+        seconds = command("ingest", fresh.path, *files, "--value", "value").seconds
+        seconds += command("fit", fresh.path, *flags).seconds
+        shutil.rmtree(fresh.path)
+        return seconds
 
-    def as_commands():
-        afresh = streamnngp("ingest", fresh.path, *files, "--value", "value").seconds
-        afresh += streamnngp("fit", fresh.path, *flags).seconds
+    times = []
+    for _ in range(repeats):
+        store.update(remove="late.parquet")
         update = streamnngp("update", store.path, files[1])
         assert update.result["refit"] == "incremental"
-        return afresh, update.seconds
-
-    for how, measure in (("in one process", in_process), ("as commands", as_commands)):
-        times = []
-        for _ in range(repeats):
-            store.update(remove="late.parquet")
-            times.append(measure())
-            shutil.rmtree(fresh.path)
-        afresh, seconds = np.median(times, axis=0)
-        row(f"{name}, {how}", afresh, seconds, seconds / afresh)
+        times.append([update.seconds, afresh(streamnngp), afresh(release)])
+    seconds, now, before = np.median(times, axis=0)
+    row(name, seconds, now, seconds / now, before, seconds / before)
     shutil.rmtree(store.path)
 
 
@@ -102,12 +95,14 @@ def main():
     model = {"phi": PHI, "delta2": DELTA2} | (
         {"neighbors": options.neighbors} if options.neighbors else {}
     )
-    with tempfile.TemporaryDirectory(dir=".") as name:
+    with tempfile.TemporaryDirectory(dir=Path.cwd()) as name:
         if options.repeats:
             table = pd.read_parquet(workload(Path(name), 2_625_000, 0.0)[0])
-            heading("125k points into 2.5M", "afresh", "update", "share")
+            warm_up(Path(name), release := released(Path(name)))
+            titles = ("update", "afresh", "share", "afresh in the release", "share of that")
+            heading("125k points into 2.5M", *titles)
             for case, within in (("into a gap", 125_000), ("among as many others", 250_000)):
-                one_region(Path(name), table, model, case, within, options.repeats)
+                one_region(Path(name), table, model, case, within, options.repeats, release)
         if options.granules:
             many_granules(Path(name), model, options.granules)
 

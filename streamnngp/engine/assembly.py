@@ -62,10 +62,11 @@ def build_neighbors(
 
     An `approximate` search needs a single tile.
     """
-    tiles = range(len(Tiling.on(shelf).counts))
+    tiles = np.argsort(-Tiling.on(shelf).counts).tolist()  # so that the last to start are quick
     search = _approximate if approximate else _search
     users: list[list[int]] = [[] for _ in tiles]
-    for user, used in enumerate(run_each(runner, "neighbors", search, tiles, size, shelf, scratch)):
+    found = run_each(runner, "neighbors", search, tiles, size, shelf, scratch)
+    for user, used in sorted(zip(tiles, found, strict=True)):
         for tile in used:
             users[tile].append(user)
     starts = np.cumsum([0, *map(len, users)])

@@ -28,6 +28,7 @@ from streamnngp.engine.solver import (
     Rising,
     Sides,
     Solution,
+    Solver,
     exact_energy,
     falling,
     rising,
@@ -86,6 +87,20 @@ def draw_fields(work: Workspace, graph: NeighborGraph, draws: int, seed: int, ea
     return max(each or 0 for each in iterations)
 
 
+def draw_directly(
+    work: Workspace, graph: NeighborGraph, draws: int, seed: int, direct: Solver
+) -> int:
+    """The same with another solver. The preconditioner is then of no use for variances either."""
+    job = _Job(
+        graph.tree, graph.locations, seed, np.float64, work.shelf, work.scratch, False, False
+    )
+    shelves, groups = (work.scratch, work.scratch), groups_of(draws)
+    iterations = [_draw(work.runner, *shelves, group, job, direct) or 0 for group in groups]
+    work.shelf.put("gains/index", {"single": np.array(False)})
+    sweep_down(work.runner, "variance", graph.tree, _correct, draws, job)
+    return max(iterations)
+
+
 @dataclass(frozen=True)
 class _Job:
     tree: Tree
@@ -134,7 +149,14 @@ def _draw_in_turn(
     return iterations
 
 
-def _draw(runner: Runner, fronts: Shelf, vectors: Shelf, draws: range, job: _Job) -> int | None:
+def _draw(
+    runner: Runner,
+    fronts: Shelf,
+    vectors: Shelf,
+    draws: range,
+    job: _Job,
+    direct: Solver | None = None,
+) -> int | None:
     """The iterations taken, or None if float32 was not enough."""
     done = f"done/draws{draws.start}-{np.dtype(job.dtype).name}"
     if job.resumable and job.scratch.has(done):
@@ -142,7 +164,7 @@ def _draw(runner: Runner, fronts: Shelf, vectors: Shelf, draws: range, job: _Job
     sides = Sides(f"draw{draws.start}", DRAW_WIDTH, job.dtype, fronts, vectors, job.in_gaps)
     keys, single = draw_keys(job.seed, draws), job.dtype is np.float32
     try:
-        solution = solve(
+        solution = (direct or solve)(
             runner, job.tree, sides, partial(load_noise, keys), TOLERANCE, foresee=True
         )
     except ConvergenceError:

@@ -16,9 +16,7 @@ _GROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 def usable_cores() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = [each for each in _limits("", "cpu.max") if len(each) == 2]
-    old = (_limits("cpu", f"cpu.cfs_{name}_us") for name in ("quota", "period"))
-    quotas += [quota + period for quota, period in zip(*old, strict=False)]
+    quotas = _limits("", "cpu.max") + _limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")
     return min([allowed or 1, *(math.ceil(quota / period) for quota, period in quotas)])
 
 
@@ -29,8 +27,8 @@ def usable_memory() -> int:
     return min([int(psutil.virtual_memory().total), *(each[0] for each in limits)])
 
 
-def _limits(controller: str, name: str) -> list[list[int]]:
-    """The numbers in a file of this process's control group and of those above it, where set.
+def _limits(controller: str, *names: str) -> list[list[int]]:
+    """The numbers in some files of this process's control group and of those above it, where set.
 
     Version 2 of Linux's control groups names no controller.
     """
@@ -42,7 +40,8 @@ def _limits(controller: str, name: str) -> list[list[int]]:
                 folders |= {Path(group), *Path(group).parents}
     for folder in sorted(folders):
         with suppress(OSError, ValueError):  # "max" and -1 both mean no limit
-            text = (_GROUPS / controller / folder.relative_to("/") / name).read_text()
+            place = _GROUPS / controller / folder.relative_to("/")
+            text = " ".join((place / name).read_text() for name in names)
             if min(numbers := [int(word) for word in text.split()]) > 0:
                 found.append(numbers)
     return found

@@ -17,7 +17,7 @@ LARGEST_TILE = 2**17  # larger tiles leave the cache, and are no faster
 _LARGEST_BATCH = 2**19
 # Data is cut into at least so many tiles, for several cores, unless they would be mostly border.
 # This ignores the number of cores, so that not even rounding depends on it.
-_FEWEST_TILES, _SMALL_TILE = 32, 2**15
+_FEWEST_TILES, _SMALL_TILE = 16, 2**15
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Neighbour sets that are exact across tile borders, and rows fetched by location id."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +27,7 @@ def find_nearest(
 ) -> neighbors.Nearest:
     """Each point's `size` nearest locations of lower rank, within its squared `reach` if known.
 
+    Unless `size` is 1, that reach must hold them all.
     A point searches its `home` tile, or else the nearest, and then only the tiles that lie
     within reach of its worst neighbour so far. One tile is open at a time.
     """
@@ -45,7 +45,7 @@ def find_nearest(
 
     for first in np.flatnonzero(np.diff(starts)).tolist():
         rows = order[starts[first] : starts[first + 1]]
-        if reach is None and len(rows) >= _MANY and points.shape[1] <= 4:
+        if size > 1 and len(rows) >= _MANY and points.shape[1] <= 4:
             tree = tiling.tree(shelf, first)
             visit(first, search_in_groups(tree, first << ROW_BITS, points, ranks, rows, nearest))
         else:
@@ -78,9 +78,12 @@ def nearest_to_targets(shelf: Shelf, points: np.ndarray, size: int) -> neighbors
 
 def by_tile(ids: np.ndarray) -> Iterator[tuple[int, slice, np.ndarray]]:
     """For ascending ids: each tile, the slice of the ids that are in it, and their rows there."""
-    edges = np.flatnonzero(np.diff(ids >> ROW_BITS, prepend=-1, append=-1))
-    for start, stop in pairwise(edges):
-        yield int(ids[start] >> ROW_BITS), slice(start, stop), ids[start:stop] & ROW_MASK
+    start = 0
+    while start < len(ids):
+        tile = int(ids[start]) >> ROW_BITS
+        stop = int(ids.searchsorted((tile + 1) << ROW_BITS))
+        yield tile, slice(start, stop), ids[start:stop] & ROW_MASK
+        start = stop
 
 
 def fetch(shelf: Shelf, folder: str, name: str, ids: np.ndarray) -> np.ndarray:
@@ -129,8 +132,10 @@ def fetch_ranks(shelf: Shelf, ids: np.ndarray) -> np.ndarray:
 
 def distinct(*ids: np.ndarray) -> np.ndarray:
     """The ascending ids that are in any of the arrays. `np.unique` hashes, which is far slower."""
-    ordered = np.sort(neighbors.outside(np.concatenate([each.ravel() for each in ids]), 0, 0))
-    return ordered[np.diff(ordered, prepend=-1) > 0]
+    flat = [neighbors.outside(each, 0, 0) if each.ndim > 1 else each for each in ids]
+    runs = [np.sort(each) if (each[1:] < each[:-1]).any() else each for each in flat]
+    (ordered := np.concatenate([[neighbors.NONE], *runs])).sort(kind="stable")  # merges the runs
+    return np.asarray(ordered[1:][ordered[1:] > ordered[:-1]])
 
 
 def among(ids: np.ndarray, ascending: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.dissection import Node, sweep_down
 from streamnngp.engine.graph import NeighborGraph
-from streamnngp.engine.solver import Falling, Sides, Solution, falling, solve, solve_again
+from streamnngp.engine.solver import Falling, Sides, Solution, Solver, falling, solve, solve_again
 from streamnngp.engine.workspace import Workspace
 from streamnngp.numerics import sweeps
 from streamnngp.storage.shelves import Bundle, HeldShelf, MemoryShelf, Shelf
@@ -41,7 +41,12 @@ class Smoothed(NamedTuple):
 
 
 def smooth(
-    work: Workspace, graph: NeighborGraph, delta2: float, tolerance: float, last: Smoothed | None
+    work: Workspace,
+    graph: NeighborGraph,
+    delta2: float,
+    tolerance: float,
+    last: Smoothed | None,
+    direct: Solver | None = None,
 ) -> Smoothed:
     """Put each tile's rows of R, and its share of G, on the shelf."""
     columns, scratch = len(graph.totals.squares), work.scratch
@@ -55,11 +60,11 @@ def smooth(
     for index, group in enumerate(groups):
         sides = Sides(f"mean{group.start}-{number}", len(group), np.float64, fronts, vectors)
         system = (work.runner, graph.tree, sides, partial(_load_data, scratch, group, delta2))
-        if last:
+        if last and not direct:
             start, sizes = last.solutions[index], last.sizes_under(ceilings)
             solutions.append(solve_again(*system, tolerance, start, sizes[group]))
         else:
-            solutions.append(solve(*system, tolerance, ceilings[group]))
+            solutions.append((direct or solve)(*system, tolerance, ceiling=ceilings[group]))
     arguments = (solutions, columns, delta2, work.shelf, scratch)
     leaves = sweep_down(work.runner, "gram", graph.tree, _gram, *arguments)
     grams = np.array([leaf.total for leaf in leaves])

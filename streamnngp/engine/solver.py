@@ -24,6 +24,7 @@ from streamnngp.numerics import sweeps
 from streamnngp.storage.shelves import Shelf, aligned
 
 MAX_ITERATIONS = 1000
+_PATIENCE = 100  # iterations, after which an error far above 1 will never fall
 _MARGIN = 10  # a predicted error is trusted only if it is this many times below the tolerance
 _NO_KEYS = np.empty(0, np.uint64)
 
@@ -125,6 +126,9 @@ class Solution:
     @property
     def _ascents(self) -> int:
         return len(self.errors) - (self.last_step is not None)
+
+
+Solver = Callable[..., Solution]  # with the arguments of `solve`
 
 
 def solve(
@@ -256,7 +260,7 @@ def _iterate(
         if errors[-1] <= tolerance:
             sides.vectors.drop(sides.folder("direction", iteration))
             return Solution(sides, errors, None, longest)
-        if not np.isfinite(errors[-1]):
+        if not np.isfinite(errors[-1]) or (iteration >= _PATIENCE and min(errors[-20:]) > 10):
             break
         foreseen = errors[-1] * float(beta.max()) ** 0.25
     raise ConvergenceError(

@@ -7,10 +7,13 @@ import numpy as np
 
 from streamnngp.engine import smoothing
 from streamnngp.engine.assembly import build_fronts, set_precision
-from streamnngp.engine.draws import draw_fields
+from streamnngp.engine.direct import DirectSolver
+from streamnngp.engine.draws import draw_directly, draw_fields
 from streamnngp.engine.graph import NeighborGraph
 from streamnngp.engine.reweighing import Reweighable, Reweighing
+from streamnngp.engine.solver import Solver
 from streamnngp.engine.workspace import Workspace
+from streamnngp.errors import ConvergenceError
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.storage.shelves import Bundle
 
@@ -34,6 +37,7 @@ class System:
     _kernel: Kernel | None = field(default=None, init=False)
     _delta2: float = field(default=1.0, init=False)
     _last: smoothing.Smoothed | None = field(default=None, init=False)
+    _direct: Solver | None = field(default=None, init=False)
     _reweighing: Reweighing | None = field(default=None, init=False)
 
     @property
@@ -62,7 +66,11 @@ class System:
 
         def solve() -> Bundle:
             last, self._last = self._last, None  # a solve that fails is no start for the next
-            self._last = smoothing.smooth(self.work, self.graph, self._delta2, self.tolerance, last)
+            given = (self.work, self.graph, self._delta2, self.tolerance, last)
+            try:
+                self._last = smoothing.smooth(*given, self._direct)
+            except ConvergenceError as failure:
+                self._last = smoothing.smooth(*given, self._instead(failure))
             return {"errors": np.array(self._last.errors)}
 
         with self.work.runner.progress.stage("solve"):
@@ -81,7 +89,7 @@ class System:
             self._reweighing = self._reweighing or Reweighing(work, chunks)
             totals, moved = self._reweighing(beta)
             set_precision(work.runner, self.graph.tree, self._delta2, work.scratch)
-        self.graph = replace(self.graph, totals=totals)
+        self.graph, self._direct = replace(self.graph, totals=totals), None
         return moved
 
     def draw(self, count: int, seed: int) -> None:
@@ -92,5 +100,20 @@ class System:
             self._last = None
         if count:
             with self.work.runner.progress.stage("draw"):
-                easy = len(self.errors) <= _EASY
-                self.draw_iterations = draw_fields(self.work, self.graph, count, seed, easy)
+                self.draw_iterations = self._draw(count, seed)
+
+    def _draw(self, count: int, seed: int) -> int:
+        given = (self.work, self.graph, count, seed)
+        if self._direct:
+            return draw_directly(*given, self._direct)
+        try:
+            return draw_fields(*given, easy=len(self.errors) <= _EASY)
+        except ConvergenceError as failure:
+            return draw_directly(*given, self._instead(failure))
+
+    def _instead(self, failure: ConvergenceError) -> Solver:
+        """A search over parameters has no use for those that need it, so only a fit gets it."""
+        if self._direct or not self.one_kernel:
+            raise failure
+        self._direct = DirectSolver(self.graph, self.work.scratch, failure)
+        return self._direct

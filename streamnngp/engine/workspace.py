@@ -11,6 +11,7 @@ from streamnngp.engine.threads import idle_threads
 from streamnngp.storage.shelves import Bundle, DiskShelf, HeldShelf, MemoryShelf, Shelf
 
 _BRIEF = 3 * 10**9  # bytes for each thread, which take it about half a minute to make
+_SHARED_TILE = 20_000
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,13 @@ class Workspace:
         """One tile in the calling thread, for rows that the caller knows it can afford."""
         budget = Budget(2**62, 1, tile_size=max(rows, 1))
         return cls(idle_threads(), budget, MemoryShelf(), MemoryShelf())
+
+    @classmethod
+    def on_idle_threads(cls, rows: int, least_threads: int = 2) -> "Workspace":
+        """The same, but in a few tiles if there are so many threads to share them."""
+        if idle_threads().threads < least_threads:
+            return cls.in_memory(rows)
+        return cls.in_memory(min(rows, _SHARED_TILE))
 
 
 def has_room_for(runner: Runner, budget: Budget, size: int) -> bool:

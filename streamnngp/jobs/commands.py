@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -209,9 +210,11 @@ def _opened(
     store: AbstractContextManager[Session], given: Options
 ) -> Iterator[tuple[Session, Runner, Budget]]:
     from streamnngp.engine.cluster import Resources
+    from streamnngp.engine.runners import run_each
 
     resources = Resources(**pick(given, RunningOptions))
     with store as session, resources.start() as (runner, budget):
+        session.each = partial(run_each, runner, "save")
         yield session, runner, budget
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.tiling import Rows
-from streamnngp.engine.workspace import Workspace
+from streamnngp.engine.workspace import Workspace, has_room_for
 from streamnngp.jobs import (
     contents,
     fit,
@@ -22,7 +22,7 @@ from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.storage.manifest import Granule
 from streamnngp.storage.repository import Session
-from streamnngp.storage.shelves import DiskShelf
+from streamnngp.storage.shelves import DiskShelf, HeldShelf, MemoryShelf, Shelf
 
 logger = logging.getLogger("streamnngp")
 
@@ -82,7 +82,13 @@ def _patch(
 
     count = sum(each.statistics.count for each in added + removed)
     work = Workspace(runner, budget, shelf, scratch)
-    result = model_of(spec).refit_near(work, spec, Change(old, old_shelf, count, rows, staging))
+    shelves: tuple[Shelf, Shelf] = (old_shelf, staging)
+    if has_room_for(runner, budget, size := spec.shelf_bytes(old.locations, old.draws) // 2):
+        work, shelves = (
+            work.for_size(size, keeps_results=True),
+            (HeldShelf(old_shelf), MemoryShelf()),
+        )
+    result = model_of(spec).refit_near(work, spec, Change(old, shelves[0], count, rows, shelves[1]))
     return None if result is None else (result, shelf)
 
 

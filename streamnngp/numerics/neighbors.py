@@ -220,8 +220,10 @@ def _outside(ids: np.ndarray, start: int, stop: int, found: np.ndarray, recent: 
     return count
 
 
-def reaching(tree: SearchTree, squares: np.ndarray, sources: SearchTree) -> np.ndarray:
-    """The tree's rows that have one of the sources, of lower rank, within their reach."""
+def reaching(
+    tree: SearchTree, squares: np.ndarray, sources: SearchTree, wanted: np.ndarray
+) -> np.ndarray:
+    """The tree's `wanted` rows that have one of the sources, of lower rank, within their reach."""
     leaves = np.flatnonzero(tree.nodes[:, 2] == 0)
     leaves = leaves[np.argsort(tree.nodes[leaves, 0])]
     starts, boxes = tree.nodes[leaves, 0], tree.boxes[leaves]
@@ -233,7 +235,7 @@ def reaching(tree: SearchTree, squares: np.ndarray, sources: SearchTree) -> np.n
     )
     clear = np.where(nearest.ids[:, 0] == NONE, np.inf, np.sqrt(nearest.squares[:, 0]) - radii)
     least = np.repeat(np.maximum(clear, 0) ** 2 * (1 - 1e-9), np.diff(starts, append=len(squares)))
-    rows = np.flatnonzero(squares >= least)
+    rows = np.flatnonzero(wanted & (squares >= least))
     found = _nearest_within(sources, tree.points[rows], tree.ranks[rows], squares[rows])
     return rows[found.ids[:, 0] != NONE]
 

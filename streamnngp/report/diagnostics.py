@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -14,11 +15,10 @@ from streamnngp.models.observations import Observations
 from streamnngp.models.registry import model_of
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Fit
-from streamnngp.numerics.randomness import location_keys
 from streamnngp.options.model import DELTA2_RANGE
 from streamnngp.storage.shelves import MemoryShelf, Shelf
 from streamnngp.tuning import variogram
-from streamnngp.tuning.folds import make_folds
+from streamnngp.tuning.folds import count_locations, make_folds
 from streamnngp.tuning.sample import Sample, affordable_size, take_sample, within_memory
 from streamnngp.tuning.validation import Fold
 
@@ -65,7 +65,7 @@ def diagnose(
     size = affordable_size(budget)
     sample = take_sample(runner, data, size, settings.seed, shelf)
     runner = within_memory(runner, budget, sample.size)
-    if len(np.unique(location_keys(sample.points))) < _LEAST_OBSERVATIONS:
+    if count_locations(sample.points) < _LEAST_OBSERVATIONS:
         return None
     try:
         folds = make_folds(sample, "blocks", _FOLDS, settings.seed, None)
@@ -74,7 +74,7 @@ def diagnose(
     folds.share(sample)
     tasks: list[Callable[..., Any]] = [variogram.empirical, *[_surface] * with_surface]
     tasks += [partial(_held_out, number=number) for number in folds.enough(_ENOUGH_HELD_OUT)]
-    observed, *held = run_each(runner, "check", _call, tasks, sample, settings)
+    observed, *held = run_each(runner, "check", call, tasks, sample, settings)
     surface = held.pop(0) if with_surface else []
     errors, sd = np.hstack(held)
     if not np.isfinite(errors).all():
@@ -92,10 +92,6 @@ def _stand_in(fit: Fit) -> tuple[Settings, float]:
         faint = replace(settings, delta2=delta2, sigma2_prior=(shape, scale / delta2))
         return faint, sigma2 / delta2
     return replace(settings, neighbors=min(settings.neighbors, _MOST_NEIGHBORS)), sigma2
-
-
-def _call(task: Callable[..., Any], sample: Sample, settings: Settings) -> Any:
-    return task(sample, settings)
 
 
 def _held_out(sample: Sample, settings: Settings, number: int) -> np.ndarray:

@@ -2,14 +2,18 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import xxhash
 
 FOLDER = "checksums"
 _BUFFER_BYTES = 2**20
+_FILES_EACH = 16  # for a task
+
+# Calls a function for each item, perhaps at once.
+Each = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 
 
 def record_of(root: Path, place: Path) -> Path:
@@ -43,24 +47,36 @@ def by_inode(root: Path, place: Path) -> dict[int, str]:
         return {}
 
 
-def seal(folder: Path, record: Path, sealed: Mapping[int, str]) -> None:
+def in_turn(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    return list(map(function, items))
+
+
+def seal(folder: Path, record: Path, sealed: Mapping[int, str], each: Each = in_turn) -> None:
     """Flush a folder to the disk, and record its checksums. `sealed` has known ones, by inode."""
-
-    def checksum(path: Path) -> str:
-        status = path.stat()
-        if status.st_nlink > 1 and status.st_ino in sealed:
-            return sealed[status.st_ino]
-        found = digest(path)
+    found: dict[str, str] = {}
+    folders, unknown, start = [], [], len(str(folder)) + 1
+    for parent, _, names in os.walk(folder):
+        folders.append(Path(parent))
+        for file in (f"{parent}{os.sep}{name}" for name in names):
+            if file.endswith(".partial"):  # from a task that was killed
+                Path(file).unlink()
+            elif sealed and (known := Path(file).stat()).st_nlink > 1 and known.st_ino in sealed:
+                found[file] = sealed[known.st_ino]
+            else:
+                unknown.append(file)
+    parts = [unknown[first : first + _FILES_EACH] for first in range(0, len(unknown), _FILES_EACH)]
+    for part in each(_flushed_digests, parts):
+        found |= part
+    record.write_text(json.dumps({x[start:].replace(os.sep, "/"): found[x] for x in sorted(found)}))
+    for path in [*folders, record, record.parent]:
         flush(path)
-        return found
 
-    paths = sorted(folder.rglob("*"))
-    files = [path for path in paths if path.is_file()]
-    with ThreadPoolExecutor(4) as pool:  # so that some hash while others wait for the disk
-        names = [file.relative_to(folder).as_posix() for file in files]
-        record.write_text(json.dumps(dict(zip(names, pool.map(checksum, files), strict=True))))
-    for path in [*(path for path in paths if path.is_dir()), folder, record, record.parent]:
-        flush(path)
+
+def _flushed_digests(files: list[str]) -> dict[str, str]:
+    digests = {file: digest(Path(file)) for file in files}
+    for file in files:
+        flush(Path(file))
+    return digests
 
 
 def damage(root: Path, place: Path) -> Iterator[tuple[Path, str | None]]:

@@ -46,6 +46,7 @@ class Session:
     manifest: Manifest
     scratch: Path
     drafts: dict[str, Any] = field(default_factory=dict)  # work that later stages may reuse
+    each: integrity.Each = integrity.in_turn  # for work on many files
 
     def folder(self, name: str) -> Path:
         """A new, empty scratch folder."""
@@ -71,9 +72,7 @@ class Session:
         sealed = integrity.by_inode(self.root, Path(FITS, fit["folder"])) if fit and moves else {}
         for source, place in moves.items():
             destination = self.root / place
-            for partial in source.rglob("*.partial"):  # from a task that was killed
-                partial.unlink()
-            integrity.seal(source, integrity.record_of(self.root, place), sealed)
+            integrity.seal(source, integrity.record_of(self.root, place), sealed, self.each)
             source.chmod(self.root.stat().st_mode)
             shutil.rmtree(destination, ignore_errors=True)  # an unused or a damaged copy
             source.rename(destination)

@@ -41,13 +41,10 @@ _REGIONAL = 0.9  # the mean point's distance from the Earth's centre, in radii
 
 def choose(runner: Runner, tuner: Tuner, start: Settings, tries_local: bool) -> Tuning:
     sample, choices, method = tuner.sample, tuner.choices, tuner.method
-    stage, seed = runner.progress.stage, choices.get("seed")
+    stage = runner.progress.stage
     trends = _trends(sample, choices, start)
     with stage("likelihood"):
-        folds = gap_folds(tuner)
-        neighborhoods.select(
-            sample, replace(start, trend=trends[-1]), _held_out(sample, seed, folds)
-        )
+        (folds,) = run_each(runner, "prepare", _prepare, [tuner], replace(start, trend=trends[-1]))
         forms = list(product(trends, _anisotropies(sample, choices)))
         estimates = run_each(runner, "likelihood", _estimate_form, forms, tuner, start)
         bounded = {
@@ -88,6 +85,13 @@ def choose(runner: Runner, tuner: Tuner, start: Settings, tries_local: bool) -> 
         settings = settings.changed(far_field="level")
     warnings = estimate.warnings() + _calibration_warning(result.summary)
     return Tuning(settings, estimate.sigma2, reasons, warnings, details)
+
+
+def _prepare(tuner: Tuner, start: Settings) -> Folds:
+    """Put the folds and the objectives' rows on the sample's shelf."""
+    folds, seed = gap_folds(tuner), tuner.choices.get("seed")
+    neighborhoods.select(tuner.sample, start, _held_out(tuner.sample, seed, folds))
+    return folds
 
 
 def _trends(sample: Sample, choices: Choices, start: Settings) -> list[str]:

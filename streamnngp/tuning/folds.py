@@ -38,7 +38,7 @@ def make_folds(
     if scheme == "granule":
         labels = sample.granules[:, None].astype(float)
     elif scheme == "blocks":
-        block_size = block_size or gap_size(sample)
+        block_size = block_size or gap_size(sample, spacing(points))
         labels = np.column_stack([np.floor(points / block_size), sample.periods])
     else:
         labels = np.column_stack([points, sample.periods])
@@ -69,19 +69,20 @@ def spacing(points: np.ndarray) -> float:
     return float(np.median(tree.query(distinct[:_PROBES], [2])[0]))
 
 
-def gap_size(sample: Sample) -> float:
+def gap_size(sample: Sample, step: float) -> float:
     """The side of a block whose inside lies as far from data as the data's own gaps do.
 
-    The side is reduced until there are enough blocks to average over.
+    `step` is the data's spacing. The side is reduced until there are enough blocks to average over.
     """
     points, coordinates, windows = sample.points, sample.batch.coordinates.copy(), sample.windows
-    geometry, step = sample.whole.geometry, spacing(points)
+    geometry = sample.whole.geometry
     if geometry != "plane":  # so that the date line does not split a window
         west = sample.whole.statistics.region(geographic=True)[0] - 1e-6
         coordinates[:, 0] = west + (coordinates[:, 0] - west) % 360
     rng, periods, found = np.random.default_rng(0), sample.periods, []
-    for window, period in np.unique(np.column_stack([windows, periods])[windows >= 0], axis=0):
-        rows = (windows == window) & (periods == period)
+    parts = windows * (periods.max() + 1) + periods
+    for part in np.flatnonzero(np.bincount(parts[windows >= 0])):
+        rows = parts == part
         probes = _within_hull(coordinates[rows], int(_PROBES * rows.mean()) + 1, rng)
         tree = scipy.spatial.KDTree(points[rows], balanced_tree=False)
         found.append(tree.query(embed(geometry, probes))[0])
@@ -91,7 +92,7 @@ def gap_size(sample: Sample) -> float:
     # that count fill a square that is a step smaller all round.
     side = 2 * step + 6 * float(gaps.mean() - step) if len(gaps) > len(distances) / 50 else 3 * step
     points = points[windows >= 0]
-    while side > step / 2 and len(np.unique(_block_keys(points, side))) < _LEAST_BLOCKS:
+    while side > step / 2 and count_locations(np.floor(points / side) + 0.0) < _LEAST_BLOCKS:
         side /= 2**0.5
     return side
 
@@ -107,5 +108,6 @@ def _within_hull(coordinates: np.ndarray, count: int, rng: np.random.Generator) 
     return probes
 
 
-def _block_keys(points: np.ndarray, side: float) -> np.ndarray:
-    return location_keys(np.floor(points / side) + 0.0)
+def count_locations(points: np.ndarray) -> int:
+    """How many are distinct. `np.unique` hashes, which is far slower than sorting."""
+    return int(np.count_nonzero(np.diff(np.sort(location_keys(points))))) + 1

@@ -10,7 +10,7 @@ Those predictions use the beta and sigma2 that a fit would find, so it judges a 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,10 +98,20 @@ class Objective:
             self._placed[metric] = points
         return points
 
+    def _innovations(self, data: Neighborhoods, *parameters: Any) -> tuple[np.ndarray, np.ndarray]:
+        count = min(len(data.rows) // _WORTH_THREADS, self._runner.threads // 2)
+        if count < 2:
+            return innovations(data, *parameters)
+        pairs = zip(*(np.array_split(each, count) for each in data[-2:]), strict=True)
+        parts = [data._replace(rows=rows, neighbors=sets) for rows, sets in pairs]
+        found = run_each(self._runner, "terms", innovations, parts, *parameters)
+        left, variances = map(np.concatenate, zip(*found, strict=True))
+        return left, variances
+
     def terms(self, settings: Settings) -> Terms:
         points = self._points(metric_for(self.sample.whole, settings))
         parameters, count = (settings.kernel, settings.delta2), self.counts.sum()
-        left, variances = innovations(self.data._replace(points=points), *parameters)
+        left, variances = self._innovations(self.data._replace(points=points), *parameters)
         gram = (left * (self.counts[:-1] / variances)[:, None]).T @ left
         gram += self.scatter / settings.delta2
         # The ridge is for a covariate that varies in the data but not in the sample.
@@ -113,7 +123,7 @@ class Objective:
         best = -(self.counts @ logs + count * (np.log(2 * np.pi * squares / count) + 1)) / 2
         loss = (np.linalg.slogdet(inner)[1] - len(inner) * np.log(squares)) / 2 - best
         if self.gaps:
-            left, variances = innovations(self.gaps._replace(points=points), *parameters)
+            left, variances = self._innovations(self.gaps._replace(points=points), *parameters)
             misses = left @ contrast
             loss += (
                 count * np.mean(np.log(sigma2 * variances) + misses**2 / (sigma2 * variances)) / 2

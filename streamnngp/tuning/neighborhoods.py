@@ -13,9 +13,11 @@ from dataclasses import replace
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
+from streamnngp.engine.runners import run_each
+from streamnngp.engine.search import find_nearest
+from streamnngp.engine.tiling import build_tiles
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models.fitting import specify
-from streamnngp.models.response import neighborhoods
 from streamnngp.models.settings import Settings
 from streamnngp.numerics.likelihood import Neighborhoods
 from streamnngp.numerics.metric import DAY
@@ -35,43 +37,48 @@ def select(sample: Sample, start: Settings, folds: list[np.ndarray]) -> None:
     """
     settings = replace(start, neighbors=NEIGHBORS, ordering="multiscale", anisotropy=None)
     spec = replace(specify(sample.whole, settings), observations=sample.size)
-    work = Workspace.in_memory(sample.size)
-    graph = spec.graph(work, spec.chunks([lambda: sample.batch]))
-    every = neighborhoods(0, work.shelf, work.scratch)
-    ordered = np.argsort(work.shelf.get("tiles/0")["ranks"])
-    keys = location_keys(every.points)
+    work, chunks = Workspace.in_memory(sample.size), spec.chunks([lambda: sample.batch])
+    shelves = (work.shelf, work.scratch)
+    tiling, totals = build_tiles(
+        work.runner, chunks, sample.size, "multiscale", sample.size, *shelves
+    )
+    tree, data = tiling.tree(work.shelf, 0), work.scratch.get("data/0")
+    ordered = np.argsort(tree.ranks)
+    keys = location_keys(tree.points)
     lots = uniforms(keys, settings.seed)
 
     chance = np.ones(len(ordered))
     if len(ordered) > _ROWS:
         chance[ordered] = np.minimum(_ROWS / (2 * np.sqrt(len(ordered) * np.cumsum(chance))), 1.0)
     rows = np.flatnonzero(lots < chance)
-    extras = {
-        "counts": np.r_[1 / chance[rows], sample.size - graph.locations],
-        "scatter": graph.totals.scatter,
-    }
-    chosen = every._replace(rows=rows, neighbors=every.neighbors[rows])
+    extras = {"counts": np.r_[1 / chance[rows], sample.size - len(keys)], "scatter": totals.scatter}
+    size = min(NEIGHBORS, len(keys))
+    sets = find_nearest(work.shelf, tree.points[rows], tree.ranks[rows], size).ids.astype(np.int32)
+    chosen = Neighborhoods(tree.points, data["weight"], data["columns"], rows, sets)
     if start.time_scale:  # in seconds again, for the objective to scale afresh
-        seconds = every.points[:, -1] * DAY / start.time_scale
-        chosen = chosen._replace(points=np.column_stack([every.points[:, :-1], seconds]))
+        seconds = tree.points[:, -1] * DAY / start.time_scale
+        chosen = chosen._replace(points=np.column_stack([tree.points[:, :-1], seconds]))
     sample.put("likelihood", chosen._asdict() | extras)
 
     if folds:
         row_keys = location_keys(spec.metric.place(sample.points, sample.batch.time))
-        helds = [np.isin(keys, row_keys[fold]) for fold in folds]
-        rate = _GAP_ROWS / sum(map(np.sum, helds))
-        parts = [_across_gaps(every, ordered, held, held & (lots < rate)) for held in helds]
+        by_key, helds = np.argsort(keys), np.zeros((len(folds), len(keys)), bool)
+        places = by_key[np.searchsorted(keys[by_key], row_keys)]
+        for held, fold in zip(helds, folds, strict=True):
+            held[places[fold]] = True
+        wanted = lots < _GAP_ROWS / helds.sum()
+        parts = run_each(work.runner, "gaps", _across_gaps, helds, wanted, tree.points, ordered)
         rows, neighbors = map(np.concatenate, zip(*parts, strict=True))
         sample.put("gaps", {"rows": rows, "neighbors": neighbors})
 
 
 def _across_gaps(
-    every: Neighborhoods, ordered: np.ndarray, held: np.ndarray, wanted: np.ndarray
+    held: np.ndarray, wanted: np.ndarray, points: np.ndarray, ordered: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    rows, train = np.flatnonzero(wanted), ordered[~held[ordered]]
+    rows, train = np.flatnonzero(held & wanted), ordered[~held[ordered]]
     edges = len(train) // _BAND_RATIO ** np.arange(_BANDS - 1, 0, -1)
     sets = []
     for band in np.split(train, edges):
-        tree = scipy.spatial.KDTree(every.points[band], balanced_tree=False)
-        sets.append(np.r_[band, NONE][tree.query(every.points[rows], _FROM_EACH_BAND)[1]])
+        tree = scipy.spatial.KDTree(points[band], balanced_tree=False)
+        sets.append(np.r_[band, NONE][tree.query(points[rows], _FROM_EACH_BAND)[1]])
     return rows, np.hstack(sets).astype(np.int32)

@@ -19,7 +19,7 @@ from streamnngp.numerics import robust
 from streamnngp.tuning import neighborhoods
 from streamnngp.tuning.candidates import Tuner
 from streamnngp.tuning.comparing import cross_validate, gap_folds
-from streamnngp.tuning.sample import Sample
+from streamnngp.tuning.sample import Sample, in_chunks
 
 _ROUNDS = 2  # of finding the outliers and estimating without them
 _SUSPECT = 1.3  # the mean squared z-score above which heavy tails are tried; 1 if there are none
@@ -75,8 +75,11 @@ def _estimate(tuner: Tuner, start: Settings) -> Settings:
 def _scores(sample: Sample, settings: Settings) -> np.ndarray:
     """Each row's leave-one-out z-score."""
     spec = replace(specify(sample.whole, settings), observations=sample.size)
-    work, chunks = Workspace.in_memory(sample.size), spec.chunks([lambda: sample.batch])
+    work, chunks = Workspace.on_idle_threads(sample.size), spec.chunks(in_chunks(sample.batch))
     adapting.tile(work, spec, chunks)
     survey, _, variance = adapting.survey(work, settings, chunks)
     survey.predict()
-    return residuals_of(0, survey.rows, survey.factors).scores(variance)[survey.rows.as_read(0)]
+    rows, factors = survey.rows, survey.factors
+    return np.concatenate(
+        [residuals_of(k, rows, factors).scores(variance)[rows.as_read(k)] for k in rows.chunks]
+    )

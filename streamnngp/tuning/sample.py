@@ -23,6 +23,7 @@ _BYTES_EACH = 2500  # for a whole fit in memory
 _LEAST_SIZE, _LARGEST_SIZE = 2000, 120_000
 _WINDOWS = 10  # at least
 _SCATTERED = 0.05  # of the sample
+_CHUNK_ROWS = 20_000
 _PERIODS = 30  # at most
 _SURVEY = 20_000  # points from which the cells are chosen
 
@@ -78,11 +79,17 @@ class Sample:
 
     @property
     def points(self) -> np.ndarray:
-        return embed(self.whole.geometry, self.batch.coordinates)
+        return np.asarray(self.get("labels")["points"])
 
     @property
     def extent(self) -> float:
         return self.whole.extent
+
+
+def in_chunks(batch: Batch) -> list[Callable[[], Batch]]:
+    """Readers of a sample's rows, in a few parts for idle threads to share."""
+    starts = range(0, len(batch), _CHUNK_ROWS)
+    return [partial(batch.take, np.arange(at, min(at + _CHUNK_ROWS, len(batch)))) for at in starts]
 
 
 def affordable_size(budget: Budget, copies: int = 1) -> int:
@@ -111,8 +118,9 @@ def take_sample(runner: Runner, data: Observations, size: int, seed: int, shelf:
         part["row"], start = part["row"] + start, start + length
     arrays = {name: np.concatenate([part[name] for _, part in parts]) for name in parts[0][1]}
     order = np.argsort(arrays.pop("lot"), kind="stable")
-    arrays = {name: each[order] for name, each in arrays.items()}
-    shelf.put("sample/labels", {name: arrays.pop(name) for name in ("row", "window")})
+    arrays = {name: each.take(order, 0) for name, each in arrays.items()}
+    labels = {name: arrays.pop(name) for name in ("row", "window")}
+    shelf.put("sample/labels", labels | {"points": embed(data.geometry, arrays["coordinates"])})
     shelf.put("sample/batch", arrays)
     return Sample(shelf, replace(data, chunks=()), len(order))
 

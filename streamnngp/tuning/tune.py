@@ -13,11 +13,10 @@ from streamnngp.models.observations import Observations
 from streamnngp.models.registry import MODELS
 from streamnngp.models.settings import Settings
 from streamnngp.numerics.metric import DAY
-from streamnngp.numerics.randomness import location_keys
 from streamnngp.storage.shelves import Shelf
 from streamnngp.tuning import auto, neighborhoods, outliers, variogram
 from streamnngp.tuning.candidates import Tuner
-from streamnngp.tuning.folds import spacing
+from streamnngp.tuning.folds import count_locations, spacing
 from streamnngp.tuning.grid import search_grid
 from streamnngp.tuning.method import Method, Tuning
 from streamnngp.tuning.parameters import Parameters
@@ -59,7 +58,7 @@ def tune(
             "All the observations are at one location, so there is no spatial pattern to tune on; "
             "add other locations, or give --phi and --delta2."
         )
-    locations = len(np.unique(location_keys(sample.points)))
+    locations = count_locations(sample.points)
     apart = spacing(sample.points) if locations > 1 else sample.extent
     tuner = Tuner(sample, choices, method, apart)
     guess = first_guess(tuner).changed(time_step=given.get("time_step"))

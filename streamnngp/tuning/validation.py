@@ -13,10 +13,11 @@ from streamnngp.models.outputs import Outputs, Sites
 from streamnngp.models.registry import model_of
 from streamnngp.models.settings import Settings
 from streamnngp.numerics import scores
-from streamnngp.tuning.sample import Sample
+from streamnngp.tuning.sample import Sample, in_chunks
 
 _TOLERANCE = 1e-4
 _DRAWS = 16
+_MORE_THAN_FOLDS = 4  # threads; fewer are kept busy by the folds, and tiles would only add work
 
 
 class Fold:
@@ -37,10 +38,11 @@ class Fold:
         train, test = sample.batch.take(~held), sample.batch.take(held)
         spec = specify(sample.whole, replace(settings, draws=_DRAWS if score == "crps" else 0))
         self.spec = spec = replace(spec, observations=len(train))
-        self.model, self.score, self.work = model_of(spec), score, Workspace.in_memory(sample.size)
-        jointly, chunks = in_gaps and self.model.is_joint, spec.chunks([lambda: train])
+        self.model, self.score = model_of(spec), score
+        self.work = Workspace.on_idle_threads(sample.size, _MORE_THAN_FOLDS)
+        jointly, chunks = in_gaps and self.model.is_joint, spec.chunks(in_chunks(train))
         if jointly:
-            aside = Workspace.in_memory(len(train))
+            aside = Workspace.on_idle_threads(len(train))
             graph = joint.graph_of_rows(
                 self.work, aside, spec, chunks, [lambda: test], len(test), regional
             )

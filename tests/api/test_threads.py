@@ -1,10 +1,11 @@
 import operator
 import threading
+import time
 
 import pytest
 
-from streamnngp.engine.runners import Step, run_each
-from streamnngp.engine.threads import threaded
+from streamnngp.engine.runners import Limited, Step, run_each
+from streamnngp.engine.threads import idle_threads, threaded
 
 
 def test_steps_get_their_needs_in_order():
@@ -24,3 +25,33 @@ def test_independent_steps_run_at_once():
 def test_an_error_reaches_the_caller():
     with pytest.raises(ZeroDivisionError), threaded(2) as runner:
         run_each(runner, "divide", operator.truediv, range(9), 0)
+
+
+def test_idle_threads_join_in_a_steps_own_graph():
+    barrier = threading.Barrier(3, timeout=30)
+
+    def outer(_):
+        return sorted(run_each(idle_threads(), "meet", threading.Barrier.wait, [barrier] * 3))
+
+    with threaded(3) as runner:
+        assert run_each(runner, "outer", outer, [0]) == [[0, 1, 2]]
+
+
+@pytest.mark.parametrize(("at_once", "most"), [(9, 3), (2, 2)])
+def test_graphs_within_graphs_finish_and_keep_to_the_threads(at_once, most):
+    lock, running, peaks = threading.Lock(), set(), []
+
+    def outer(number):
+        with lock:
+            running.add(number)
+            peaks.append(len(running))
+        time.sleep(0.02)
+        inner = run_each(idle_threads(), "negate", operator.neg, range(number))
+        total = sum(idle_threads().stream("negate", operator.neg, inner))
+        running.remove(number)
+        return total
+
+    with threaded(3) as runner:
+        found = run_each(Limited(runner, at_once), "outer", outer, range(12))
+    assert found == [sum(range(number)) for number in range(12)]
+    assert max(peaks) == most

@@ -3,9 +3,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from streamnngp.engine import search
 from streamnngp.engine.assembly import build_neighbors
 from streamnngp.engine.runners import InlineRunner
 from streamnngp.engine.search import find_nearest
+from streamnngp.engine.tiling import Tiling
+from streamnngp.numerics.neighbor_groups import search_in_groups
+from streamnngp.numerics.neighbors import no_neighbors
 from streamnngp.numerics.ordering import LAST
 from tests import oracle
 from tests.fields import KINDS, locations
@@ -62,3 +66,33 @@ def test_the_papers_ordering_is_by_x_then_y():
     system = tiled(locations("grid", 300, 0), "x", tile_size=10)
     ordered = system.points[np.argsort(system.ranks)].tolist()
     assert ordered == sorted(ordered)
+
+
+@seeded
+@given(clouds, orderings, st.integers(2, 40), st.booleans())
+def test_the_search_in_groups_equals_brute_force(points, ordering, size, as_targets):
+    system = tiled(points, ordering)
+    queries, ranks = system.points, system.ranks
+    if as_targets:
+        queries = np.r_[queries, (queries + queries[::-1]) / 2, 50 * queries[:5] + 7]
+        ranks = np.full(len(queries), LAST, np.uint64)
+    nearest, tree = no_neighbors(len(queries), size), Tiling.on(system.shelf).tree(system.shelf, 0)
+    left = search_in_groups(tree, 0, queries, ranks, np.arange(len(queries)), nearest)
+    expected = oracle.neighbor_sets(system.points, system.ranks, queries, ranks, size)
+    done = np.setdiff1d(np.arange(len(queries)), left)
+    assert nearest.ids[done].tolist() == [list(expected[row]) for row in done]
+    assert (nearest.ids[left] == -1).all()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_groups_take_most_queries_and_agree_with_the_tree_across_tiles(kind, monkeypatch):
+    system = tiled(locations(kind, 20_000, 0), tile_size=9000)
+    grouped = find_nearest(system.shelf, system.points, system.ranks, 12)
+    monkeypatch.setattr(search, "_MANY", 10**9)
+    alone = find_nearest(system.shelf, system.points, system.ranks, 12)
+    assert all(map(np.array_equal, grouped, alone))
+    tree = Tiling.on(system.shelf).tree(system.shelf, 0)
+    rows = np.arange(len(tree.points))
+    assert (
+        len(search_in_groups(tree, 0, *tree[:2], rows, no_neighbors(len(rows), 12))) < len(rows) / 4
+    )

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from streamnngp.simulation import RandomField
 from tests import oracle
 from tests.fields import predictions, store_of
 
@@ -50,3 +51,15 @@ def test_it_does_not_depend_on_the_tiles(tmp_path):
     store.fit(phi=3, delta2=0.01, draws=20)
     whole, split = (predictions(store, test, tile_size=size).sd for size in (None, 200))
     np.testing.assert_allclose(split, whole, rtol=1e-4)
+
+
+def test_a_rough_region_widens_the_gaps_beside_it_and_not_all_empty_space(tmp_path):
+    rng, cells = np.random.default_rng(0), np.indices((200, 60)).reshape(2, -1).T
+    rough = RandomField("exponential", phi=0.1, resolution=0.5, seed=0)(cells.astype(float))
+    value = rough * np.where(cells[:, 0] < 50, 4, 1) + rng.normal(0, 0.1, len(cells))
+    store = store_of(pd.DataFrame({"x": cells[:, 0], "y": cells[:, 1], "v": value}), tmp_path)
+    store.fit(phi=0.1, delta2=0.01, variance="local", draws=16)
+    places = pd.DataFrame({"x": [20, 180] * 2, "y": [75, 75, 220, 220]})
+    sd = predictions(store, places, method="neighbors").signal_sd.values
+    assert sd[0] > 1.3 * sd[1]
+    assert sd[2] == pytest.approx(sd[3], rel=0.02)

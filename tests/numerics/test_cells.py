@@ -1,5 +1,6 @@
 import math
 from fractions import Fraction
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
+from streamnngp.numerics import cells
 from streamnngp.numerics.cells import SAME, coarsest_plane, sort_by_cell
 from streamnngp.numerics.ordering import multiscale_ranks
 from streamnngp.numerics.repeats import pool
@@ -33,6 +35,26 @@ def test_sorting_integers_gives_the_morton_order():
     order, cuts = sort_by_cell(points)
     assert np.array_equal(keys[order], np.sort(keys))
     assert np.array_equal(cuts == SAME, np.diff(keys[order]) == 0)
+
+
+@settings(derandomize=True, deadline=None, max_examples=150, database=None)
+@given(
+    st.sampled_from(KINDS),
+    st.lists(
+        st.tuples(st.sampled_from([0, -0.5, 1, -4096, 1e9]), st.integers(-30, 30)),
+        min_size=1,
+        max_size=5,
+    ),
+    st.integers(0, 99),
+)
+def test_sorting_by_keys_equals_sorting_by_halves(kind, axes, seed):
+    flat, (shifts, powers) = locations(kind, 300, seed), np.array(axes).T
+    points = flat[:, np.arange(len(axes)) % 2] ** (1 + 2 * (seed % 3)) * 3.0**powers + shifts + 0.0
+    order, cuts = sort_by_cell(points)
+    with patch.object(cells, "_MANY", 0):
+        keyed_order, keyed_cuts = sort_by_cell(points)
+    assert np.array_equal(keyed_cuts, cuts)
+    assert np.array_equal(points[keyed_order], points[order])
 
 
 def ranks_of(points):

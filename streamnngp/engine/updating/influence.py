@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.search import Places, distinct, fetch, fetch_ranks, find_nearest
+from streamnngp.engine.search import ROW_MASK, Places, distinct, fetch, fetch_ranks, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
 from streamnngp.engine.updating.retiling import Retiling
 from streamnngp.numerics import neighbors
@@ -39,7 +39,8 @@ def find_change(runner: Runner, retiling: Retiling, size: int) -> Change:
         fetch(old, "tiles", "points", retiling.removed),
     ]
     ranks = np.r_[moved_ranks, fetch_ranks(old, retiling.removed)]
-    rows = distinct(moved, dependents(runner, points, ranks, retiling.shelf, retiling.scratch))
+    shelves = (retiling.shelf, retiling.scratch)
+    rows = distinct(moved, dependents(runner, points, ranks, moved, *shelves))
 
     former = distinct(retiling.origins(rows), retiling.removed)
     parents = run_each(runner, "neighbors", _old_parents, per_task(former), old, size)
@@ -78,19 +79,30 @@ def _old_parents(origins: np.ndarray, old: Shelf, size: int) -> np.ndarray:
 
 
 def dependents(
-    runner: Runner, points: np.ndarray, ranks: np.ndarray, shelf: Shelf, scratch: Shelf
+    runner: Runner,
+    points: np.ndarray,
+    ranks: np.ndarray,
+    known: np.ndarray,
+    shelf: Shelf,
+    scratch: Shelf,
 ) -> np.ndarray:
-    """The ascending ids of the locations that condition on any of these distinct points."""
+    """The locations that condition on any of these distinct points, but for those `known`.
+
+    Both are ascending ids.
+    """
     if not len(points):
         return np.empty(0, np.int64)
     order, cuts = sort_by_cell(points)
     scratch.put("sources/tree", build_tree(points[order], ranks[order], cuts)[0]._asdict())
+    scratch.put("sources/known", {"ids": known})
     tiles = range(len(Tiling.on(shelf).counts))
     return np.concatenate(run_each(runner, "dependents", _dependents, tiles, shelf, scratch))
 
 
 def _dependents(tile: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
     tree, reach = Tiling.on(shelf).tree(shelf, tile), scratch.get(f"reach/{tile}")["squares"]
-    return tile << ROW_BITS | neighbors.reaching(
-        tree, reach, SearchTree(**scratch.get("sources/tree"))
-    )
+    known, wanted = scratch.get("sources/known")["ids"], np.ones(len(reach), bool)
+    own = known[slice(*np.searchsorted(known, [tile << ROW_BITS, (tile + 1) << ROW_BITS]))]
+    wanted[own & ROW_MASK] = False
+    sources = SearchTree(**scratch.get("sources/tree"))
+    return tile << ROW_BITS | neighbors.reaching(tree, reach, sources, wanted)

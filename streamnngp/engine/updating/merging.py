@@ -11,7 +11,9 @@ import numpy as np
 
 from streamnngp.engine import draws, smoothing
 from streamnngp.engine.assembly import LinkedFront
+from streamnngp.engine.runners import run_each
 from streamnngp.engine.search import ROW_MASK, Places
+from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
 from streamnngp.engine.updating.patch import NODE, Members
 from streamnngp.engine.updating.retiling import Retiling
@@ -50,11 +52,14 @@ def redraw(group: range, seed: int, retiling: Retiling, solved: Shelf) -> int:
     solved.put(f"patch/squares{group.start}", {"squares": squares})
     members = Members(**solved.get("patch/members"))
     least_sd = np.sqrt(LinkedFront.on(solved, NODE).front.inverse_diagonal)
-    for tile in range(len(retiling.kept)):
+
+    def merge(tile: int) -> None:
         free = _Spots.of(tile, members, members.free)
         slack = _LARGEST * draws.TOLERANCE * least_sd[free.entries, None]
         edit = _Edit(free.rows, deviations.take(free.entries, 0)[:, : len(group)], slack)
         _merge(tile, retiling, f"draws{group.start}", deviations=edit)
+
+    run_each(idle_threads(), "merge", merge, range(len(retiling.kept)))
     return iterations
 
 
@@ -64,7 +69,9 @@ def merge_tile(
     """Put a tile's other arrays on the new shelf, and return its share of G."""
     members, front = Members(**solved.get("patch/members")), LinkedFront.on(solved, NODE).front
     free, with_rows = (_Spots.of(tile, members, each) for each in (members.free, members.has_row))
-    retiling.shelf.adopt(f"data/{tile}", retiling.scratch, f"data/{tile}")
+    kept = retiling.kept[tile]
+    source, number = (retiling.old, kept) if kept >= 0 else (retiling.scratch, tile)
+    retiling.shelf.adopt(f"data/{tile}", source, f"data/{number}")
     _merge(tile, retiling, "reach", squares=_Edit(with_rows.rows, members.reach[with_rows.members]))
     if count:
         squares = np.zeros((len(free.rows), 2))

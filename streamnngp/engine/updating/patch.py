@@ -5,6 +5,7 @@ patch has every row of A that involves a free location, so its equations for tho
 exactly the whole system's.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -72,12 +73,13 @@ class Patch:
         """Free these ascending ids."""
         ids = ids[~among(ids, self.free)]
         points, ranks = fetch(self.shelf, "tiles", "points", ids), fetch_ranks(self.shelf, ids)
-        users = dependents(self.runner, points, ranks, self.shelf, self.scratch)
+        known = distinct(self._with_rows, ids)
+        users = dependents(self.runner, points, ranks, known, self.shelf, self.scratch)
         self._add_rows(distinct(ids, users), self.scratch)  # none of these has changed
         self.free = distinct(self.free, ids)
 
-    def assemble(self, rough: bool) -> tuple[LinkedFront, Members]:
-        """The front. A held location whose row is not needed has a row of zeros."""
+    def assemble(self, rough: bool) -> tuple[Callable[[], LinkedFront], Members]:
+        """The front, to be made by a call. A held location whose row is not needed has zeros."""
         count = len(self.ids)
         local = np.full((count, self.size), NONE, np.int32)
         entries = np.zeros(count + 1, np.int32)  # the spare last one serves absent neighbours
@@ -96,19 +98,29 @@ class Patch:
             A[here], A_rest[here] = part.A, part.A_rest
             inverse_D[here], reach[rows] = 1 / part.D, part.reach
 
-        runner = self.runner if self.runner.shares_memory else InlineRunner()
+        runner = self.local_runner
         run_each(runner, "link", link, self._parts)
         order = fronts.entry_order(local)
         entries[order] = np.arange(count)
         run_each(runner, "arrange", arrange, self._parts)
 
-        keys = location_keys(fetch(self.shelf, "tiles", "points", self.ids))[order]
-        precision = fetch(self.scratch, "data", "weight", self.ids)[order] / self.delta2
-        free, unset = among(self.ids, self.free), np.empty(0)
-        front = fronts.Front(neighbors, A, A_rest, inverse_D, unset, keys, *[unset] * 3)
-        front = fronts.with_precision(front, precision, free=free[order], rough=rough)
+        free = among(self.ids, self.free)
         members = Members(self.ids, entries[:-1], free, inverse_D[entries[:-1]] > 0, reach)
-        return LinkedFront(front, count, [members.entries]), members
+
+        def factor() -> LinkedFront:
+            keys = location_keys(fetch(self.shelf, "tiles", "points", self.ids))[order]
+            precision = fetch(self.scratch, "data", "weight", self.ids)[order] / self.delta2
+            unset = np.empty(0)
+            front = fronts.Front(neighbors, A, A_rest, inverse_D, unset, keys, *[unset] * 3)
+            front = fronts.with_precision(front, precision, free=free[order], rough=rough)
+            return LinkedFront(front, count, [members.entries])
+
+        return factor, members
+
+    @property
+    def local_runner(self) -> Runner:
+        """For tasks that work on this process's arrays."""
+        return self.runner if self.runner.shares_memory else InlineRunner()
 
     def _add_rows(self, ids: np.ndarray, reaches: Shelf | None) -> None:
         """Build the rows of A that these ascending ids lack. Known `reaches` shorten the search."""

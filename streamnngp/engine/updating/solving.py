@@ -7,6 +7,7 @@ solver's tolerance.
 """
 
 from functools import partial
+from operator import call
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from streamnngp.engine import draws, smoothing
 from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.dissection import Node
 from streamnngp.engine.plan import DRAW_WIDTH
-from streamnngp.engine.runners import InlineRunner
+from streamnngp.engine.runners import InlineRunner, run_each
 from streamnngp.engine.search import Places
 from streamnngp.engine.solver import Load, Sides, refine
 from streamnngp.engine.updating.patch import NODE, Members, Patch, TooLargeError
@@ -45,14 +46,12 @@ def solve_mean(
     last_ids, last = np.empty(0, np.int64), np.empty((0, len(allowed)))
     for number in range(_ROUNDS):
         # The first patch is nearly always too small. A rough solve shows where it must grow.
-        linked, members = patch.assemble(rough := number == 0)
+        factor, members = patch.assemble(rough := number == 0)
+        jobs = [factor, partial(_read, members, retiling, len(allowed))]
+        linked, (old_places, before, loads, after) = run_each(
+            patch.local_runner, "factor", call, jobs
+        )
         ids, entries, front = members.ids, members.entries, linked.front
-        origins = _by_entry(members, retiling.origins(ids))
-        before, loads = np.zeros((2, len(ids), len(allowed)))
-        old_places = Places.of(origins)
-        old_places.read(retiling.old, "field", "columns", before)
-        Places.of(_by_entry(members, ids)).read(retiling.scratch, "data", "columns", loads)
-        after = np.where((origins < 0)[:, None], loads, before)
         after[entries[np.searchsorted(ids, last_ids)]] = last
         loads *= front.precision[:, None]
         probed = entries[np.searchsorted(ids, touched)]
@@ -67,7 +66,7 @@ def solve_mean(
         # Free the held locations that have a residual, except those where it is smallest.
         leaking = np.flatnonzero(excess)
         leaking = leaking[np.argsort(excess[leaking])]
-        del linked, front, old_places
+        del factor, jobs, linked, front, old_places
         patch.set_free(ids[np.sort(leaking[np.cumsum(excess[leaking]) > _SPARED])])
     raise TooLargeError
 
@@ -92,6 +91,17 @@ def solve_draws(
     flow = aligned(start.shape, dtype)
     squares = sweeps.conditional_squares(linked.front, tuple(mask.astype(dtype)), flow, after)
     return after, squares, len(errors)
+
+
+def _read(
+    members: Members, retiling: Retiling, width: int
+) -> tuple[Places, np.ndarray, np.ndarray, np.ndarray]:
+    """Where the members were in the old fit, their old solution, their data, and a start."""
+    origins = _by_entry(members, retiling.origins(members.ids))
+    before, loads = np.zeros((2, len(origins), width))
+    (old_places := Places.of(origins)).read(retiling.old, "field", "columns", before)
+    Places.of(_by_entry(members, members.ids)).read(retiling.scratch, "data", "columns", loads)
+    return old_places, before, loads, np.where((origins < 0)[:, None], loads, before)
 
 
 def _by_entry(members: Members, values: np.ndarray) -> np.ndarray:

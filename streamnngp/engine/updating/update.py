@@ -14,6 +14,7 @@ from streamnngp.engine.updating.patch import Patch, TooLargeError
 from streamnngp.engine.updating.retiling import retile
 from streamnngp.engine.updating.solving import solve_mean
 from streamnngp.engine.workspace import Workspace
+from streamnngp.errors import ConvergenceError
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.storage.shelves import MemoryShelf, Shelf
 
@@ -78,12 +79,12 @@ def apply_changes(work: Workspace, old: Solved, changes: Rows, staging: Shelf) -
         with stage("solve"):
             sizes = totals["grams"].sum(axis=0).diagonal()
             errors = solve_mean(patch, change.touched, retiling, sizes, solved)
-    except TooLargeError:
+        del patch
+        with stage("draw"):
+            groups = draws.groups_of(old.draws)
+            iterations = run_each(runner, "draw", redraw, groups, old.seed, retiling, solved)
+    except (TooLargeError, ConvergenceError):
         return None
-    del patch
-    with stage("draw"):
-        groups = draws.groups_of(old.draws)
-        iterations = run_each(runner, "draw", redraw, groups, old.seed, retiling, solved)
     with stage("merge"):
         arguments = (retiling, solved, old.delta2, old.draws)
         grams = np.array(run_each(runner, "merge", merge_tile, range(len(counts)), *arguments))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import h5py
 
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.hdf_eos import with_grids
+from streamnngp.readers.arrays.inflating import Read, inflating
 from streamnngp.readers.arrays.layout import Window
 from streamnngp.readers.arrays.packing import cf_attributes
 from streamnngp.readers.arrays.stored import Stored, array_field
@@ -46,6 +48,29 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
         return Dataset(path, arrays, reading, _attributes(root))
 
 
+def shortcuts(path: Path, cleanup: ExitStack) -> Callable[[Stored], Stored]:
+    """For a file that the netCDF library has open: gives each array a quicker reader, if it can."""
+
+    @cache
+    def root() -> h5py.File:
+        cleanup.callback(close_locked, opened := h5py.File(path))
+        return opened
+
+    def quicker(stored: Stored) -> Stored:
+        @cache
+        def reader() -> Read:
+            # If both libraries share one build of HDF5, it may refuse to open the file twice.
+            with suppress(OSError, KeyError), library_lock():
+                array = root()[stored.field.path]
+                if (array.shape, array.dtype) == (stored.field.shape, stored.dtype):
+                    return inflating(array, stored.read)
+            return stored.read
+
+        return replace(stored, read=lambda window: reader()(window)) if stored.chunks else stored
+
+    return quicker
+
+
 def _datasets(root: h5py.File) -> list[h5py.Dataset]:
     found: list[Any] = []
     root.visititems(lambda _, item: found.append(item))
@@ -70,7 +95,8 @@ def _stored(array: h5py.Dataset) -> Iterator[Stored]:
         path = f"{array.name}/{column}" if column else array.name
         dtype = array.dtype[column] if column else array.dtype
         field = array_field(path, dtype, dims, array.shape, {} if column else attrs)
-        yield Stored(field, dtype, partial(_read, array, column), array.chunks)
+        read = partial(_read, array, column)
+        yield Stored(field, dtype, read if column else inflating(array, read), array.chunks)
 
 
 def _dimensions(array: h5py.Dataset, attrs: dict[str, Any]) -> list[str | None]:

@@ -34,7 +34,8 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
         root.set_auto_chartostring(False)
         if classic and path.stat().st_size < _classic_size(root):
             raise damaged("it is shorter than its header says")
-        return Dataset(path, list(_arrays(root)), reading, _attributes(root))
+        arrays = _arrays(root) if classic else map(hdf5.shortcuts(path, cleanup), _arrays(root))
+        return Dataset(path, list(arrays), reading, _attributes(root))
 
 
 def _arrays(group: Any) -> Iterator[Stored]:

@@ -1,0 +1,145 @@
+"""Records a job's tasks on one core, and works out how long they would take on many.
+
+A *piece* is a task, or the part of one between two graphs that it runs itself. What the command
+does outside its tasks is pieces too. Sampling the GIL needs CPython 3.11, where any thread can see
+who holds it.
+"""
+
+import ctypes
+import heapq
+import sys
+import threading
+import time
+from collections import deque
+from contextlib import contextmanager
+from typing import NamedTuple
+from unittest.mock import patch
+
+import numba
+import numpy as np
+
+from streamnngp.engine.threads import ThreadRunner
+
+
+class Piece(NamedTuple):
+    name: str
+    seconds: float
+    locked: float  # of those, under the GIL
+    needs: list[int]
+
+
+@contextmanager
+def sampling_the_gil():
+    """Gives two counts that keep rising: of samples, and of those that found the GIL held."""
+    if sys.version_info[:2] != (3, 11):
+        raise SystemExit("Sampling the GIL needs Python 3.11.")
+    library, counts = ctypes.CDLL(None), np.zeros(3, np.int64)
+    holder = ctypes.CFUNCTYPE(ctypes.c_size_t)(("_PyThreadState_UncheckedGet", ctypes.pythonapi))
+    pause = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint)(("usleep", library))
+
+    @numba.njit("void(int64[::1])", nogil=True)
+    def sample(counts):
+        while not counts[2]:
+            pause(30)
+            counts[0] += 1
+            counts[1] += holder() != 0
+
+    (sampler := threading.Thread(target=sample, args=(counts,))).start()
+    try:
+        yield counts[:2]
+    finally:
+        counts[2] = 1
+        sampler.join()
+
+
+class Recorder:
+    """Stands in for the threads, and runs each step at once."""
+
+    def __init__(self, counts):
+        self.counts, self.pieces = counts, []
+        self.open("command", [])
+
+    def open(self, name, needs):
+        self.now = (name, needs, time.perf_counter(), *self.counts.tolist())
+
+    def close(self):
+        name, needs, began, samples, held = self.now
+        seconds, (samples_now, held_now) = time.perf_counter() - began, self.counts.tolist()
+        # A piece too short to be sampled is all Python.
+        share = (held_now - held) / (samples_now - samples) if samples_now > samples else 1.0
+        self.pieces.append(Piece(name, seconds, share * seconds, needs))
+        return len(self.pieces) - 1
+
+    def run(self, runner, name, steps):
+        outer, start, results, ends = self.now[0], self.close(), {}, {}
+        last_user = {need: number for number, step in steps.items() for need in step.needs}
+        for number, step in steps.items():
+            self.open(name, [start, *(ends[need] for need in step.needs)])
+            results[number] = runner.as_step(step, *(results[need] for need in step.needs))
+            ends[number] = self.close()
+            yield number, results[number]
+            for need in step.needs:
+                if last_user[need] == number:
+                    results.pop(need, None)
+        self.open(outer, [start, *ends.values()])
+
+    def begin(self, runner, function, item):
+        outer, start = self.now[0], self.close()
+        self.open("stream", [start])
+        result = runner.as_step(function, item)
+        end = self.close()
+        self.open(outer, [start])
+
+        def wait():
+            outer, last = self.now[0], self.close()
+            self.open(outer, [last, end])
+            return result
+
+        return wait
+
+
+def recorded(job):
+    """The pieces of a job, which must have been given the number of workers to be simulated."""
+    with sampling_the_gil() as counts:
+        recorder = Recorder(counts)
+
+        def run(runner, name, steps, wanted):
+            runner, keep = getattr(runner, "standby", runner), set(wanted)
+            found = {k: each for k, each in recorder.run(runner, name, steps) if k in keep}
+            return [found[number] for number in wanted]
+
+        def begin(runner, key, function, item):
+            return recorder.begin(runner.standby, function, item)
+
+        with (
+            patch.object(ThreadRunner, "run", run),
+            patch.object(ThreadRunner, "begin", lambda *given: recorder.begin(*given)),
+            patch("streamnngp.engine.dask_runner.LocalRunner.run", run),
+            patch("streamnngp.engine.dask_runner.LocalRunner._begin", begin),
+        ):
+            job()
+        recorder.close()
+    return recorder.pieces
+
+
+def makespan(pieces, cores, overhead=0.0):
+    """Each piece takes a core, waits its turn for the GIL, and then does the rest of its work.
+
+    `overhead` is the scheduler's time for each piece, under the GIL.
+    """
+    users, waiting = [[] for _ in pieces], [len(set(piece.needs)) for piece in pieces]
+    for number, piece in enumerate(pieces):
+        for need in set(piece.needs):
+            users[need].append(number)
+    ready, running, now, unlocked = deque([0]), [], 0.0, 0.0
+    while ready or running:
+        while ready and len(running) < cores:
+            piece = pieces[number := ready.popleft()]
+            unlocked = max(now, unlocked) + piece.locked + overhead
+            heapq.heappush(running, (unlocked + piece.seconds - piece.locked, number))
+        now, number = heapq.heappop(running)
+        for user in users[number]:
+            waiting[user] -= 1
+            if not waiting[user]:
+                ready.append(user)
+    return now

@@ -1,0 +1,64 @@
+"""Small jobs and the first compilation, beside the last release.
+
+Run from the project's root, as `python -m benchmarks.startup`.
+"""
+
+import argparse
+import os
+import tempfile
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.harness import DATA, heading, python, released, row, streamnngp, warm_up
+
+TERRA = (DATA / "swaths" / "modis_terra_l2p.nc", "--value", "sea_surface_temperature")
+
+
+def small_table(folder):
+    rng = np.random.default_rng(0)
+    x, y = rng.random((2, 300))
+    value = np.sin(5 * x) * np.cos(4 * y) + rng.normal(0, 0.1, len(x))
+    pd.DataFrame({"x": x, "y": y, "value": value}).to_csv(folder / "small.csv", index=False)
+    return folder / "small.csv", "--value", "value"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    repeats = range(parser.parse_args().repeats)
+    with tempfile.TemporaryDirectory() as name:
+        commands, small = (released(folder := Path(name)), streamnngp), small_table(folder)
+        warm_up(folder)
+
+        def run(command, *arguments):
+            store = Path(tempfile.mkdtemp(dir=folder), "store.zarr")
+            caches = {"NUMBA_CACHE_DIR": str(folder / f"code{commands.index(command)}")}
+            return command("run", store, *arguments, env=os.environ | caches).seconds
+
+        def show(job, old, new):
+            row(job, float(old), float(new), float(new / old))
+
+        def both(*arguments):
+            return np.array([run(command, *arguments) for command in commands])
+
+        heading("job", "seconds, release", "seconds", "ratio")
+        first, later = both(*small), np.median([both(*small) for _ in repeats], axis=0)
+        show("compiling, in the first `run`", *first - later)
+        show("`run` on 300 rows", *later)
+        terra = (*TERRA, "--grid", 0.02, "--out", folder / "terra.nc")
+        both(*terra)  # on the sphere, some loops are compiled again
+        show("`run` on the Terra swath", *both(*terra))
+
+        streamnngp("run", store := folder / "small.zarr", *small)
+        pairs = [
+            (python("-c", "import xarray; print({})").seconds, streamnngp("info", store).seconds)
+            for _ in range(9)
+        ]
+        show("`info`, beside `import xarray`", *map(median, zip(*pairs, strict=True)))
+
+
+if __name__ == "__main__":
+    main()

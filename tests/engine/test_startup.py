@@ -1,0 +1,129 @@
+"""What commands load, where compiled code is kept, and what the machine allows."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+
+import streamnngp
+from streamnngp import Store
+from streamnngp.engine import machine
+from streamnngp.engine.plan import Budget
+from streamnngp.storage import chunks
+from streamnngp.storage.shelves import DiskShelf, HeldShelf
+from streamnngp.tuning.sample import affordable_size
+from tests.fields import saved, store_of, table
+
+NEVER = {"dask", "distributed", "xarray", "pandas", "zarr", "matplotlib"}
+
+
+def python(code, *arguments, **where):
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, check=True, **where).stdout
+
+
+def test_each_command_loads_only_what_it_needs(tmp_path):
+    code = "import sys, streamnngp.cli; assert not streamnngp.cli.run(); print(*sys.modules)"
+    file, store = saved(table(50), tmp_path / "a.parquet"), tmp_path / "a.zarr"
+    for command, unwanted in (
+        (("ingest", store, file, "--value", "v"), {"numba", "scipy.special"}),
+        (("fit", store, "--phi", 4, "--delta2", 0.1), {"pyarrow", "scipy.optimize"}),
+        (("predict", store, "--at", file, "--out", tmp_path / "b.parquet"), {"scipy.optimize"}),
+        (("info", store), {"numba", "scipy", "pyarrow"}),
+    ):
+        assert not (NEVER | unwanted) & set(python(code, *command).split()), command[0]
+
+
+def test_compiled_code_is_kept_until_a_file_that_it_calls_changes(tmp_path):
+    skipped = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(Path(streamnngp.__file__).parent, tmp_path / "streamnngp", ignore=skipped)
+    code = (
+        "import numpy as np; from streamnngp.numerics import compiling, ordering; "
+        "compiled = []; compiling.watchers.append(compiled.append); "
+        "print(*ordering.levels(np.array([[0.1], [1.2]]), np.array([17200], 'i4')), any(compiled))"
+    )
+    where = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "code")}}
+    first, second = (python(code, **where).split() for _ in range(2))
+    assert (first[-1], second) == ("True", [*first[:2], "False"])
+    cells = tmp_path / "streamnngp" / "numerics" / "cells.py"
+    cells.write_text(cells.read_text().replace("    return total\n", "    return -total\n"))
+    assert python(code, **where).split() == [first[1], first[0], "True"]
+
+
+def test_the_second_process_compiles_what_a_fit_uses():
+    code = """
+from streamnngp.engine.precompile import compile_solver
+from streamnngp.numerics import fronts, probes, sweeps
+loops = sweeps._begin, sweeps._descend, sweeps._ascend, fronts._factorize, probes._descend
+compile_solver()
+before = [len(each.signatures) for each in loops]
+import tests.warm
+print(before == [len(each.signatures) for each in loops])
+"""
+    assert python(code, cwd=Path(__file__).parents[2]).split() == ["True"]
+
+
+@pytest.mark.parametrize("length", [1, chunks.CHUNK_ROWS, chunks.CHUNK_ROWS + 5])
+def test_zarr_and_granules_read_each_others_chunks(tmp_path, length):
+    values, size = np.random.default_rng(0).random(length), chunks.CHUNK_ROWS
+    for start in range(0, length, size):
+        chunks.write_chunk(tmp_path / "a", start // size, values[start : start + size])
+    chunks.describe(tmp_path, "row", length, {"a": {"units": "K"}})
+    array = zarr.open_group(tmp_path, mode="r+")["a"]
+    assert np.array_equal(array[:], values)
+    assert dict(array.attrs) == {"units": "K"}
+    array[:] = -values
+    rows = range(length // 2, length)
+    assert np.array_equal(chunks.read_rows(tmp_path / "a", rows), -values[rows])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it counts open files in /proc")
+def test_bundles_that_are_held_keep_no_file_open(tmp_path):
+    shelf, before = HeldShelf(DiskShelf(tmp_path)), len(list(Path("/proc/self/fd").iterdir()))
+    for number in range(50):
+        shelf.put(f"a/{number}", {"x": np.full(3, number)})
+    assert [shelf.get(f"a/{number}")["x"][2] for number in range(50)] == list(range(50))
+    assert len(list(Path("/proc/self/fd").iterdir())) <= before
+    shelf.drop("a")
+    assert str(tmp_path) not in Path("/proc/self/maps").read_text()
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        ("0::/a/b", {"a/cpu.max": "50 100", "a/b/cpu.max": "max 100", "a/b/memory.max": "1000"}),
+        (
+            "3:cpu,cpuacct:/a\n2:memory:/a",
+            {
+                "cpu/a/cpu.cfs_quota_us": "50",
+                "cpu/a/cpu.cfs_period_us": "100",
+                "cpu/cpu.cfs_quota_us": "-1",
+                "cpu/cpu.cfs_period_us": "10",
+                "memory/memory.limit_in_bytes": "1000",
+            },
+        ),
+    ],
+)
+def test_a_containers_limits_are_heeded(tmp_path, monkeypatch, membership, files):
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
+    assert (machine.usable_cores(), machine.usable_memory.__wrapped__()) == (1, 1000)
+
+
+def test_tuning_does_not_depend_on_the_number_of_cores(tmp_path):
+    assert len({affordable_size(Budget(10**9, threads)) for threads in (1, 2, 8)}) == 1
+    path = store_of(table(5000), tmp_path).path
+    few, many = (Store(path, workers=count).tune(kernel="exponential") for count in (1, 8))
+    assert (few.phi, few.delta2, few.attrs["reasons"]) == (
+        many.phi,
+        many.delta2,
+        many.attrs["reasons"],
+    )
