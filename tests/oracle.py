@@ -9,7 +9,6 @@ FORMULAS = {
     "exponential": lambda t: np.exp(-t),
     "matern32": lambda t: (1 + t) * np.exp(-t),
     "matern52": lambda t: (1 + t + t**2 / 3) * np.exp(-t),
-    "gaussian": lambda t: np.exp(-(t**2)),
 }
 
 

@@ -38,7 +38,8 @@ from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import ConvergenceError
 from streamnngp.numerics import probes, randomness, sweeps
-from streamnngp.storage.shelves import HeldShelf, Shelf, SlabShelf
+from streamnngp.storage.shelves import HeldShelf, Shelf
+from streamnngp.storage.vectors import SlabShelf
 
 TOLERANCE = 1e-3  # far below the Monte Carlo error of any affordable number of draws
 _TILES_EACH = 12  # for each thread, to keep it busy while the few largest fronts are swept
@@ -78,6 +79,7 @@ def draw_fields(work: Workspace, graph: NeighborGraph, draws: int, seed: int, ea
         work.scratch,
         work.resumable,
         graph.has_targets,
+        graph.plan.exceeds_cache(graph.locations),
     )
     iterations = _draw_all(work, graph, job, draws) if easy else [None]
     work.shelf.put("gains/index", {"single": np.array(None not in iterations)})
@@ -111,6 +113,7 @@ class _Job:
     scratch: Shelf
     resumable: bool
     in_gaps: bool
+    reads_ahead: bool = False
 
 
 def _draw_all(work: Workspace, graph: NeighborGraph, job: _Job, draws: int) -> list[int | None]:
@@ -121,7 +124,7 @@ def _draw_all(work: Workspace, graph: NeighborGraph, job: _Job, draws: int) -> l
     wanted = min(most, -(-_TILES_EACH * runner.threads // len(graph.tiles))) if shared else 1
     room = graph.plan.room(graph.locations, size, shared, wanted)
     if not room.solves:
-        return _draw_in_turn(groups, runner, job.scratch, job.scratch, job)
+        return _draw_in_turn(groups, runner, job.scratch, work.for_vectors(room.spare), job)
     tasks = room.solves if shared else most
     # The first group is also checked in float64, so it goes with the smallest share.
     edges = [len(groups) * task // tasks for task in range(tasks + 1)]
@@ -161,7 +164,9 @@ def _draw(
     done = f"done/draws{draws.start}-{np.dtype(job.dtype).name}"
     if job.resumable and job.scratch.has(done):
         return int(job.scratch.get(done)["iterations"])
-    sides = Sides(f"draw{draws.start}", DRAW_WIDTH, job.dtype, fronts, vectors, job.in_gaps)
+    sides = Sides(
+        f"draw{draws.start}", DRAW_WIDTH, job.dtype, fronts, vectors, job.in_gaps, job.reads_ahead
+    )
     keys, single = draw_keys(job.seed, draws), job.dtype is np.float32
     try:
         solution = (direct or solve)(

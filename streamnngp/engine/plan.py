@@ -7,6 +7,7 @@ A task keeps to its thread's *share*, or else fewer such tasks run at once.
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from streamnngp.engine.machine import usable_memory
 from streamnngp.errors import InputError
 
 PROCESS_BYTES = 550_000_000  # Python, the libraries, the compiler and the dashboard
@@ -53,7 +54,7 @@ class Budget:
     @property
     def spare(self) -> int:
         """What may be set aside for arrays, and still leave each thread a comfortable share."""
-        return min(2 * self.pool // 3, self.pool - self.threads * _COMFORTABLE_SHARE)
+        return min(self.pool // 2, self.pool - self.threads * _COMFORTABLE_SHARE)
 
     def less(self, size: int) -> "Budget":
         return replace(self, memory=self.memory - int(size * _SLACK))
@@ -77,6 +78,7 @@ class Room(NamedTuple):
 
     solves: int  # how many sets of vectors
     for_fronts: bool
+    spare: int = 0  # bytes, for some of the vectors where no whole set fits
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,12 @@ class Plan:
         spare = (budget.pool if shared else budget.share) - threads * tile * self.bytes_per_location
         # What a tile costs includes one set of vectors.
         solves = min(max(spare // vectors, threads * (locations == tile), 0), most)
-        return Room(solves, spare - solves * vectors >= locations * _front_bytes(self.neighbors))
+        for_fronts = spare - solves * vectors >= locations * _front_bytes(self.neighbors)
+        return Room(solves, for_fronts, max(3 * spare // 4, 0))
+
+    def exceeds_cache(self, locations: int) -> bool:
+        """Whether the fronts are too large for the operating system to keep in memory."""
+        return locations * _front_bytes(self.neighbors) > usable_memory() // 2
 
     def disk_bytes(self, locations: int, columns: int, draws: int) -> int:
         """The most that a fit adds to the disk once its tiles are built."""

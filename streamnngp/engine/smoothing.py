@@ -52,13 +52,21 @@ def smooth(
     columns, scratch = len(graph.totals.squares), work.scratch
     ceilings = np.r_[graph.totals.squares / delta2, np.zeros(4)]
     number, solutions = last.number + 1 if last else 0, []
-    groups, fronts, vectors = _column_groups(columns), scratch, scratch
+    groups, ahead = _column_groups(columns), graph.plan.exceeds_cache(graph.locations)
     # Three vectors, and the last solve's.
     room = graph.plan.room(graph.locations, 5 * 8 * groups[-1].stop, shared=True)
+    fronts, vectors = scratch, work.for_vectors(0 if last else room.spare)
     if work.runner.shares_memory and room.solves:
         fronts, vectors = HeldShelf(scratch) if room.for_fronts else scratch, MemoryShelf()
     for index, group in enumerate(groups):
-        sides = Sides(f"mean{group.start}-{number}", len(group), np.float64, fronts, vectors)
+        sides = Sides(
+            f"mean{group.start}-{number}",
+            len(group),
+            np.float64,
+            fronts,
+            vectors,
+            reads_ahead=ahead,
+        )
         system = (work.runner, graph.tree, sides, partial(_load_data, scratch, group, delta2))
         if last and not direct:
             start, sizes = last.solutions[index], last.sizes_under(ceilings)

@@ -21,7 +21,7 @@ from streamnngp.engine.dissection import Node, Tree, sweep_down, sweep_up
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import ConvergenceError
 from streamnngp.numerics import sweeps
-from streamnngp.storage.shelves import Shelf, aligned
+from streamnngp.storage.shelves import DiskShelf, Shelf, aligned
 
 MAX_ITERATIONS = 1000
 _PATIENCE = 100  # iterations, after which an error far above 1 will never fall
@@ -67,6 +67,13 @@ class Sides:
     fronts: Shelf
     vectors: Shelf
     keeps_first: bool = False  # whether to keep M^-1 b, the first search direction
+    reads_ahead: bool = False  # whether the fronts are likely to come from the disk
+
+    def front(self, node: Node, heading: int) -> LinkedFront:
+        """`heading` is 1 in a descent and -1 in an ascent, which says whose tile comes next."""
+        if self.reads_ahead and isinstance(self.fronts, DiskShelf) and not node.children:
+            self.fronts.read_ahead(f"fronts/{node.number + heading}")
+        return LinkedFront.on(self.fronts, node)
 
     def empty(self, entries: int) -> np.ndarray:
         return self.vectors.empty((entries, self.width), self.dtype)
@@ -291,7 +298,7 @@ def falling(
 def _begin(
     node: Node, sides: Sides, load: Load, start: Start | None, keep: bool, *children: Rising
 ) -> Rising:
-    linked = LinkedFront.on(sides.fronts, node)
+    linked = sides.front(node, heading=-1)
     flow = sides.gathered(linked, children)
     keys = load(node, linked, flow)
     state = {"solution": start(node)} if start else {}
@@ -310,7 +317,7 @@ def _begin(
 def _descend(
     node: Node, sides: Sides, iteration: int, beta: np.ndarray, parent: Falling | None = None
 ) -> Falling:
-    linked = LinkedFront.on(sides.fronts, node)
+    linked = sides.front(node, heading=1)
     if iteration:
         flow = sides.flow(linked)
         direction = sides.vectors.take(sides.key("direction", iteration - 1, node))["direction"]
@@ -331,7 +338,7 @@ def _descend(
 def _ascend(
     node: Node, sides: Sides, iteration: int, alpha: np.ndarray, *children: Rising
 ) -> Rising:
-    linked = LinkedFront.on(sides.fronts, node)
+    linked = sides.front(node, heading=-1)
     flow = sides.gathered(linked, children)
     state = sides.vectors.take(sides.key("state", iteration, node))
     if from_zero := "solution" not in state:

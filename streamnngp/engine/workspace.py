@@ -9,6 +9,7 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.threads import idle_threads
 from streamnngp.storage.shelves import Bundle, DiskShelf, HeldShelf, MemoryShelf, Shelf
+from streamnngp.storage.vectors import SpillingShelf
 
 _BRIEF = 3 * 10**9  # bytes for each thread, which take it about half a minute to make
 _SHARED_TILE = 20_000
@@ -38,6 +39,12 @@ class Workspace:
         """With new shelves inside a folder."""
         shelves = (DiskShelf(Path(tempfile.mkdtemp(dir=folder))) for _ in range(2))
         return cls(runner, budget, *shelves)
+
+    def for_vectors(self, room: int) -> Shelf:
+        """Where a solver's vectors go if only so many bytes of them fit in memory."""
+        if self.runner.shares_memory and isinstance(self.scratch, DiskShelf):
+            return SpillingShelf(self.scratch, room)
+        return self.scratch
 
     def for_size(self, size: int, keeps_results: bool) -> "Workspace":
         """For a job whose shelves will hold so many bytes: in memory, if they leave it ample room.

@@ -16,7 +16,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 
@@ -24,9 +24,8 @@ from streamnngp.errors import InputError
 from streamnngp.storage.mapping import mapped
 
 Bundle = dict[str, Any]  # arrays by name; `Any` lets one fill a record's fields
-_ALIGNMENT = 64
+_ALIGNMENT, _PAGE = 64, 4096
 _MOST_HELD = 10_000  # a process may map only so many files
-_SLAB = 2**24
 
 
 class Shelf(Protocol):
@@ -87,35 +86,6 @@ class MemoryShelf:
 
     def require(self, size: int) -> None:
         """Do nothing, since the memory plan has made room already."""
-
-
-class SlabShelf(MemoryShelf):
-    """A shelf that cuts its arrays from a few large ones, and reuses those for each solve.
-
-    Fresh memory costs a page fault every few rows, which takes as long as a pass of the solver over
-    them.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._slabs: list[np.ndarray] = []
-        self._spare: list[np.ndarray] = []
-        self._lock = threading.Lock()
-
-    def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        with self._lock:
-            index = next((k for k, each in enumerate(self._spare) if len(each) >= size), -1)
-            if index < 0:
-                self._slabs.append(aligned((max(size, _SLAB),), np.uint8, np.empty))
-                self._spare.append(self._slabs[-1])
-            spare = self._spare[index]
-            taken, self._spare[index] = spare[:size], spare[_padded(size) :]
-        return taken.view(dtype).reshape(shape)
-
-    def clear(self) -> None:
-        """Forget every bundle, and reuse their memory."""
-        self.bundles, self._spare = {}, list(self._slabs)
 
 
 @dataclass(frozen=True)
@@ -199,18 +169,9 @@ class DiskShelf:
         path = self.root / key
         # Without `parents`, a task that outlives its job cannot recreate the job's folder.
         path.parent.mkdir(exist_ok=True)
-        entries, offset = [], 0
-        for name, array in arrays.items():
-            entries.append([name, array.dtype.str, array.shape, offset])
-            offset += _padded(array.nbytes)
-        header = json.dumps(entries).encode()
-        header = header.ljust(_padded(8 + len(header)) - 8)
         partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
         with partial.open("wb") as file:
-            file.write(len(header).to_bytes(8, "little") + header)
-            for array in arrays.values():
-                file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-                file.write(bytes(_padded(array.nbytes) - array.nbytes))
+            pack(file, arrays)
             if self.lasting and hasattr(os, "posix_fadvise"):
                 file.flush()
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
@@ -233,6 +194,15 @@ class DiskShelf:
 
     def has(self, key: str) -> bool:
         return (self.root / key).exists()
+
+    def read_ahead(self, key: str) -> None:
+        """Have a bundle, if there is one, come from the disk while the caller does other work."""
+
+        def touch() -> None:
+            with suppress(OSError, ValueError):
+                np.frombuffer(mapped(f"{self.root}/{key}"), np.uint8)[::_PAGE].max()
+
+        threading.Thread(target=touch, daemon=True).start()
 
     def drop(self, folder: str) -> None:
         shutil.rmtree(self.root / folder, ignore_errors=True)
@@ -265,8 +235,21 @@ def aligned(shape: tuple[int, ...], dtype: type, make: Any = np.zeros) -> np.nda
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
-def _padded(size: int) -> int:
+def padded(size: int) -> int:
     return size + -size % _ALIGNMENT
+
+
+def pack(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
+    entries, offset = [], 0
+    for name, array in arrays.items():
+        entries.append([name, array.dtype.str, array.shape, offset])
+        offset += padded(array.nbytes)
+    header = json.dumps(entries).encode()
+    header = header.ljust(padded(8 + len(header)) - 8)
+    file.write(len(header).to_bytes(8, "little") + header)
+    for array in arrays.values():
+        file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
+        file.write(bytes(padded(array.nbytes) - array.nbytes))
 
 
 def _unpack(content: memoryview) -> Bundle:

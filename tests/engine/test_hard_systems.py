@@ -5,6 +5,7 @@ import logging
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
 
 from streamnngp import ConvergenceError
 from streamnngp.engine import direct, draws, solver
@@ -31,6 +32,12 @@ def test_a_direct_solve_equals_an_iterated_one(tmp_path, monkeypatch, ordering, 
     np.testing.assert_allclose(found["draws"], expected["draws"], atol=1e-5)
 
 
+SMOOTH = {
+    "matern52": oracle.covariance("matern52", 3),
+    "gaussian": lambda a, b: np.exp(-((3 * cdist(a, b)) ** 2)),
+}
+
+
 def smooth_data(side):
     rng = np.random.default_rng(0)
     x, y = rng.random((2, side**2))
@@ -49,9 +56,7 @@ def test_smooth_kernels_give_an_answer_in_any_ordering(tmp_path, caplog, kernel,
     assert "solved directly" in caplog.text
     points, ones = data[["x", "y"]].values, np.ones((len(data), 1))
     known = (points[100:], ones[100:], data.v[100:], np.full(len(data) - 100, 0.01))
-    exact = oracle.gaussian_process(
-        oracle.covariance(kernel, 3), *known, points[:100], ones[:100], (2, 1)
-    )
+    exact = oracle.gaussian_process(SMOOTH[kernel], *known, points[:100], ones[:100], (2, 1))
     found = predictions(store, targets, method="neighbors")
     assert np.sqrt(np.mean((found["mean"].values - exact.mean) ** 2)) < 0.03
     assert 0.08 < found["sd"].median() < 0.12

@@ -52,11 +52,12 @@ def test_tiles_rows_and_files_do_not_matter(
 
 
 @pytest.mark.parametrize(
-    ("workers", "room"), [(1, Room(1, True)), (3, Room(2, False)), (3, Room(0, False))]
+    ("workers", "room"), [(1, Room(1, True)), (3, Room(2, False)), (3, Room(0, False, 40_000))]
 )
 def test_workers_and_the_route_of_draws_do_not_matter(tmp_path, monkeypatch, workers, room):
     store = store_of(gridded(600, 0), tmp_path)
     expected = outcome(store)
+    monkeypatch.setattr(Plan, "exceeds_cache", lambda *_: not room.for_fronts)
     monkeypatch.setattr(Plan, "room", lambda *_, **__: room)
     assert_same(expected, outcome(Store(store.path, workers=workers, tile_size=120)))
 
