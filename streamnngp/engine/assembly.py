@@ -17,7 +17,7 @@ from streamnngp.engine.search import ROW_MASK, distinct, fetch, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
 from streamnngp.engine.variances import Factors, bases_at, faded_at
 from streamnngp.errors import InputError
-from streamnngp.numerics import fronts, neighbors
+from streamnngp.numerics import fronts, neighbors, packing
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.fronts import Front, Pending
 from streamnngp.numerics.kernels import Kernel
@@ -37,18 +37,22 @@ class LinkedFront(NamedTuple):
     entries: int
     links: list[np.ndarray]  # the entries of each child's border; in a leaf, of the tile's rows
     border_neighbors: np.ndarray = np.empty((0, 0), np.int32)  # for `set_precision`
+    is_packed: bool = False  # on the shelf
 
     @classmethod
     def on(cls, scratch: Shelf, node: Node) -> "LinkedFront":
         arrays = scratch.get(f"fronts/{node.number}")
         links = [arrays[f"link{child}"] for child in range(len(node.children) or 1)]
-        front = Front._make([arrays[name] for name in Front._fields])
-        return cls(front, int(arrays["entries"]), links, arrays["border_neighbors"])
+        front, entries = Front._make([arrays[x] for x in Front._fields]), int(arrays["entries"])
+        if is_packed := "far" in arrays:
+            front = packing.unpacked(arrays, entries - len(front.A))
+        return cls(front, entries, links, arrays["border_neighbors"], is_packed)
 
     def put(self, scratch: Shelf, node: Node) -> None:
         arrays = {f"link{child}": link for child, link in enumerate(self.links)}
         arrays |= {"entries": np.array(self.entries), "border_neighbors": self.border_neighbors}
-        scratch.put(f"fronts/{node.number}", self.front._asdict() | arrays)
+        own = packing.packed(self.front, self.border) if self.is_packed else self.front._asdict()
+        scratch.put(f"fronts/{node.number}", own | arrays)
 
     @property
     def border(self) -> int:
@@ -105,9 +109,8 @@ def build_fronts(
 ) -> None:
     """Put every node's front on `scratch`. `has_variances` says that `shelf` has factors for D."""
     sweep_up(runner, "factor", tree, _factor, kernel, delta2, plan, shelf, scratch, has_variances)
-    largest = max(
-        (LinkedFront.on(scratch, node).entries for node in tree if node.children), default=0
-    )
+    parents = (scratch.get(f"fronts/{node.number}") for node in tree if node.children)
+    largest = max((int(each["entries"]) for each in parents), default=0)
     if plan.is_oversize(largest) and plan.budget_for(largest) > plan.budget.memory:
         logger.warning(
             "The borders between tiles hold %s points, so the fit may exceed its budget; use "
@@ -128,7 +131,7 @@ def _factor(
 ) -> Pending:
     if not borders:
         rows = _tile_rows(node.number, kernel, delta2, shelf, scratch, has_variances)
-        return _eliminate(node, scratch, *rows)
+        return _eliminate(node, plan, scratch, *rows)
     ids = distinct(*(border.ids for border in borders))
     if len(ids) * plan.bytes_per_location > usable_memory():
         raise InputError(
@@ -138,11 +141,12 @@ def _factor(
     with _oversize if plan.is_oversize(len(ids)) else nullcontext():
         pending, places = fronts.join(borders, ids)
         local = fronts.local_neighbors(ids, pending.neighbors)
-        return _eliminate(node, scratch, pending, local, places)
+        return _eliminate(node, plan, scratch, pending, local, places)
 
 
 def _eliminate(
     node: Node,
+    plan: Plan,
     scratch: Shelf,
     pending: Pending,
     local: np.ndarray,
@@ -150,7 +154,7 @@ def _eliminate(
 ) -> Pending:
     front, entries, border, border_neighbors = fronts.eliminate(pending, local, node.tiles)
     links = [entries[place] for place in places]
-    LinkedFront(front, len(entries), links, border_neighbors).put(scratch, node)
+    LinkedFront(front, len(entries), links, border_neighbors, plan.exceeds_cache).put(scratch, node)
     return border
 
 

@@ -79,7 +79,7 @@ def draw_fields(work: Workspace, graph: NeighborGraph, draws: int, seed: int, ea
         work.scratch,
         work.resumable,
         graph.has_targets,
-        graph.plan.exceeds_cache(graph.locations),
+        graph.plan.exceeds_cache,
     )
     iterations = _draw_all(work, graph, job, draws) if easy else [None]
     work.shelf.put("gains/index", {"single": np.array(None not in iterations)})

@@ -89,6 +89,7 @@ class Plan:
     tile_size: int
     bytes_per_location: int
     neighbors: int
+    rows: int
 
     @classmethod
     def for_fit(cls, budget: Budget, neighbors: int, columns: int, rows: int) -> "Plan":
@@ -106,7 +107,7 @@ class Plan:
                 f"{format_bytes(budget.needed(tile_size * cost))}; raise the budget, or lower "
                 f"--tile-size to {budget.share // cost:,}."
             )
-        return cls(budget, tile_size, cost, neighbors)
+        return cls(budget, tile_size, cost, neighbors, rows)
 
     def room(self, locations: int, vector_bytes: int, shared: bool, most: int = 1) -> Room:
         """For up to `most` solves, whose vectors take so many bytes at each location.
@@ -122,9 +123,10 @@ class Plan:
         for_fronts = spare - solves * vectors >= locations * _front_bytes(self.neighbors)
         return Room(solves, for_fronts, max(3 * spare // 4, 0))
 
-    def exceeds_cache(self, locations: int) -> bool:
+    @property
+    def exceeds_cache(self) -> bool:
         """Whether the fronts are too large for the operating system to keep in memory."""
-        return locations * _front_bytes(self.neighbors) > usable_memory() // 2
+        return self.rows * _front_bytes(self.neighbors) > 0.6 * usable_memory()
 
     def disk_bytes(self, locations: int, columns: int, draws: int) -> int:
         """The most that a fit adds to the disk once its tiles are built."""

@@ -52,7 +52,7 @@ def smooth(
     columns, scratch = len(graph.totals.squares), work.scratch
     ceilings = np.r_[graph.totals.squares / delta2, np.zeros(4)]
     number, solutions = last.number + 1 if last else 0, []
-    groups, ahead = _column_groups(columns), graph.plan.exceeds_cache(graph.locations)
+    groups, ahead = _column_groups(columns), graph.plan.exceeds_cache
     # Three vectors, and the last solve's.
     room = graph.plan.room(graph.locations, 5 * 8 * groups[-1].stop, shared=True)
     fronts, vectors = scratch, work.for_vectors(0 if last else room.spare)

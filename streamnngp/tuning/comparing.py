@@ -9,7 +9,7 @@ import numpy as np
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.models.settings import Settings
 from streamnngp.tuning.candidates import Tuner
-from streamnngp.tuning.folds import Folds, gap_size, make_folds
+from streamnngp.tuning.folds import Folds, make_folds
 from streamnngp.tuning.sample import Sample
 from streamnngp.tuning.validation import Fold
 
@@ -41,10 +41,7 @@ def gap_folds(tuner: Tuner) -> Folds:
     """The folds that `auto` judges by, shared with the tasks."""
     method, seed = tuner.method, tuner.choices.get("seed")
     scheme = method.fold_by or "blocks"
-    size = method.block_size or (
-        gap_size(tuner.sample, tuner.spacing) if scheme == "blocks" else None
-    )
-    folds = make_folds(tuner.sample, scheme, method.folds, seed, size)
+    folds = make_folds(tuner.sample, scheme, method.folds, seed, method.block_size)
     folds.share(tuner.sample)
     return folds
 

@@ -38,7 +38,7 @@ def make_folds(
     if scheme == "granule":
         labels = sample.granules[:, None].astype(float)
     elif scheme == "blocks":
-        block_size = block_size or gap_size(sample, spacing(points))
+        block_size = block_size or gap_size(sample)
         labels = np.column_stack([np.floor(points / block_size), sample.periods])
     else:
         labels = np.column_stack([points, sample.periods])
@@ -69,13 +69,13 @@ def spacing(points: np.ndarray) -> float:
     return float(np.median(tree.query(distinct[:_PROBES], [2])[0]))
 
 
-def gap_size(sample: Sample, step: float) -> float:
+def gap_size(sample: Sample) -> float:
     """The side of a block whose inside lies as far from data as the data's own gaps do.
 
-    `step` is the data's spacing. The side is reduced until there are enough blocks to average over.
+    The side is reduced until there are enough blocks to average over.
     """
     points, coordinates, windows = sample.points, sample.batch.coordinates.copy(), sample.windows
-    geometry = sample.whole.geometry
+    geometry, step = sample.whole.geometry, spacing(points)
     if geometry != "plane":  # so that the date line does not split a window
         west = sample.whole.statistics.region(geographic=True)[0] - 1e-6
         coordinates[:, 0] = west + (coordinates[:, 0] - west) % 360

@@ -9,8 +9,13 @@ from scipy.spatial.distance import cdist
 
 from streamnngp import ConvergenceError
 from streamnngp.engine import direct, draws, solver
+from streamnngp.engine.assembly import LinkedFront
+from streamnngp.engine.plan import Plan, Room
+from streamnngp.numerics import packing
+from streamnngp.numerics.kernels import TERMS
 from tests import oracle
-from tests.fields import predictions, store_of, table
+from tests.fields import locations, predictions, store_of, table
+from tests.systems import factored
 
 
 @pytest.mark.parametrize("ordering", ["x", "random"])
@@ -80,3 +85,30 @@ def test_borders_wider_than_a_share_give_the_same_answer(tmp_path, caplog):
     tight = store.fit(**model, neighbors=30, memory="591MB")
     assert "may exceed its budget" in caplog.text
     np.testing.assert_allclose(tight.sigma2, expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("kernel", "delta2"), [("exponential", 1e-4), ("matern32", 0.1)])
+def test_packed_fronts_give_the_same_fit(tmp_path, monkeypatch, kernel, delta2):
+    store, targets = store_of(table(3000), tmp_path), table(30, seed=1)
+    model = {"kernel": kernel, "phi": 9, "delta2": delta2, "draws": 16, "tile_size": 700}
+    fit, expected = store.fit(**model), predictions(store, targets, method="neighbors")
+    monkeypatch.setattr(Plan, "exceeds_cache", True)
+    monkeypatch.setattr(Plan, "room", lambda *_, **__: Room(0, False, 50_000))
+    monkeypatch.setattr(packing, "_FARTHEST", 300)
+    packed, found = store.fit(**model), predictions(store, targets, method="neighbors")
+    assert packed.iterations == fit.iterations
+    np.testing.assert_allclose(packed.sigma2, fit.sigma2, rtol=1e-7)
+    np.testing.assert_allclose(found["mean"], expected["mean"], atol=1e-6)
+    np.testing.assert_allclose(found["sd"], expected["sd"], rtol=1e-4)
+
+
+def test_packing_shrinks_precise_data_and_keeps_every_neighbour():
+    system = factored(locations("uniform", 70_000, 0), TERMS["exponential"](3.0), 1e-7)
+    front = LinkedFront.on(system.shelf, system.tree[0]).front
+    arrays = packing.packed(front, 0)
+    assert len(arrays["far"])
+    assert sum(each.nbytes for each in arrays.values()) < 0.72 * sum(x.nbytes for x in front)
+    back = packing.unpacked(arrays, 0)
+    assert np.array_equal(back.neighbors, front.neighbors)
+    assert (np.abs(back.A_rest - front.A_rest) <= 2.0**-32 * np.abs(front.A)).all()
+    np.testing.assert_allclose(back.couplings, front.couplings, rtol=2.0**-8)

@@ -57,7 +57,6 @@ def test_tiles_rows_and_files_do_not_matter(
 def test_workers_and_the_route_of_draws_do_not_matter(tmp_path, monkeypatch, workers, room):
     store = store_of(gridded(600, 0), tmp_path)
     expected = outcome(store)
-    monkeypatch.setattr(Plan, "exceeds_cache", lambda *_: not room.for_fronts)
     monkeypatch.setattr(Plan, "room", lambda *_, **__: room)
     assert_same(expected, outcome(Store(store.path, workers=workers, tile_size=120)))
 
