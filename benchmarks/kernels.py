@@ -10,7 +10,8 @@ import numpy as np
 
 from benchmarks.harness import DELTA2, NEIGHBORS, PHI, heading, row
 from streamnngp.engine.assembly import LinkedFront
-from streamnngp.numerics import fronts, neighbors, randomness, sweeps
+from streamnngp.engine.search import find_nearest
+from streamnngp.numerics import fronts, randomness, sweeps
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.kernels import TERMS
@@ -46,9 +47,7 @@ def main():
     kernels = {
         "neighbour search": (
             32 + 24 * M,
-            lambda: neighbors.search(
-                tree, 0, *tree[:2], np.arange(n), neighbors.no_neighbors(n, M)
-            ),
+            lambda: find_nearest(system.shelf, *tree[:2], M),
         ),
         "A and D": (32 + 12 * M, lambda: condition(kernel, tree.points, tree.points, sets)),
         "incomplete Cholesky": (64 + 32 * M, lambda: fronts.with_precision(front, front.precision)),

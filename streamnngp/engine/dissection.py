@@ -104,10 +104,8 @@ def sweep_down(
     runner: Runner, name: str, tree: Tree, function: Callable[..., Any], *args: Any
 ) -> list[Any]:
     """Call `function(node, *args, its parent's result, if any)`, and return the leaves' results."""
-    parents, tasks = (
-        {child: (each.number,) for each in tree for child in each.children},
-        _tasks(runner, tree),
-    )
+    parents = {child: (node.number,) for node in tree for child in node.children}
+    tasks = _tasks(runner, tree)
     steps = {
         nodes[0].number: Step(_down, (nodes, function, args), parents.get(nodes[0].number, ()))
         for nodes in tasks

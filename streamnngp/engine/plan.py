@@ -4,6 +4,7 @@ Each process costs a fixed amount. The rest is its *pool*, which is split evenly
 A task keeps to its thread's *share*, or else fewer such tasks run at once.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -55,6 +56,10 @@ class Budget:
     def spare(self) -> int:
         """What may be set aside for arrays, and still leave each thread a comfortable share."""
         return min(self.pool // 2, self.pool - self.threads * _COMFORTABLE_SHARE)
+
+    def for_one_task(self) -> "Budget":
+        """For a whole job inside a task, which must not count on the other threads' shares."""
+        return Budget(PROCESS_BYTES + math.ceil(self.share * _SLACK), 1, 1, self.tile_size)
 
     def less(self, size: int) -> "Budget":
         return replace(self, memory=self.memory - int(size * _SLACK))

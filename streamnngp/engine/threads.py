@@ -59,7 +59,7 @@ class ThreadRunner(Runner):
         """Start no step after this `compiling.clock()`. Gives the results, and the steps left."""
         self.progress.expect(len(steps))
         graph = _Graph(self, steps, wanted, deadline)
-        graph.finish(take_part=_here.runner is not None)
+        graph.finish()
         return graph.results, graph.left
 
     def stream(
@@ -109,13 +109,14 @@ class _Graph:
         self._running = self._called = 0  # steps, and threads that are yet to come
         self._errors: list[BaseException] = []
         self._changed = threading.Condition()
+        self._takes_part = _here.runner is not None  # whether the thread that waits is a step's
 
-    def finish(self, take_part: bool) -> None:
+    def finish(self) -> None:
         with self._changed:
             try:
-                self._release(spare=take_part)
+                self._release(spare=self._takes_part)
                 while self._running or self._can_start():
-                    if take_part and self._can_start():
+                    if self._takes_part and self._can_start():
                         self._work()
                     else:
                         self._changed.wait()
@@ -140,8 +141,10 @@ class _Graph:
     def _join(self) -> None:
         with self._changed:
             self._called -= 1
-            self._work()
-            self._changed.notify()
+            try:
+                self._work()
+            finally:  # calling for threads fails once the pool is closing
+                self._changed.notify()
 
     def _work(self) -> None:
         """The lock is held, except while a step runs."""
@@ -164,3 +167,5 @@ class _Graph:
             self._order.done(number)
             self._release(spare=True)
             self.runner.progress.advance()
+            if self._takes_part and len(self._ready) > 1:
+                self._changed.notify()

@@ -57,14 +57,14 @@ class Workspace:
         return Workspace(self.runner, self.budget.less(size), shelf, MemoryShelf())
 
     @classmethod
-    def in_memory(cls, rows: int) -> "Workspace":
-        """One tile in the calling thread, for rows that the caller knows it can afford."""
-        budget = Budget(2**62, 1, tile_size=max(rows, 1))
+    def in_memory(cls, tile_size: int) -> "Workspace":
+        """Within one task, for rows that the caller knows it can afford."""
+        budget = Budget(2**62, 1, tile_size=max(tile_size, 1))
         return cls(idle_threads(), budget, MemoryShelf(), MemoryShelf())
 
     @classmethod
     def on_idle_threads(cls, rows: int, least_threads: int = 2) -> "Workspace":
-        """The same, but in a few tiles if there are so many threads to share them."""
+        """The same, in one tile, or in a few if there are so many threads to share them."""
         if idle_threads().threads < least_threads:
             return cls.in_memory(rows)
         return cls.in_memory(min(rows, _SHARED_TILE))

@@ -173,7 +173,7 @@ class _Shared(NamedTuple):
 def _answer(
     job: tuple[Problem, Mapping[str, int], Way], shared: _Shared, runner: Runner | None = None
 ) -> None:
-    (problem, counts, way), budget = job, shared.budget
+    (problem, counts, way), budget = job, shared.budget if runner else shared.budget.for_one_task()
     folder, count = Path(tempfile.mkdtemp(prefix="step-", dir=shared.scratch)), sum(counts.values())
     fresh = partial(Workspace.in_folder, runner or idle_threads(), budget, folder)
     if (problem.spec.observations + count) * (_BYTES_IN_MEMORY + 8 * way.made.stop) <= budget.share:

@@ -26,7 +26,7 @@ class RunningOptions(TypedDict, total=False):
             "ADDRESS",
             "An existing Dask cluster, or synchronous for none.",
             anything,
-            otherwise="the current Client, or else a cluster in this process",
+            otherwise="the current Client, or else this process",
         ),
     ]
     tile_size: Annotated[

@@ -17,7 +17,7 @@ INK = "#30343b"
 BLUE, ORANGE, GREY = "#2166ac", "#d6602d", "#9aa0aa"
 # In inches.
 MARGINS = (0.9, 0.3, 0.55, 0.4)  # left, right, bottom and top
-BAR_ROOM, _BAR = 1.1, 0.13
+BAR_ROOM, _BAR = 1.2, 0.13
 _NO_DATA = "#d9dce1"
 
 

@@ -7,6 +7,7 @@ import rasterio
 import xarray as xr
 
 from streamnngp import InputError, Store, cli
+from streamnngp.engine.plan import Budget, Plan
 from tests.archives import Archive
 from tests.fields import saved
 
@@ -102,3 +103,14 @@ def test_run_says_when_it_pools_days(tmp_path, caplog):
     store.run(Archive(5).files(tmp_path, range(3)), value="v", phi=1, delta2=0.1, draws=0)
     assert "from 3 days, 2024-06-01 to 2024-06-03, and are pooled" in caplog.text
     assert "--time NAME" in caplog.text
+
+
+def test_steps_that_run_at_once_each_keep_to_a_share_of_the_memory(tmp_path, monkeypatch):
+    path, pools, room = Archive(9).store(tmp_path, range(4)).path, [], Plan.room
+    store = Store(path, workers=3, memory="2GB")
+    store.fit(phi=0.3, delta2=0.1, neighbors=5, draws=16, patterns="auto")
+    monkeypatch.setattr(
+        Plan, "room", lambda plan, *a, **k: pools.append(plan.budget.pool) or room(plan, *a, **k)
+    )
+    store.predict(grid=3, when="2024-06-01T12:00/2024-06-04T12:00/1d")
+    assert {pool for pool in pools if pool < 10**12} == {Budget(2 * 10**9, 3).share}
