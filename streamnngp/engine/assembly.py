@@ -14,7 +14,7 @@ from streamnngp.engine.machine import usable_memory
 from streamnngp.engine.plan import Plan, format_bytes
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import ROW_MASK, distinct, fetch, find_nearest
-from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
+from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of, part_in
 from streamnngp.engine.variances import Factors, bases_at, faded_at
 from streamnngp.errors import InputError
 from streamnngp.numerics import fronts, neighbors, packing
@@ -251,8 +251,7 @@ def _user_ranges(tile: int, count: int, scratch: Shelf) -> np.ndarray:
     users = scratch.get("neighbors/users")
     for user in users["tiles"][slice(*users["starts"][tile : tile + 2])]:
         halo = scratch.get(f"neighbors/{user}")["halo"]
-        start, stop = np.searchsorted(halo, [tile << ROW_BITS, (tile + 1) << ROW_BITS])
-        rows = halo[start:stop] & ROW_MASK
+        rows = halo[part_in(tile, halo)] & ROW_MASK
         if user < tile:
             first[rows] = np.minimum(first[rows], user)
         else:

@@ -31,7 +31,7 @@ class DirectSolver:
         """Raises the `failure` of the usual solver again, unless this one can take its place."""
         budget, needed = graph.plan.budget, bytes_needed(graph.locations, graph.plan.neighbors)
         if needed > budget.pool:
-            enough = format_bytes(budget.memory + 1.25 * (needed - budget.pool) + 1e8)
+            enough = format_bytes(budget.needed_for_pool(needed))
             raise ConvergenceError(f"{failure} With --memory {enough} it can be solved directly.")
         logger.info("The solver does not converge, so the system is solved directly, in memory")
         self.failure, self.places, parts, count = failure, dict[int, np.ndarray](), [], 0

@@ -73,6 +73,10 @@ class Budget:
         exact = self.processes * PROCESS_BYTES + int(share * self.threads * _SLACK)
         return exact + -exact % 100_000_000
 
+    def needed_for_pool(self, pool: int) -> float:
+        """The budget that would give one process this pool, with 100 MB to spare for rounding."""
+        return self.memory + _SLACK * (pool - self.pool) + 1e8
+
     def rows(self, bytes_each: int, most: int = _LARGEST_BATCH) -> int:
         """How many rows a task can hold, given the bytes that each costs."""
         return max(min(self.share // bytes_each, most), 1)

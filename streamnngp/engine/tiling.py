@@ -89,6 +89,11 @@ def ids_of(tile: int, count: int) -> np.ndarray:
     return (int(tile) << ROW_BITS) + np.arange(count)
 
 
+def part_in(tile: int, ascending_ids: np.ndarray) -> slice:
+    """Where the ids of this tile's locations lie among others."""
+    return slice(*np.searchsorted(ascending_ids, [tile << ROW_BITS, (tile + 1) << ROW_BITS]))
+
+
 def sampling_rate(tile_size: int) -> float:
     return min(_SAMPLE_PER_TILE / tile_size, 1.0)
 

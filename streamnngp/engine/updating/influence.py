@@ -11,7 +11,7 @@ import numpy as np
 
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import ROW_MASK, Places, distinct, fetch, fetch_ranks, find_nearest
-from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
+from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of, part_in
 from streamnngp.engine.updating.retiling import Retiling
 from streamnngp.numerics import neighbors
 from streamnngp.numerics.cells import sort_by_cell
@@ -102,7 +102,7 @@ def dependents(
 def _dependents(tile: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
     tree, reach = Tiling.on(shelf).tree(shelf, tile), scratch.get(f"reach/{tile}")["squares"]
     known, wanted = scratch.get("sources/known")["ids"], np.ones(len(reach), bool)
-    own = known[slice(*np.searchsorted(known, [tile << ROW_BITS, (tile + 1) << ROW_BITS]))]
+    own = known[part_in(tile, known)]
     wanted[own & ROW_MASK] = False
     sources = SearchTree(**scratch.get("sources/tree"))
     return tile << ROW_BITS | neighbors.reaching(tree, reach, sources, wanted)

@@ -14,7 +14,7 @@ from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.runners import run_each
 from streamnngp.engine.search import ROW_MASK, Places
 from streamnngp.engine.threads import idle_threads
-from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of
+from streamnngp.engine.tiling import Tiling, ids_of, part_in
 from streamnngp.engine.updating.patch import NODE, Members
 from streamnngp.engine.updating.retiling import Retiling
 from streamnngp.engine.updating.solving import solve_draws
@@ -32,8 +32,8 @@ class _Spots(NamedTuple):
 
     @classmethod
     def of(cls, tile: int, members: Members, chosen: np.ndarray) -> "_Spots":
-        start, stop = np.searchsorted(members.ids, [tile << ROW_BITS, (tile + 1) << ROW_BITS])
-        found = start + np.flatnonzero(chosen[start:stop])
+        part = part_in(tile, members.ids)
+        found = part.start + np.flatnonzero(chosen[part])
         return cls(found, members.entries[found], members.ids[found] & ROW_MASK)
 
 
