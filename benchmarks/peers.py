@@ -1,7 +1,7 @@
 """streamnngp beside MuyGPyS, GPBoost and the paper's recipe, in one run.
 
 Needs `pip install muygpys gpboost`, and `muygpys_peer.py` beside the test data's folder.
- Run from the project's root, as `python -m benchmarks.peers`.
+Run from the project's root, as `python -m benchmarks.peers`.
 """
 
 import argparse
