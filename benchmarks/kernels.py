@@ -38,7 +38,7 @@ def main():
         LinkedFront.on(system.shelf, system.tree[0]).front,
     )
     sets, keys = (
-        system.shelf.get("neighbors/0")["ids"].astype(np.int32),
+        system.shelf.get("neighbors/0")["sets"],
         randomness.streams(0, range(WIDTH)),
     )
     flow, residual, direction, solution = (aligned((n, WIDTH), np.float32) for _ in range(4))

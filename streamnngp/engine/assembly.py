@@ -13,7 +13,7 @@ from streamnngp.engine.dissection import Node, Tree, sweep_up
 from streamnngp.engine.machine import usable_memory
 from streamnngp.engine.plan import Plan, format_bytes
 from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.search import ROW_MASK, distinct, fetch, find_nearest
+from streamnngp.engine.search import ROW_MASK, by_tile, distinct, fetch, find_nearest
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of, part_in
 from streamnngp.engine.variances import Factors, bases_at, faded_at
 from streamnngp.errors import InputError
@@ -27,6 +27,7 @@ from streamnngp.storage.shelves import Shelf
 
 logger = logging.getLogger("streamnngp")
 
+_SETTLED = range(32, 256)  # tiles in a group that other tiles hardly refer to
 _oversize = threading.Lock()  # fronts that need more than a share are made one at a time
 
 
@@ -80,19 +81,19 @@ def build_neighbors(
 def _search(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
     tree = Tiling.on(shelf).tree(shelf, tile)
     ids, squares, _ = find_nearest(shelf, tree.points, tree.ranks, size, home=tile)
-    halo = distinct(neighbors.outside(ids, tile << ROW_BITS, (tile + 1) << ROW_BITS))
-    scratch.put(f"neighbors/{tile}", {"ids": ids, "halo": halo})
+    others = distinct(neighbors.outside(ids, tile << ROW_BITS, (tile + 1) << ROW_BITS))
+    sets = Halo.of(tile, len(ids), others).positions(ids)  # in half the bytes of the ids
+    scratch.put(f"neighbors/{tile}", {"sets": sets, "halo": others})
     scratch.put(f"reach/{tile}", {"squares": squares[:, -1].copy()})
-    return distinct(halo >> ROW_BITS)
+    return distinct(others >> ROW_BITS)
 
 
 def _approximate(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
     from streamnngp.numerics.descent import ordered_neighbors
 
     ids, recall = ordered_neighbors(Tiling.on(shelf).tree(shelf, tile), size)
-    scratch.put(
-        f"neighbors/{tile}", {"ids": ids, "halo": np.empty(0, int), "recall": np.array(recall)}
-    )
+    found = {"sets": ids.astype(np.int32), "halo": np.empty(0, int), "recall": np.array(recall)}
+    scratch.put(f"neighbors/{tile}", found)
     scratch.put(f"reach/{tile}", {"squares": np.full(len(ids), np.inf)})
     return np.empty(0, int)
 
@@ -132,6 +133,10 @@ def _factor(
     if not borders:
         rows = _tile_rows(node.number, kernel, delta2, shelf, scratch, has_variances)
         return _eliminate(node, plan, scratch, *rows)
+    if plan.exceeds_cache and len(node.tiles) in _SETTLED:  # or they would push the fronts out
+        for tile in node.tiles:
+            scratch.uncache(f"neighbors/{tile}")
+            shelf.uncache(f"tiles/{tile}")
     ids = distinct(*(border.ids for border in borders))
     if len(ids) * plan.bytes_per_location > usable_memory():
         raise InputError(
@@ -196,8 +201,8 @@ class Halo(NamedTuple):
 
     @classmethod
     def around(cls, tile: int, scratch: Shelf) -> "Halo":
-        sets = scratch.get(f"neighbors/{tile}")
-        return cls.of(tile, len(sets["ids"]), sets["halo"])
+        found = scratch.get(f"neighbors/{tile}")
+        return cls.of(tile, len(found["sets"]), found["halo"])
 
     def pad(self, own: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
         """A row for each id. The others' are zeros unless given."""
@@ -211,10 +216,24 @@ class Halo(NamedTuple):
 
     def neighbors(self, scratch: Shelf) -> np.ndarray:
         """Where the neighbours of the tile's own locations stand among the ids."""
-        return self.positions(scratch.get(f"neighbors/{self.tile}")["ids"])
+        return np.asarray(scratch.get(f"neighbors/{self.tile}")["sets"])
 
     def positions(self, sets: np.ndarray) -> np.ndarray:
         return fronts.positions(self.ids, sets, np.arange(self.own.start, self.own.stop))
+
+
+def neighbor_ids(scratch: Shelf, ids: np.ndarray) -> np.ndarray:
+    """The neighbour sets of these ascending ids, as ids."""
+    parts = []
+    for tile, _, rows in by_tile(ids):
+        found = scratch.get(f"neighbors/{tile}")
+        sets, others = found["sets"].take(rows, 0).astype(np.int64), found["halo"]
+        before, count = np.searchsorted(others, tile << ROW_BITS), len(found["sets"])
+        is_own = (before <= sets) & (sets < before + count)
+        other = np.where(is_own, -1, np.where(sets < before, sets, sets - count))
+        own = (tile << ROW_BITS) + sets - before
+        parts.append(np.where(is_own, own, np.r_[others, neighbors.NONE][other]))
+    return np.concatenate(parts) if parts else scratch.get("neighbors/0")["sets"][:0].astype(int)
 
 
 def _tile_rows(
@@ -223,9 +242,10 @@ def _tile_rows(
     halo = Halo.around(tile, scratch)
     sources = halo.gather(shelf, "tiles", "points")
     points = sources[halo.own]
-    ids = halo.gather(scratch, "neighbors", "ids")
-    local = fronts.local_neighbors(halo.ids, ids)
-    sets = local[halo.own]
+    sets, beyond = halo.neighbors(scratch), neighbor_ids(scratch, halo.others)
+    ids = halo.pad(np.r_[halo.ids, neighbors.NONE].take(sets), beyond)
+    places = np.searchsorted(halo.ids, halo.others)
+    local = halo.pad(sets, fronts.positions(halo.ids, beyond, places))
     A, D = condition(kernel, points, sources, sets)
     if has_variances:
         bases = bases_at(shelf, sources)  # a neighbour of another step must not lend its own

@@ -52,23 +52,30 @@ def find_nearest(
             visit(first, rows)
         if len(tiling.counts) == 1:
             break
-        low, high = tiling.boxes[first]
-        apart = np.maximum(np.maximum(tiling.boxes[:, 0] - high, low - tiling.boxes[:, 1]), 0)
-        # How far another tile must be, at least, from any point in the first one's box.
-        gaps = np.linalg.norm(apart, axis=1)
-        spans = neighbors.spans(tiling.boxes, first, points, rows, nearest.squares)
-        for tile in np.argsort(gaps, kind="stable"):
-            if tile == first:
-                continue
-            if gaps[tile] > 0:
-                rows, spans = rows[spans >= gaps[tile]], spans[spans >= gaps[tile]]
-                if not len(rows):
-                    break
-            reached = neighbors.within_reach(tiling.boxes, tile, points, rows, nearest.squares)
-            reached = reached[ranks[reached] > tiling.lead_ranks[tile]]
+        others, gaps, zone = _surroundings(tiling.boxes, first)
+        rows = neighbors.leaving(zone, points, rows, nearest.squares)
+        queries, place = (points, ranks, nearest.squares), 0
+        while place < len(others):
+            place, rows, reached = neighbors.next_reached(
+                tiling.boxes, tiling.lead_ranks, first, others, gaps, place, *queries, rows
+            )
             if len(reached):
-                visit(tile, reached)
+                visit(others[place - 1], reached)
     return nearest
+
+
+def _surroundings(boxes: np.ndarray, tile: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The other tiles, nearest first; their distances; and a box that none of them enters."""
+    others = np.delete(np.arange(len(boxes)), tile)
+    (low, high), theirs = boxes[tile], boxes[others]
+    apart = np.hstack([low - theirs[:, 1], theirs[:, 0] - high])
+    gaps = np.linalg.norm(np.maximum(apart, 0), axis=1)
+    # Each tile is shut out on the side where it is farthest. Lower sides are negated.
+    sides, walls = apart.argmax(axis=1), np.full(apart.shape[1], np.inf)
+    faces = np.hstack([-theirs[:, 1], theirs[:, 0]])
+    np.minimum.at(walls, sides, faces[np.arange(len(others)), sides])
+    order = np.argsort(gaps, kind="stable")
+    return others[order], gaps[order], walls.reshape(2, -1) * [[-1], [1]]
 
 
 def nearest_to_targets(shelf: Shelf, points: np.ndarray, size: int) -> neighbors.Nearest:

@@ -10,7 +10,7 @@ repeated.
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from streamnngp.engine.dissection import Node, Tree, sweep_down, sweep_up
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import ConvergenceError
 from streamnngp.numerics import sweeps
-from streamnngp.storage.shelves import DiskShelf, Shelf, aligned
+from streamnngp.storage.shelves import Bundle, MemoryShelf, Shelf, aligned
 
 MAX_ITERATIONS = 1000
 _PATIENCE = 100  # iterations, after which an error far above 1 will never fall
@@ -68,12 +68,17 @@ class Sides:
     vectors: Shelf
     keeps_first: bool = False  # whether to keep M^-1 b, the first search direction
     reads_ahead: bool = False  # whether the fronts are likely to come from the disk
+    _coming: dict[int, dict[str, Bundle]] = field(default_factory=dict)  # by thread, then by key
 
     def front(self, node: Node, heading: int) -> LinkedFront:
         """`heading` is 1 in a descent and -1 in an ascent, which says whose tile comes next."""
-        if self.reads_ahead and isinstance(self.fronts, DiskShelf) and not node.children:
-            self.fronts.read_ahead(f"fronts/{node.number + heading}")
-        return LinkedFront.on(self.fronts, node)
+        if not self.reads_ahead or node.children:
+            return LinkedFront.on(self.fronts, node)
+        come, key = self._coming.pop(threading.get_ident(), {}), f"fronts/{node.number + heading}"
+        if self.fronts.has(key):
+            self._coming[threading.get_ident()] = {key: self.fronts.read_ahead(key)}
+        has_come = f"fronts/{node.number}" in come
+        return LinkedFront.on(MemoryShelf(come) if has_come else self.fronts, node)
 
     def empty(self, entries: int) -> np.ndarray:
         return self.vectors.empty((entries, self.width), self.dtype)

@@ -19,9 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.numerics.jit import jit, jit_fast
+from streamnngp.numerics.lanes import prefetch
 
 # Fill below this share of a row's noise precision is not worth its cost. On precise data, most is.
 _NEGLIGIBLE, _ROUGH = 2e-4, 2e-2
+_AHEAD = 8  # rows to prefetch
 _RECENT = 2**12  # ids whose positions a search remembers
 
 
@@ -306,7 +308,12 @@ def _factorize(
 ) -> None:
     m = local.shape[1]
     for index in range(len(rows) - 1, -1, -1):
-        row = np.uint64(rows[index])
+        row, later = np.uint64(rows[index]), rows[max(index - _AHEAD, 0)]
+        prefetch(local, later)
+        prefetch(A, later)
+        prefetch(A, later + 1)
+        prefetch(fill, later)
+        prefetch(fill, later + 1)
         own, told = inverse_D[row] + precision[row], max(fill[row, m], 0.0)
         pivot = own + told
         inverse_pivots[index] = 1.0 / pivot if free[row] else 0.0

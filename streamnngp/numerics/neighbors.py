@@ -162,16 +162,50 @@ def _merge(
 
 
 @jit_allocating
-def within_reach(
-    boxes: np.ndarray, box: int, points: np.ndarray, rows: np.ndarray, squares: np.ndarray
+def leaving(
+    box: np.ndarray, points: np.ndarray, rows: np.ndarray, squares: np.ndarray
 ) -> np.ndarray:
-    """The rows for which this box could hold a nearer neighbour than they have."""
-    kept = np.empty(len(rows), np.int64)
-    count = 0
+    """The rows that could have a nearer neighbour on this box's walls or beyond them."""
+    kept, count = np.empty(len(rows), np.int64), 0
     for row in rows:
+        depth = np.inf
+        for axis in range(points.shape[1]):
+            depth = min(depth, points[row, axis] - box[0, axis], box[1, axis] - points[row, axis])
         kept[count] = row
-        count += _gap(boxes, box, points, row, points[row]) <= squares[row, -1]
+        count += depth <= 0 or depth * depth <= squares[row, -1]
     return kept[:count]
+
+
+@jit_allocating
+def next_reached(
+    boxes: np.ndarray,
+    first_ranks: np.ndarray,
+    home: int,
+    others: np.ndarray,
+    gaps: np.ndarray,
+    place: int,
+    points: np.ndarray,
+    ranks: np.ndarray,
+    squares: np.ndarray,
+    rows: np.ndarray,
+) -> tuple[int, np.ndarray, np.ndarray]:
+    """From `place` on, find the first of the other boxes that could improve any of the rows.
+
+    `gaps` are those boxes' distances from the home one, ascending. Returns the place after that
+    box, the rows that may reach as far, and those that it could improve. It changes `rows`.
+    """
+    reached, count, left = np.empty(len(rows), np.int64), 0, len(rows)
+    while place < len(others) and left and not count:
+        box, before, left = others[place], left, 0
+        for index in range(before):
+            row = rows[index]
+            span = np.sqrt(_gap(boxes, home, points, row, points[row])) + np.sqrt(squares[row, -1])
+            rows[left], reached[count] = row, row
+            left += span * (1 + 1e-9) >= gaps[place]
+            is_near = _gap(boxes, box, points, row, points[row]) <= squares[row, -1]
+            count += is_near and ranks[row] > first_ranks[box]
+        place += 1
+    return (place if count else len(others)), rows[:left], reached[:count]
 
 
 @jit_allocating
@@ -187,18 +221,6 @@ def nearest_boxes(boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
                 best, least = box, gap
         nearest[row] = best
     return nearest
-
-
-@jit_allocating
-def spans(
-    boxes: np.ndarray, box: int, points: np.ndarray, rows: np.ndarray, squares: np.ndarray
-) -> np.ndarray:
-    """For each of the rows, a bound on how far from this box a better neighbour could lie."""
-    bounds = np.empty(len(rows))
-    for index, row in enumerate(rows):
-        outside = np.sqrt(_gap(boxes, box, points, row, points[row]))
-        bounds[index] = (outside + np.sqrt(squares[row, -1])) * (1 + 1e-9)
-    return bounds
 
 
 def outside(ids: np.ndarray, start: int, stop: int) -> np.ndarray:

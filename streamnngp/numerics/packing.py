@@ -43,7 +43,14 @@ def _cut(values: np.ndarray) -> np.ndarray:
 def _restored(values: np.ndarray) -> np.ndarray:
     if values.dtype == np.float32:
         return values
-    return np.asarray(np.left_shift(values, 16, dtype=np.uint32)).view(np.float32)
+    _widen(values.ravel(), whole := np.empty(values.size, np.uint32))
+    return whole.view(np.float32).reshape(values.shape)
+
+
+@jit
+def _widen(halves: np.ndarray, whole: np.ndarray) -> None:
+    for index in range(len(halves)):
+        whole[index] = np.uint32(halves[index]) << np.uint32(16)
 
 
 @jit

@@ -56,9 +56,17 @@ class Shelf(Protocol):
     def require(self, size: int) -> None:
         """Raise InputError unless there is room for `size` more bytes."""
 
+    def read_ahead(self, key: str) -> Bundle:
+        """As `get`, with the arrays coming from the disk while the caller does other work."""
+        return self.get(key)
+
+    def uncache(self, key: str) -> None:
+        """Let the operating system cache other files in place of this bundle's."""
+        return None
+
 
 @dataclass
-class MemoryShelf:
+class MemoryShelf(Shelf):
     """A shelf in memory, for work that one task does from start to end."""
 
     bundles: dict[str, Bundle] = field(default_factory=dict)
@@ -89,7 +97,7 @@ class MemoryShelf:
 
 
 @dataclass(frozen=True)
-class HeldShelf:
+class HeldShelf(Shelf):
     """Another shelf, whose bundles stay open once read. Nothing else may change them meanwhile."""
 
     source: Shelf
@@ -127,7 +135,7 @@ class HeldShelf:
 
 
 @dataclass(frozen=True)
-class PrefixedShelf:
+class PrefixedShelf(Shelf):
     """A part of another shelf, whose keys cannot clash with the rest."""
 
     whole: Shelf
@@ -159,7 +167,7 @@ class PrefixedShelf:
 
 
 @dataclass(frozen=True)
-class DiskShelf:
+class DiskShelf(Shelf):
     """A shelf in a folder, which must exist and be visible to every worker."""
 
     root: Path
@@ -195,14 +203,20 @@ class DiskShelf:
     def has(self, key: str) -> bool:
         return (self.root / key).exists()
 
-    def read_ahead(self, key: str) -> None:
-        """Have a bundle, if there is one, come from the disk while the caller does other work."""
+    def read_ahead(self, key: str) -> Bundle:
+        arrays = self.get(key)
 
         def touch() -> None:
-            with suppress(OSError, ValueError):
-                np.frombuffer(mapped(f"{self.root}/{key}"), np.uint8)[::_PAGE].max()
+            for array in arrays.values():
+                array.reshape(-1).view(np.uint8)[::_PAGE].max(initial=0)
 
         threading.Thread(target=touch, daemon=True).start()
+        return arrays
+
+    def uncache(self, key: str) -> None:
+        if hasattr(os, "posix_fadvise"):
+            with (self.root / key).open("rb") as file:
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def drop(self, folder: str) -> None:
         shutil.rmtree(self.root / folder, ignore_errors=True)

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamnngp.engine import search
-from streamnngp.engine.assembly import build_neighbors
+from streamnngp.engine.assembly import build_neighbors, neighbor_ids
 from streamnngp.engine.runners import InlineRunner
 from streamnngp.engine.search import find_nearest
 from streamnngp.engine.tiling import Tiling
@@ -29,7 +29,7 @@ def as_lists(ids):
 def test_sets_equal_brute_force(points, ordering, tile_size, size):
     system = tiled(points, ordering, tile_size)
     build_neighbors(InlineRunner(), size, system.shelf, system.shelf)
-    found = np.concatenate([system.shelf.get(f"neighbors/{tile}")["ids"] for tile in system.tiles])
+    found = neighbor_ids(system.shelf, system.ids)
     expected = oracle.neighbor_sets(system.points, system.ranks, system.points, system.ranks, size)
     assert as_lists(found) == [list(system.ids[each]) for each in expected]
 
