@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 # Seconds. A cluster and its dashboard take two to start, which a shorter job would not repay.
 LONG_JOB, LONG_GRAPH = 12.0, 4.0
+# A graph this brief, such as one sweep of a small solve, would spend its time being scheduled.
+BRIEF_GRAPH = 0.3
 
 
 class DaskRunner(Runner):
@@ -80,12 +83,15 @@ class LocalRunner(DaskRunner):
     def __init__(self, connect: Callable[[], Client], standby: ThreadRunner) -> None:
         super().__init__(connect, standby.threads, standby.progress)
         self.standby, self._deadline = standby, compiling.clock() + LONG_JOB
+        self._brief_since: dict[str, float] = {}  # when the cluster last showed such a graph
 
     def expect_long_steps(self) -> None:
-        self._deadline = -float("inf")
+        self._deadline = -math.inf
 
     def run(self, name: str, steps: Mapping[int, Step], wanted: Sequence[int]) -> list[Any]:
-        deadline = min(self._deadline, compiling.clock() + LONG_GRAPH)
+        began = compiling.clock()
+        is_brief = began < self._brief_since.get(name, -math.inf) + LONG_GRAPH
+        deadline = began + BRIEF_GRAPH if is_brief else min(self._deadline, began + LONG_GRAPH)
         results, left = self.standby.run_until(deadline, steps, wanted)
         if left:
             self.expect_long_steps()
@@ -93,6 +99,8 @@ class LocalRunner(DaskRunner):
             rest = {number: Step(_same, (results[number],)) for number in needed} | left
             missing = [number for number in wanted if number in left]
             results |= zip(missing, super().run(name, rest, missing), strict=True)
+            was_brief = compiling.clock() < began + BRIEF_GRAPH
+            self._brief_since[name] = began if was_brief else -math.inf
         return [results[number] for number in wanted]
 
     def _begin(

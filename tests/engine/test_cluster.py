@@ -86,6 +86,20 @@ def test_a_long_graph_moves_to_the_cluster_and_repeats_no_step(monkeypatch):
     assert places == [False] * 4 + [True] * 5
 
 
+def test_brief_graphs_go_to_the_cluster_only_now_and_then(monkeypatch):
+    now, places = [0.0], []
+
+    def step(seconds):
+        now[0] += seconds
+        places.append(not threading.current_thread().name.startswith("streamnngp"))
+
+    monkeypatch.setattr(compiling, "clock", lambda: now[0])
+    with Resources(workers=2, dashboard=True).start() as (runner, _):
+        for name, seconds in [("sweep", 0.01)] * 2 + [("other", 9), ("other", 9), ("sweep", 0.01)]:
+            runner.run(name, {0: Step(step, (seconds,))}, [0])
+    assert places == [True, False, True, True, True]
+
+
 def test_a_fit_is_the_same_wherever_it_runs(tmp_path):
     path, maps = store_of(table(3000), tmp_path).path, []
     for running in ({"scheduler": "synchronous"}, {"workers": 5}, {"dashboard": True}):
