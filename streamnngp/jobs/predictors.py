@@ -22,6 +22,7 @@ from streamnngp.storage.shelves import DiskShelf, HeldShelf
 
 logger = logging.getLogger("streamnngp")
 
+_LAST_JOINT = "last joint fit"  # among a session's drafts
 _SAMPLE = 2000  # targets that are tested for lying in a gap
 _SHARE_IN_GAPS = 0.02
 _AFFORDABLE = 2_000_000  # targets as nodes; more only if there are as many observations
@@ -68,7 +69,21 @@ def prepare(
     made = _draws_to_make(session, fit, rows, draws)
     work = Workspace.in_folder(runner, budget, session.scratch)
     work = work.for_size(fit.shelf_bytes(rows, made.stop), keeps_results=False)
-    return joint.joint_predictor(work, plain, spool.readers(), spool.count, made), spool
+    predictor = joint.joint_predictor(work, plain, spool.readers(), spool.count, made)
+    if _LAST_JOINT in session.drafts:
+        session.drafts[_LAST_JOINT] = predictor
+    return predictor, spool
+
+
+def keep_joint(session: Session) -> None:
+    """Have the next joint fit kept for `take_joint`."""
+    session.drafts[_LAST_JOINT] = None
+
+
+def take_joint(session: Session, pixels: list[Batch]) -> Predictor | None:
+    """The kept fit, if each of a raster's pixels has one of its locations within about a pixel."""
+    kept: Predictor | None = session.drafts.pop(_LAST_JOINT, None)
+    return kept if kept and joint.covers(kept, Batch.joined(pixels)) else None
 
 
 def _by_step(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,6 +20,7 @@ from streamnngp.models.prediction import bytes_per_target, has_variances
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit
 from streamnngp.readers import Schema
+from streamnngp.records import Batch
 from streamnngp.report.advice import warnings_about
 from streamnngp.report.diagnostics import diagnose
 from streamnngp.report.findings import Findings
@@ -131,10 +133,12 @@ def _predict(
         and contents.is_current(manifest, manifest.fit)
     )
     method = "joint" if joint else "neighbors"
-    predictor, spooled = predictors.prepare(session, runner, budget, method, batches, draws)
+    spooled: Iterable[Batch] = batches
+    if not (predictor := predictors.take_joint(session, batches)):
+        predictor, spooled = predictors.prepare(session, runner, budget, method, batches, draws)
     with runner.progress.stage("map"):
         parts = list(runner.stream("map", partial(predictor, draws=draws), spooled))
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     if draws:
         found["draw"] = found.pop("draws")[:, 0]
-    return found, joint
+    return found, joint or predictor.joint

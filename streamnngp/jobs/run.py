@@ -14,6 +14,7 @@ from streamnngp.jobs import (
     automatic,
     fit,
     ingest,
+    predictors,
     quality,
     series,
     sources,
@@ -84,6 +85,7 @@ class Job:
             tune.tune(session, runner, budget, choices, self.how)
         fit.fit(session, runner, budget, choices)
         if self.where:
+            predictors.keep_joint(session)  # the report's maps would repeat it
             series.make(session, runner, budget, reading, self.where, self.predictor)
         return (
             summaries.of_observations(session.manifest)

@@ -31,6 +31,8 @@ from streamnngp.storage.shelves import Shelf
 _GAP_NEIGHBORS, _GAP_RATIO = 10, 0.8
 # Iterations for the mean, within which the selected inverse leaves little to the draws.
 _WELL_PRECONDITIONED = 10
+# A raster may have this share of pixels without a location nearby, and none beyond so many squared.
+_UNCOVERED, _FARTHEST = 0.02, 16
 
 
 class Pooled(NamedTuple):
@@ -114,6 +116,14 @@ def nodes(spec: Specification, read: Reader) -> Rows:
     """Targets as rows of weight 0."""
     points = located(spec, read())
     return Rows(points, np.zeros(len(points)), np.zeros((len(points), len(spec.design.names) + 1)))
+
+
+def covers(predictor: Predictor, raster: Batch) -> bool:
+    """Whether the fit's locations are as dense as a raster's points, which are in rows."""
+    points = located(predictor.fit, raster)
+    pixel = np.median(np.sum(np.diff(points, axis=0) ** 2, axis=1))
+    squares = nearest_to_targets(predictor.shelf, points, 1).squares
+    return bool(np.mean(squares > pixel) < _UNCOVERED and squares.max() <= _FARTHEST * pixel)
 
 
 def in_gaps(shelf: Shelf, points: np.ndarray) -> np.ndarray:

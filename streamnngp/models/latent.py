@@ -34,6 +34,7 @@ from streamnngp.models.interface import Change, Chunks, Model
 from streamnngp.models.outputs import Outputs, Sites, conjugate_outputs, means, squared_norms
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.numerics.conjugate import Posterior
+from streamnngp.numerics.factor import JITTER
 from streamnngp.storage.shelves import Shelf
 
 _MOST_ROUNDS = 100
@@ -102,8 +103,10 @@ class Latent(Model):
         Its smoothed columns are then A R, and the variance of its w given beta is D + A H^-1 A'.
         Only that last term comes from the draws.
         """
-        stencil = sites.stencil(shelf, min(fit.settings.neighbors, fit.locations))
-        A, D = stencil.regress(fit.settings.kernel)
+        kernel, size = fit.settings.kernel, min(fit.settings.neighbors, fit.locations)
+        stencil = sites.stencil(shelf, size)
+        ones = np.ones(len(sites.points))
+        A, D = (ones, JITTER * ones) if sites.in_graph else stencil.regress(kernel)
         if fit.settings.variance == "local" and fit.draws:
             factors = _local_factors(shelf, sites, stencil)
             sites, D = (

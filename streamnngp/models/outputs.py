@@ -29,7 +29,7 @@ class Sites:
     points: np.ndarray  # (n, d)
     regressors: np.ndarray  # (n, p)
     weight: np.ndarray  # (n,), of a new observation at each
-    in_graph: bool = False  # whether each is itself one of the fit's locations
+    in_graph: bool = False  # whether each is, or may stand for, the nearest of the fit's locations
     _stencils: dict[int, Stencil] = field(default_factory=dict)
 
     @classmethod

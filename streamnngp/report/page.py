@@ -5,11 +5,14 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from importlib.resources import files
 from typing import Any
 
 import jinja2
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from streamnngp._version import __version__
 from streamnngp.models.choices import ADVISED
@@ -17,7 +20,7 @@ from streamnngp.options import declared
 from streamnngp.options.model import PARAMETERS, ModelOptions
 from streamnngp.report.advice import notes_on_maps, warnings_about
 from streamnngp.report.charts import check_plates, cost_plates
-from streamnngp.report.findings import Findings
+from streamnngp.report.findings import Findings, Plate
 from streamnngp.report.maps import map_plates
 
 _DPI = 130
@@ -35,9 +38,15 @@ def render(findings: Findings) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"number": _number, "png": _png}
+    environment.filters["number"] = _number
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     granules = findings.store["files"]
+    with ThreadPoolExecutor(1) as encoder:  # which needs no lock, and so overlaps the drawing
+        sections = {"maps": map_plates, "checks": check_plates, "costs": cost_plates}
+        pictures = {
+            name: [_picture(plate, encoder) for plate in plates(findings)]
+            for name, plates in sections.items()
+        }
     return template.render(
         store=findings.store,
         fit=findings.fit,
@@ -49,9 +58,7 @@ def render(findings: Findings) -> str:
         warnings=warnings_about(findings),
         notes=notes_on_maps(findings),
         parameters=_parameters(findings.fit),
-        maps=map_plates(findings),
-        checks=list(check_plates(findings)),
-        costs=cost_plates(findings),
+        **pictures,
         files=granules[-_MOST_FILES:],
         dropped=sum((Counter(each["dropped"]) for each in granules), Counter()),
         version=__version__,
@@ -79,7 +86,13 @@ def _number(value: Any, digits: int = 5) -> str:
     return f"{value:,}" if isinstance(value, int) else f"{value:,.{digits}g}"
 
 
-def _png(figure: Figure) -> str:
+def _picture(plate: Plate, encoder: Executor) -> dict[str, Any]:
+    plate.figure.set_dpi(_DPI)
+    pixels, size = FigureCanvasAgg(plate.figure).print_to_buffer()
+    return plate._asdict() | {"png": encoder.submit(_png, pixels, size)}
+
+
+def _png(pixels: bytes, size: tuple[int, int]) -> str:
     content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
+    Image.frombuffer("RGBA", size, pixels).convert("RGB").save(content, "png", compress_level=3)
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()

@@ -10,6 +10,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.transforms import ScaledTranslation
 
 from streamnngp.report.images import Canvas
 
@@ -18,6 +19,7 @@ BLUE, ORANGE, GREY = "#2166ac", "#d6602d", "#9aa0aa"
 # In inches.
 MARGINS = (0.9, 0.3, 0.55, 0.4)  # left, right, bottom and top
 BAR_ROOM, _BAR = 1.2, 0.13
+_UNDER, _BESIDE = 0.27, 0.3  # a label's top under the axes, and its foot from the figure's edge
 _NO_DATA = "#d9dce1"
 
 
@@ -30,7 +32,17 @@ def new_figure(
     axes = _add_axes(figure, left, bottom, size[0] - left - right, size[1] - bottom - top)
     axes.set_title(title, loc="left", y=1.0, fontsize=12, fontweight="bold", color=INK)
     soften(axes)
+    _place_label(axes.xaxis, -_UNDER)
+    _place_label(axes.yaxis, _BESIDE - left)
     return figure, axes
+
+
+def _place_label(axis: Axis, inches: float) -> None:
+    """So far from the axes' lower or left edge. Matplotlib would measure every tick to choose."""
+    axes: Any = axis.axes
+    x, y = (0.5, 0.0) if axis is axes.xaxis else (0.0, 0.5)
+    shift = ScaledTranslation(0 if x else inches, 0 if y else inches, axes.figure.dpi_scale_trans)
+    axis.set_label_coords(x, y, axes.transAxes + shift)
 
 
 def colour_bar(axes: Axes, shown: Any, extend: str, under: float | None = None) -> Colorbar:

@@ -13,8 +13,10 @@ import pytest
 from matplotlib.colors import LogNorm
 from matplotlib.image import imread
 
-from streamnngp import InputError
+from streamnngp import InputError, Store
 from streamnngp.jobs import report
+from streamnngp.models import joint
+from streamnngp.report import page as pages
 from streamnngp.storage import repository
 from tests.api.jobs import running
 from tests.fields import saved, store_of, table
@@ -208,3 +210,21 @@ def test_refusals(store, tmp_path):
         written(store, tmp_path / "absent" / "page.html")
     with pytest.raises(InputError, match="not been fitted"):
         written(store_of(table(30), tmp_path))
+
+
+@pytest.mark.parametrize(("step", "joint_fits"), [(0.01, 1), (0.1, 2)])
+def test_run_shows_its_own_joint_map_if_that_is_fine_enough(
+    tmp_path, monkeypatch, step, joint_fits
+):
+    fits, shown, make, render = [], [], joint.joint_predictor, pages.render
+    monkeypatch.setattr(joint, "joint_predictor", lambda *given: fits.append(1) or make(*given))
+    monkeypatch.setattr(pages, "render", lambda found: shown.append(found.maps) or render(found))
+    frame = plain(300)
+    file = saved(frame[np.hypot(frame.x - 0.5, frame.y - 0.5) > 0.3], tmp_path / "a.parquet")
+    store = Store(tmp_path / "a.zarr", scheduler="synchronous")
+    store.run(file, value="v", grid=step, method="joint", out=tmp_path / "a.nc", **GIVEN)
+    assert len(fits) == joint_fits
+    store.report()
+    reused, own = (each.images for each in shown)
+    assert np.mean(((reused["mean"] - own["mean"]) / own["sd"]) ** 2) < 0.1**2
+    assert np.median(reused["sd"] / own["sd"]) == pytest.approx(1, abs=0.05)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -41,9 +42,11 @@ class NumberReader:
         unread = np.zeros(len(column), bool)
         if (self.mark or self.given or ("," if "," in self.file_marks else ".")) == ".":
             try:
-                return _cast(pc.if_else(pc.is_in(column, pa.array(_BLANKS)), None, column)), unread
+                return _cast(column), unread
             except pa.ArrowInvalid:
-                pass
+                with suppress(pa.ArrowInvalid):
+                    blank = pc.is_in(column, pa.array(_BLANKS))
+                    return _cast(pc.if_else(blank, None, column)), unread
         column = pc.utf8_trim_whitespace(pc.fill_null(column, ""))
         mark = self._decimal_mark(column)
         plain = pc.match_substring_regex(column, _PLAIN[mark])
@@ -101,4 +104,12 @@ class NumberReader:
 
 
 def _cast(column: pa.Array) -> np.ndarray:
-    return column.cast(pa.float64()).to_numpy(zero_copy_only=False)
+    return floats(column.cast(pa.float64()))
+
+
+def floats(column: pa.Array) -> np.ndarray:
+    """Arrow's own conversion imports pandas, which takes longer than reading most files."""
+    if column.null_count or not len(column):
+        return column.to_numpy(zero_copy_only=False)
+    size = column.type.byte_width
+    return np.frombuffer(column.buffers()[1], f"f{size}", len(column), size * column.offset)

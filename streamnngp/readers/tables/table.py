@@ -16,7 +16,7 @@ from streamnngp.readers import names, sentinels, times
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Piece, Request, Source, whole_numbers
 from streamnngp.readers.tables import cells
-from streamnngp.readers.tables.numbers import NumberReader, distinct
+from streamnngp.readers.tables.numbers import NumberReader, distinct, floats
 
 # Columns by position, and each row's number in the file.
 Columns = tuple[Mapping[int, pa.Array], Sequence[int]]
@@ -102,7 +102,7 @@ class _Stretch(Piece):
             if column.type != pa.float32():
                 exact = column.cast(pa.string()) if pa.types.is_decimal(column.type) else column
                 column = exact.cast(pa.float64(), safe=False)
-            numbers = _floats(column)
+            numbers = floats(column)
         else:
             raise InputError(f"{field.name} holds {column.type}, not numbers; choose another.")
         return sentinels.blank_out(numbers, field, self.table.reading.missing)
@@ -174,14 +174,6 @@ class _Slice(Piece):
     def bits(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
         bits, present = self.stretch.once(self.stretch.bits, field)
         return bits[self.rows], present[self.rows]
-
-
-def _floats(column: pa.Array) -> np.ndarray:
-    """Arrow's own conversion imports pandas, which takes longer than reading most files."""
-    if column.null_count or not len(column):
-        return column.to_numpy(zero_copy_only=False)
-    size = column.type.byte_width
-    return np.frombuffer(column.buffers()[1], f"f{size}", len(column), size * column.offset)
 
 
 def is_text(kind: pa.DataType) -> bool:
