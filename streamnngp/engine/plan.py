@@ -126,9 +126,12 @@ class Plan:
         budget, tile = self.budget, min(self.tile_size, locations)
         threads = min(budget.threads, most * -(-locations // tile)) if shared else 1
         vectors = int(1.25 * locations) * vector_bytes  # borders are held twice
-        spare = (budget.pool if shared else budget.share) - threads * tile * self.bytes_per_location
-        # What a tile costs includes one set of vectors.
-        solves = min(max(spare // vectors, threads * (locations == tile), 0), most)
+        whole = budget.pool if shared else budget.share
+        spare = whole - threads * tile * self.bytes_per_location
+        # What a tile costs includes vectors read from the disk. Beside held ones it needs less.
+        light = 100 + _front_bytes(self.neighbors) + 3 * vector_bytes // 2
+        free = whole - threads * tile * min(light, self.bytes_per_location)
+        solves = min(max(free // vectors, threads * (locations == tile), 0), most)
         for_fronts = spare - solves * vectors >= locations * _front_bytes(self.neighbors)
         return Room(solves, for_fronts, max(3 * spare // 4, 0))
 
