@@ -68,9 +68,8 @@ def _patch(
     """The old fit, solved again near the change. None if a fit from scratch is needed or faster."""
     old, old_shelf = contents.fitted(session)
     spec = specify(contents.observations(session, budget), settings)
-    shelf, scratch, staging = (
-        DiskShelf(session.folder(name)) for name in ("fit", "work", "staging")
-    )
+    shelf = DiskShelf(session.folder("fit"), lasting=True)
+    scratch, staging = (DiskShelf(session.folder(name)) for name in ("work", "staging"))
 
     def rows(spec: Specification) -> Rows:
         parts = []

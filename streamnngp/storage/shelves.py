@@ -15,6 +15,7 @@ import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
 
@@ -269,6 +270,14 @@ def pack(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
 def _unpack(content: memoryview) -> Bundle:
     start = 8 + int.from_bytes(content[:8], "little")
     return {
-        name: np.frombuffer(content, dtype, math.prod(shape), start + offset).reshape(shape)
-        for name, dtype, shape, offset in json.loads(bytes(content[8:start]))
+        name: np.ndarray(shape, dtype, content, start + offset)
+        for name, dtype, shape, offset in _entries(bytes(content[8:start]))
     }
+
+
+@lru_cache(maxsize=4096)
+def _entries(header: bytes) -> list[tuple[str, np.dtype[Any], tuple[int, ...], int]]:
+    """Each sweep opens the same bundles, and parsing holds the lock that all threads share."""
+    return [
+        (name, np.dtype(kind), tuple(shape), at) for name, kind, shape, at in json.loads(header)
+    ]

@@ -10,7 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.search import ROW_MASK, Places, distinct, fetch, fetch_ranks, find_nearest
+from streamnngp.engine.search import (
+    ROW_MASK,
+    Places,
+    among,
+    distinct,
+    fetch,
+    fetch_ranks,
+    find_nearest,
+)
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of, part_in
 from streamnngp.engine.updating.retiling import Retiling
 from streamnngp.numerics import neighbors
@@ -43,8 +51,11 @@ def find_change(runner: Runner, retiling: Retiling, size: int) -> Change:
     rows = distinct(moved, dependents(runner, points, ranks, moved, *shelves))
 
     former = distinct(retiling.origins(rows), retiling.removed)
-    parents = run_each(runner, "neighbors", _old_parents, per_task(former), old, size)
-    return Change(rows, distinct(rows, edited, retiling.successors(distinct(former, *parents))))
+    parents = distinct(
+        former[:0], *run_each(runner, "neighbors", _old_parents, per_task(former), old, size)
+    )
+    others = retiling.successors(parents[~among(parents, former)])
+    return Change(rows, distinct(rows, edited, others))
 
 
 def per_task(ids: np.ndarray) -> list[np.ndarray]:
