@@ -76,7 +76,7 @@ def measure(points, ordering, kernel, delta2):
     shelf, tiling = nine_tiles(points, ordering)
     runner, tree = InlineRunner(), dissect(tiling.cuts, chain=ordering == "x")
     build_neighbors(runner, NEIGHBORS, shelf, shelf)
-    plan = Plan.for_fit(Budget(8 * 10**9, 1), NEIGHBORS, 3)
+    plan = Plan.for_fit(Budget(8 * 10**9, 1), NEIGHBORS, 3, len(points))
     build_fronts(runner, tree, kernel, delta2, plan, shelf, shelf)
     sides = Sides("draw", 16, np.float64, shelf, recorder := Recorder())
     solution = solve(runner, tree, sides, partial(draws.load_noise, streams(0, range(16))), 1e-12)

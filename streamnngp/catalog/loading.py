@@ -32,10 +32,7 @@ def load(file: StrPath | None = None) -> Catalog:
 
 @cache
 def _built_in() -> Catalog:
-    here = Path(__file__).parent
-    # A wheel carries the project's catalog in this folder; a checkout has it at its root.
-    folder = here if (here / _BUILT_IN).exists() else here.parent.parent
-    return _parse(folder / _BUILT_IN, Catalog(folder, {}, {}))
+    return _parse(Path(__file__).with_name(_BUILT_IN), Catalog(Path(), {}, {}))
 
 
 def _parse(file: Path, inherited: Catalog) -> Catalog:

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
+from streamnngp import notices
 from streamnngp.engine.progress import Progress
 from streamnngp.engine.runners import Runner, Step
 from streamnngp.engine.threads import ThreadRunner, in_order
@@ -53,7 +55,7 @@ class DaskRunner(Runner):
                 if future.status == "error":
                     future.result()
                 self.progress.advance()
-            return self.client.gather(futures)
+            return list(map(_told, self.client.gather(futures)))
         except BaseException:
             self.client.cancel(futures)
             raise
@@ -122,6 +124,20 @@ def _same(result: Any) -> Any:
     return result
 
 
+@dataclass(frozen=True)
+class _Outcome:
+    """A worker's log is not the user's, so its warnings travel with its results."""
+
+    result: Any
+    warnings: tuple[str, ...]
+
+
+def _told(outcome: _Outcome) -> Any:
+    for warning in outcome.warnings:
+        notices.warn_once(warning)
+    return outcome.result
+
+
 class _Call:
     """Hides a step's arguments from Dask, which would search them for keys and tasks."""
 
@@ -129,11 +145,14 @@ class _Call:
         self.step = step
 
     def __call__(self, *results: Any) -> Any:
-        return self.step(*results)
+        with notices.held_back() as warnings:
+            result = self.step(*(each.result for each in results))
+        earlier = (warning for each in results for warning in each.warnings)
+        return _Outcome(result, tuple(dict.fromkeys([*earlier, *warnings])))
 
     def result(self, future: Any) -> Any:
         """Through this, whoever waits for the future also keeps the call alive."""
-        return future.result()
+        return _told(future.result())
 
 
 _shared: WeakValueDictionary[str, _SharedCall] = WeakValueDictionary()
@@ -145,6 +164,9 @@ class _SharedCall(_Call):
     def __init__(self, step: Callable[..., Any]) -> None:
         self.step, self.token = step, uuid.uuid4().hex
         _shared[self.token] = self
+
+    def __call__(self, *results: Any) -> Any:
+        return _Outcome(self.step(*(each.result for each in results)), ())  # the log is shared
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial, (_call_shared, self.token)

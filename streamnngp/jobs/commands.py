@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from streamnngp import notices
 from streamnngp.jobs import automatic, contents, summaries
 from streamnngp.jobs import choices as kept
 from streamnngp.models.choices import Choices
@@ -212,6 +213,7 @@ def _opened(
     from streamnngp.engine.cluster import Resources
     from streamnngp.engine.runners import run_each
 
+    notices.forget()
     resources = Resources(**pick(given, RunningOptions))
     with store as session, resources.start() as (runner, budget):
         session.each = partial(run_each, runner, "save")
@@ -231,5 +233,6 @@ def _for_targets(path: Path, given: Options) -> Iterator[tuple[Session, Runner, 
                 given, commands.IDLE_IN_PREDICTION, "they apply to observations alone"
             )
         else:
-            warn_of_no_effect(given, declared(ReadingOptions), "there is no file to read")
+            idle = [name for name in declared(ReadingOptions) if name != "covariate_raster"]
+            warn_of_no_effect(given, idle, "there is no file to read")
         yield session, runner, budget, reading

@@ -68,7 +68,13 @@ def fit_afresh(
     `changed` is as for `save`.
     """
     data = sensors.calibrated(session, runner, budget, settings.transform)
-    specify(data, settings)  # refuses what cannot be fitted
+    spec = specify(data, settings)  # refuses what cannot be fitted
+    if spec.design.is_exact and settings.sigma2_prior is None:
+        logger.warning(
+            "The %s observation(s) show no variation to learn a variance from, so the sds will be "
+            "nearly 0 and mean nothing; add data, or state the variance with --sigma2-prior",
+            f"{spec.observations:,}",
+        )
     if timeline := steps.timeline_for(session, runner, budget, settings):
         settings = settings.changed(time_step=timeline.calendar.span)
         result = steps.fit_latest(session, runner, budget, specify(data, settings), data, timeline)
@@ -83,7 +89,7 @@ def fit_afresh(
         results, rest = session.resumable(json.dumps(job), "fit", "work")
         shelf, scratch = DiskShelf(results, lasting=True), DiskShelf(rest)
         work = Workspace(runner, budget, shelf, scratch, resumable=True)
-        if not model_of(spec := specify(data, settings)).task_bytes(spec):
+        if not model_of(spec).task_bytes(spec):
             work = work.for_size(
                 spec.shelf_bytes(spec.observations, spec.draws // 8), keeps_results=True
             )

@@ -16,7 +16,15 @@ from streamnngp.engine.threads import idle_threads
 from streamnngp.errors import InputError
 from streamnngp.jobs import automatic, contents, quality
 from streamnngp.jobs.sources import Source, keep, reading_with, sensor_names
-from streamnngp.readers import Labelled, Reading, Schema, describe, last_time, read_observations
+from streamnngp.readers import (
+    Address,
+    Labelled,
+    Reading,
+    Schema,
+    describe,
+    last_time,
+    read_observations,
+)
 from streamnngp.records import Batch
 from streamnngp.storage import integrity
 from streamnngp.storage.granules import write_granule
@@ -129,9 +137,7 @@ def read(
     file. If the automatic tests would leave the store empty, the files are read without them,
     unless the caller `can_wait` for better files.
     """
-    files = list(
-        {id(file) if isinstance(file, Labelled) else str(file): file for file in files}.values()
-    )
+    files = list({_identity(file): file for file in files}.values())
     folders = [_folder(session, file, manifest, reading) for file in files]
     rows = contents.batch_rows(manifest, budget)
     if sum(file.stat().st_size for file in files if isinstance(file, Path)) > _LONG_READ:
@@ -173,6 +179,10 @@ def read(
     if not granules:
         raise _no_observations(files, reports)
     return replace(manifest, granules=tuple(granules.values())), moves, reports
+
+
+def _identity(file: Source) -> object:
+    return file.location if isinstance(file, Address) else file
 
 
 def _folder(session: Session, file: Source, manifest: Manifest, reading: Reading) -> Path:

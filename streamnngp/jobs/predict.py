@@ -6,6 +6,7 @@ import json
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from os import PathLike
@@ -90,7 +91,12 @@ def described(
         attributes["mask_where"] = str(where["mask_where"])
     if "max_distance" in where:
         attributes["max_distance"] = f"{where['max_distance']:.15g}"
-    return _variables(manifest, predictor.fit, draws), attributes
+    return with_dtype(_variables(manifest, predictor.fit, draws), where), attributes
+
+
+def with_dtype(variables: list[Variable], where: Mapping[str, Any]) -> list[Variable]:
+    dtype = where.get("dtype", "float64")
+    return [each if each is writers.TIME else replace(each, dtype=dtype) for each in variables]
 
 
 def written(

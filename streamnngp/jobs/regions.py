@@ -135,7 +135,8 @@ def exceed(
             totals.add(sums)
             yield result
 
-    layout = (targets.frame, *_describe(Schema.from_json(manifest.schema).value, threshold))
+    variables, attributes = _describe(Schema.from_json(manifest.schema).value, threshold)
+    layout = (targets.frame, predict.with_dtype(variables, where), attributes)
     with runner.progress.stage("exceed"):
         if out:
             result = writers.reopen(out, *layout, writers.write(out, *layout, results()))

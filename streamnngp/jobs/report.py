@@ -19,7 +19,8 @@ from streamnngp.models.outputs import Outputs
 from streamnngp.models.prediction import bytes_per_target, has_variances
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit
-from streamnngp.readers import Schema
+from streamnngp.readers import Reading, Schema
+from streamnngp.readers.rasters import WithRasters
 from streamnngp.records import Batch
 from streamnngp.report.advice import warnings_about
 from streamnngp.report.diagnostics import diagnose
@@ -126,7 +127,9 @@ def _predict(
 ) -> tuple[Outputs, bool]:
     """The maps, and whether they are joint."""
     manifest, draws = session.manifest, int(has_variances(fit))
-    batches = raster.targets(budget.rows(bytes_per_target(fit, draws), _BATCH))
+    pixels = raster.targets(budget.rows(bytes_per_target(fit, draws), _BATCH))
+    reading, schema = Reading.from_json(manifest.reading), Schema.from_json(manifest.schema)
+    batches = list(WithRasters(pixels, reading, schema))
     joint = (
         model_of(fit).is_joint
         and fit.locations <= _JOINT_LOCATIONS

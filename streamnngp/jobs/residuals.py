@@ -56,7 +56,8 @@ def residuals(
             Workspace.in_folder(runner, budget, session.scratch), fit, readers, known
         )
     variables = [writers.TIME] * contents.columns(manifest).has_time + _variables(schema.value)
-    layout = (frame, variables, {"title": f"Leave-one-out residuals of {schema.value.name}"})
+    title = f"Leave-one-out residuals of {schema.value.name}"
+    layout = (frame, predict.with_dtype(variables, where), {"title": title})
     with runner.progress.stage("write"):
         if out:
             return writers.reopen(out, *layout, writers.write(out, *layout, batches))

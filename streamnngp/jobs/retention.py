@@ -10,6 +10,7 @@ from streamnngp.errors import InputError
 from streamnngp.jobs import choices as kept
 from streamnngp.jobs import contents, library, provisional
 from streamnngp.models.choices import Choices
+from streamnngp.readers import Address, remote
 from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import Session
 
@@ -23,7 +24,7 @@ def named(manifest: Manifest, names: Sequence[str]) -> set[str]:
     """The ids of the granules with these ids or file names."""
     ids = set()
     for name in names:
-        file = re.split(r"[/\\]", name)[-1]
+        file = Address(name).name if remote.is_url(name) else re.split(r"[/\\]", name)[-1]
         found = [id for id, each in files(manifest).items() if name == id or file == each]
         if not found:
             raise InputError(f"The store has no granule {name}; `streamnngp info` lists them.")

@@ -4,6 +4,7 @@ import glob
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from streamnngp.readers import Address, Labelled, Reading, named_errors, remote
 from streamnngp.storage.manifest import Manifest
 
 UNNAMED = "first"
-_INHERITED = ("value", "coords", "covariates", "time", "geographic")
+_INHERITED = ("value", "coords", "covariates", "covariate_raster", "time", "geographic")
 
 Source = Path | Labelled | Address  # each has a `name`, which its granule records
 
@@ -59,7 +60,14 @@ def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
     if options.get("profile") == "none":  # the errors stay, since a store has them for all or none
         chosen = (*reading.automatic, *reading.fallback)
         reading = reading.changed({name: "" for name in ("where", "bias") if name in chosen})
-    return reading.changed(options)
+    earlier = None if "geolocation" in options else reading.geolocation
+    changed = replace(reading, geolocation=None, earlier_geolocation=earlier).changed(options)
+    if manifest.granules and (new := changed.rasters.keys() - reading.rasters.keys()):
+        raise InputError(
+            f"The store was made without --covariate-raster {min(new)}; leave the option out, or "
+            "ingest into a new store."
+        )
+    return changed
 
 
 def sensor_names(manifest: Manifest) -> list[str]:
@@ -135,7 +143,7 @@ def _files_of(name: str, entry: Entry, folder: Path) -> list[Source]:
             f"The source {name} has one checksum for {len(found)} files; in the catalog, list "
             "its checksums by file name."
         )
-    if absent := entry.checksums.keys() - {"", *(file.name for file in found)}:
+    if absent := entry.checksums.keys() - {"", *(_plain_name(file) for file in found)}:
         raise InputError(
             f"The source {name} has a checksum for {min(absent)} but no such file; fetch it, or "
             "correct the catalog."
@@ -143,8 +151,12 @@ def _files_of(name: str, entry: Entry, folder: Path) -> list[Source]:
     return [_checked(file, entry.checksums) for file in found]
 
 
+def _plain_name(file: Path | Address) -> str:
+    return file.file_name if isinstance(file, Address) else file.name
+
+
 def _checked(file: Path | Address, checksums: Mapping[str, str]) -> Source:
-    checksum = checksums.get(file.name, checksums.get(""))
+    checksum = checksums.get(_plain_name(file), checksums.get(""))
     location = file.location if isinstance(file, Address) else str(file)
     return Address(location, checksum) if checksum else file
 

@@ -8,7 +8,7 @@ from streamnngp.models.choices import ADVISED
 from streamnngp.models.settings import Settings
 from streamnngp.options import checked
 from streamnngp.options.model import ModelOptions
-from streamnngp.readers import Schema
+from streamnngp.readers import Reading, Schema
 from streamnngp.storage.manifest import Manifest
 
 if TYPE_CHECKING:
@@ -29,6 +29,7 @@ def of_observations(manifest: Manifest) -> dict[str, Any]:
         "geometry": manifest.geometry,
         "coordinates": [each.name for each in schema.coordinates],
         "covariates": [each.name for each in schema.covariates],
+        "covariate_rasters": list(Reading.from_json(manifest.reading).rasters),
         "region": list(statistics.region(schema.geographic)) if flat else None,
         "time": statistics.time
         and [

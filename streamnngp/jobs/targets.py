@@ -11,6 +11,8 @@ from streamnngp.errors import InputError
 from streamnngp.jobs import masks, sources
 from streamnngp.options.instants import Instants
 from streamnngp.readers import FileTargets, Reading, Schema, read_targets
+from streamnngp.readers.rasters import WithRasters
+from streamnngp.readers.reference_systems import horizontal
 from streamnngp.records import Batch, Targets
 from streamnngp.storage.manifest import Manifest
 from streamnngp.writers import grid_targets
@@ -75,8 +77,16 @@ def _places(manifest: Manifest, reading: Reading, options: Mapping[str, Any], ro
     if len(given) != 1:
         raise InputError("Say where to predict with exactly one of --at, --grid and --like.")
     schema = Schema.from_json(manifest.schema)
+    if schema.crs and horizontal(schema.crs).is_geographic:  # an older store has no `middle`
+        schema = replace(schema, middle=float(manifest.statistics.coordinates.mean[0]))
     if "grid" in options:
-        return _grid(manifest, schema, options["grid"], options.get("region"), rows)
+        if names := [each.name for each in schema.covariates[: -len(reading.rasters) or None]]:
+            raise InputError(
+                f"A --grid has no values of the covariates ({', '.join(names)}); use --at or "
+                "--like with a file that holds them, or make the store with --covariate-raster."
+            )
+        grid = _grid(manifest, schema, options["grid"], options.get("region"), rows)
+        return Targets(grid.frame, WithRasters(grid.batches, reading, schema))
     if "region" in options:
         raise InputError(f"--region goes with --grid, not --{given[0]}; leave it out.")
     file = sources.single(f"--{given[0]}", options[given[0]])
@@ -84,12 +94,6 @@ def _places(manifest: Manifest, reading: Reading, options: Mapping[str, Any], ro
 
 
 def _grid(manifest: Manifest, schema: Schema, step: Any, region: Any, rows: int) -> Targets:
-    if schema.covariates:
-        names = ", ".join(each.name for each in schema.covariates)
-        raise InputError(
-            f"A --grid has no values of the covariates ({names}); use --at or --like with a file "
-            "that holds them."
-        )
     if len(schema.coordinates) != 2:
         raise InputError(
             f"A --grid has two coordinates and the store has {len(schema.coordinates)}; use --at."

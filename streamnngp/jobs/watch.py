@@ -27,7 +27,10 @@ logger = logging.getLogger("streamnngp")
 
 SET_ASIDE = "set-aside.json"
 _UNFINISHED = (".part", ".partial", ".tmp", ".crdownload", ".filepart", ".download", ".lock")
-_SIDECARS = (".md5", ".sha1", ".sha256", ".aux.xml")
+_SIDECARS = (
+    ".md5", ".sha1", ".sha256", ".aux.xml", ".ovr", ".hdr", ".prj", ".tfw", ".wld",
+    ".shx", ".dbf", ".cpg", ".qix", ".sbn", ".sbx", ".idx", "-wal", "-shm",
+)  # fmt: skip
 
 _DEFAULTS = defaults(PollingOptions)
 
@@ -115,6 +118,8 @@ class Watch:
             for name, each in where.items()
             if name in ("at", "like", "mask", "out") and isinstance(each, str | PathLike)
         }
+        if geolocation := str(reading.get("geolocation", "")):
+            ours.add((folder / geolocation).resolve())
         kept.warn_of_ignored(update.choices(known), update.model)
         inbox = Inbox(folder.resolve(), pattern, settle, ours | {store.resolve()})
         return cls(store, inbox, update, reading, where, interval, once)

@@ -18,11 +18,17 @@ from streamnngp.options.model import (
 from streamnngp.options.option import Option
 from streamnngp.options.reading import CoordinateOptions, Names, ReadingOptions
 from streamnngp.options.running import RunningOptions
-from streamnngp.options.targets import PREDICTORS, PlaceOptions, PredictorOptions, TargetOptions
+from streamnngp.options.targets import (
+    PREDICTORS,
+    PlaceOptions,
+    PrecisionOptions,
+    PredictorOptions,
+    TargetOptions,
+)
 
 StrPath = str | os.PathLike[str]
 # A prediction takes neither observations nor a geometry from its files.
-IDLE_IN_PREDICTION = ("geometry", "where", "bias", "screen")
+IDLE_IN_PREDICTION = ("geometry", "where", "bias", "screen", "scale", "add_offset")
 
 
 def _methods(option: str, value: Any) -> tuple[str, ...]:
@@ -128,7 +134,7 @@ class WatchOptions(
     pass
 
 
-class ResidualOptions(RunningOptions, total=False):
+class ResidualOptions(PrecisionOptions, RunningOptions, total=False):
     out: Annotated[
         StrPath | None,
         Option("FILE", "The file to write: .nc, .zarr, .csv or .parquet.", checks.path),

@@ -1,15 +1,49 @@
 """The options that say how to read files."""
 
 import os
-from collections.abc import Sequence
-from typing import Annotated, TypedDict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Annotated, Any, TypedDict
 
-from streamnngp.options.checks import anything, path, several
+from streamnngp.errors import InputError
+from streamnngp.options.checks import anything, number, path, several
 from streamnngp.options.option import Option
 
 Names = str | Sequence[str] | None
 GEOMETRIES = ("sphere", "plane", "sinusoidal")
 _AUTOMATIC = "auto when run or watch creates a store, and otherwise the store's choice or none"
+
+
+def _scale(option: str, value: Any) -> float:
+    if not (scale := number(option, value)):
+        raise InputError(f"{option} cannot be 0, as every value would then be the same.")
+    return scale
+
+
+def _place(file: Any) -> str:
+    """A URL, or a path that means the same in any folder."""
+    file = os.fspath(file)
+    return str(file if "://" in file else Path(os.path.expanduser(file)).absolute())  # noqa: PTH111
+
+
+def _geolocation(option: str, value: Any) -> str:
+    """A bare name stays so, as it is looked for beside each file."""
+    file = os.fspath(path(option, value))
+    return _place(file) if os.path.dirname(file) else str(file)  # noqa: PTH120
+
+
+def _rasters(option: str, value: Any) -> tuple[str, ...]:
+    if not isinstance(value, Mapping):
+        items = [value] if isinstance(value, str) else several(option, value)
+        pairs = [str(item).partition("=")[::2] for item in items]
+    else:
+        pairs = list(value.items())
+    for name, file in pairs:
+        if not str(name).strip() or "=" in str(name) or not path(option, file):
+            raise InputError(f"{option} needs a name and a file, as in elevation=dem.tif.")
+    if len(dict(pairs)) < len(pairs):
+        raise InputError(f"{option} gives one name twice; name each covariate differently.")
+    return tuple(f"{str(name).strip()}={_place(file)}" for name, file in pairs)
 
 
 class CoordinateOptions(TypedDict, total=False):
@@ -41,10 +75,43 @@ class CoordinateOptions(TypedDict, total=False):
 
 class FileOptions(CoordinateOptions, total=False):
     value: Annotated[
-        str | None, Option("NAME", "The column, variable (or group/variable) or band to model.")
+        str | None,
+        Option("NAME", "The column, variable or band to model. A group's name may hold *."),
     ]
     covariates: Annotated[
         Names, Option("A,B", "Regressors, numeric or categorical.", several, is_list=True)
+    ]
+    covariate_raster: Annotated[
+        Names | Mapping[str, str | os.PathLike[str]],
+        Option(
+            "NAME=FILE",
+            "A regressor that is sampled from a grid, at the observations and at any target.",
+            _rasters,
+            repeated=True,
+            is_list=True,
+        ),
+    ]
+    geolocation: Annotated[
+        str | os.PathLike[str] | None,
+        Option(
+            "FILE",
+            "Take the coordinates from this file. A bare name is looked for beside each file.",
+            _geolocation,
+            can_be_off=True,
+        ),
+    ]
+    scale: Annotated[
+        float | str | None,
+        Option(
+            "S",
+            "The value is the stored number times this, plus `add_offset`, whatever the file says.",
+            _scale,
+            can_be_off=True,
+        ),
+    ]
+    add_offset: Annotated[
+        float | str | None,
+        Option("O", "Added after `scale`. Given alone, the scale is 1.", number, can_be_off=True),
     ]
     noise_sd: Annotated[str | None, Option("NAME", "Each observation's stated error.")]
     where: Annotated[
@@ -100,6 +167,7 @@ class FileOptions(CoordinateOptions, total=False):
         ),
     ]
     sheet: Annotated[str | None, Option("NAME", "Which sheet of a workbook to read.")]
+    layer: Annotated[str | None, Option("NAME", "Which layer of a GeoPackage to read.")]
 
 
 class ReadingOptions(FileOptions, total=False):

@@ -56,7 +56,19 @@ class PlaceOptions(TypedDict, total=False):
     ]
 
 
-class TargetOptions(PlaceOptions, total=False):
+class PrecisionOptions(TypedDict, total=False):
+    dtype: Annotated[
+        str | None,
+        Option(
+            "NAME",
+            "The results' precision. Coordinates and times always keep float64.",
+            choices=("float32", "float64"),
+            default="float64",
+        ),
+    ]
+
+
+class TargetOptions(PrecisionOptions, PlaceOptions, total=False):
     out: Annotated[
         str | os.PathLike[str] | None,
         Option(

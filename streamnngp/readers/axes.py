@@ -8,8 +8,8 @@ from typing import NamedTuple
 from streamnngp.readers.source import Field
 
 _WORDS = {
-    "longitude": ("longitude", "lon", "long", "lng", "longitudes", "lons", "longitud"),
-    "latitude": ("latitude", "lat", "latitudes", "lats", "latitud"),
+    "longitude": ("longitude", "lon", "long", "lng", "longitudes", "lons", "longitud", "xlong"),
+    "latitude": ("latitude", "lat", "latitudes", "lats", "latitud", "xlat"),
     "x": ("x", "easting", "eastings"),
     "y": ("y", "northing", "northings"),
 }
@@ -18,18 +18,22 @@ _JOINED = {
     "tlong": "t_lon", "tlon": "t_lon", "tlat": "t_lat", "sx": "s_x", "sy": "s_y",
     "xc": "c_x", "yc": "c_y", "xcoord": "coord_x", "ycoord": "coord_y",
     "utme": "utm_x", "utmn": "utm_y", "utm_e": "utm_x", "utm_n": "utm_y",
-    "east": "local_x", "north": "local_y",
+    "east": "local_x", "north": "local_y", "rlon": "rotated_x", "rlat": "rotated_y",
     "decimallongitude": "decimal_lon", "decimallatitude": "decimal_lat",
 }  # fmt: skip
 _STANDARD_NAMES = {
     "longitude": "longitude", "latitude": "latitude",
     "projection_x_coordinate": "x", "projection_y_coordinate": "y",
+    "projection_x_angular_coordinate": "x", "projection_y_angular_coordinate": "y",
     "grid_longitude": "x", "grid_latitude": "y",
 }  # fmt: skip
 _PLANE_QUALIFIERS = {"s", "c", "coord", "coords", "coordinate", "utm", "point", "pos", "position",
-                     "local", "proj", "loc", "m", "km"}  # fmt: skip
-_NOT_A_PLACE = {"err", "error", "sd", "std", "uncertainty", "bnds", "bounds", "min", "minutes",
-                "sec", "seconds", "index", "idx", "step", "delta"}  # fmt: skip
+                     "local", "proj", "loc", "m", "km", "rotated"}  # fmt: skip
+_EDGES = {"bnds", "bounds", "bnd", "vertices"}
+_NOT_A_PLACE = {"err", "error", "sd", "std", "uncertainty", "min", "minutes", "sec", "seconds",
+                "index", "idx", "step", "delta", *_EDGES}  # fmt: skip
+_PLATFORMS = {"sat", "satellite", "subsat", "subsatellite", "subpoint", "sc", "spacecraft", "nadir",
+              "sun", "solar", "subsolar", "corner", "corners"}  # fmt: skip
 _COMPASS = {"e", "w", "n", "east", "west", "north", "south", "s"}
 # The group is atomic, so that "degrees" is not read as "degree" followed by "s" for south.
 _DEGREES = re.compile(r"(?>deg(?:ree)?s?\.?|°|º)?[ _]*(e|w|n|s|east|west|north|south)", re.I)
@@ -43,6 +47,8 @@ class Axis(NamedTuple):
 
 
 def recognise(field: Field) -> Axis | None:
+    if len(field.shape) > 1 and _EDGES.intersection(_words(field.name)):
+        return None
     named = from_name(field.name)
     qualifier = named.qualifier if named else field.name
     if role := _declared_role(field):
@@ -93,6 +99,16 @@ def holds_hemisphere(field: Field) -> bool:
     named = "".join(words) in ("ns", "ew", "northsouth", "eastwest") or "hemisphere" in words
     beside = {"hem", "hemi", "dir", "direction", "ref", "ns", "ew"}.intersection(words)
     return field.kind == "category" and (named or bool(beside and from_name(field.name)))
+
+
+def is_of_platform(field: Field) -> bool:
+    """Whether its name says that it locates something other than the middle of what was seen."""
+    return bool(_PLATFORMS.intersection(_words(field.name)))
+
+
+def is_vertical(field: Field) -> bool:
+    named = field.text("standard_name") in ("depth", "height", "altitude", "sea_water_pressure")
+    return named or field.text("axis") == "Z" or field.text("positive").lower() in ("up", "down")
 
 
 def holds_degrees(axis: Axis) -> bool:

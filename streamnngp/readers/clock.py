@@ -38,10 +38,13 @@ def _terms(source: Source, option: str) -> list[str]:
 def _duration(piece: Piece, field: Field) -> np.ndarray:
     if step := times.seconds_in((field.units or "").partition(" since ")[0]):
         return piece.numbers(field).astype(np.float64) * step
+    if (digits := len(units := (field.units or "").lower())) > 2 and "hhmmss".startswith(units):
+        rest, seconds = np.divmod(piece.numbers(field).astype(np.float64) * 10 ** (6 - digits), 100)
+        return np.asarray(3600 * (rest // 100) + 60 * (rest % 100) + seconds)
     if field.kind == "category":
         labels = piece.labels(field)
         on_first_day = np.where(labels == "", "", "1970-01-01 " + labels)
-        seconds = times.DateReader(field.path, None)(on_first_day)
+        seconds = times.DateReader(Field(field.path), None)(on_first_day)
         if np.array_equal(np.isnan(seconds), labels == ""):
             return seconds
     raise InputError(

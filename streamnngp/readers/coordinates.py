@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import product
 
 from streamnngp.errors import InputError
 from streamnngp.readers import axes, names
 from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.reference_systems import horizontal, is_lon_lat
 from streamnngp.readers.source import Field, Source
 
 LON_LAT = ("longitude", "latitude")
@@ -23,15 +25,19 @@ def reference(
 ) -> tuple[bool, str | None]:
     """Whether the coordinates are longitude and latitude and, if not, their declared CRS."""
     if roles(fields)[:2] == LON_LAT:
-        return True, None
-    crs = source.crs(value) if roles(fields) == PLANE else None
-    if crs is None:
-        return False, None
-    from pyproj import CRS
+        # Some files give the axes of a rotated grid the names and units of true ones.
+        are_axes = len(fields) == 2 and _axes_spanned(fields) == 2 and len(fields[0].dims) == 1
+        crs = source.crs(value, fields) if are_axes else None
+        rotated = crs and horizontal(crs).is_geographic and horizontal(crs).is_derived
+        return (False, crs) if rotated else (True, None)
+    crs = source.crs(value, fields) if roles(fields) == PLANE else None
+    return (True, None) if crs and is_lon_lat(crs) else (False, crs)
 
-    system = CRS(crs)
-    plain = system.is_geographic and not system.is_derived  # a rotated pole is derived
-    return (True, None) if plain and system.axis_info[0].unit_name == "degree" else (False, crs)
+
+def datum(source: Source, fields: Sequence[Field], value: Field | None) -> str | None:
+    """The CRS that the file declares for longitudes and latitudes."""
+    crs = source.crs(value, fields[:2])
+    return crs if crs and is_lon_lat(crs) else None
 
 
 def choose_first(source: Source, reading: Reading, value: Field) -> list[Field]:
@@ -49,7 +55,7 @@ def choose_first(source: Source, reading: Reading, value: Field) -> list[Field]:
         return misfits  # reading them fails, with a message that shows their dimensions
     raise InputError(
         f"no coordinates were recognised for {value.path}; "
-        f"name them with --coords, from {names.candidates(source)}."
+        f"name them with --coords, from {names.candidates(source)}, or give --geolocation FILE."
     )
 
 
@@ -96,6 +102,8 @@ def _usual_pair(
 ) -> list[Field] | None:
     """The best pair of fields for the `wanted` roles, such as longitude and latitude."""
     taken = names.matches(source.fields, reading.value) if reading.value else []
+    for name in {each.text(key) for each in source.fields for key in ("bounds", "climatology")}:
+        taken += names.matches(source.fields, name) if name else []
     for name in set(reading.covariates if known else ()) - {field.name for field in known}:
         taken += [field for field in names.matches(source.fields, name) if field.name in PLANE]
     usable = {
@@ -116,6 +124,13 @@ def _usual_pair(
     }
     top = max(ranked.values(), default=None)
     best = [pair for pair, rank in ranked.items() if rank == top]
+    if best and tuple(wanted) == LON_LAT and (spanned := _axes_spanned(best[0])) < 2:
+        # A satellite's or a radar's own position does not locate its pixels.
+        with suppress(InputError):
+            if (pixels := _usual_pair(source, reading, value, PLANE)) and (
+                _axes_spanned(pixels) > spanned
+            ):
+                return None
     if len(best) > 1:
         choices = " or ".join(f"{first.path},{second.path}" for first, second in best[:5])
         raise InputError(f"the coordinates could be {choices}; choose with --coords.")
@@ -133,8 +148,10 @@ def _rank(pair: Sequence[Field], value: Field | None, known: Sequence[Field]) ->
     # x and y often name a regressor and a response, so other names for plane axes rank higher.
     telling = [bool(axis.qualifier) == (axis.role in PLANE) for axis in found]
     return (
+        _axes_spanned(pair) > 0,
         sum(field.name in listed for field in pair),
         _axes_spanned(pair),
+        not any(map(axes.is_of_platform, pair)),
         min(2, *(sum(size > 1 for size in field.shape) for field in pair)) if value else 0,
         value is not None and all(set(field.dims) <= set(value.dims) for field in pair),
         sum(ours.name == theirs.name for ours, theirs in zip(pair, known, strict=False)),

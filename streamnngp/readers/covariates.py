@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import names, units
+from streamnngp.readers import names, rasters, units
 from streamnngp.readers.options import Reading, Schema
 from streamnngp.readers.source import Field, Piece, warn
 from streamnngp.records import Variable
@@ -50,7 +50,7 @@ class Covariates:
     """Reads the columns of `Schema.covariates` from one file."""
 
     def __init__(self, fields: Sequence[Field], reading: Reading, schema: Schema) -> None:
-        self.fields = list(fields)
+        self.fields, self.reading, self.schema = list(fields), reading, schema
         self.width = len(schema.covariates)
         self.levels: dict[Field, tuple[str, ...]] = {}
         self.conversions: dict[Field, units.Conversion] = {}
@@ -65,9 +65,11 @@ class Covariates:
                 self.conversions[field] = units.to_units_of(schema.covariates[column], field)
                 column += 1
 
-    def __call__(self, piece: Piece) -> np.ndarray:
+    def __call__(self, piece: Piece, location: Sequence[np.ndarray]) -> np.ndarray:
         """An array (rows, columns), with NaN where a covariate is missing or its level unknown."""
         matrix = np.empty((len(piece), self.width))
+        if count := len(self.reading.rasters):
+            matrix[:, -count:] = rasters.sampled(self.reading, self.schema, location)
         for field, conversion in self.conversions.items():
             matrix[:, self.column[field]] = conversion(piece.numbers(field))
         for field, levels in self.levels.items():

@@ -10,8 +10,6 @@ import numpy as np
 from streamnngp.errors import InputError
 from streamnngp.readers.source import Field, Piece
 
-_ALL_BITS = 2**64 - 1
-
 
 def meanings(field: Field) -> list[str]:
     declared = field.attrs.get("flag_meanings", "")
@@ -27,7 +25,7 @@ def is_coded(field: Field) -> bool:
 
 def is_set(piece: Piece, field: Field, meaning: str) -> tuple[np.ndarray, np.ndarray]:
     """Which rows have the flag, and which have any flags at all (CF conventions, section 3.5)."""
-    bits, present = piece.bits(field)
+    bits, present = _bits(piece, field)
     masks, codes = _integers(field, "flag_masks"), _integers(field, "flag_values")
     if not masks and not codes:
         raise InputError(f"{field.path} gives its flags no numbers; test it by number instead.")
@@ -41,7 +39,7 @@ def is_set(piece: Piece, field: Field, meaning: str) -> tuple[np.ndarray, np.nda
 
 def class_names(piece: Piece, field: Field) -> np.ndarray:
     """Each row's class name, for a field whose numbers stand for named classes."""
-    bits, present = piece.bits(field)
+    bits, present = _bits(piece, field)
     labels = np.full(len(bits), "", object)
     for code, meaning in zip(_integers(field, "flag_values"), meanings(field), strict=True):
         labels[present & (bits == np.uint64(code))] = meaning
@@ -52,10 +50,25 @@ def _integers(field: Field, attribute: str) -> list[int]:
     declared: Any = field.attrs.get(attribute)
     if declared is None:
         return []
-    listed = re.findall(r"-?\d+", declared) if isinstance(declared, str) else np.ravel(declared)
+    listed = _written(declared) if isinstance(declared, str) else np.ravel(declared)
     if len(listed) != len(meanings(field)):
         raise InputError(
             f"{field.path} has {len(listed)} {attribute} for {len(meanings(field))} flag_meanings, "
             f"so its names cannot be trusted; test it by number, as in '{field.name} & 2 == 0'."
         )
-    return [int(number) & _ALL_BITS for number in listed]
+    return [int(number) & _all_bits(field) for number in listed]
+
+
+def _written(text: str) -> list[int]:
+    words = re.findall(r"0[xX][0-9a-fA-F]{1,16}|-?\d{1,20}", text)
+    return [int(word, 16 if "x" in word.lower() else 10) for word in words]
+
+
+def _bits(piece: Piece, field: Field) -> tuple[np.ndarray, np.ndarray]:
+    bits, present = piece.bits(field)
+    return bits & np.uint64(_all_bits(field)), present
+
+
+def _all_bits(field: Field) -> int:
+    """Flags are compared in their stored width, where a byte's -56 and 200 are the same."""
+    return (1 << field.bits) - 1

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.readers import axes, names, sentinels, units
-from streamnngp.readers.coordinates import LON_LAT, choose_later, reference
+from streamnngp.readers.coordinates import LON_LAT, choose_later, datum, reference
 from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.reference_systems import (
+    WGS84,
+    crs_units_in,
+    radians_in,
+    transformer,
+)
 from streamnngp.readers.source import Field, Piece, Source, warn
 from streamnngp.records import Variable
 
 MAX_LONGITUDE = 720.0  # room for tracks and model grids that run on past 360
-
-_RADIANS = ("rad", "radian", "radians")
 
 
 def coordinate_variables(
@@ -48,10 +51,13 @@ class Locator:
         lon_lat, crs = reference(source, fields, value)
         self.in_degrees = crs is None and (schema.geographic or (lon_lat and bool(schema.crs)))
         self.fields = list(fields)
-        self.transformer = _transformer(
-            "OGC:CRS84" if self.in_degrees else crs,
-            "OGC:CRS84" if schema.geographic else schema.crs,
+        self.crs = datum(source, fields, value) if self.in_degrees else crs  # the file's own
+        self.middle = schema.middle
+        self.transformer = transformer(
+            (self.crs or WGS84) if self.in_degrees else crs,
+            WGS84 if schema.geographic else schema.crs,
         )
+        self.shifts_datum = self.in_degrees and schema.geographic
         self.hemispheres: list[Field] = []
         self.after = [units.Conversion()] * len(fields)
         if self.in_degrees:
@@ -65,14 +71,13 @@ class Locator:
             for field in filter(axes.counts_backwards, fields):
                 warn(source.path, f"{field.path} counts west or south, so its sign is reversed.")
         elif self.transformer:
-            self.before = [_to_crs_units(field.units, crs) for field in fields]
+            self.before = [units.Conversion(crs_units_in(each.units, str(crs))) for each in fields]
         else:
-            self.before = list(map(units.to_units_of, schema.coordinates, fields))
+            pairs = zip(schema.coordinates, fields, strict=True)
+            self.before = [_between(*pair, crs and schema.crs) for pair in pairs]
         if self.transformer and not schema.geographic:
             stored = (variable.attrs.get("units") for variable in schema.coordinates)
-            self.after = [
-                units.Conversion(1 / _to_crs_units(unit, schema.crs).factor) for unit in stored
-            ]
+            self.after = [units.Conversion(1 / crs_units_in(x, str(schema.crs))) for x in stored]
 
     def __call__(self, piece: Piece) -> list[np.ndarray]:
         """An array for each coordinate. A row with no usable location is not finite in some."""
@@ -81,12 +86,16 @@ class Locator:
             columns = _signed(columns, names.label_keys(piece.labels(field)))
         if self.in_degrees:
             columns = self._on_the_globe(*columns)
-        if self.transformer:
-            moved = self.transformer.transform(*(np.array(column) for column in columns))
-            columns = [
-                conversion(column) for conversion, column in zip(self.after, moved, strict=True)
-            ]
-        return columns
+        return self.transformed(columns) if self.transformer else columns
+
+    def transformed(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """pyproj gives longitudes within 180, which may not be how the store has them."""
+        moved = self.transformer.transform(*(np.array(column) for column in columns))
+        x, y = (conversion(each) for conversion, each in zip(self.after, moved, strict=True))
+        if (near := columns[0] if self.shifts_datum else self.middle) is not None:
+            with np.errstate(invalid="ignore"):
+                x = x + 360 * np.round((near - x) / 360)
+        return [x, y]
 
     def convert(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         for field, conversion, column in zip(self.fields, self.before, columns, strict=True):
@@ -138,32 +147,20 @@ def _as_angle(field: Field, role: str) -> Field:
 
 
 def _to_degrees(field: Field) -> units.Conversion:
-    unit = (field.units or "").lower()
-    if unit in ("m", "km", "meter", "meters", "metre", "metres"):
-        raise InputError(f"{field.path} is in {unit}, not in degrees; use --geometry plane.")
-    factor = 180 / np.pi if unit in _RADIANS else 1.0
+    if field.text("standard_name") in ("grid_longitude", "grid_latitude"):
+        raise InputError(
+            f"{field.path} is about a rotated pole, which the file does not place; add its grid "
+            "mapping, or use --geometry plane."
+        )
+    if (field.units or "").lower() in ("m", "km", "meter", "meters", "metre", "metres"):
+        raise InputError(f"{field.path} is in {field.units}, not in degrees; use --geometry plane.")
+    factor = float(np.degrees(radians_in(field.units) or np.radians(1)))
     return units.Conversion(-factor if axes.counts_backwards(field) else factor)
 
 
-def _to_crs_units(unit: str | None, crs: str | None) -> units.Conversion:
-    from pyproj import CRS
-
-    system = CRS(crs)
-    if unit is None or system.is_geographic or unit == system.axis_info[0].unit_name:
-        return units.Conversion()
-    to_metres = units.between(unit, "m")
-    if to_metres is None:
-        raise InputError(
-            f"projected coordinates in {unit!r} cannot be placed; add longitude and latitude."
-        )
-    return units.Conversion(to_metres.factor / system.axis_info[0].unit_conversion_factor)
-
-
-def _transformer(source: str | None, target: str | None) -> Any:
-    if source is None or target is None or source == target:
-        return None
-    from pyproj import CRS, Transformer
-
-    if CRS(source).equals(target, ignore_axis_order=True):
-        return None
-    return Transformer.from_crs(source, target, always_xy=True)
+def _between(stored: Variable, field: Field, crs: str | None) -> units.Conversion:
+    """For coordinates in the store's own reference system."""
+    unit = stored.attrs.get("units")
+    if crs is None or unit == field.units:
+        return units.to_units_of(stored, field)
+    return units.Conversion(crs_units_in(field.units or unit, crs) / crs_units_in(unit, crs))

@@ -26,7 +26,8 @@ def read_mask(
     An open cell is one where predictions are wanted. Without a condition, a cell is open where the
     file's one variable is present and not 0. Cells without a location are left out.
     """
-    reading = replace(reading, value=None, covariates=(), where=None, missing=(), sheet=None)
+    unused = dict.fromkeys(("value", "where", "sheet", "layer", "geolocation"))
+    reading = replace(reading, covariates=(), missing=(), **unused)  # type: ignore[arg-type]
     try:
         with open_source(path, reading) as source:
             test = Condition(condition, source, None) if condition else _NotZero(source, reading)

@@ -7,10 +7,13 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
 
 import numpy as np
 
 from streamnngp.errors import InputError
+from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Source
 
 MAX_LISTED = 30
@@ -51,7 +54,25 @@ def matches(fields: Sequence[Field], name: str) -> list[Field]:
         ending = [field for field in fields if spell(field.path).endswith(f"/{wanted}")]
         if found := whole or [field for field in ending if field.group]:
             return found
-    return []
+    groups, _, last = name.lstrip("/").rpartition("/")
+    return [
+        field
+        for field in (fields if is_pattern(name) else ())
+        if field.name == last and fnmatchcase("/".join(("", *field.group)), f"*/{groups}")
+    ]
+
+
+def for_each_group(source: Source, reading: Reading) -> list[Reading]:
+    """One reading for each variable that a value such as `gt*/heights/h_ph` stands for."""
+    if not is_pattern(reading.value or ""):
+        return [reading]
+    found = [each for each in matches(source.fields, str(reading.value)) if 0 not in each.shape]
+    return [replace(reading, value=f"/{field.path}") for field in found] or [reading]
+
+
+def is_pattern(name: str) -> bool:
+    """Whether a name has `*` among its groups."""
+    return "*" in name.rpartition("/")[0]
 
 
 def closeness(field: Field, value: Field | None) -> tuple[int, int]:
@@ -77,6 +98,8 @@ def find(source: Source, name: str, option: str, near: Field | None = None) -> F
         found = [field for field in found if source.fits(field, near)] or found
         best = max(closeness(field, near) for field in found)
         found = [field for field in found if closeness(field, near) == best]
+    if len(found) > 1 and is_pattern(name) and near is None:  # one group stands for them all
+        return max(found, key=lambda field: 0 not in field.shape)
     if len(found) > 1:
         paths = [field.path for field in found]
         remedy = f"give one of {listing(paths)}" if len(set(paths)) > 1 else "rename all but one"

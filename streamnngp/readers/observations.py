@@ -11,15 +11,17 @@ from itertools import islice
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import automatic, coordinates, covariates, names, quality, units
+from streamnngp.readers import automatic, coordinates, covariates, names, quality, rasters, units
 from streamnngp.readers.clock import Clock
 from streamnngp.readers.formats import open_source
 from streamnngp.readers.locations import Locator, coordinate_variables
 from streamnngp.readers.options import Reading, Schema
 from streamnngp.readers.origins import Origin
+from streamnngp.readers.reference_systems import horizontal
 from streamnngp.readers.screen import SMALLEST, Screen, images_of
 from streamnngp.readers.sentinels import SentinelWatch
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
+from streamnngp.readers.statements import OUT_OF_RANGE, Statements
 from streamnngp.readers.where.condition import Condition
 from streamnngp.records import Batch, Variable
 
@@ -43,7 +45,11 @@ def describe(path: Origin, reading: Reading) -> Schema:
             crs=None if geographic else crs,
         )
         schema = _with_covariates(schema, source, reading)
-        _Observations(source, reading, schema).pieces(_SCAN_ROWS)  # refuses what cannot be read
+        observations = _Observations(source, reading, schema)
+        pieces = observations.pieces(_SCAN_ROWS)  # refuses what cannot be read
+        if schema.crs and horizontal(schema.crs).is_geographic:
+            for piece in islice(pieces, 1):
+                schema = replace(schema, middle=float(np.nanmean(observations.locate(piece)[0])))
         return schema
 
 
@@ -58,13 +64,14 @@ def read_observations(
     with open_source(path, reading) as source:
         if scoring:  # what the file lacks is skipped, and nothing stands in for it
             reading = replace(reading, fallback={}, typical_noise_sd=None)
-        if reading.automatic:
-            value = _value_field(source, reading)
-            place = Locator(source, reading, schema, value).fields
-            reading, notes = automatic.adapted(reading, source, place, value)
-            for note in () if scoring or 0 in value.shape else notes:
-                warn(source.path, note)
-        yield from _Observations(source, reading, schema, rows).batches(rows)
+        for own in names.for_each_group(source, reading):
+            if own.automatic:
+                value = _value_field(source, own)
+                place = Locator(source, own, schema, value).fields
+                own, notes = automatic.adapted(own, source, place, value)
+                for note in () if scoring or 0 in value.shape else notes:
+                    warn(source.path, note)
+            yield from _Observations(source, own, schema, rows).batches(rows)
 
 
 def typical_noise_sd(path: Origin, reading: Reading, schema: Schema) -> float | None:
@@ -117,11 +124,14 @@ def _with_covariates(schema: Schema, source: Source, reading: Reading) -> Schema
         if field.kind != "category":
             variables.append(field.variable())
             continue
-        plain = _Observations(source, replace(reading, covariates=()), schema)
+        plain = _Observations(source, replace(reading, covariates=(), covariate_raster=()), schema)
         pieces = plain.pieces(_SCAN_ROWS, also=fields)
         labels = (piece.labels(field)[_complete(plain, piece, fields)] for piece in pieces)
         categories[name] = covariates.collect_levels(source.path, field, labels)
         variables += covariates.indicator_variables(field, categories[name])
+    if twice := reading.rasters.keys() & {value.name, *(each.name for each in variables)}:
+        raise InputError(f"--covariate-raster reuses the name {min(twice)}; give it another.")
+    variables += rasters.variables(reading)
     return replace(schema, covariates=tuple(variables), categories=categories)
 
 
@@ -197,7 +207,7 @@ class _Observations:
         located = [] if self.schema.geographic else self.schema.coordinates
         watched = [self.schema.value, *self.schema.covariates, *located]
         watches = [SentinelWatch(variable.name) for variable in watched]
-        counts = Counter[str]()
+        counts, stated = Counter[str](), Statements(self.source, self.value, self.schema)
         for piece in self.pieces(rows):
             batch, kept = self.sift(piece)
             counts.update(batch.dropped, kept=len(batch))
@@ -205,10 +215,10 @@ class _Observations:
             columns = (value, *batch.covariates.T, *batch.coordinates.T)
             for watch, column in zip(watches, columns, strict=False):
                 watch.see(column)
+            stated.see(value, batch.coordinates)
             yield batch
-        for message in (message for watch in watches for message in watch.warnings()):
-            warn(self.source.path, message)
-        for message in self._doubts(counts):
+        suspicions = [message for watch in watches for message in watch.warnings()]
+        for message in (*suspicions, *stated.warnings(counts), *self._doubts(counts)):
             warn(self.source.path, message)
 
     def _doubts(self, counts: Counter[str]) -> Iterator[str]:
@@ -230,7 +240,7 @@ class _Observations:
         """The piece's observations, and which of its rows they are."""
         sieve = _Sieve(len(piece))
         value = self.to_store(piece.numbers(self.value))
-        sieve.keep(~piece.out_of_range(self.value), "outside the valid range")
+        sieve.keep(~piece.out_of_range(self.value), OUT_OF_RANGE)
         sieve.keep(~np.isnan(value), "no value")
         sieve.keep(np.isfinite(value), "infinite value")
         location = self.locate(piece)
@@ -250,7 +260,8 @@ class _Observations:
         time = self.clock(piece) if self.clock else None
         if time is not None:
             sieve.keep(np.isfinite(time), "no time")
-        regressors = self.covariates(piece)
+        wanted = [np.where(sieve.kept, each, np.nan) for each in location if self.reading.rasters]
+        regressors = self.covariates(piece, wanted)
         if unknown := self.covariates.unknown_category(piece, sieve.kept):
             raise InputError(f"{unknown}; correct it, or start a store with a file that has all.")
         sieve.keep(~np.isnan(regressors).any(axis=1), "missing covariate")

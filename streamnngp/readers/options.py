@@ -15,7 +15,7 @@ from streamnngp.records import Variable
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read files. Each field but `geographic` and the last three is named as its flag."""
+    """How to read files. Each field but `geographic` and the last four is named as its flag."""
 
     value: str | None = None
     coords: tuple[str, ...] | None = None
@@ -31,11 +31,17 @@ class Reading:
     decimal: str | None = None  # "." or ","
     date_order: str | None = None  # "dmy" or "mdy"
     sheet: str | None = None
+    layer: str | None = None
+    scale: str | None = None  # with `add_offset`, it replaces the value's own packing
+    add_offset: str | None = None
+    geolocation: str | None = None  # a file of coordinates
+    covariate_raster: tuple[str, ...] = ()  # NAME=FILE
     screen: str | None = None  # "uniformity"
     automatic: tuple[str, ...] = ()  # the fields that `auto` chose, and the user did not
     # Options for a later file that the automatic `where` or `screen` cannot be applied to.
     fallback: Mapping[str, str] = field(default_factory=dict)
     typical_noise_sd: float | None = None  # for a file without the automatic `noise_sd`
+    earlier_geolocation: str | None = None  # the store's, for a file without coordinates
 
     def __post_init__(self) -> None:
         checked({"decimal": self.decimal, "date_order": self.date_order}, FileOptions)
@@ -44,6 +50,17 @@ class Reading:
         if self.where is not None:
             parse(self.where)
 
+    @property
+    def rasters(self) -> dict[str, str]:
+        """Their files, by the covariates' names."""
+        return dict(each.split("=", 1) for each in self.covariate_raster)
+
+    @property
+    def packing(self) -> tuple[float, float] | None:
+        """The scale and the offset, if either is given."""
+        given = self.scale is not None or self.add_offset is not None
+        return (float(self.scale or 1), float(self.add_offset or 0)) if given else None
+
     def changed(self, options: Mapping[str, Any]) -> Reading:
         """With these options as a user gives them. Empty text switches one off."""
         changes: dict[str, Any] = {}
@@ -51,6 +68,9 @@ class Reading:
             if name == "screen":
                 if given != "auto":  # which leaves a store's choice as it is
                     changes[name] = None if given in ("", "none") else str(given)
+            elif name == "covariate_raster":
+                rasters = self.rasters | dict(each.split("=", 1) for each in given)
+                changes[name] = tuple(f"{key}={file}" for key, file in rasters.items())
             elif name == "missing" and not isinstance(given, list | tuple):
                 changes[name] = (str(given),)  # it may hold a decimal comma
             elif declared(FileOptions)[name].is_list:
@@ -97,6 +117,7 @@ class Schema:
     covariates: tuple[Variable, ...] = ()  # a category has one for each level but its first
     crs: str | None = None  # WKT
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by --covariates name
+    middle: float | None = None  # a typical longitude, if the coordinates are about a rotated pole
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -106,6 +127,7 @@ class Schema:
             "covariates": [_variable_to_json(variable) for variable in self.covariates],
             "crs": self.crs,
             "categories": {name: list(levels) for name, levels in self.categories.items()},
+            **({} if self.middle is None else {"middle": self.middle}),
         }
 
     @classmethod
@@ -119,6 +141,7 @@ class Schema:
             categories={
                 name: tuple(levels) for name, levels in saved.get("categories", {}).items()
             },
+            middle=saved.get("middle"),
         )
 
 

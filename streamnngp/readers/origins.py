@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import os
+import re
 import shutil
 import tempfile
 import weakref
@@ -52,15 +53,20 @@ class Address:
     _kept: Path | None = None
 
     @property
-    def name(self) -> str:
+    def file_name(self) -> str:
         return Path(str(self).partition("::")[0]).name
+
+    @property
+    def name(self) -> str:
+        return self.file_name + remote.query_mark(self.location) * remote.is_url(self.location)
 
     def __str__(self) -> str:
         return remote.shown(self.location) if remote.is_url(self.location) else self.location
 
     @property
     def is_remote_zarr(self) -> bool:
-        return remote.is_url(self.location) and self.name.endswith(".zarr") and not self.checksum
+        is_zarr = self.file_name.endswith(".zarr")
+        return remote.is_url(self.location) and is_zarr and not self.checksum
 
     def fetch(self, cleanup: ExitStack) -> Path:
         """A local path to the file, checksum verified. `cleanup` deletes any download."""
@@ -78,7 +84,9 @@ class Address:
     def _fetch(self, folder: Path) -> Path:
         path = Path(self.location)
         if remote.is_url(self.location):
-            remote.download(self.location, path := folder / "download")
+            # A product's name can say how to read it, and GDAL knows some formats by extension.
+            name = re.sub(r"[^\w.-]", "_", self.file_name).strip(".")[-100:] or "download"
+            remote.download(self.location, path := folder / name)
         if self.checksum:
             _verify(path, self.checksum)
         return path

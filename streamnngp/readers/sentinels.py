@@ -17,6 +17,8 @@ _USUAL = np.array(
     [*_NINES, *(-nines for nines in _NINES), -8888, -32768, -32767, 32767, 65535], np.float32
 )
 _HUGE = 1e20
+_MOST_CODES = 3  # at each end
+_FAR = 2.0  # times the range of the data
 
 
 def is_usual(numbers: np.ndarray) -> np.ndarray:
@@ -35,31 +37,42 @@ def blank_out(numbers: np.ndarray, field: Field, missing: Sequence[str]) -> np.n
 
 
 class SentinelWatch:
-    """Looks through a field for common no-data numbers, such as -9999, far from its data."""
+    """Looks through a field for codes: round numbers that lie far from the rest of its data."""
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self.counts: Counter[float] = Counter()
-        self.low, self.high = math.inf, -math.inf
+        self.counts: Counter[float] = Counter()  # of the round numbers at either end
+        self.low, self.high = math.inf, -math.inf  # of the rest
 
     def see(self, numbers: np.ndarray) -> None:
-        if len(numbers) and is_usual(np.array([numbers.min(), numbers.max()])).any():
-            suspect = is_usual(numbers)
-            found, counts = np.unique(numbers[suspect], return_counts=True)
-            self.counts.update(dict(zip(found[:20].tolist(), counts.tolist(), strict=False)))
-            numbers = numbers[~suspect]
-        if len(numbers):
-            self.low, self.high = min(self.low, numbers.min()), max(self.high, numbers.max())
+        for peeled in range(_MOST_CODES + 1):
+            if not len(numbers):
+                return
+            ends = np.array([numbers.min(), numbers.max()])
+            codes = set(ends[is_usual(ends) | (ends == np.round(ends))].tolist())
+            if not codes or peeled == _MOST_CODES:
+                break
+            for code in codes:
+                self.counts[code] += int(np.count_nonzero(found := numbers == code))
+                numbers = numbers[~found]
+        self.low, self.high = min(self.low, ends[0]), max(self.high, ends[1])
 
     def warnings(self) -> list[str]:
-        margin = max(self.high - self.low, 0) / 10
-        suspects = [
-            (number, count)
-            for number, count in self.counts.most_common()
-            if not self.low - margin <= number <= self.high + margin
-        ]
+        """A usual code need only be outside the data. Another must be repeated, and far outside."""
+        low, high, suspects = self.low, self.high, []
+        usual = dict(zip(self.counts, is_usual(np.array(list(self.counts))), strict=True))
+        plain = [number for number in self.counts if not usual[number]]
+        if low > high and plain:
+            low, high = min(plain), max(plain)
+        for number in sorted(self.counts, key=lambda each: max(low - each, each - high)):
+            margin = max(high - low, 0) * (0.1 if usual[number] else _FAR)
+            is_alone = not usual[number] and (self.counts[number] < 2 or low >= high)
+            if is_alone or low - margin <= number <= high + margin:
+                low, high = (low, high) if usual[number] else (min(low, number), max(high, number))
+            else:
+                suspects.append(number)
         return [
-            f"{self.name} is {number:.7g} in {count:,} of its rows, which were kept; "
+            f"{self.name} is {number:.7g} in {self.counts[number]:,} of its rows, which were kept; "
             f"if that means no data, give --missing={number:.7g}."
-            for number, count in suspects[:3]
+            for number in sorted(suspects, key=self.counts.__getitem__, reverse=True)[:3]
         ]

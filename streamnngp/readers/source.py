@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
+from streamnngp import notices
 from streamnngp.records import Variable
 
 Kind = Literal["number", "boolean", "time", "category", "other"]
 
 
-@lru_cache(maxsize=256)
 def warn(path: Path | str, message: str) -> None:
     """Log a warning once, although a file is opened both to describe and to read it."""
-    logging.getLogger("streamnngp").warning("%s: %s", path, message)
+    notices.warn_once(f"{path}: {message}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +33,7 @@ class Field:
     dims: tuple[str | None, ...] = ()  # None for a dimension without a name
     shape: tuple[int, ...] = ()
     position: int = 0  # tells apart columns of one name
+    bits: int = 64  # in each of the integers that it was stored as
 
     @property
     def path(self) -> str:
@@ -122,8 +121,8 @@ class Source(ABC):
         """Whether `field` has an element for each element of `value`."""
         return True
 
-    def crs(self, value: Field | None) -> str | None:
-        """The WKT of the projection that the file declares."""
+    def crs(self, value: Field | None, coordinates: Sequence[Field] = ()) -> str | None:
+        """The WKT of the reference system that the file declares for these coordinates."""
         return None
 
     def check_selection(self, value: Field) -> None:  # noqa: B027

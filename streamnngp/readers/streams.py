@@ -7,7 +7,7 @@ import codecs
 import gzip
 import lzma
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -15,6 +15,7 @@ from typing import IO, Any
 from streamnngp.errors import InputError
 from streamnngp.readers.damage import library_errors
 
+ZARR_MARKERS = ("zarr.json", ".zgroup")
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
@@ -45,6 +46,12 @@ def unpacked(path: Path) -> Iterator[IO[bytes]]:
 def marked_encoding(start: bytes) -> str | None:
     """The encoding that a text's byte-order mark declares."""
     return next((each for mark, each in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
+
+
+def zarr_root(members: Sequence[str]) -> str | None:
+    """The folder of an archive that is its outermost Zarr group, if it has one."""
+    parts = [name.rpartition("/") for name in members if not name.startswith("__MACOSX/")]
+    return min((x[0] for x in parts if x[2] in ZARR_MARKERS), key=len, default=None)
 
 
 def _only_member(archive: zipfile.ZipFile) -> IO[bytes]:

@@ -17,7 +17,7 @@ from streamnngp.readers.locations import Locator
 from streamnngp.readers.options import Reading, Schema
 from streamnngp.readers.origins import Origin
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
-from streamnngp.records import Batch, Frame, Targets
+from streamnngp.records import Batch, Frame, Targets, Variable
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,8 @@ def read_targets(
     The file is checked now, and opened again for each pass over the batches.
     """
     with open_source(path, reading) as source:
+        if keep_shape and len(names.for_each_group(source, reading)) > 1:
+            raise InputError("its groups form no single grid; use --at, or name one in --value.")
         places = _Places(source, reading, schema, keep_shape)
         source.pieces(places.request, rows)  # refuses what cannot be read
         batches = _Batches(path, reading, schema, rows, keep_shape)
@@ -49,8 +51,9 @@ class _Batches:
 
     def __iter__(self) -> Iterator[Batch]:
         with open_source(self.path, self.reading) as source:
-            places = _Places(source, self.reading, self.schema, self.keep_shape)
-            yield from map(places.batch, source.pieces(places.request, self.rows))
+            for reading in names.for_each_group(source, self.reading):
+                places = _Places(source, reading, self.schema, self.keep_shape)
+                yield from map(places.batch, source.pieces(places.request, self.rows))
 
 
 class _Places:
@@ -96,14 +99,21 @@ class _Places:
         return field
 
     def frame(self) -> Frame:
-        shape = axes = None
-        if self.request.purpose == "map":
-            shape, axes = self.source.outline(self.request)
-        if axes is not None:
-            first, second = self.locate.convert(axes)
-            # Reprojected, a grid's rows and columns no longer follow the coordinates.
-            axes = None if self.locate.transformer else (first, second)
-        return Frame(self.schema.coordinates, self.schema.geographic, shape, axes, self.schema.crs)
+        frame = Frame(self.schema.coordinates, self.schema.geographic, crs=self.schema.crs)
+        if self.request.purpose != "map":
+            return frame
+        (shape, axes), locate = self.source.outline(self.request), self.locate
+        if axes is None:
+            return replace(frame, shape=shape)
+        x, y = locate.convert(axes)
+        corners = [each.ravel() for each in np.meshgrid(x[[0, -1]], y[[0, -1]])]
+        if not locate.transformer or (
+            locate.shifts_datum and np.allclose(locate.transformed(corners), corners, 0, 1e-9)
+        ):
+            return replace(frame, shape=shape, axes=(x, y))
+        # Reprojected, a grid's rows and columns no longer follow the store's coordinates.
+        own = Frame((Variable("x"), Variable("y")), locate.in_degrees, shape, (x, y), locate.crs)
+        return replace(frame, shape=shape, own_grid=own)
 
     def batch(self, piece: Piece) -> Batch:
         location = np.column_stack(self.locate(piece))
@@ -118,4 +128,4 @@ class _Places:
             noise = conversion(piece.numbers(self.noise))
             noise = np.where(np.isfinite(noise) & (noise > 0), noise, np.nan)
         time = self.clock(piece) if self.clock else None
-        return Batch(location, self.covariates(piece), noise_sd=noise, time=time)
+        return Batch(location, self.covariates(piece, list(location.T)), noise_sd=noise, time=time)

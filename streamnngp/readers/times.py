@@ -8,6 +8,7 @@ from datetime import datetime
 import numpy as np
 
 from streamnngp.errors import InputError
+from streamnngp.readers import epochs
 from streamnngp.readers.source import Field
 
 _SECONDS = {
@@ -18,13 +19,19 @@ _SECONDS = {
     r"mins?|minutes?": 60.0,
     r"h|hrs?|hours?": 3600.0,
     r"d|days?": 86400.0,
+    r"weeks?": 604800.0,
 }
-_REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
-_SINCE = re.compile(r"(\w+)\s+since\s+(.+)", re.IGNORECASE)
+_DIGITS = re.compile(
+    r"((?:yy){1,2}(?:mmdd|mm|ddd|doy)|(?:ddmm|mmdd)(?:yy){1,2})(hh(?:mm(?:ss)?)?)?"
+)
+_CODES = {"yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d", "ddd": "%j", "doy": "%j"}
+_ORDERS = {"dmy": r"dd?[-/. ]mm?[-/. ]yy", "mdy": r"mm?[-/. ]dd?[-/. ]yy"}
+_SINCE = re.compile(r"(\w+)\s+(?:since|after|from|ref)\s+(.+)", re.IGNORECASE)
 _MONTH_NAME = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 _YEAR_LAST = r"^(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})(?!\d)"
 _WRITTEN_DATE = re.compile(
-    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{8}}(?:T|$)|\d{{4}}-\d\d$|{_YEAR_LAST}"
+    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{8}}(?:T|$)|[12]\d{{13}}$|"
+    rf"\d{{4}}-\d\d$|{_YEAR_LAST}"
     rf"|(\w+,? )?\d\d?\w{{0,2}}[-. ]*{_MONTH_NAME}\w*[-., ]*\d\d"
     rf"|(\w+,? )?{_MONTH_NAME}\w*\.? \d\d?\w{{0,2}},? \d{{4}}"
 )
@@ -32,6 +39,10 @@ _WRITTEN_DATE = re.compile(
 
 def is_date(text: str) -> bool:
     return _WRITTEN_DATE.match(text) is not None
+
+
+def is_time(field: Field) -> bool:
+    return field.kind == "time" or has_epoch(field) or _digits_form(field.units) is not None
 
 
 def has_epoch(field: Field) -> bool:
@@ -46,10 +57,14 @@ def seconds_in(units: str | None) -> float | None:
     return None
 
 
-def from_cf(numbers: np.ndarray, field: Field) -> np.ndarray:
-    """Decode numbers whose units are `UNIT since DATE`."""
-    import cftime
-
+def from_numbers(numbers: np.ndarray, field: Field, order: str | None) -> np.ndarray:
+    """Decode numbers whose units are `UNIT since DATE`, or a form such as `yyyymmdd`."""
+    numbers = np.asarray(numbers, np.float64)
+    if _digits_form(field.units):
+        days, codes = np.unique(np.floor(numbers), return_inverse=True)
+        labels = np.array([f"{each:.0f}" for each in days], object)
+        fraction = 86400 * (numbers % 1) if "%f" in str(field.units) else 0
+        return np.asarray(DateReader(field, order)(labels)[codes] + fraction)
     match = _SINCE.match(field.units or "")
     step = seconds_in(match[1]) if match else None
     if match is None or step is None:
@@ -57,19 +72,24 @@ def from_cf(numbers: np.ndarray, field: Field) -> np.ndarray:
             f"{field.path} cannot be read as time, since its units are {field.units!r}; "
             "use dates, or numbers with units such as 'days since 2020-01-01'."
         )
-    calendar = field.text("calendar").lower() or "standard"
-    if calendar not in _REAL_CALENDARS:
+    stated = "user-defined" if "month_lengths" in field.attrs else field.text("calendar")
+    epoch = epochs.seconds_at(match[2], epochs.calendar_of(field.path, stated), order)
+    if epoch is None:
         raise InputError(
-            f"{field.path} is in the {calendar} calendar, whose dates are not real ones; "
-            "pick a step by position with --select, or convert the calendar first."
+            f"the units of {field.path}, {field.units!r}, hold no date that is wholly understood; "
+            "write it as in 2020-01-31 12:00:00."
         )
-    try:
-        epoch = cftime.date2num(datetime(1970, 1, 1), f"seconds since {match[2]}", calendar)
-    except (ValueError, TypeError):
-        raise InputError(
-            f"the units of {field.path}, {field.units!r}, hold no date; correct them in the file."
-        ) from None
-    return np.asarray(numbers, np.float64) * step - float(epoch)
+    return numbers * step + epoch
+
+
+def _digits_form(units: str | None) -> tuple[str, int] | None:
+    """For units such as `yyyymmddhh`: the format that parses them, and their number of digits."""
+    text = "yyyymmdd" if (units or "").startswith("day as %Y%m%d") else (units or "").lower()
+    if not (match := _DIGITS.fullmatch(text)):
+        return None
+    parts = re.findall("yyyy|yy|ddd|doy|mm|dd", match[1])
+    clock = "%H%M%S"[: len(match[2] or "")]
+    return "".join(_CODES[each] for each in parts) + clock, len(text)
 
 
 def from_datetimes(stamps: np.ndarray) -> np.ndarray:
@@ -85,15 +105,20 @@ def from_iso(text: str) -> float | None:
 class DateReader:
     """Reads one field's written dates, and remembers whether its days come before its months."""
 
-    def __init__(self, name: str, order: str | None) -> None:
-        self.name = name
-        self.order = order
+    def __init__(self, field: Field, order: str | None) -> None:
+        self.name, self.form = field.path, _digits_form(field.units)
+        units = (field.units or "").lower()
+        self.order = next((key for key, form in _ORDERS.items() if re.match(form, units)), order)
 
     def __call__(self, labels: np.ndarray) -> np.ndarray:
         """NaN where a label is not a date. Times without a zone are in UTC."""
         import pandas as pd
 
         codes, texts = pd.factorize(labels)
+        if self.form:  # a number has lost its leading zeros
+            padded = [text.zfill(self.form[1]) if text else "" for text in texts]
+            return _parse(np.array(padded, object), self.form[0])[codes]
+        texts = np.array([re.sub(r"(?<=-\d\d)_(?=\d)", "T", text) for text in texts], object)  # WRF
         dated = np.array([is_date(text) for text in texts], bool)
         seconds = np.where(dated, _parse(texts, "ISO8601"), np.nan)
         rest = dated & np.isnan(seconds)

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from streamnngp import notices
 from streamnngp.errors import InputError
 from streamnngp.readers.source import Field
 from streamnngp.records import Variable
@@ -27,7 +28,13 @@ _SPELLINGS = {
 # Files label the very same salinities as 1, 1e-3 or ppt, so these units are never converted.
 _UNRELIABLE = {"1", "psu", "ppt"}
 _DIFFERENCE = re.compile(
-    r"anomal|anom\b|(?<![a-z])ssta|diff|bias|error|deviation|uncertaint|departure|increment|change",
+    r"anomal|anom\b|(?<![a-z])ssta|diff(?!us)|bias|error|deviation|uncertaint|departure|increment"
+    r"|(?<!ex)change|(?<![a-z])(std|stdd?ev|sd|rmse?|delta|amplitude|range|tendency)(?![a-z])",
+    re.IGNORECASE,
+)
+# A quantity whose bias has been removed is not itself a bias.
+_CORRECTED = re.compile(
+    r"(un|de|non?)[_ -]?bias(ed)?|(bias|error)[_ -]?(corr(?!ection)|adj(?!ustment)|removed|free)",
     re.IGNORECASE,
 )
 
@@ -57,9 +64,20 @@ def to_units_of(target: Variable, field: Field) -> Conversion:
             f"{field.path} is in {ours!r}, which cannot be converted to the {theirs!r} of "
             f"{target.name}; correct the file's units, or give it a store of its own."
         )
-    if _is_difference(target) or _is_difference(field.variable()):
-        return Conversion(conversion.factor)
-    return conversion
+    if not conversion.offset:
+        return conversion
+    both = (field.variable(), target)
+    stated = next(
+        (said for each in both if (said := _is_stated_difference(each)) is not None), None
+    )
+    if stated is None and any(map(_is_named_difference, both)):
+        notices.warn_once(
+            f"By its name, {field.path} is a difference, so it is converted from {ours} to "
+            f"{theirs} without their offset; if it is not one, give it the units_metadata "
+            '"temperature: on_scale".'
+        )
+        stated = True
+    return Conversion(conversion.factor) if stated else conversion
 
 
 def of_difference(target: Variable, field: Field, value: Field | None) -> Conversion:
@@ -86,12 +104,20 @@ def between(source: str, target: str) -> Conversion | None:
     return Conversion(float(f"{one - zero:.12g}"), zero)
 
 
-def _is_difference(variable: Variable) -> bool:
-    if "on_scale" in variable.attrs.get("units_metadata", ""):
-        return False
-    described = (variable.attrs.get(key, "") for key in ("standard_name", "units_metadata"))
-    anomaly = "anomal" in variable.attrs.get("long_name", "").lower()
-    return anomaly or bool(_DIFFERENCE.search(" ".join([variable.name, *described])))
+def _is_stated_difference(variable: Variable) -> bool | None:
+    """None if the metadata does not say."""
+    metadata, standard = (
+        variable.attrs.get(key, "") for key in ("units_metadata", "standard_name")
+    )
+    if "on_scale" in metadata or "difference" in metadata:
+        return "difference" in metadata
+    if "anomal" in variable.attrs.get("long_name", "").lower() or _DIFFERENCE.search(standard):
+        return True
+    return False if standard else None
+
+
+def _is_named_difference(variable: Variable) -> bool:
+    return _DIFFERENCE.search(_CORRECTED.sub(" ", variable.name)) is not None
 
 
 def _standard(units: str) -> str:

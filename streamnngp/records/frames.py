@@ -15,6 +15,7 @@ class Variable:
 
     name: str
     attrs: Mapping[str, Any] = field(default_factory=dict)
+    dtype: str = "float64"  # in an output
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Frame:
     # Seconds since 1970: (t,) if all the targets come again for each, or () for a single time.
     times: np.ndarray | None = None
     length: int | None = None  # of a table; needed only with `times`
+    own_grid: "Frame | None" = None  # of a swath that is a grid in another reference system
 
     @property
     def size(self) -> int | None:

@@ -27,8 +27,8 @@ def notes_on_maps(findings: Findings) -> Iterator[str]:
     yield f"The maps have {findings.maps.images['count'].size:,} pixels."
     if not findings.joint and findings.model.has_neighbors:
         yield "Each is predicted from its neighbours, which can leave creases in wide gaps."
-    if store["covariates"]:
-        yield f"Predictions hold the covariates ({', '.join(store['covariates'])}) at their means."
+    if held := [name for name in store["covariates"] if name not in store["covariate_rasters"]]:
+        yield f"Predictions hold the covariates ({', '.join(held)}) at their means."
     if further := store["coordinates"][2:]:
         yield f"Predictions are a slice at the mean of {', '.join(further)}; observations are all."
     if store["time"]:

@@ -17,7 +17,7 @@ def schema(layout: Layout) -> pa.Schema:
     fields = [
         pa.field(label, _TIMESTAMP)
         if field.is_time
-        else pa.field(label, pa.float64(), metadata=_text(field.attrs))
+        else pa.field(label, pa.type_for_alias(field.dtype), metadata=_text(field.attrs))
         for field in layout.columns
         for label in field.labels
     ]
@@ -30,7 +30,7 @@ def to_table(layout: Layout, batch: OutputBatch, schema: pa.Schema) -> pa.Table:
     columns = [
         _timestamps(column)
         if field.is_time
-        else _array(pa.float64(), column.astype(float), np.isnan(column))
+        else _array(pa.type_for_alias(field.dtype), column, np.isnan(column))
         for field in layout.columns
         for column in np.atleast_2d(field.take(batch))
     ]

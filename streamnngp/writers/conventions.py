@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamnngp._version import __version__
+from streamnngp.readers.reference_systems import crs_units_in, horizontal
 from streamnngp.records import Frame, Variable
 
 Attributes = Mapping[str, str | int | float]
@@ -70,10 +71,27 @@ def global_attrs(attrs: Attributes) -> dict[str, Any]:
     }
 
 
-def grid_mapping(crs: str) -> dict[str, Any]:
+def grid_mapping(frame: Frame) -> dict[str, Any]:
+    """CF has the false origin in the coordinates' units, whatever those of the WKT."""
     import pyproj
 
-    return {"long_name": "coordinate reference system", **_storable(pyproj.CRS(crs).to_cf())}
+    crs = str(frame.crs)
+    attrs, system = pyproj.CRS(crs).to_cf(), horizontal(crs)
+    if system.is_projected and "grid_mapping_name" in attrs:
+        metres = crs_units(frame)[0] * system.axis_info[0].unit_conversion_factor
+        for each in system.coordinate_operation.params:
+            for name in ("easting", "northing"):
+                if name in each.name.lower():
+                    attrs[f"false_{name}"] = each.value * each.unit_conversion_factor / metres
+        if attrs["grid_mapping_name"] == "lambert_conformal_conic":
+            attrs.setdefault("latitude_of_projection_origin", attrs["standard_parallel"])
+    return {"long_name": "coordinate reference system", **_storable(attrs)}
+
+
+def crs_units(frame: Frame) -> list[float]:
+    """For each of the first two coordinates, how many of the CRS's units its own unit is."""
+    units = (each.attrs.get("units") for each in frame.coordinates[:2])
+    return [crs_units_in(unit, frame.crs) if frame.crs else 1.0 for unit in units]
 
 
 def monotonic_axes(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
@@ -87,9 +105,7 @@ def monotonic_axes(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _projected_attrs(crs: str, axis: str) -> dict[str, Any]:
-    import pyproj
-
-    described = {attrs.get("axis"): attrs for attrs in pyproj.CRS(crs).cs_to_cf()}.get(axis, {})
+    described = {attrs.get("axis"): attrs for attrs in horizontal(crs).cs_to_cf()}.get(axis, {})
     return {key: described[key] for key in ("standard_name", "units") if key in described}
 
 

@@ -42,7 +42,7 @@ def collect(
     output.finish()
 
     def gather(field: Field) -> np.ndarray:
-        parts = [field.take(batch) for batch in kept] or [np.empty(0)]
+        parts = [field.take(batch) for batch in kept] or [np.empty(0, field.dtype)]
         return np.asarray(output.layout.whole(field, np.concatenate(parts, axis=-1), output.count))
 
     return _dataset(output.layout, gather)
@@ -88,16 +88,16 @@ def reopen(
     def defer(field: Field) -> Any:
         shape = layout.full_shape(field, count)
         if 0 in shape:
-            return np.empty(shape)
+            return np.empty(shape, field.dtype)
         read = partial(guard_of(field.name), partial(module.read, path, layout, field))
         values = dask.delayed(partial(_whole, layout, field, read, count), name=f"read-{uuid4()}")()
-        return da.from_delayed(values, shape, dtype=np.float64)
+        return da.from_delayed(values, shape, dtype=field.dtype)
 
     return _dataset(layout, defer)
 
 
 def _whole(layout: Layout, field: Field, read: Callable[[], np.ndarray], count: int) -> Any:
-    return layout.whole(field, read(), count)
+    return layout.whole(field, read().astype(field.dtype, copy=False), count)
 
 
 def _dataset(layout: Layout, values: Callable[[Field], Any]) -> xr.Dataset:

@@ -12,6 +12,8 @@ from streamnngp.errors import InputError
 from streamnngp.records import Frame, StrPath
 from streamnngp.writers.formats import format_name, load_format
 
+SIDECAR = ".aux.xml"  # where GDAL keeps what a GeoTIFF cannot
+
 
 def check_output(path: StrPath, frame: Frame) -> None:
     """Raise InputError unless results on `frame` can be written to `path`."""
@@ -54,6 +56,11 @@ def staged(path: StrPath) -> Iterator[Path]:
             if old.exists():
                 old.rename(target)
             raise
+        if Path(path).suffix.lower() in (".tif", ".tiff"):
+            made, beside = (each.with_name(each.name + SIDECAR) for each in (fresh, target))
+            beside.unlink(missing_ok=True)  # GDAL would prefer what it says of the old image
+            if made.exists():
+                made.replace(beside)
 
 
 def _scratch(folder: Path) -> tempfile.TemporaryDirectory[str]:

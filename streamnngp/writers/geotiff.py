@@ -1,20 +1,27 @@
-"""GeoTIFF: north up, a band for each variable and draw, pixels centred on the grid's nodes."""
+"""Cloud-optimised GeoTIFF: north up, a band for each variable and draw, pixels on the grid's nodes.
+
+GDAL makes that format only from a finished image, so the rows first go to a plain draft.
+"""
 
 from __future__ import annotations
 
+import logging
 from pathlib import Path
 
 import numpy as np
 import rasterio
+import rasterio.shutil
 from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from streamnngp.errors import InputError
 from streamnngp.records import Frame
-from streamnngp.writers.conventions import monotonic_axes
+from streamnngp.writers.conventions import crs_units, monotonic_axes
+from streamnngp.writers.destination import SIDECAR
 from streamnngp.writers.layout import Field, Layout, OutputBatch
 
 MAX_BANDS = 65_535
+_TILES = (512, 256, 128, 64, 32, 16)  # pixels a side
 _UNEVENNESS = 0.02  # in steps; axes kept as float32 are uneven by about this much
 _CACHE_BYTES = 2**24  # GDAL would otherwise hold written rows in 5% of the machine's memory
 
@@ -25,7 +32,7 @@ def check_frame(frame: Frame) -> None:
             "GeoTIFF cannot hold several times; put {time} in --out, as in maps/{time}.tif, or "
             "end it with .nc."
         )
-    if frame.axes is None:
+    if (frame := frame.own_grid or frame).axes is None:
         what = "a swath" if frame.shape else "a table of points"
     elif not all(map(_is_even, monotonic_axes(frame))):
         what = "an unevenly spaced grid"
@@ -43,21 +50,24 @@ class Writer:
                 f"GeoTIFF holds at most {MAX_BANDS:,} bands, not {len(bands):,}; "
                 "end --out with .nc, or ask for fewer --draws."
             )
-        frame = layout.frame
-        x, y = monotonic_axes(frame)
-        self._orientation = _orientation(frame)
+        frame = layout.frame.own_grid or layout.frame
+        x, y = map(np.multiply, monotonic_axes(frame), crs_units(frame))
+        self._orientation, self._path, self._rows_left = _orientation(frame), path, len(y)
         self._file = rasterio.open(
-            path,
+            path.with_name(f"draft-{path.name}"),
             "w",
             driver="GTiff",
             width=len(x),
             height=len(y),
             count=len(bands),
-            dtype="float64",
+            dtype=layout.variables[0].dtype,
             nodata=np.nan,
             crs=frame.crs or ("EPSG:4326" if frame.geographic else None),
             transform=_transform(x, y),
             interleave="band",
+            tiled=True,
+            blockxsize=min(_TILES[0], len(x) + -len(x) % 16),
+            blockysize=16,
         )
         self._file.update_tags(**layout.attrs)
         for band, (label, field) in enumerate(bands, start=1):
@@ -70,6 +80,7 @@ class Writer:
         top, rows = start // width, len(batch) // width
         if self._orientation[1].step < 0:
             top = height - top - rows
+        self._rows_left -= rows
         with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
             for field in self._layout.variables:
                 values = field.take(batch).reshape(-1, rows, width)[self._orientation]
@@ -79,11 +90,26 @@ class Writer:
 
     def close(self) -> None:
         self._file.close()
+        if self._rows_left:  # the job has failed
+            return
+        # A tile holds all the bands.
+        tile = next(x for x in _TILES if 8 * self._file.count * x * x <= _CACHE_BYTES or x == 16)
+        options = {"compress": "deflate", "level": 1, "predictor": "yes", "bigtiff": "if_safer"}
+        with rasterio.Env(GDAL_CACHEMAX=4 * _CACHE_BYTES):
+            rasterio.shutil.copy(
+                self._file.name, self._path, "COG", blocksize=tile, resampling="average", **options
+            )
+        if self._path.with_name(self._path.name + SIDECAR).exists():
+            logging.getLogger("streamnngp").warning(
+                "GeoTIFF has no keys for this projection, so it is in a %s file beside the map; "
+                "keep the two together",
+                SIDECAR,
+            )
 
 
 def read(path: Path, layout: Layout, field: Field) -> np.ndarray:
     with rasterio.open(path) as file:
-        return file.read(_bands(layout, field))[_orientation(layout.frame)]
+        return file.read(_bands(layout, field))[_orientation(layout.frame.own_grid or layout.frame)]
 
 
 def _bands(layout: Layout, field: Field) -> list[int]:

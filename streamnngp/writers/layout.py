@@ -46,13 +46,14 @@ class OutputBatch:
 
 @dataclass(frozen=True)
 class Field:
-    """A float64 array with a value, or a value for each draw, at every target."""
+    """An array with a value, or a value for each draw, at every target."""
 
     name: str
     dims: tuple[str, ...]
     attrs: Mapping[str, Any]
     labels: tuple[str, ...]  # of its columns in a table, or its bands in an image
     coordinate: int | None = None  # its column of OutputBatch.coordinates, if it is one
+    dtype: str = "float64"
 
     @property
     def is_time(self) -> bool:
@@ -61,7 +62,7 @@ class Field:
     def take(self, batch: OutputBatch) -> np.ndarray:
         """This field's part of a batch, with the targets last: (n,) or (k, n)."""
         if self.coordinate is None:
-            return np.asarray(batch.values[self.name], dtype=np.float64).T
+            return np.asarray(batch.values[self.name], dtype=self.dtype).T
         return np.asarray(batch.coordinates[:, self.coordinate], dtype=np.float64)
 
 
@@ -180,6 +181,7 @@ def plan(frame: Frame, variables: Sequence[Variable], attrs: Attributes, draws: 
             (DRAW,) * (variable.name == DRAWS) + (TIME.name,) * len(frame.steps) + dims,
             conventions.variable_attrs(variable),
             labels[variable.name],
+            dtype=variable.dtype,
         )
         for variable in variables
     )
@@ -207,7 +209,5 @@ def _constants(
         attrs = {"long_name": "posterior draw", "standard_name": "realization", "units": "1"}
         constants.append(Constant(DRAW, (DRAW,), np.arange(draws, dtype=np.int32), attrs))
     if frame.crs:
-        constants.append(
-            Constant(CRS, (), np.zeros((), np.int32), conventions.grid_mapping(frame.crs))
-        )
+        constants.append(Constant(CRS, (), np.zeros((), np.int32), conventions.grid_mapping(frame)))
     return tuple(constants)

@@ -1,4 +1,4 @@
-"""CF netCDF-4, uncompressed."""
+"""CF netCDF-4, compressed in chunks that each batch fills whole."""
 
 from __future__ import annotations
 
@@ -56,10 +56,12 @@ class Writer:
         layout = self._layout
         variable = self._file.createVariable(
             field.name,
-            "f8",
+            field.dtype,
             field.dims,
             fill_value=np.nan,
-            chunksizes=None if layout.frame.size else layout.chunks(field, batch_length),
+            compression="zlib",
+            complevel=1,  # higher levels gain little on floating point, and take twice as long
+            chunksizes=layout.chunks(field, batch_length),
             chunk_cache=2**20,
         )
         variable.setncatts({**field.attrs, **layout.links(field)})

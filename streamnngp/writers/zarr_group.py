@@ -49,7 +49,7 @@ class Writer:
                 {**field.attrs, **layout.links(field)},
                 shape=layout.full_shape(field),
                 chunks=layout.chunks(field, batch_length),
-                dtype=np.float64,
+                dtype=field.dtype,
                 fill_value=np.nan,
             )
             for field in layout.arrays

@@ -39,9 +39,11 @@ def imported():
 
 def test_every_imported_library_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    required = project["dependencies"] + project["optional-dependencies"]["hdf4"]
+    extras = project["optional-dependencies"]
+    in_all = re.findall(r"\w+", extras["all"][0])[1:]
+    assert set(in_all) == extras.keys() - {"all", "test", "lint"}
+    required = project["dependencies"] + [each for name in in_all for each in extras[name]]
     declared = {re.match(r"[\w-]+", each)[0].lower() for each in required}
-    declared.add("aiohttp")  # through fsspec[http]
     owners = packages_distributions()
     for library in {name.split(".")[0] for name in imported()}:
         assert declared & {each.lower() for each in owners.get(library, [library])}, library

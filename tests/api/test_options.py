@@ -120,7 +120,8 @@ def call(store, command, **options):
 def test_every_option_refuses_nonsense_before_anything_is_done(store, command):
     before = snapshot(store.path)
     # What names a file, a cluster or a gap code is checked when it is used.
-    for name in declared(GROUPS[command]).keys() - {"at", "like", "mask", "scheduler", "missing"}:
+    later = {"at", "like", "mask", "covariate_raster", "scheduler", "missing"}
+    for name in declared(GROUPS[command]).keys() - later:
         with pytest.raises(InputError, match=flag_of(name)):
             call(store, command, **{name: {"not": "this"}})
     assert snapshot(store.path) == before

@@ -1,5 +1,6 @@
 """URLs, against a server on the loopback interface."""
 
+import base64
 import hashlib
 import tempfile
 import threading
@@ -12,6 +13,7 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError, Store
+from streamnngp.readers import remote
 
 
 class Handler(SimpleHTTPRequestHandler):
@@ -19,6 +21,13 @@ class Handler(SimpleHTTPRequestHandler):
         self.server.asked.append(self.path)
         if self.path.startswith("/status/"):
             self.send_error(int(self.path[8:11]))
+        elif self.server.troubles:
+            self.send_error(self.server.troubles.pop())
+        elif self.headers["Authorization"] != self.server.login:
+            self.send_error(401)
+        elif self.path.startswith("/day.csv?"):
+            self.path = f"/{self.path.partition('=')[2][0]}.csv"
+            super().do_GET()
         elif self.path == "/cut.csv":
             self.send_response(200)
             self.send_header("Content-Length", "1000")
@@ -33,10 +42,12 @@ class Handler(SimpleHTTPRequestHandler):
 
 @pytest.fixture
 def server(folder, monkeypatch):
+    monkeypatch.setattr(remote, "_PAUSES", (0.01, 0.01))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("NETRC", str(folder / "no-logins"))
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder)) as server:
         server.asked, server.url = [], f"http://127.0.0.1:{server.server_port}"
+        server.troubles, server.login = [], None
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
         server.shutdown()
@@ -113,3 +124,33 @@ def test_score_takes_a_url(store, server, folder):
     store.ingest(folder / "a.csv", value="no")
     store.fit(phi=1, delta2=1e-9, draws=0)
     assert store.score(f"{server.url}/a.csv")["mae"] < 1e-6
+
+
+def test_urls_that_differ_by_query_are_two_granules_but_not_by_a_token(store, server):
+    first, second = (f"{server.url}/day.csv?day={day}" for day in "ab")
+    assert store.ingest(first, f"{second}&token=1", value="no", missing="-99").granules == 2
+    fixed = {"phi": 1, "delta2": 0.1, "draws": 0}
+    assert store.update(f"{second}&token=2", replace=True, **fixed).granules == 2
+    store.update(remove=second)
+    assert values(store) == [1, 2, 3]
+
+
+def test_passing_trouble_is_waited_out(store, server):
+    server.troubles = [503, 429]
+    store.ingest(f"{server.url}/a.csv", value="no")
+    assert values(store) == [1, 2, 3]
+    with pytest.raises(InputError, match="refused access"):
+        store.ingest(f"{server.url}/status/403")
+    assert len(server.asked) == 4
+
+
+def test_a_url_is_sent_as_given_but_for_what_it_cannot_hold(store, server):
+    store.ingest(f"{server.url}/a.csv?k=a%2Fb%3A&t[(1)]>=2 5%", value="no")
+    assert server.asked == ["/a.csv?k=a%2Fb%3A&t[(1)]%3E=2%205%25"]
+
+
+def test_a_chain_heeds_netrc(store, server, folder):
+    server.login = "Basic " + base64.b64encode(b"reader:made-up").decode()
+    (folder / "no-logins").write_text("machine 127.0.0.1 login reader password made-up\n")
+    store.ingest(f"simplecache::{server.url}/a.csv", value="no")
+    assert values(store) == [1, 2, 3]

@@ -56,7 +56,7 @@ def written(path):
 def test_a_netcdf_variable_in_a_group_takes_the_shortcut(tmp_path):
     values = written(path := tmp_path / "a.nc")
     with ExitStack() as cleanup, netCDF4.Dataset(path) as root:
-        stored = netcdf._stored(root["g/v"], "/g/v")
+        stored = netcdf._stored(root["g/v"], "/g/v", frozenset())
         stored = hdf5.shortcuts(path, cleanup)(type(stored)(stored.field, stored.dtype, None, [1]))
         np.testing.assert_array_equal(stored.read((slice(5, 290), slice(0, 410))), values[5:290])
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import names
+from streamnngp.readers import names, times
 from streamnngp.readers.arrays import layout, selection
 from streamnngp.readers.arrays.images import Images
 from streamnngp.readers.arrays.packing import cf_attributes
 from streamnngp.readers.arrays.projection import declared_crs
 from streamnngp.readers.arrays.stored import ArrayPiece, Stored, coverage_times
+from streamnngp.readers.axes import is_vertical
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
 
@@ -38,6 +39,7 @@ class _Plan:
 
 class Dataset(Source):
     noun = "variable"
+    dimension_maps: Sequence[layout.DimensionMap] = ()
 
     def __init__(
         self,
@@ -46,11 +48,23 @@ class Dataset(Source):
         reading: Reading,
         attrs: Mapping[str, Any] | None = None,
     ) -> None:
-        arrays = [*arrays, *coverage_times(attrs or {})]
-        self.arrays = {stored.field.path: stored for stored in reversed(arrays)}
-        super().__init__(path, [stored.field for stored in reversed(self.arrays.values())])
+        super().__init__(path, ())
         self.reading = reading
         self.attrs = cf_attributes(attrs or {})
+        self.hold([*arrays, *coverage_times(self.attrs)])
+
+    def hold(self, arrays: Iterable[Stored]) -> None:
+        """Replace the arrays. Of two with one path, the first counts."""
+        self.arrays: dict[str, Stored] = {}
+        for stored in list(arrays):
+            self.arrays.setdefault(stored.field.path, stored)
+        self.fields = [stored.field for stored in self.arrays.values()]
+
+    def named(self, name: str, near: Field | None = None) -> Stored | None:
+        """The array that an attribute names."""
+        found = names.matches(self.fields, name) if name else []
+        field = max(found, key=lambda each: names.closeness(each, near), default=None)
+        return self.arrays[field.path] if field else None
 
     def fits(self, field: Field, value: Field) -> bool:
         try:
@@ -58,8 +72,8 @@ class Dataset(Source):
         except InputError:  # it fits in several ways, which is reported if it is ever read
             return True
 
-    def crs(self, value: Field | None) -> str | None:
-        return declared_crs(self, value)
+    def crs(self, value: Field | None, coordinates: Sequence[Field] = ()) -> str | None:
+        return declared_crs(self, value, coordinates)
 
     def check_selection(self, value: Field) -> None:
         if len(selection.choices(self.reading.select, value)) < len(self.reading.select):
@@ -102,7 +116,25 @@ class Dataset(Source):
         piece = partial(ArrayPiece, plan.arrays, order=range(len(sizes)), reading=self.reading)
         return Images(value, plan.box, (axes[-2], axes[-1]), piece)
 
+    def cells(
+        self, coordinates: Sequence[Field], value: Field, columns: slice, rows: slice
+    ) -> np.ndarray:
+        """A window of a grid, with its rows along the second coordinate."""
+        plan = self._plan(Request(coordinates, [value], value, "map"))
+        parts = dict(zip(last := _map_axes(plan), (rows, columns), strict=True))
+        window = tuple(parts.get(axis, part) for axis, part in enumerate(plan.box))
+        order = [axis for axis in range(len(window)) if axis not in last] + list(last)
+        self._tell_doubts(plan)
+        numbers = ArrayPiece(plan.arrays, window, order, self.reading).numbers(value)
+        return numbers.reshape(layout.extent((rows, columns)))
+
+    def _tell_doubts(self, plan: _Plan) -> None:
+        for stored, _ in plan.arrays.values():
+            if stored.doubt:
+                warn(self.path, stored.doubt)
+
     def _pieces(self, plan: _Plan, request: Request, rows: int) -> Iterator[Piece]:
+        self._tell_doubts(plan)
         order = list(range(len(plan.box)))
         chunks: Sequence[int] = [1] * len(order)
         if request.purpose == "map":
@@ -145,7 +177,7 @@ class Dataset(Source):
                 start = selection.position(name, wanted, size, labels)
                 stop = start + 1
             elif stop > 1 and not any(axis in axes for axes in located):
-                if request.purpose == "map" or not selection.is_time(name, labels and labels[0]):
+                if request.purpose == "map" or not self._is_time(frame, axis, labels):
                     raise InputError(
                         f"there are {size} steps of {name} at each location; "
                         f"pick one with --select {name}=VALUE, or by position with {name}=#0."
@@ -154,10 +186,22 @@ class Dataset(Source):
             box.append(slice(start, stop))
         return _Plan(frame, arrays, tuple(box), located, pooled)
 
+    def _is_time(self, frame: Field, axis: int, labels: tuple[Field, Piece] | None) -> bool:
+        """Stations may each have their own times. So may a profile's levels, which are no steps."""
+        if selection.is_time(selection.dimension_names(frame)[axis], labels and labels[0]):
+            return True
+        kind = self.text("featureType").lower()
+        along = [each for each in self.fields if (frame.dims[axis] or "") in each.dims]
+        if kind.endswith("profile") or (kind != "timeseries" and any(map(is_vertical, along))):
+            return False
+        return any(times.is_time(each) and self.fits(each, frame) for each in along)
+
     def _step_labels(self, frame: Field, axis: int) -> tuple[Field, Piece] | None:
         """The coordinate variable of a dimension, and its values, if the file has one."""
         name, size = frame.dims[axis], frame.shape[axis]
         found = [field for field in self.fields if (field.name, field.shape) == (name, (size,))]
+        if not found and selection.is_time(str(name), None):
+            found = [each for each in self.fields if each.dims == (name,) and times.is_time(each)]
         if not found:
             return None
         field = max(found, key=lambda field: names.closeness(field, frame))

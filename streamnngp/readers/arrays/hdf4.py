@@ -11,12 +11,11 @@ import numpy as np
 from pyhdf.SD import SD, SDC
 
 from streamnngp.readers.arrays.dataset import Dataset
-from streamnngp.readers.arrays.hdf_eos import with_grids
+from streamnngp.readers.arrays.hdf_eos import with_structure
 from streamnngp.readers.arrays.layout import Window, extent
 from streamnngp.readers.arrays.stored import Stored, array_field
 from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
-from streamnngp.readers.source import warn
 from streamnngp.storage.hdf_lock import library_lock
 
 _DTYPES = {
@@ -34,9 +33,8 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
             array = file.select(index)
             cleanup.callback(_locked, array.endaccess)
             if array.info()[3] in _DTYPES:
-                arrays.append(_stored(array, path))
-        metadata = file.attributes().get("StructMetadata.0", "")
-        return Dataset(path, with_grids(arrays, metadata), reading)
+                arrays.append(_stored(array))
+        return with_structure(Dataset(path, arrays, reading, _attributes(file)))
 
 
 def _locked(call: Callable[[], None]) -> None:
@@ -44,30 +42,20 @@ def _locked(call: Callable[[], None]) -> None:
         call()
 
 
-def _stored(array: Any, path: Path) -> Stored:
+def _stored(array: Any) -> Stored:
     name, rank, shape, code, _ = array.info()
-    attrs = _attributes(array)
-    shifted = isinstance(attrs.get("add_offset"), np.number) and attrs["add_offset"] != 0
-    if shifted:
-        factor, offset = (float(str(attrs.get(key, 1))) for key in ("scale_factor", "add_offset"))
-        attrs["add_offset"] = -factor * offset
     # HDF-EOS adds ":swath" to a dimension's name, and the library calls unnamed ones fakeDim.
     named = [array.dim(axis).info()[0].partition(":")[0] for axis in range(rank)]
     dims = [None if dim.startswith("fakeDim") else dim for dim in named]
 
     def read(window: Window) -> Any:
-        if shifted:
-            warn(
-                path,
-                f"{name} is unpacked by HDF4's rule, scale_factor * (stored - add_offset); "
-                "check its range, since some products follow netCDF's rule instead.",
-            )
         with library_lock():
             return array.get([part.start for part in window], list(extent(window)))
 
     dtype = np.dtype(_DTYPES[code])
-    field = array_field(name.replace("/", "_"), dtype, dims, np.ravel(shape).tolist(), attrs)
-    return Stored(field, dtype, read)
+    sizes = np.ravel(shape).tolist()
+    field = array_field(name.replace("/", "_"), dtype, dims, sizes, _attributes(array))
+    return Stored(field, dtype, read, is_hdf4=True)
 
 
 def _attributes(array: Any) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from typing import Any
 import h5py
 
 from streamnngp.readers.arrays.dataset import Dataset
-from streamnngp.readers.arrays.hdf_eos import with_grids
+from streamnngp.readers.arrays.hdf_eos import with_structure
 from streamnngp.readers.arrays.inflating import Read, inflating
 from streamnngp.readers.arrays.layout import Window
 from streamnngp.readers.arrays.packing import cf_attributes
@@ -21,7 +21,7 @@ from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.storage.hdf_lock import close_locked, library_lock
 
-_EOS_METADATA = "HDFEOS INFORMATION/StructMetadata.0"
+_EOS_METADATA, _EOS_ATTRIBUTES = "HDFEOS INFORMATION", "HDFEOS/ADDITIONAL/FILE_ATTRIBUTES"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
@@ -43,9 +43,10 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
         root = h5py.File(path, rdcc_nbytes=32 * 2**20)
         cleanup.callback(close_locked, root)
         arrays = [stored for array in _datasets(root) for stored in _stored(array)]
-        if _EOS_METADATA in root:
-            arrays = with_grids(arrays, root[_EOS_METADATA][()].decode(errors="replace"))
-        return Dataset(path, arrays, reading, _attributes(root))
+        attrs = _attributes(root[_EOS_ATTRIBUTES]) if _EOS_ATTRIBUTES in root else {}
+        for name, text in root.get(_EOS_METADATA, {}).items():
+            attrs[name] = text[()]
+        return with_structure(Dataset(path, arrays, reading, attrs | _attributes(root)))
 
 
 def shortcuts(path: Path, cleanup: ExitStack) -> Callable[[Stored], Stored]:

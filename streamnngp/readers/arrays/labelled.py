@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left, bisect_right
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any
 
@@ -11,13 +12,11 @@ import xarray as xr
 
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.layout import Window
-from streamnngp.readers.arrays.packing import Packing
+from streamnngp.readers.arrays.packing import RANGE, Packing
 from streamnngp.readers.arrays.stored import Stored, array_field
 from streamnngp.readers.options import Reading
 from streamnngp.readers.origins import Labelled
 from streamnngp.readers.source import warn
-
-_RANGE = ("valid_range", "valid_min", "valid_max")
 
 
 def open_object(origin: Labelled, reading: Reading) -> Dataset:
@@ -46,11 +45,31 @@ def _stored(name: str, variable: xr.Variable) -> Stored:
     if dtype.kind == "m":
         dtype, attrs["units"] = np.dtype(np.float64), "seconds"
         read = lambda window: fetch(window) / np.timedelta64(1, "s")  # noqa: E731
+    elif calendar := _calendar(variable):
+        units = variable.encoding.get("units", "seconds since 1970-01-01")
+        dtype, attrs = np.dtype(np.float64), attrs | {"units": units, "calendar": calendar}
+        read = lambda window: _counted(fetch(window), units, calendar)  # noqa: E731
     elif dtype.kind == "O":
         read = lambda window: _blank_where_missing(fetch(window))  # noqa: E731
     field = array_field(name, dtype, [str(dim) for dim in variable.dims], variable.shape, attrs)
+    if (stored := np.dtype(variable.encoding.get("dtype", dtype))).kind in "iu":
+        field = replace(field, bits=8 * stored.itemsize)
     chunks = variable.chunks and [max(*sizes, 1) for sizes in variable.chunks]
     return Stored(field, dtype, read, chunks or None)
+
+
+def _calendar(variable: xr.Variable) -> str | None:
+    """The calendar of dates that xarray could not make into NumPy's."""
+    if variable.dtype != object or not variable.size:
+        return None
+    first = variable[(0,) * variable.ndim].to_numpy().item()
+    return getattr(first, "calendar", None)
+
+
+def _counted(dates: np.ndarray, units: str, calendar: str) -> np.ndarray:
+    import cftime
+
+    return np.asarray(cftime.date2num(dates, units, calendar), np.float64)
 
 
 def _blank_where_missing(labels: np.ndarray) -> np.ndarray:
@@ -67,7 +86,7 @@ def _attributes(name: str, variable: xr.Variable) -> dict[str, Any]:
     encoding = variable.encoding
     attrs = {key: encoding[key] for key in ("coordinates", "grid_mapping") if encoding.get(key)}
     attrs |= {str(key): each for key, each in variable.attrs.items()}
-    unbounded = {key: each for key, each in attrs.items() if key not in _RANGE}
+    unbounded = {key: each for key, each in attrs.items() if key not in RANGE}
     if _lost_its_packing(variable):
         return unbounded
     undone = {
@@ -90,7 +109,7 @@ def _lost_its_packing(variable: xr.Variable) -> bool:
 
     That happens after arithmetic, which drops the encoding and may keep the attributes.
     """
-    bounds = [variable.attrs[key] for key in _RANGE if key in variable.attrs]
+    bounds = [variable.attrs[key] for key in RANGE if key in variable.attrs]
     packed = any(np.asarray(bound).dtype in ("i1", "u1", "i2", "u2", "i4") for bound in bounds)
     known = {"dtype", "scale_factor", "add_offset"} & {*variable.encoding, *variable.attrs}
     return packed and variable.dtype.kind == "f" and not known

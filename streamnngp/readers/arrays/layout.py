@@ -5,11 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from itertools import combinations, permutations, product
+from typing import NamedTuple
 
 from streamnngp.errors import InputError
 from streamnngp.readers.source import Field
 
 Window = tuple[slice, ...]  # a rectangular part of an array: one slice for each axis
+
+
+class DimensionMap(NamedTuple):
+    """Element i of the coarse dimension lies at `offset + i * step` along the fine one."""
+
+    coarse: str
+    fine: str
+    offset: float
+    step: float
 
 
 def align(field: Field, frame: Field) -> tuple[int | None, ...] | None:

@@ -38,27 +38,32 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
         return Dataset(path, list(arrays), reading, _attributes(root))
 
 
-def _arrays(group: Any) -> Iterator[Stored]:
+def _arrays(group: Any, data_dims: frozenset[str] = frozenset()) -> Iterator[Stored]:
+    """`data_dims` are those that cannot be the length of a string."""
+    for each in group.variables.values():
+        data_dims |= set(each.dimensions[: -1 if each.dtype == "S1" else None])
     for variable in group.variables.values():
-        yield _stored(variable, f"{group.path}/{variable.name}")
+        yield _stored(variable, f"{group.path}/{variable.name}", data_dims)
     for child in group.groups.values():
-        yield from _arrays(child)
+        yield from _arrays(child, data_dims)
 
 
 def _attributes(owner: Any) -> dict[str, Any]:
     return {name: owner.getncattr(name) for name in owner.ncattrs()}
 
 
-def _stored(variable: Any, path: str) -> Stored:
+def _stored(variable: Any, path: str, data_dims: frozenset[str]) -> Stored:
     dtype = np.dtype(object if variable.dtype is str else variable.dtype)
     attrs = _attributes(variable)
-    if dtype.kind in "iuf" and dtype.itemsize > 1:  # bytes have no default fill
+    # Bytes have no default fill. Read as unsigned, another type's would be an ordinary value.
+    if dtype.kind in "iuf" and dtype.itemsize > 1 and attrs.get("_Unsigned") != "true":
         attrs.setdefault("_FillValue", dtype.type(netCDF4.default_fillvals[dtype.str[1:]]))
     chunking = variable.chunking()
     chunks = chunking if isinstance(chunking, list) else None
     dims = [None if name.startswith("phony_dim") else name for name in variable.dimensions]
     shape = variable.shape
-    spelled = dtype == "S1" and len(shape) > 0  # strings, with their letters on the last axis
+    # Strings have their letters on the last axis. Otherwise each character is a flag of its own.
+    spelled = dtype == "S1" and all(shape[-1:]) and not data_dims >= {*variable.dimensions[-1:]}
     if spelled:
         dims, shape, chunks = dims[:-1], shape[:-1], None
     chunk_bytes = math.prod(chunks) * dtype.itemsize if chunks else 0

@@ -12,6 +12,8 @@ import numpy as np
 from streamnngp.errors import InputError
 from streamnngp.readers.source import Field, whole_numbers
 
+RANGE = ("valid_range", "valid_min", "valid_max")
+_FEW_STEPS = 500
 # The keys are in lower case and without underscores, so that they match HDF producers' spellings.
 _CF_NAMES = {
     "fillvalue": "_FillValue", "missingvalue": "missing_value", "nodata": "missing_value",
@@ -126,13 +128,15 @@ class Packing:
         return numbers if numbers.dtype.kind in "iuf" else np.array([])
 
     def _decimal(self, attribute: str, default: float) -> float:
-        """Read an attribute as the decimal that was meant: 0.01, not its float32 0.009999999776."""
         numbers = np.unique(self._numbers(attribute))
         if len(numbers) > 1 or (len(numbers) == 0 and self.field.text(attribute)):
             raise InputError(
-                f"the {attribute} of {self.field.path} is not one number; unpack the file first."
+                f"the {attribute} of {self.field.path} is not one number; give --scale and "
+                "--add-offset."
             )
-        return float(str(numbers[0])) if len(numbers) else default
+        if len(numbers) and not np.isfinite(numbers[0]):
+            return default
+        return as_meant(numbers[0]) if len(numbers) else default
 
     def _as_stored(self, numbers: np.ndarray) -> list[Any]:
         if self.dtype.kind == "f":
@@ -150,7 +154,7 @@ class Packing:
     def _bound(self, numbers: np.ndarray, default: float) -> Any:
         if len(numbers) == 0:
             return default
-        return float(str(numbers[0])) if self.range_is_unpacked else self._as_stored(numbers)[0]
+        return as_meant(numbers[0]) if self.range_is_unpacked else self._as_stored(numbers)[0]
 
     def _is_unpacked(self, low: np.ndarray, high: np.ndarray) -> bool:
         """Whether the valid range is in physical units, although CF asks for packed ones.
@@ -160,7 +164,7 @@ class Packing:
         that the variable can take, and they span a fair share of the integer type.
         """
         bounds = np.concatenate([bound for bound in (low, high) if len(bound)] or [low])
-        if not self.packed or self.dtype.kind not in "iu" or bounds.dtype.kind != "f":
+        if not self.packed or self.dtype.kind not in "iu":
             return False
         limits = np.iinfo(self.dtype)
         least, most = sorted(
@@ -168,8 +172,25 @@ class Packing:
         )
         storable = (bounds == np.round(bounds)) & (bounds >= limits.min) & (bounds <= limits.max)
         unreachable = (bounds < 2 * least - most) | (bounds > 2 * most - least)
+        if bounds.dtype.kind != "f":
+            # Text does not show whether 45 was a float. No wide type is packed into so few steps.
+            is_text = any(isinstance(self.field.attrs.get(name), str) for name in RANGE)
+            few = len(bounds) == 2 and np.ptp(bounds) < _FEW_STEPS < limits.max
+            return bool(is_text and few and not unreachable.any())
         wide = np.abs(bounds).max(initial=0) > min(limits.max / 20, 2000)
         return not (storable.all() and unreachable.any() and wide)
+
+
+def as_meant(number: Any) -> float:
+    """0.01, and not the 0.009999999776 of a float32, even one that has been widened since."""
+    with np.errstate(over="ignore"):
+        narrow = np.float32(number)
+    short = float(f"{narrow:.6g}")
+    was_narrow = (
+        abs(float(narrow) - float(number)) <= 1e-12 * abs(float(number))
+        or float(f"{narrow:.9g}") == number
+    )
+    return short if was_narrow and np.float32(short) == narrow else float(str(number))
 
 
 def _decimal_places(number: float) -> int:

@@ -30,9 +30,9 @@ def choices(select: Sequence[str], frame: Field) -> dict[int, str]:
 
 
 def is_time(name: str, labels: Field | None) -> bool:
-    if labels and (labels.kind == "time" or times.has_epoch(labels) or labels.text("axis") == "T"):
+    if labels and (times.is_time(labels) or labels.text("axis") == "T"):
         return True
-    return names.simplify(name) in ("time", "t", "times", "ntime", "date") and not (
+    return names.simplify(name) in ("time", "t", "times", "ntime", "date", "tstep") and not (
         labels and axes.role_of(labels)
     )
 
@@ -57,7 +57,7 @@ def position(name: str, wanted: str, size: int, labels: tuple[Field, Piece] | No
 
 
 def _matching(wanted: str, field: Field, piece: Piece) -> tuple[np.ndarray, list[str]]:
-    if field.kind == "time" or times.has_epoch(field):
+    if times.is_time(field):
         seconds = np.round(piece.times(field)).astype("datetime64[s]")
         steps = np.datetime_as_string(seconds)
         return np.char.startswith(steps, wanted.replace(" ", "T").rstrip("Z")), steps.tolist()

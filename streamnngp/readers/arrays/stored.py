@@ -33,6 +33,8 @@ class Stored:
     dtype: np.dtype
     read: Callable[[Window], Any]  # may give a masked array
     chunks: Sequence[int] | None = None
+    doubt: str | None = None  # a warning for whoever reads it
+    is_hdf4: bool = False  # which has its own rule for unpacking
 
     @cached_property
     def packing(self) -> Packing:
@@ -53,7 +55,22 @@ def array_field(
     attrs = cf_attributes(attrs, integers=dtype.kind in "iu")
     coded = flags.is_coded(Field(name, attrs=attrs))
     kind = "category" if coded else _KINDS.get(dtype.kind, "other")
-    return Field(name, kind, attrs, tuple(group), aliases, tuple(dims), tuple(shape))
+    bits = 8 * dtype.itemsize if dtype.kind in "iu" else 64
+    return Field(name, kind, attrs, tuple(group), aliases, tuple(dims), tuple(shape), bits=bits)
+
+
+def constant(path: str, dims: Sequence[str], numbers: Any, attrs: Mapping[str, Any]) -> Stored:
+    """An array that is already in memory."""
+    array = np.asarray(numbers)
+    field = array_field(path, array.dtype, dims, array.shape, attrs)
+    return Stored(field, array.dtype, array.__getitem__)
+
+
+def whole(stored: Stored) -> np.ndarray:
+    """The numbers of an array that is known to be small, NaN where missing."""
+    with library_errors():
+        raw = stored.read(tuple(slice(0, size) for size in stored.field.shape))
+    return stored.packing.decode(np.asanyarray(raw))[0].reshape(stored.field.shape)
 
 
 def coverage_times(attrs: Mapping[str, Any]) -> list[Stored]:
@@ -104,22 +121,29 @@ class ArrayPiece(Piece):
         if self._stored(field).dtype.kind not in _TEXT:
             raise InputError(f"{field.path} holds numbers, not text; compare it with a number.")
         raw = self._raw(field)
-        words = (
-            (word.decode(errors="replace") if isinstance(word, bytes) else str(word)).strip()
-            for word in raw.flat
-        )
-        labels = ["" if word in self.reading.missing else word for word in words]
-        return self._spread(field, np.array(labels, object).reshape(raw.shape))
+        absent = {*self.reading.missing, field.text("_FillValue"), field.text("missing_value")}
+        texts, codes = np.asarray(raw).ravel(), np.arange(raw.size)
+        if raw.dtype.kind in "SU":
+            texts, codes = np.unique(texts, return_inverse=True)
+        words = [
+            (word.decode(errors="replace") if isinstance(word, bytes) else str(word)).strip("\0 \t")
+            for word in texts
+        ]
+        labels = np.array(["" if word in absent else word for word in words], object)
+        labels = np.where(np.ma.getmaskarray(raw), "", labels[codes].reshape(raw.shape))
+        return self._spread(field, labels)
 
     def times(self, field: Field) -> np.ndarray:
         kind = self._stored(field).dtype.kind
         if kind == "M":
             return self._spread(field, times.from_datetimes(self._raw(field)))
         if kind in _TEXT:
-            return times.DateReader(field.path, self.reading.date_order)(self.labels(field))
-        return times.from_cf(self.numbers(field), field)
+            return times.DateReader(field, self.reading.date_order)(self.labels(field))
+        return times.from_numbers(self.numbers(field), field, self.reading.date_order)
 
     def _decode(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
+        if self._stored(field).dtype.kind in _TEXT:
+            return _written_numbers(self.labels(field), field), np.zeros(len(self), bool)
         if field.path not in self._decoded:
             numbers, outside = self._stored(field).packing.decode(self._raw(field))
             numbers = sentinels.blank_out(numbers, field, self.reading.missing)
@@ -142,3 +166,14 @@ class ArrayPiece(Piece):
         own = np.reshape(own, [sizes[axis] for axis in axes]).transpose(np.argsort(axes).tolist())
         own = own.reshape([size if axis in axes else 1 for axis, size in enumerate(sizes)])
         return np.broadcast_to(own, sizes).transpose(self.order).ravel()
+
+
+def _written_numbers(labels: np.ndarray, field: Field) -> np.ndarray:
+    """Quality flags are often digits that are stored as characters."""
+    try:
+        return np.where(labels == "", "nan", labels).astype(float)
+    except ValueError:
+        raise InputError(
+            f"{field.path} does not hold numbers; choose another variable, or in --where compare "
+            "it with text in quotes."
+        ) from None

@@ -3,31 +3,41 @@
 from __future__ import annotations
 
 import base64
+import zipfile
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
+import zarr.storage
 
 from streamnngp.readers import remote
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.stored import Stored, array_field
 from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
+from streamnngp.readers.streams import zarr_root
 
 
 def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
     with library_errors():
+        store: Any = path.absolute()
+        inner = ""
+        if path.is_file():
+            with zipfile.ZipFile(path) as archive:
+                inner = zarr_root(archive.namelist()) or ""
+            cleanup.callback((store := zarr.storage.ZipStore(store, mode="r")).close)
         # The folder itself is listed, since consolidated metadata can be out of date.
-        root = zarr.open_group(path.absolute(), mode="r", use_consolidated=False)
+        root = zarr.open_group(store, mode="r", path=inner, use_consolidated=False)
         return _dataset(path, root, reading)
 
 
 def open_url(url: str, reading: Reading) -> Dataset:
     """Open a remote group. Its chunks are fetched only as they are read."""
     with remote.transfer_errors():
-        root = zarr.open_group(url, mode="r", storage_options=remote.storage_options(url) or None)
+        sent, options = remote.prepared(url)
+        root = zarr.open_group(sent, mode="r", storage_options=options or None)
         return _dataset(remote.shown(url), root, reading)
 
 

@@ -9,6 +9,7 @@ import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TextIO
@@ -19,7 +20,7 @@ import pyarrow.csv
 from streamnngp.errors import InputError
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import warn
-from streamnngp.readers.tables import cells, header, text
+from streamnngp.readers.tables import cells, header, preamble, text
 from streamnngp.readers.tables.table import Columns, Table, text_columns
 
 _DELIMITERS = "\t;,| "  # a space stands for any run of blanks
@@ -41,16 +42,25 @@ class _Delimited(Table):
         with text.open_text(path, self.encoding) as stream:
             start = stream.read(_STRETCH // 4) + text.read_line(stream)
         lines = list(islice(io.StringIO(start), header.SAMPLE_ROWS))
+        own = preamble.declared(lines)
+        if own:
+            lines[: own.lines] = ["\n"] * len(lines[: own.lines])
         present = [mark for mark in _DELIMITERS if mark in start] or [","]
+        present = [own.delimiter] if own and own.delimiter else present
         samples = {mark: _sample(lines, mark) for mark in present}
         headers = {mark: header.find_header(samples[mark][0], reading) for mark in present}
         self.delimiter = max(headers, key=lambda mark: _rank(headers[mark], mark))
         found, (rows, ends) = headers[self.delimiter], samples[self.delimiter]
+        if own:
+            found = replace(found, titles=own.titles, units=own.units, data_start=own.lines)
         data = [row for row in rows[found.data_start :] if not header.is_comment(row)]
-        super().__init__(path, header.column_fields(found, data, reading), reading)
+        self.skipped = ends[min(found.data_start, len(ends)) - 1] if found.data_start else 0
+        above = list(islice(io.StringIO(start), self.skipped))
+        fields = header.column_fields(found, data, reading)
+        super().__init__(path, preamble.with_declarations(fields, above, own), reading)
+        self.attrs = own.attrs if own else {}
         self.marks = cells.decimal_marks(islice(chain.from_iterable(data), 2000))
         self.width = len(found.titles)
-        self.skipped = ends[found.data_start - 1] if found.data_start else 0
         self.mentioned_short_row = False
 
     def columns(self, positions: Sequence[int], rows: int) -> Iterator[Columns]:

@@ -1,78 +1,53 @@
-"""Parquet."""
+"""Parquet, and points in GeoParquet."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from streamnngp.readers import axes, names
 from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
-from streamnngp.readers.source import Field, Kind
-from streamnngp.readers.tables import header
-from streamnngp.readers.tables.numbers import distinct
-from streamnngp.readers.tables.table import Columns, Table, is_text
+from streamnngp.readers.reference_systems import WGS84
+from streamnngp.readers.tables.arrow import ArrowTable, Points
+from streamnngp.readers.tables.table import Table
 
 
 def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Table:
     with library_errors():
         # With these options, a row group is streamed page by page and never held whole.
         file = pq.ParquetFile(path, buffer_size=2**20, pre_buffer=False)
-        return _Parquet(path, cleanup.enter_context(file), reading)
+        table = _Parquet(path, cleanup.enter_context(file), reading)
+        if (geo := (file.metadata.metadata or {}).get(b"geo")) and not table.has_coordinates:
+            table.add_points(_points(json.loads(geo)))
+        return table
 
 
-class _Parquet(Table):
+class _Parquet(ArrowTable):
     def __init__(self, path: Path, file: pq.ParquetFile, reading: Reading) -> None:
         self.file = file
-        self.schema = file.schema_arrow
-        self.reading = reading
-        super().__init__(path, list(map(self._field, range(len(self.schema)))), reading)
+        super().__init__(path, file.schema_arrow, reading)
 
-    def columns(self, positions: Sequence[int], rows: int) -> Iterator[Columns]:
-        titles = {position: self.schema.names[position] for position in positions}
-        done = 0
-        with library_errors():
-            for stretch in self.file.iter_batches(
-                max(rows, 1024), columns=list(titles.values()), use_threads=False
-            ):
-                columns = {at: _decoded(stretch.column(title)) for at, title in titles.items()}
-                yield columns, range(done + 1, done + 1 + len(stretch))
-                done += len(stretch)
+    @property
+    def has_coordinates(self) -> bool:
+        """In ordinary columns, which need no further library."""
+        if self.reading.coords:
+            return all(names.matches(self.fields, name) for name in self.reading.coords)
+        roles = {axes.role_of(each) for each in self.fields if each.name != self.reading.value}
+        return {"longitude", "latitude"} <= roles or {"x", "y"} <= roles
 
-    def _field(self, position: int) -> Field:
-        column = self.schema.field(position)
-        attrs = {
-            key.decode(errors="replace"): text.decode(errors="replace")
-            for key, text in (column.metadata or {}).items()
-        }
-        name, units = header.split_title(column.name)
-        if sum(header.split_title(other)[0] == name for other in self.schema.names if units) > 1:
-            name = column.name
-        if units or pa.types.is_duration(column.type):
-            attrs.setdefault("units", units or "seconds")
-        return Field(name, self._kind(position), attrs, aliases=(column.name,), position=position)
-
-    def _kind(self, position: int) -> Kind:
-        column = self.schema.field(position)
-        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
-        if pa.types.is_dictionary(column.type) and is_text(kind):
-            return "category"
-        if is_text(kind):
-            first = next(self.columns([position], header.SAMPLE_ROWS), None)
-            texts = distinct(first[0][position].cast(pa.string()))[0] if first else []
-            return header.kind_of(texts, self.reading.missing)
-        if pa.types.is_boolean(kind):
-            return "boolean"
-        if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-            return "time"
-        if pa.types.is_time(kind):
-            return "category"
-        numeric = pa.types.is_primitive(kind) or pa.types.is_decimal(kind) or pa.types.is_null(kind)
-        return "number" if numeric else "other"
+    def batches(self, titles: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        return iter(self.file.iter_batches(rows, columns=titles, use_threads=False))
 
 
-def _decoded(column: pa.Array) -> pa.Array:
-    return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+def _points(geo: dict) -> Points:
+    """A CRS that is left out is WGS 84, and one that is null is unknown."""
+    from pyproj import CRS
+
+    crs = geo["columns"][column := geo["primary_column"]].get("crs", WGS84)
+    return Points(column, crs and CRS.from_user_input(crs).to_wkt())

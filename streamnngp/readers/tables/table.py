@@ -61,9 +61,16 @@ class _Readers:
             for position, field in fields.items()
         }
         self.dates = {
-            position: times.DateReader(field.name, table.reading.date_order)
+            position: times.DateReader(field, table.reading.date_order)
             for position, field in fields.items()
         }
+
+    def packing(self, field: Field) -> tuple[float, float]:
+        """Arrow's metadata is text, and a scale there is left over from an unpacked original."""
+        reading, stated = self.table.reading, field.attrs.get("scale_factor")
+        if reading.packing and field in names.matches(self.table.fields, reading.value or ""):
+            return reading.packing
+        return stated if isinstance(stated, float) else 1.0, 0.0
 
 
 class _Stretch(Piece):
@@ -105,7 +112,11 @@ class _Stretch(Piece):
             numbers = floats(column)
         else:
             raise InputError(f"{field.name} holds {column.type}, not numbers; choose another.")
-        return sentinels.blank_out(numbers, field, self.table.reading.missing)
+        codes = field.attrs.get("missing_value", ())
+        declared = [codes] if isinstance(codes, str) else map(str, codes)
+        scale, offset = self.readers.packing(field)
+        numbers = sentinels.blank_out(numbers, field, [*self.table.reading.missing, *declared])
+        return numbers if (scale, offset) == (1, 0) else numbers.astype(float) * scale + offset
 
     def labels(self, field: Field) -> np.ndarray:
         if field.kind == "other":
@@ -119,7 +130,7 @@ class _Stretch(Piece):
         if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
             return times.from_datetimes(column.to_numpy(zero_copy_only=False))
         if times.has_epoch(field):
-            return times.from_cf(self.numbers(field), field)
+            return times.from_numbers(self.numbers(field), field, self.table.reading.date_order)
         labels = self.labels(field)
         seconds = self.readers.dates[field.position](labels)
         unread = np.isnan(seconds) & (labels != "")

@@ -42,7 +42,8 @@ def detect_encoding(path: Path, given: str | None) -> tuple[str, str]:
         return "utf-16-be" if even > odd else "utf-16-le", "strict"
     if len(start.translate(None, _CONTROLS)) < 0.98 * len(start) - 1:
         raise InputError(
-            "its format is not recognised; give netCDF, HDF, Zarr, GeoTIFF, CSV, Parquet or xlsx."
+            "its format is not recognised; give netCDF, HDF, GRIB, Zarr, a raster or points that "
+            "GDAL opens, CSV, Parquet or xlsx."
         )
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)

@@ -16,7 +16,7 @@ from streamnngp.readers import names
 from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import warn
-from streamnngp.readers.tables import cells, header
+from streamnngp.readers.tables import cells, header, preamble
 from streamnngp.readers.tables.table import Columns, Table, text_columns
 
 _STRETCH = 20_000  # rows
@@ -64,7 +64,9 @@ class _Sheet(Table):
         sample = list(islice(self._rows(), header.SAMPLE_ROWS))
         found = header.find_header(sample, reading)
         data = sample[found.data_start :]
-        super().__init__(path, header.column_fields(found, data, reading), reading)
+        above = [",".join(row) for row in sample[: found.data_start]]
+        fields = preamble.with_declarations(header.column_fields(found, data, reading), above, None)
+        super().__init__(path, fields, reading)
         self.marks = cells.decimal_marks(islice(chain.from_iterable(data), 2000))
         self.skipped = found.data_start
         has_value = bool(reading.value and names.matches(self.fields, reading.value))

@@ -80,7 +80,7 @@ class Condition:
 
     def _text_comparison(self, sign: str, field: Field, text: str) -> Evaluate:
         compare = _OPERATORS[sign]
-        if field.kind == "time" or times.has_epoch(field):
+        if times.is_time(field):
             moment = times.from_iso(text)
             if moment is None:
                 raise InputError(f"--where has {text!r} for a time; write it as '2024-03-31'.")

@@ -1,0 +1,54 @@
+"""Warnings that are given once in a job, wherever its tasks run."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+logger = logging.getLogger("streamnngp")
+
+_MOST_REMEMBERED = 1000
+_given: set[str] = set()
+
+
+class _Task(threading.local):
+    heard: list[str] | None = None
+
+
+_task = _Task()
+
+
+def warn_once(message: str) -> None:
+    if _task.heard is None:
+        if message in _given:
+            return
+        if len(_given) >= _MOST_REMEMBERED:
+            forget()
+        _given.add(message)
+    logger.warning("%s", message)
+
+
+def forget() -> None:
+    """For a new job, whose user may not have seen the last one's warnings."""
+    _given.clear()
+
+
+@contextmanager
+def held_back() -> Iterator[list[str]]:
+    """Gives a list, which takes this thread's warnings in place of the log."""
+    heard: list[str] = []
+    outer, _task.heard = _task.heard, heard
+    try:
+        yield heard
+    finally:
+        _task.heard = outer
+
+
+def _passes(record: logging.LogRecord) -> bool:
+    if _task.heard is None or record.levelno < logging.WARNING:
+        return True
+    _task.heard.append(record.getMessage())
+    return False
+
+
+logger.addFilter(_passes)

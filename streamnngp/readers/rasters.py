@@ -1,0 +1,164 @@
+"""`--covariate-raster`: covariates that are sampled from grids of their own, at any place."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from streamnngp.errors import InputError
+from streamnngp.readers import axes, coordinates, flags, names, remote, units
+from streamnngp.readers.arrays.dataset import Dataset
+from streamnngp.readers.formats import open_source
+from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.origins import Address
+from streamnngp.readers.reference_systems import WGS84, crs_units_in, horizontal, transformer
+from streamnngp.readers.source import Field, Request, Source, warn
+from streamnngp.records import Batch, Variable
+
+_BLOCK = 512  # cells along a side of what is read at once
+
+
+def variables(reading: Reading) -> list[Variable]:
+    found = []
+    for name, file in reading.rasters.items():
+        with _opened(name, file) as grid:
+            found.append(Variable(name, grid.field.variable().attrs))
+    return found
+
+
+def sampled(reading: Reading, schema: Schema, location: Sequence[np.ndarray]) -> np.ndarray:
+    """A column for each raster, at places in the store's coordinates. NaN where it has no value."""
+    columns = np.empty((len(location[0]), len(reading.rasters)))
+    stored = schema.covariates[len(schema.covariates) - len(reading.rasters) :]
+    for column, (name, file) in enumerate(reading.rasters.items()):
+        with _opened(name, file) as grid:
+            conversion = units.to_units_of(stored[column], grid.field)
+            columns[:, column] = conversion(grid.at(*grid.from_store(schema, location)))
+    return columns
+
+
+@dataclass(frozen=True)
+class WithRasters:
+    """Targets whose last covariates come from the rasters, if there are any."""
+
+    batches: Iterable[Batch]
+    reading: Reading
+    schema: Schema
+
+    def __iter__(self) -> Iterator[Batch]:
+        others = len(self.schema.covariates) - len(self.reading.rasters)
+        for batch in self.batches:
+            columns = sampled(self.reading, self.schema, list(batch.coordinates.T))
+            yield replace(batch, covariates=np.hstack([batch.covariates[:, :others], columns]))
+
+
+@lru_cache(maxsize=16)
+def _fetched(url: str) -> Address:
+    (address := Address(url)).keep()
+    return address
+
+
+@contextmanager
+def _opened(name: str, file: str) -> Iterator[_Grid]:
+    try:
+        with open_source(_fetched(file) if remote.is_url(file) else file, Reading()) as source:
+            yield _Grid(source, name)
+    except InputError as error:
+        raise InputError(f"--covariate-raster {name}: {error}") from error.__cause__
+
+
+class _Grid:
+    def __init__(self, source: Source, name: str) -> None:
+        if not isinstance(source, Dataset):
+            raise InputError("it is a table, not a grid; give its column to --covariates instead.")
+        self.source, self.field = source, _field(source, name)
+        self.place = coordinates.choose_first(source, Reading(), self.field)
+        if len(self.place[0].shape) > 1:  # longitudes beside the axes of a projection
+            self.place = coordinates.choose_first(source, Reading(geographic=False), self.field)
+        centres = source.outline(Request(self.place, [self.field], self.field, "map"))[1]
+        if centres is None or min(map(len, centres)) < 2:
+            raise InputError("its cells are not in rows and columns; warp it to a grid first.")
+        self.is_lon_lat, crs = coordinates.reference(source, self.place, self.field)
+        self.crs = coordinates.datum(source, self.place, self.field) or WGS84
+        self.crs = self.crs if self.is_lon_lat else crs or ""
+        self.wraps = self.is_lon_lat or bool(crs and horizontal(crs).is_geographic)
+        self.centres = [np.asarray(each, float) for each in centres]
+        if self.wraps:
+            self.centres[0] = np.unwrap(self.centres[0], period=360)
+
+    def from_store(self, schema: Schema, location: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """The store's coordinates as this grid's."""
+        if len(location) < 2:
+            raise InputError("a grid has two coordinates, and the store has one.")
+        theirs, pair = WGS84 if schema.geographic else schema.crs, list(location[:2])
+        stored = [each.attrs.get("units") for each in schema.coordinates[:2]]
+        if not (theirs and self.crs):
+            if theirs or self.crs:
+                lacking = "it declares" if theirs else "the store has"
+                warn(self.source.path, f"{lacking} no CRS, so the two are taken to share one.")
+            conversions = map(units.to_units_of, schema.coordinates, self.place)
+            return [each / to.factor for each, to in zip(pair, conversions, strict=True)]
+        pair = [each * crs_units_in(unit, theirs) for each, unit in zip(pair, stored, strict=True)]
+        if convert := transformer(theirs, self.crs):
+            pair = convert.transform(*pair)
+        sizes = (crs_units_in(field.units, self.crs) for field in self.place)
+        return [each / size for each, size in zip(pair, sizes, strict=True)]
+
+    def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Bilinear between centres that have values. NaN in a cell without, and off the grid."""
+        if self.wraps:
+            with np.errstate(invalid="ignore"):
+                x = x + 360 * np.round((self.centres[0][[0, -1]].mean() - x) / 360)
+        places = np.array([_position(*pair) for pair in zip(self.centres, (x, y), strict=True)])
+        inside, found = np.flatnonzero(np.isfinite(places).all(axis=0)), np.full(len(x), np.nan)
+        blocks = (places[:, inside] // _BLOCK).astype(int)
+        order = np.lexsort(blocks)
+        cuts = np.flatnonzero(np.diff(blocks[:, order]).any(axis=0)) + 1
+        for rows in np.split(inside[order], cuts) if len(inside) else ():
+            found[rows] = self._in_block(places[:, rows])
+        return found
+
+    def _in_block(self, places: np.ndarray) -> np.ndarray:
+        low, high = np.floor(places).astype(int), np.ceil(places).astype(int)
+        first, share = low.min(axis=1)[:, None], places - low
+        window = list(map(slice, first[:, 0].tolist(), (high.max(axis=1) + 1).tolist()))
+        cells = self.source.cells(self.place, self.field, *window)
+        total, weights = np.zeros((2, places.shape[1]))
+        sides = ((low - first, 1 - share), (high - first, share))
+        for (columns, across), (rows, down) in product(sides, repeat=2):
+            is_known = np.isfinite(values := cells[rows[1], columns[0]])
+            weights += (weight := across[0] * down[1] * is_known)
+            total += weight * np.where(is_known, values, 0)
+        column, row = np.round(places).astype(int) - first
+        return np.asarray(total / np.where(np.isfinite(cells[row, column]), weights, np.nan))
+
+
+def _field(source: Source, name: str) -> Field:
+    grids = [each for each in source.fields if len(each.shape) > 1 and not axes.role_of(each)]
+    sizes = {each: math.prod(each.shape) for each in grids if each.kind != "other"}
+    largest = [each for each, size in sizes.items() if size == max(sizes.values())]
+    if not (field := names.find(source, name, "the name")) and len(largest) != 1:
+        raise InputError(
+            f"it has {len(largest)} {source.noun}s that could be meant; name the covariate after "
+            f"one of {names.candidates(source)}."
+        )
+    if flags.is_coded(field := field or largest[0]):
+        raise InputError(f"{field.path} holds classes, not amounts; give a 0/1 raster for each.")
+    return field
+
+
+def _position(centres: np.ndarray, along: np.ndarray) -> np.ndarray:
+    """As a fractional index, which stays at the end within the outer half of an outermost cell."""
+    if centres[0] > centres[-1]:
+        centres, along = -centres, -along
+    if not (np.diff(centres) > 0).all():
+        raise InputError("its coordinates are out of order; sort them.")
+    margins = np.diff(centres)[[0, -1]] * (0.5 + 1e-6)
+    within = (centres[0] - margins[0] <= along) & (along <= centres[-1] + margins[1])
+    return np.where(within, np.interp(along, centres, np.arange(len(centres))), np.nan)

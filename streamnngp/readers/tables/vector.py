@@ -1,0 +1,62 @@
+"""Points in a GeoPackage, a shapefile, GeoJSON, or any other vector format that GDAL opens."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import pyarrow as pa
+import pyogrio
+from pyogrio.errors import DataSourceError
+from pyproj import CRS
+
+from streamnngp.errors import InputError
+from streamnngp.readers import names
+from streamnngp.readers.damage import library_errors
+from streamnngp.readers.options import Reading
+from streamnngp.readers.tables.arrow import ArrowTable, Points
+from streamnngp.readers.tables.table import Table
+
+_UNNAMED = "wkb_geometry"
+
+
+def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Table:
+    with library_errors():
+        layers = [
+            _Layer(path, name, reading) for name in pyogrio.list_layers(path.absolute())[:, 0]
+        ]
+    if reading.layer is not None:
+        found = [each for each in layers if each.name == reading.layer]
+    else:
+        found = [each for each in layers if names.matches(each.fields, reading.value or "")]
+        found = found or [each for each in layers if each.points]
+    # The store remembers --layer, but a later file's only layer may have another name.
+    if len(found) != 1 and len(layers) != 1:
+        listed = names.listing(each.name for each in layers)
+        raise InputError(f"it has {len(layers)} layers; choose --layer from {listed}.")
+    return (found or layers)[0]
+
+
+def can_open(path: Path) -> bool:
+    try:
+        return len(pyogrio.list_layers(path.absolute())) > 0
+    except DataSourceError:
+        return False
+
+
+class _Layer(ArrowTable):
+    row_noun = "feature"
+
+    def __init__(self, path: Path, name: str, reading: Reading) -> None:
+        self.file, self.name = path.absolute(), name
+        with pyogrio.open_arrow(self.file, layer=name, use_pyarrow=True) as (about, stream):
+            super().__init__(path, stream.schema, reading)
+        if about["geometry_type"]:
+            crs = about["crs"] and CRS(about["crs"]).to_wkt()
+            self.add_points(Points(about["geometry_name"] or _UNNAMED, crs))
+
+    def batches(self, titles: list[str], rows: int) -> Iterator[pa.RecordBatch]:
+        options = {"layer": self.name, "columns": titles, "batch_size": min(rows, 2**16)}
+        with pyogrio.open_arrow(self.file, use_pyarrow=True, **options) as (_, stream):
+            yield from stream
