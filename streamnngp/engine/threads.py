@@ -70,9 +70,14 @@ class ThreadRunner(Runner):
 
     def begin(self, function: Callable[..., Any], item: Any) -> Callable[[], Any]:
         """Start a call, and return the function that gives its result."""
-        future: Future[Any] = self.pool.submit(self.as_step, function, item)
+        box = [item]  # a cancelled call stays in the pool's queue, and must not keep its item there
+
+        def call() -> Any:
+            return function(box.pop())
+
+        future: Future[Any] = self.pool.submit(self.as_step, call)
         # A step must not wait for a thread, as all the others might be waiting too.
-        return lambda: function(item) if _here.runner and future.cancel() else future.result()
+        return lambda: call() if _here.runner and future.cancel() else future.result()
 
     def as_step(self, function: Callable[..., Any], *args: Any) -> Any:
         outer, _here.runner = _here.runner, self

@@ -15,6 +15,7 @@ from streamnngp import InputError, Store
 from streamnngp.engine import dask_runner
 from streamnngp.engine.cluster import Resources
 from streamnngp.engine.runners import Step
+from streamnngp.engine.threads import idle_threads
 from streamnngp.numerics import compiling
 from tests.fields import saved, store_of, table
 
@@ -133,3 +134,19 @@ def test_a_stream_lets_go_of_what_it_has_been_given():
         assert sum(runner.stream("sum", np.sum, arrays())) == 400
         gc.collect()
         assert sum(each() is not None for each in given) < 10
+
+
+def test_a_steps_own_stream_lets_go_too_while_no_thread_is_idle():
+    def step():
+        given = []
+
+        def arrays():
+            for _ in range(40):
+                given.append(weakref.ref(array := np.ones(10)))
+                yield array
+
+        assert sum(idle_threads().stream("sum", np.sum, arrays())) == 400
+        return sum(each() is not None for each in given)
+
+    with Resources(workers=1).start() as (runner, _):
+        assert runner.run("step", {0: Step(step, ())}, [0])[0] < 3
