@@ -96,7 +96,7 @@ def _bounds(source: Source) -> tuple[float, ...] | None:
         found.append(next(stated, np.nan))
     west, east, south, north = found
     sound = -90.5 <= south <= north <= 90.5 and abs(west) <= 360.5 and abs(east) <= 360.5
-    return tuple(found) if sound and any(found) else None
+    return tuple(found) if sound and max(map(abs, found)) > 1e-6 else None
 
 
 def _numbers(attribute: Any) -> list[float]:

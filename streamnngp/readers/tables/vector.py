@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import lru_cache
 from pathlib import Path
 
 import pyarrow as pa
@@ -23,9 +24,8 @@ _UNNAMED = "wkb_geometry"
 
 def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Table:
     with library_errors():
-        layers = [
-            _Layer(path, name, reading) for name in pyogrio.list_layers(path.absolute())[:, 0]
-        ]
+        described = _layers(path.absolute(), path.stat().st_mtime_ns)
+        layers = [_Layer(path, *each, reading) for each in described]
     if reading.layer is not None:
         found = [each for each in layers if each.name == reading.layer]
     else:
@@ -45,16 +45,28 @@ def can_open(path: Path) -> bool:
         return False
 
 
+@lru_cache(maxsize=8)
+def _layers(file: Path, version: int) -> list[tuple[str, pa.Schema, Points | None]]:
+    """Cached, as GDAL reads all of a GeoJSON file each time that it opens one."""
+    found = []
+    for name, _ in pyogrio.list_layers(file):
+        with pyogrio.open_arrow(file, layer=name, use_pyarrow=True) as (about, stream):
+            crs = about["crs"] and CRS(about["crs"]).to_wkt()
+            points = Points(about["geometry_name"] or _UNNAMED, crs)
+            found.append((name, stream.schema, points if about["geometry_type"] else None))
+    return found
+
+
 class _Layer(ArrowTable):
     row_noun = "feature"
 
-    def __init__(self, path: Path, name: str, reading: Reading) -> None:
+    def __init__(
+        self, path: Path, name: str, schema: pa.Schema, points: Points | None, reading: Reading
+    ) -> None:
         self.file, self.name = path.absolute(), name
-        with pyogrio.open_arrow(self.file, layer=name, use_pyarrow=True) as (about, stream):
-            super().__init__(path, stream.schema, reading)
-        if about["geometry_type"]:
-            crs = about["crs"] and CRS(about["crs"]).to_wkt()
-            self.add_points(Points(about["geometry_name"] or _UNNAMED, crs))
+        super().__init__(path, schema, reading)
+        if points:
+            self.add_points(points)
 
     def batches(self, titles: list[str], rows: int) -> Iterator[pa.RecordBatch]:
         options = {"layer": self.name, "columns": titles, "batch_size": min(rows, 2**16)}
