@@ -1,6 +1,7 @@
 """The options that say how to read files."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypedDict
@@ -20,16 +21,21 @@ def _scale(option: str, value: Any) -> float:
     return scale
 
 
-def _place(file: Any) -> str:
+def _place(option: str, file: Any) -> str:
     """A URL, or a path that means the same in any folder."""
     file = os.fspath(file)
+    if re.search(r"://([^/]*@|.*\?)", file):
+        raise InputError(
+            f"The store remembers {option}, so its URL cannot hold a login or a query; use "
+            "~/.netrc, or download the file."
+        )
     return str(file if "://" in file else Path(os.path.expanduser(file)).absolute())  # noqa: PTH111
 
 
 def _geolocation(option: str, value: Any) -> str:
     """A bare name stays so, as it is looked for beside each file."""
     file = os.fspath(path(option, value))
-    return _place(file) if os.path.dirname(file) else str(file)  # noqa: PTH120
+    return _place(option, file) if os.path.dirname(file) else str(file)  # noqa: PTH120
 
 
 def _rasters(option: str, value: Any) -> tuple[str, ...]:
@@ -43,7 +49,7 @@ def _rasters(option: str, value: Any) -> tuple[str, ...]:
             raise InputError(f"{option} needs a name and a file, as in elevation=dem.tif.")
     if len(dict(pairs)) < len(pairs):
         raise InputError(f"{option} gives one name twice; name each covariate differently.")
-    return tuple(f"{str(name).strip()}={_place(file)}" for name, file in pairs)
+    return tuple(f"{str(name).strip()}={_place(option, file)}" for name, file in pairs)
 
 
 class CoordinateOptions(TypedDict, total=False):

@@ -104,6 +104,21 @@ def test_grib_on_a_cone(grib, read, alternates):
     np.testing.assert_allclose(steps @ [1, 4], found.value, atol=1e-3)
 
 
+def test_grib_with_two_fields_in_a_message(grib, read):
+    import eccodes
+
+    both = [("regular_ll_pl_grib2", LON_LAT | {"shortName": x}, RAMP + (x == "v")) for x in "uv"]
+    with (path := grib(*both)).open("rb") as file:
+        multi = eccodes.codes_grib_multi_new()
+        for handle in [eccodes.codes_grib_new_from_file(file) for _ in both]:
+            eccodes.codes_grib_multi_append(handle, 4, multi)
+    with path.open("wb") as file:
+        eccodes.codes_grib_multi_write(multi, file)
+    assert path.read_bytes().count(b"GRIB") == 1
+    assert read(path, "u").table == PLACED
+    assert read(path, "v").value.tolist() == list(range(1, 13))
+
+
 def test_grib_on_a_reduced_grid(grib, read):
     found = read(grib(("reduced_gg_pl_32_grib2", {}, np.arange(6114))), "t", rows=1000)
     assert found.value.tolist() == list(range(6114))

@@ -105,6 +105,8 @@ def swath(tmp_path, attrs, product="", name="a.hdf"):
         ),
         ("", {"scale_factor": 2.0, "add_offset": 1.0}, [398, 9998], True),
         ("", {"scale_factor": 100.0}, [20_000, 500_000], True),
+        ("", {"Slope": 2.0, "Intercept": 1.0}, [401, 10001], False),
+        ("", {"display_scale": "linear"}, [200, 5000], False),
         ("MOD021KM", {"radiance_scales": 0.5}, [200, 5000], True),
     ],
 )

@@ -210,6 +210,8 @@ def test_a_projection_in_a_global_attribute_and_one_that_is_unknown(netcdf, read
     variables = {"x": ("x", [5e5], {"units": "m"}), "y": ("y", [0.0], {"units": "m"})}
     path = netcdf(variables | {"v": ("y x", [[1.0]])}, attrs={"proj4": "+proj=utm +zone=32"})
     np.testing.assert_allclose(read(path, geographic=True).coordinates, [[9, 0]], atol=1e-9)
+    vague = netcdf(variables | {"v": ("y x", [[1.0]])}, attrs={"proj": "Lambert"})
+    assert read(vague).schema.crs is None
     variables |= {"crs": ("", 0, {"grid_mapping_name": "bonne"})}
     assert (
         read(netcdf(variables | {"v": ("y x", [[1.0]], {"grid_mapping": "crs"})})).schema.crs

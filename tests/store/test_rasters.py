@@ -70,6 +70,8 @@ def test_a_grid_and_the_report_take_the_raster(tmp_path, dem):
         store.predict(grid=0.25, covariate_raster={"w": moved})
     with pytest.raises(InputError, match="--covariate-raster needs a name and a file"):
         store.predict(grid=0.25, covariate_raster=str(moved))
+    with pytest.raises(InputError, match="cannot hold a login or a query"):
+        store.predict(grid=0.25, covariate_raster="z=http://127.0.0.1/dem.tif?token=1")
 
 
 def test_gaps_edges_and_longitudes_of_a_raster(tmp_path):

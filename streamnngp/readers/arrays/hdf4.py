@@ -53,9 +53,10 @@ def _stored(array: Any) -> Stored:
             return array.get([part.start for part in window], list(extent(window)))
 
     dtype = np.dtype(_DTYPES[code])
-    sizes = np.ravel(shape).tolist()
-    field = array_field(name.replace("/", "_"), dtype, dims, sizes, _attributes(array))
-    return Stored(field, dtype, read, is_hdf4=True)
+    sizes, attrs = np.ravel(shape).tolist(), _attributes(array)
+    field = array_field(name.replace("/", "_"), dtype, dims, sizes, attrs)
+    is_added = "add_offset" in field.attrs and "add_offset" not in attrs  # such as an `Intercept`
+    return Stored(field, dtype, read, is_calibrated=not is_added)
 
 
 def _attributes(array: Any) -> dict[str, Any]:

@@ -45,7 +45,8 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
         arrays = [stored for array in _datasets(root) for stored in _stored(array)]
         attrs = _attributes(root[_EOS_ATTRIBUTES]) if _EOS_ATTRIBUTES in root else {}
         for name, text in root.get(_EOS_METADATA, {}).items():
-            attrs[name] = text[()]
+            if isinstance(text, h5py.Dataset):
+                attrs[name] = text[()]
         return with_structure(Dataset(path, arrays, reading, attrs | _attributes(root)))
 
 

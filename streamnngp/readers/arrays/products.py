@@ -46,7 +46,8 @@ def as_cf(stored: Stored, product: str) -> Stored:
     """The array with CF's packing, and with any doubt about it to be told when it is read."""
     attrs, name = stored.field.attrs, stored.field.name
     scale, offset = (_number(attrs.get(key)) for key in ("scale_factor", "add_offset"))
-    unknown = next(filter(_UNKNOWN_SCALE.search, attrs), None)
+    numeric = (key for key, each in attrs.items() if np.asarray(each).dtype.kind == "f")
+    unknown = next(filter(_UNKNOWN_SCALE.search, numeric), None)
     if unknown and "scale_factor" not in attrs and stored.dtype.kind in "iu":
         return replace(stored, doubt=f"{name} has {unknown}, which is not applied; {_REMEDY}")
     scale, offset = scale or 1.0, offset or 0.0
@@ -58,7 +59,7 @@ def as_cf(stored: Stored, product: str) -> Stored:
         return stored
     if is_land and is_power:
         scale = 1 / scale
-    elif not stored.is_hdf4:
+    elif not stored.is_calibrated:
         return stored
     elif is_power and not product:
         doubt = f"{name} is multiplied by its scale_factor of {scale:g}, but some products divide"

@@ -24,6 +24,8 @@ _OTHER_DEFINITIONS = (
     "esri_pe_string", "proj4", "proj4_params", "proj4text", "proj4_string", "proj4string", "proj",
     "epsg_code", "epsg", "proj:wkt2", "proj:code", "proj:epsg", "_crs", "crs", "pyproj_srs",
 )  # fmt: skip
+# pyproj would take any other text for a name, and settle for a CRS whose name is like it.
+_DEFINITION = re.compile(r"(?i)proj=|epsg:|ogc:|\w\[|^\d{4,5}$")
 _SAME = (
     (
         "longitude_of_projection_origin",
@@ -47,7 +49,7 @@ def declared_crs(source: Source, value: Field | None, coordinates: Sequence[Fiel
         for attrs in owners
         for key in (*_WKT, *_OTHER_DEFINITIONS)
         for name, each in attrs.items()
-        if name.lower() == key
+        if name.lower() == key and _DEFINITION.search(str(each))
     ]
     if not mapping and not texts:
         return None

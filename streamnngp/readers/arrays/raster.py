@@ -85,7 +85,8 @@ def _band(image: Any, number: int, shared: dict[str, Any], keeps_tags: bool) -> 
     attrs = shared | image.tags(number)
     fills = [image.nodatavals[at], *_NUMBER.findall(attrs.get("_FillValue", ""))]
     attrs["_FillValue"] = [float(each) for each in fills if each is not None]
-    if dtype.kind == "f" and "scale_factor" in attrs:  # left over from a packed original
+    scales = map(float, _NUMBER.findall(attrs.get("scale_factor", "")))
+    if dtype.kind == "f" and next(scales, 1) != 1:  # left over from a packed original
         attrs = {key: tag for key, tag in attrs.items() if not key.startswith(_PACKING_TAGS)}
     if (image.scales[at], image.offsets[at]) != (1, 0) and not (
         keeps_tags and "add_offset" in attrs

@@ -34,7 +34,7 @@ class Stored:
     read: Callable[[Window], Any]  # may give a masked array
     chunks: Sequence[int] | None = None
     doubt: str | None = None  # a warning for whoever reads it
-    is_hdf4: bool = False  # which has its own rule for unpacking
+    is_calibrated: bool = False  # whether its packing is HDF4's, which has a rule of its own
 
     @cached_property
     def packing(self) -> Packing:
