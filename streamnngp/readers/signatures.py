@@ -22,7 +22,7 @@ _SIGNATURES = {
     "arrays.hdf4": rb"\x0e\x03\x13\x01",
     "tables.parquet": rb"PAR1",
     "arrays.grib": rb".{0,256}?GRIB...[\x01\x02]",
-    _RASTER: rb"II[*+]\0|MM\0[*+]|\s*(<VRTDataset|DSAA\s|(?i:ncols\s+\d|north:\s*-?\d))",
+    _RASTER: rb"II[*+]\0|MM\0[*+]|\s*(<VRTDataset|DSAA\s|(?i:ncols\s+\d|north:\s*\S+\s+south:))",
     _VECTOR: rb"\0\0\x27\x0a|fgb\x03|(\xef\xbb\xbf)?[\s\x1e]*\{\s*\".*\"(Feature|features)"
     rb"|\s*<\?xml.*<(kml|gpx)\s",
 }
@@ -30,7 +30,7 @@ _KINDS = {"arrays.hdf4": "HDF4", "arrays.grib": "GRIB", _VECTOR: "in a vector fo
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save it as .xlsx or CSV",
     b"ARROW1": "in Arrow format; save it as Parquet",
-    b"BUFR": "in BUFR format; convert it to netCDF or CSV",
+    b"BUFR\0": "in BUFR format; convert it to netCDF or CSV",
     b"<!DOCTYPE": "a web page, perhaps from a failed download; fetch the data again",
     b"<html": "a web page, perhaps from a failed download; fetch the data again",
     b"version https://git-lfs": "a Git LFS pointer; fetch the data with 'git lfs pull'",
