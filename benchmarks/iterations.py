@@ -16,7 +16,7 @@ from streamnngp.engine.dissection import dissect
 from streamnngp.engine.plan import Budget, Plan
 from streamnngp.engine.runners import InlineRunner
 from streamnngp.engine.solver import Sides, solve
-from streamnngp.engine.tiling import Rows, build_tiles
+from streamnngp.engine.tiling import Order, Rows, build_tiles
 from streamnngp.numerics.kernels import TERMS
 from streamnngp.numerics.randomness import streams
 from streamnngp.storage.shelves import MemoryShelf
@@ -51,7 +51,7 @@ def nine_tiles(points, ordering):
     for size in range(30_000, 10_000, -100):
         shelf = MemoryShelf()
         tiling, _ = build_tiles(
-            InlineRunner(), [lambda: rows], POINTS, ordering, size, shelf, shelf
+            InlineRunner(), [lambda: rows], POINTS, Order(ordering), size, shelf, shelf
         )
         if len(tiling.counts) >= TILES:
             return shelf, tiling

@@ -9,16 +9,18 @@ from streamnngp.engine.assembly import LinkedFront, build_fronts, build_neighbor
 from streamnngp.engine.dissection import dissect
 from streamnngp.engine.plan import Budget, Plan
 from streamnngp.engine.runners import InlineRunner
-from streamnngp.engine.tiling import ROW_BITS, Rows, build_tiles
+from streamnngp.engine.tiling import ROW_BITS, Order, Rows, build_tiles
 from streamnngp.storage.shelves import MemoryShelf
 
 
-def tiled(points, ordering="multiscale", tile_size=10**6, chunks=3):
+def tiled(points, ordering="multiscale", tile_size=10**6, chunks=3, barrier=None):
     """The tiles, with every location's id, point and rank in the tiles' order."""
     shelf = MemoryShelf()
     parts = [part for part in np.array_split(points, chunks) if len(part)]
     rows = [partial(Rows, part, np.ones(len(part)), part[:, :1]) for part in parts]
-    tiling, _ = build_tiles(InlineRunner(), rows, len(points), ordering, tile_size, shelf, shelf)
+    tiling, _ = build_tiles(
+        InlineRunner(), rows, len(points), Order(ordering, barrier), tile_size, shelf, shelf
+    )
     trees = [tiling.tree(shelf, tile) for tile in range(len(tiling.counts))]
     return SimpleNamespace(
         shelf=shelf,

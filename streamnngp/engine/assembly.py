@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Sequence
 from contextlib import nullcontext
+from functools import partial
 from itertools import chain
 from typing import NamedTuple
 
@@ -12,12 +13,14 @@ import numpy as np
 from streamnngp.engine.dissection import Node, Tree, sweep_up
 from streamnngp.engine.machine import usable_memory
 from streamnngp.engine.plan import Plan, format_bytes
+from streamnngp.engine.reachable import find_neighbors
 from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.search import ROW_MASK, by_tile, distinct, fetch, find_nearest
+from streamnngp.engine.search import ROW_MASK, by_tile, distinct, fetch
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of, part_in
 from streamnngp.engine.variances import Factors, bases_at, faded_at
 from streamnngp.errors import InputError
 from streamnngp.numerics import fronts, neighbors, packing
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.fronts import Front, Pending
 from streamnngp.numerics.kernels import Kernel
@@ -61,14 +64,19 @@ class LinkedFront(NamedTuple):
 
 
 def build_neighbors(
-    runner: Runner, size: int, shelf: Shelf, scratch: Shelf, approximate: bool = False
+    runner: Runner,
+    size: int,
+    shelf: Shelf,
+    scratch: Shelf,
+    barrier: Barrier | None = None,
+    approximate: bool = False,
 ) -> None:
     """Put on `scratch` each tile's neighbour sets, and the other tiles that use it.
 
     An `approximate` search needs a single tile.
     """
     tiles = np.argsort(-Tiling.on(shelf).counts).tolist()  # so that the last to start are quick
-    search = _approximate if approximate else _search
+    search = _approximate if approximate else partial(_search, barrier)
     users: list[list[int]] = [[] for _ in tiles]
     found = run_each(runner, "neighbors", search, tiles, size, shelf, scratch)
     for user, used in sorted(zip(tiles, found, strict=True)):
@@ -78,13 +86,15 @@ def build_neighbors(
     scratch.put("neighbors/users", {"starts": starts, "tiles": np.array([*chain(*users)], int)})
 
 
-def _search(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
+def _search(
+    barrier: Barrier | None, tile: int, size: int, shelf: Shelf, scratch: Shelf
+) -> np.ndarray:
     tree = Tiling.on(shelf).tree(shelf, tile)
-    ids, squares, _ = find_nearest(shelf, tree.points, tree.ranks, size, home=tile)
+    ids, reach = find_neighbors(shelf, barrier, tree.points, tree.ranks, size, home=tile)
     others = distinct(neighbors.outside(ids, tile << ROW_BITS, (tile + 1) << ROW_BITS))
     sets = Halo.of(tile, len(ids), others).positions(ids)  # in half the bytes of the ids
     scratch.put(f"neighbors/{tile}", {"sets": sets, "halo": others})
-    scratch.put(f"reach/{tile}", {"squares": squares[:, -1].copy()})
+    scratch.put(f"reach/{tile}", {"squares": reach})
     return distinct(others >> ROW_BITS)
 
 

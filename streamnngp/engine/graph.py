@@ -10,7 +10,7 @@ import numpy as np
 from streamnngp.engine.assembly import build_neighbors
 from streamnngp.engine.dissection import Tree, dissect
 from streamnngp.engine.plan import Budget, Plan, format_bytes
-from streamnngp.engine.tiling import Chunk, Tiling, Totals, build_tiles
+from streamnngp.engine.tiling import Chunk, Order, Tiling, Totals, build_tiles
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
 from streamnngp.storage.shelves import Bundle
@@ -54,7 +54,7 @@ def build_graph(
     chunks: Sequence[Chunk],
     sizes: Sizes,
     neighbors: int,
-    ordering: str,
+    ordering: Order,
     search: str,
 ) -> NeighborGraph:
     """Read the rows, pool their repeats, order the locations, and find each one's neighbours."""
@@ -75,7 +75,8 @@ def build_graph(
         return totals._asdict()
 
     def find() -> Bundle:
-        build_neighbors(work.runner, min(neighbors, locations), *shelves, approximate)
+        size = min(neighbors, locations)
+        build_neighbors(work.runner, size, *shelves, ordering.barrier, approximate)
         return {"recall": work.scratch.get("neighbors/0").get("recall", np.array(1.0))}
 
     with stage("order"):
@@ -87,7 +88,7 @@ def build_graph(
     recall = float(found["recall"]) if approximate else None
     if recall is not None:
         logger.info("The approximate search found %.1f%% of the true neighbours", 100 * recall)
-    tree = dissect(tiling.cuts, chain=ordering == "x")
+    tree = dissect(tiling.cuts, chain=ordering.name == "x")
     return NeighborGraph(plan, tree, locations, totals, recall, has_targets)
 
 

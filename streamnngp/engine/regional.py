@@ -11,8 +11,9 @@ import numpy as np
 
 from streamnngp.engine.runners import run_each
 from streamnngp.engine.survey import StepOf, Survey
-from streamnngp.engine.tiling import Rows, Tiling, build_tiles
+from streamnngp.engine.tiling import Order, Rows, Tiling, build_tiles
 from streamnngp.engine.variances import regional_at, thinned
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.local_variance import NEAREST
 from streamnngp.numerics.randomness import location_keys, uniforms
 from streamnngp.storage.shelves import Shelf
@@ -29,9 +30,14 @@ def add_regional_factors(survey: Survey, step_of: StepOf | None) -> None:
     chunks = [partial(_kept, tile, *shelves) for tile, count in enumerate(counts) if count]
     shelf, scratch = map(thinned, shelves)
     size = max(int(Tiling.on(work.shelf).counts.max()), NEAREST)
-    build_tiles(work.runner, chunks, sum(counts), "multiscale", size, shelf, scratch)
+    build_tiles(work.runner, chunks, sum(counts), Order(), size, shelf, scratch)
     wide = Survey(
-        replace(work, shelf=shelf, scratch=scratch), chunks, survey.kernel, survey.delta2, 0
+        replace(work, shelf=shelf, scratch=scratch),
+        chunks,
+        survey.kernel,
+        survey.delta2,
+        0,
+        survey.barrier,
     )
     wide.predict()
     variance, index = wide.localize(1.0, False, step_of), work.shelf.get("variance/index")
@@ -39,7 +45,7 @@ def add_regional_factors(survey: Survey, step_of: StepOf | None) -> None:
     logs = [np.log(shelf.get(f"roughness/{tile}")["area"]).sum() for tile in wide.numbers]
     found["ground"] = np.exp(np.sum(logs) / sum(counts))
     work.shelf.put("variance/index", index | {name: np.array(x) for name, x in found.items()})
-    run_each(work.runner, "roughness", _put, survey.numbers, work.shelf)
+    run_each(work.runner, "roughness", _put, survey.numbers, work.shelf, survey.barrier)
     wide.clear()
 
 
@@ -53,6 +59,6 @@ def _count(tile: int, shelf: Shelf, scratch: Shelf) -> int:
     return len(_kept(tile, shelf, scratch).points)
 
 
-def _put(tile: int, shelf: Shelf) -> None:
-    regional = regional_at(shelf, shelf.get(f"tiles/{tile}")["points"])
+def _put(tile: int, shelf: Shelf, barrier: Barrier | None) -> None:
+    regional = regional_at(shelf, shelf.get(f"tiles/{tile}")["points"], barrier)
     shelf.put(f"variance/{tile}", shelf.get(f"variance/{tile}") | {"regional": regional})

@@ -57,7 +57,7 @@ def find_nearest(
         queries, place = (points, ranks, nearest.squares), 0
         while place < len(others):
             place, rows, reached = neighbors.next_reached(
-                tiling.boxes, tiling.lead_ranks, first, others, gaps, place, *queries, rows
+                tiling.boxes, tiling.first_ranks, first, others, gaps, place, *queries, rows
             )
             if len(reached):
                 visit(others[place - 1], reached)

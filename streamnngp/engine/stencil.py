@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from streamnngp.engine.search import Places, nearest_to_targets
+from streamnngp.engine.reachable import find_neighbors
+from streamnngp.engine.search import Places
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.combine import add_rows
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.kernels import Kernel
+from streamnngp.numerics.ordering import LAST
 from streamnngp.storage.shelves import Shelf
 
 
@@ -25,9 +28,13 @@ class Stencil:
     _last: dict[Any, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
-    def around(cls, shelf: Shelf, points: np.ndarray, size: int) -> "Stencil":
+    def around(
+        cls, shelf: Shelf, points: np.ndarray, size: int, barrier: Barrier | None = None
+    ) -> "Stencil":
         """`size` must not exceed the number of locations."""
-        ids = nearest_to_targets(shelf, points, size).ids.ravel()
+        ids = find_neighbors(
+            shelf, barrier, points, np.full(len(points), LAST, np.uint64), size
+        ).ids.ravel()
         pairs = Places.of(ids)
         return cls(shelf, points, pairs, pairs.order // size, size)
 
@@ -42,6 +49,7 @@ class Stencil:
         order = self.pairs.order
         pairs = np.empty(len(order), np.int32)
         pairs[order] = np.arange(len(order))
+        pairs[order[: self.pairs.starts[0]]] = -1
         sources = self.gather("tiles", "points", self.points.shape[1:])
         nuggets = delta2 / self.gather("field", "weight") if delta2 else None
         sets = pairs.reshape(-1, self.size)
@@ -49,8 +57,9 @@ class Stencil:
         return A.ravel()[order], D
 
     def gather(self, folder: str, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
-        """Each pair's row of an array that has a bundle for each tile."""
+        """Each pair's row of an array that has a bundle for each tile, or 1 if it is absent."""
         gathered = np.empty((len(self.targets), *shape))
+        gathered[: self.pairs.starts[0]] = 1.0
         for array, pairs in self._arrays(folder, name):
             gathered[pairs] = np.take(array, self.pairs.rows[pairs], axis=0)
         return gathered

@@ -8,16 +8,19 @@ import numpy as np
 
 from streamnngp.engine.assembly import Halo
 from streamnngp.engine.pooling import Spans, Unpooled
+from streamnngp.engine.reachable import reachable
 from streamnngp.engine.runners import run_each
 from streamnngp.engine.search import distinct, nearest_to_targets
 from streamnngp.engine.tiling import ROW_BITS, Chunk, Tiling, Totals
 from streamnngp.engine.variances import bases_at
 from streamnngp.engine.workspace import Workspace
 from streamnngp.numerics import likelihood, local_variance, neighbors, robust
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.conjugate import Posterior
 from streamnngp.numerics.factor import JITTER
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.local_variance import NEAREST
+from streamnngp.numerics.ordering import LAST
 from streamnngp.storage.shelves import Shelf
 
 _PASSES = 2  # of averaging; with the taper that follows, a factor rests on about 60 observations
@@ -41,16 +44,22 @@ class Survey:
     """Works on tiles that hold the chunks' pooled data, and changes that data's weights."""
 
     def __init__(
-        self, work: Workspace, chunks: Sequence[Chunk], kernel: Kernel, delta2: float, size: int
+        self,
+        work: Workspace,
+        chunks: Sequence[Chunk],
+        kernel: Kernel,
+        delta2: float,
+        size: int,
+        barrier: Barrier | None,
     ) -> None:
         """Each location is predicted from `size` others, or from 20 if that is more."""
-        self.work, self.kernel, self.delta2 = work, kernel, delta2
+        self.work, self.kernel, self.delta2, self.barrier = work, kernel, delta2, barrier
         self.rows, self.tiles = Unpooled.of(work, chunks)
         self.numbers = [tile for tile, _ in self.tiles]
         self.weights, self.is_local = "rows", False  # the folder of the present weights
         self.rows.pool(work, self.tiles, self.weights)  # a killed survey may have changed the data
         size = min(max(size + 1, NEAREST), int(Tiling.on(work.shelf).counts.sum()))
-        self._each_tile("neighbors", _find_nearest, size)
+        self._each_tile("neighbors", _find_nearest, size, barrier)
 
     def predict(self, beta: np.ndarray | None = None) -> np.ndarray:
         """Find each observation's residual, and return the histogram of their squared scores.
@@ -137,9 +146,15 @@ def residuals_of(chunk: int, rows: Unpooled, factors: Shelf | None) -> Residuals
     return Residuals(**found, factor=factor)
 
 
-def _find_nearest(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> None:
-    """Each location's set starts with itself."""
-    ids, squares, _ = nearest_to_targets(shelf, shelf.get(f"tiles/{tile}")["points"], size)
+def _find_nearest(
+    tile: int, size: int, barrier: Barrier | None, shelf: Shelf, scratch: Shelf
+) -> None:
+    """Each location's set starts with itself, which also stands for any that it lacks."""
+    nearest = nearest_to_targets(shelf, points := shelf.get(f"tiles/{tile}")["points"], size)
+    squares, last = nearest.squares, np.full(len(points), LAST, np.uint64)
+    ids = reachable(shelf, barrier, points, last, nearest).ids
+    if barrier:
+        ids = np.where(ids == neighbors.NONE, ids[:, :1], ids)
     others = distinct(neighbors.outside(ids, tile << ROW_BITS, (tile + 1) << ROW_BITS))
     sets = Halo.of(tile, len(ids), others).positions(ids)
     scratch.put(
@@ -158,7 +173,8 @@ def _leave_out(
     halo, sets = _around(tile, scratch)
     weight, columns = (halo.gather(scratch, "data", name) for name in ("weight", "columns"))
     own = np.arange(halo.own.start, halo.own.stop)
-    points, others = halo.gather(shelf, "tiles", "points"), np.ascontiguousarray(sets[:, 1:])
+    points, others = halo.gather(shelf, "tiles", "points"), sets[:, 1:]
+    others = np.where(others == sets[:, :1], np.int32(neighbors.NONE), others)
     left, spread = likelihood.innovations(
         likelihood.Neighborhoods(points, weight, columns, own, others), kernel, delta2
     )
@@ -228,6 +244,7 @@ def _own_factors(tile: int, shelf: Shelf, scratch: Shelf) -> None:
     points, squares = halo.gather(shelf, "tiles", "points"), np.zeros(sets.shape)
     for axis in points.T:
         squares += (axis[sets] - axis[halo.own, None]) ** 2
+    np.maximum.accumulate(squares, axis=1, out=squares)  # one that is lacking must not count
     area = halo.gather(scratch, "nearest", "area")
     shelf.put(f"roughness/{tile}", {"mean": roughness[halo.own], "area": area[halo.own]})
     bases = bases_at(shelf, points[halo.own])

@@ -12,6 +12,7 @@ import numpy as np
 
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.numerics import ordering as orderings
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.cells import highest_cut
 from streamnngp.numerics.partition import Partition, group, locate, partition
 from streamnngp.numerics.repeats import Pooled, pool
@@ -50,14 +51,16 @@ class Tiling(NamedTuple):
 
     counts: np.ndarray  # (tiles,)
     boxes: np.ndarray  # (tiles, 2, d)
-    lead_rows: np.ndarray  # (tiles,), the row of the lead: the location of lowest rank
+    lead_rows: np.ndarray  # (tiles,), the row of the lead: the location that wins the tile
     lead_ranks: np.ndarray  # (tiles,)
     leads: np.ndarray  # (tiles, d), the lead's point
     cuts: np.ndarray  # (tiles - 1,), the heights of the cuts between tiles; see `cells`
+    first_ranks: np.ndarray  # (tiles,), no more than any of its ranks; a barrier may delay the lead
 
     @classmethod
     def on(cls, shelf: Shelf) -> "Tiling":
-        return cls(**shelf.get("tiles/index"))
+        index = shelf.get("tiles/index")
+        return cls(**{"first_ranks": index["lead_ranks"]} | index)
 
     def tree(self, shelf: Shelf, tile: int) -> SearchTree:
         tree = SearchTree(**shelf.get(f"tiles/{tile}"))
@@ -67,8 +70,26 @@ class Tiling(NamedTuple):
         return tree
 
     def summary(self, tile: int) -> tuple[Any, ...]:
-        """One tile's part of every field but `cuts`."""
-        return tuple(each[tile] for each in self[:-1])
+        """One tile's part of the fields before `cuts`."""
+        return tuple(each[tile] for each in self[:-2])
+
+
+class Order(NamedTuple):
+    """How locations are ranked."""
+
+    name: str = "multiscale"
+    barrier: Barrier | None = None
+
+    def ranks(self, points: np.ndarray, cuts: np.ndarray, tile: int = 0) -> tuple[np.ndarray, int]:
+        """For distinct, cell-sorted points. Also gives their lead's row."""
+        if self.name == "multiscale":
+            lead = int(np.argmin(ranks := orderings.multiscale_ranks(points, cuts)))
+            return (self.barrier.postponed(points, ranks) if self.barrier else ranks), lead
+        if self.name == "x":
+            ranks = orderings.coordinate_ranks(points, tile)
+        else:
+            ranks = orderings.random_ranks(points)
+        return ranks, int(np.argmin(ranks))
 
 
 class Totals(NamedTuple):
@@ -102,7 +123,7 @@ def build_tiles(
     runner: Runner,
     chunks: Sequence[Chunk],
     observations: int,
-    ordering: str,
+    ordering: Order,
     tile_size: int,
     shelf: Shelf,
     scratch: Shelf,
@@ -110,7 +131,7 @@ def build_tiles(
     """Put each tile's search tree on `shelf` and its pooled data on `scratch`."""
     if observations > tile_size and isinstance(scratch, MemoryShelf):  # which has room for them
         chunks = [_ReadTwice(chunk) for chunk in chunks]
-    cells = _choose_cells(runner, chunks, observations, tile_size, strips=ordering == "x")
+    cells = _choose_cells(runner, chunks, observations, tile_size, strips=ordering.name == "x")
     built = build_cells(runner, chunks, cells, ordering, tile_size, shelf, scratch).values()
     totals = (np.sum(each, axis=0) for each in zip(*(tile.totals for tile in built), strict=True))
     return index_tiles([tile.summary for tile in built], ordering, shelf), Totals(*totals)
@@ -120,7 +141,7 @@ def build_cells(
     runner: Runner,
     chunks: Sequence[Chunk],
     cells: Partition,
-    ordering: str,
+    ordering: Order,
     tile_size: int,
     shelf: Shelf,
     scratch: Shelf,
@@ -137,13 +158,14 @@ def build_cells(
     return dict(zip(sorted(spans), built, strict=True))
 
 
-def index_tiles(summaries: Sequence[tuple[Any, ...]], ordering: str, shelf: Shelf) -> Tiling:
+def index_tiles(summaries: Sequence[tuple[Any, ...]], ordering: Order, shelf: Shelf) -> Tiling:
     counts, boxes, lead_rows, lead_ranks, leads = map(np.array, zip(*summaries, strict=True))
     heights = [highest_cut(np.minimum(a, b), np.maximum(a, b))[0] for a, b in pairwise(leads)]
     cuts = np.array(heights, np.int32)
-    if ordering == "multiscale":
-        lead_ranks = orderings.multiscale_ranks(leads, cuts)
-    tiling = Tiling(counts, boxes, lead_rows, lead_ranks, leads, cuts)
+    if ordering.name == "multiscale":
+        lead_ranks, _ = ordering.ranks(leads, cuts)
+    first_ranks = np.zeros_like(lead_ranks) if ordering.barrier else lead_ranks
+    tiling = Tiling(counts, boxes, lead_rows, lead_ranks, leads, cuts, first_ranks)
     shelf.put("tiles/index", tiling._asdict())
     return tiling
 
@@ -206,7 +228,7 @@ def _collect(spans: np.ndarray, tile_size: int, scratch: Shelf) -> Pooled:
 
 
 def _build(
-    numbered: tuple[int, np.ndarray], ordering: str, tile_size: int, shelf: Shelf, scratch: Shelf
+    numbered: tuple[int, np.ndarray], ordering: Order, tile_size: int, shelf: Shelf, scratch: Shelf
 ) -> Built:
     tile, spans = numbered
     pooled = _collect(spans, tile_size, scratch)
@@ -221,7 +243,8 @@ def _build(
         return Built(0, (), totals, emptied)
     if gone.any():
         pooled = pool(*(each[~gone] for each in (pooled.points, *pooled[2:5])))
-    tree, order = build_tree(pooled.points, _ranks(pooled, ordering, tile), pooled.cuts)
+    ranks, lead = ordering.ranks(pooled.points, pooled.cuts, tile)
+    tree, order = build_tree(pooled.points, ranks, pooled.cuts)
     shelf.put(f"tiles/{tile}", tree._asdict())
     weight, columns, tallies = (np.take(each, order, axis=0) for each in pooled[2:5])
     scratch.put(
@@ -230,14 +253,6 @@ def _build(
     )
     if tallied:
         scratch.put(f"tallies/{tile}", {"tallies": tallies})
-    lead = int(np.argmin(tree.ranks))
+    lead = int(np.argmax(order == lead))
     summary = (len(order), tree.boxes[0].copy(), lead, tree.ranks[lead], tree.points[lead].copy())
     return Built(len(order), summary, totals, emptied)
-
-
-def _ranks(pooled: Pooled, ordering: str, tile: int) -> np.ndarray:
-    if ordering == "multiscale":
-        return orderings.multiscale_ranks(pooled.points, pooled.cuts)
-    if ordering == "x":
-        return orderings.coordinate_ranks(pooled.points, tile)
-    return orderings.random_ranks(pooled.points)

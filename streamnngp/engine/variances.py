@@ -9,9 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamnngp.engine.reachable import out_of_reach
 from streamnngp.engine.search import Places, find_nearest, nearest_to_targets
 from streamnngp.engine.tiling import Tiling
 from streamnngp.numerics import local_variance
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.local_variance import NEAREST, faded
 from streamnngp.numerics.ordering import LAST
 from streamnngp.storage.shelves import PrefixedShelf, Shelf
@@ -42,28 +44,33 @@ def faded_at(shelf: Shelf, points: np.ndarray, factors: Factors, D: np.ndarray) 
     return faded(factors.factor, D, float(index["fine"]), wider)
 
 
-def regional_at(shelf: Shelf, points: np.ndarray) -> np.ndarray:
+def regional_at(shelf: Shelf, points: np.ndarray, barrier: Barrier | None) -> np.ndarray:
     """Never below the base: on held-out gaps, calm regions hid too many surprises for that."""
     bases, index = bases_at(shelf, points), shelf.get("variance/index")
     if "coarse" not in index:
         return bases
-    factor, squares = _nearby(thinned(shelf), points, bases_at(thinned(shelf), points))
+    factor, squares = _nearby(thinned(shelf), points, bases_at(thinned(shelf), points), barrier)
     factor = np.maximum(index["ratio"] * factor, bases)
     return local_variance.kept_near(factor, bases, squares, float(index.get("ground", np.inf)))
 
 
-def factors_at(shelf: Shelf, points: np.ndarray) -> Factors:
-    regional = regional_at(shelf, points)
-    return Factors(_nearby(shelf, points, regional)[0], regional)
+def factors_at(shelf: Shelf, points: np.ndarray, barrier: Barrier | None) -> Factors:
+    regional = regional_at(shelf, points, barrier)
+    return Factors(_nearby(shelf, points, regional, barrier)[0], regional)
 
 
-def _nearby(shelf: Shelf, points: np.ndarray, far: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _nearby(
+    shelf: Shelf, points: np.ndarray, far: np.ndarray, barrier: Barrier | None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each point's factor, which tends to `far`, and its squared distance from the survey."""
     size, bases = min(NEAREST, int(Tiling.on(shelf).counts.sum())), bases_at(shelf, points)
     factor, nearest = np.empty((2, len(points)))
     for start in range(0, len(points), _BATCH):
         rows = slice(start, start + _BATCH)
-        ids, squares, _ = nearest_to_targets(shelf, points[rows], size)
+        ids, squares, _ = found = nearest_to_targets(shelf, points[rows], size)
+        if barrier:  # the farthest counts for nothing
+            hidden = out_of_reach(shelf, barrier, points[rows], found)
+            squares = np.where(hidden, squares[:, -1:], squares)
         read = partial(Places.of(ids.ravel()).read, shelf, "roughness")
         mean, area = (
             read(name, np.empty(ids.size)).reshape(ids.shape) for name in ("mean", "area")
@@ -73,13 +80,13 @@ def _nearby(shelf: Shelf, points: np.ndarray, far: np.ndarray) -> tuple[np.ndarr
     return factor, nearest
 
 
-def factors_known_or_new(shelf: Shelf, points: np.ndarray) -> Factors:
+def factors_known_or_new(shelf: Shelf, points: np.ndarray, barrier: Barrier | None) -> Factors:
     """For points of which many are the survey's own locations, whose factors are on the shelf."""
     ranks, reach = np.full(len(points), LAST, np.uint64), np.zeros(len(points))
     ids = find_nearest(shelf, points, ranks, 1, reach=reach).ids[:, 0]
     known, found = Places.of(ids), Factors(*np.empty((2, len(points))))
     for name, into, new in zip(
-        Factors._fields, found, factors_at(shelf, points[ids < 0]), strict=True
+        Factors._fields, found, factors_at(shelf, points[ids < 0], barrier), strict=True
     ):
         known.read(shelf, "variance", name, into)[ids < 0] = new
     return found

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -19,18 +19,22 @@ from streamnngp.engine.threads import threaded
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
 from streamnngp.estimator.columns import Columns
+from streamnngp.jobs import barrier_files
+from streamnngp.jobs.point_sets import Indexer
 from streamnngp.models import joint
 from streamnngp.models.advice import advise
 from streamnngp.models.choices import Choices, resolve
 from streamnngp.models.fitting import fit_model, specify
-from streamnngp.models.observations import Observations
+from streamnngp.models.observations import Barriers, Observations
 from streamnngp.models.outputs import Outputs
 from streamnngp.models.prediction import Predictor
 from streamnngp.models.registry import model_of
 from streamnngp.models.settings import Settings
 from streamnngp.numerics.moments import Moments
 from streamnngp.numerics.randomness import location_keys
-from streamnngp.options.model import DELTA2_RANGE
+from streamnngp.options.model import DELTA2_RANGE, NAMED_BARRIERS
+from streamnngp.readers import Reading, Schema
+from streamnngp.readers.shoreline import Shore
 from streamnngp.records import Batch, Variable
 from streamnngp.storage.shelves import MemoryShelf
 from streamnngp.storage.statistics import Statistics
@@ -63,8 +67,9 @@ class FittedModel:
         advice = advise(Statistics.of(rows, columns.geometry), Variable("y"))
         choices = choices.advised({name: each.value for name, each in advice.items()})
         with _workspace(threads) as work:
-            settings = _settings(work, columns, rows, weights, choices, method)
-            data = _observations(columns, rows, weights, settings.transform)
+            observe = partial(_observations, columns, _barriers(work, columns, choices))
+            settings = _settings(work, observe, rows, weights, choices, method)
+            data = observe(rows, weights, settings.transform)
             fit = fit_model(work, specify(data, settings), data)
         return cls(data.statistics, Predictor(fit, work.shelf))
 
@@ -105,9 +110,22 @@ def _workspace(threads: int) -> Iterator[Workspace]:
         yield Workspace(runner, budget, MemoryShelf(), MemoryShelf())
 
 
+def _barriers(work: Workspace, columns: Columns, choices: Choices) -> Barriers:
+    on_sphere = columns.geometry != "plane"
+    if choices.get("barrier") in NAMED_BARRIERS:
+        return Barriers(Shore() if on_sphere else None)
+    names = columns.named(columns.coordinates)
+    if names == tuple(f"x{column}" for column in columns.coordinates):  # X had no names
+        names = ("x", "y", *names[2:])[: len(names)]
+    axes = tuple(map(Variable, names))
+    indexer = Indexer(work.runner, work.budget, MemoryShelf, on_sphere)
+    schema = Schema(Variable("y"), axes, on_sphere)
+    return Barriers(file=barrier_files.read(indexer, Reading(), schema, choices))
+
+
 def _settings(
     work: Workspace,
-    columns: Columns,
+    observe: Callable[..., Observations],
     rows: Batch,
     weights: np.ndarray,
     choices: Choices,
@@ -119,7 +137,7 @@ def _settings(
     # Tuning searches a range of delta2 that suits weights near 1, whatever the caller's are.
     unit = float(np.mean(1 / weights))
     scaled = {"delta2": choices.get("delta2") * unit} if "delta2" in choices else {}
-    data = _observations(columns, rows, weights * unit, choices.get("transform"))
+    data = observe(rows, weights * unit, choices.get("transform"))
     tuning = tune(work.runner, work.budget, data, choices.then(scaled), method, MemoryShelf())
     for warning in tuning.warnings:
         warnings.warn(warning, ConvergenceWarning, stacklevel=4)
@@ -142,7 +160,7 @@ def _merge_copies(rows: Batch, weights: np.ndarray) -> tuple[Batch, np.ndarray]:
 
 
 def _observations(
-    columns: Columns, rows: Batch, weights: np.ndarray, transform: str | None
+    columns: Columns, barriers: Barriers, rows: Batch, weights: np.ndarray, transform: str | None
 ) -> Observations:
     if (weights != 1).any():
         assert rows.value is not None
@@ -156,6 +174,7 @@ def _observations(
         columns.geometry,
         columns.named(columns.coordinates),
         columns.named(columns.covariates),
+        barriers=barriers,
     )
 
 

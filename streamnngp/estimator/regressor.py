@@ -22,7 +22,7 @@ from streamnngp.models.registry import MODELS
 from streamnngp.models.settings import DEFAULTS
 from streamnngp.options import checked, checks, pick, warn_of_no_effect
 from streamnngp.options.model import MAX_DRAWS, ModelOptions, TuningOptions
-from streamnngp.records import Batch, Variable
+from streamnngp.records import Batch, StrPath, Variable
 from streamnngp.tuning.method import Method
 
 if TYPE_CHECKING:
@@ -96,6 +96,8 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
         variance: str | None = None,
         noise: str | None = None,
         far_field: str | None = None,
+        barrier: StrPath | None = None,
+        barrier_where: str | None = None,
     ) -> None:
         self.kernel = kernel
         self.phi = phi
@@ -123,6 +125,8 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
         self.variance = variance
         self.noise = noise
         self.far_field = far_field
+        self.barrier = barrier
+        self.barrier_where = barrier_where
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """A row's noise variance is tau2 over its weight. Rows of weight 0 are left out."""

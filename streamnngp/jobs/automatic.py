@@ -14,12 +14,18 @@ from streamnngp.storage.manifest import Manifest
 
 logger = logging.getLogger("streamnngp")
 
-KEY = "automatic"  # among a manifest's choices
+# Among a manifest's choices: those made here, why the data is marine, and what `run` was told.
+KEY, MARINE, OVER = "automatic", "marine", "over"
 
 
 def made(manifest: Manifest) -> list[dict[str, Any]]:
     """The `option`, `value` and `reason` of each choice that was made for the user."""
     return list(manifest.choices.get(KEY, ()))
+
+
+def over(manifest: Manifest) -> str:
+    """Where a grid is predicted, unless a command says."""
+    return str(manifest.choices.get(OVER, "sea" if manifest.choices.get(MARINE) else "all"))
 
 
 def for_new_store(manifest: Manifest, given: Mapping[str, Any]) -> Manifest:

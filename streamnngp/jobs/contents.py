@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 from streamnngp.engine.plan import Budget
 from streamnngp.errors import InputError
-from streamnngp.models.observations import Calibration, Observations
+from streamnngp.jobs import automatic
+from streamnngp.models.observations import Barriers, Calibration, KeptWalls, Observations
 from streamnngp.readers import Schema
 from streamnngp.records import Batch
 from streamnngp.storage.granules import CHUNK_ROWS, Columns, Span, read_spans
@@ -20,6 +21,8 @@ from streamnngp.storage.shelves import DiskShelf
 
 if TYPE_CHECKING:
     from streamnngp.models.specification import Fit
+
+BARRIER = "barrier"  # among a session's drafts
 
 
 def columns(manifest: Manifest, reading: Mapping[str, Any] | None = None) -> Columns:
@@ -89,7 +92,21 @@ def observations(session: Session, budget: Budget) -> Observations:
         tuple(each.name for each in stored.coordinates),
         tuple(each.name for each in stored.covariates),
         tuple(granule.statistics.count for granule in granules),
+        barriers=barriers(session),
     )
+
+
+def barriers(session: Session) -> Barriers:
+    """A file's walls are those that this command has read, or else the fit's."""
+    from streamnngp.readers.shoreline import Shore  # `ingest` and `info` need no compiled code
+
+    manifest, file = session.manifest, None
+    if BARRIER in session.drafts:
+        file = session.drafts[BARRIER][1]
+    elif manifest.fit:
+        file = KeptWalls(_shelf_of_fit(session))
+    shore = Shore.of(Schema.from_json(manifest.schema), manifest.geometry)
+    return Barriers(shore, file, bool(manifest.choices.get(automatic.MARINE)))
 
 
 def fingerprint(manifest: Manifest) -> str:
@@ -110,10 +127,19 @@ def fit_of(manifest: Manifest) -> Fit:
 
 
 def fitted(session: Session) -> tuple[Fit, DiskShelf]:
-    saved = session.manifest.fit
-    if saved is None:
+    if session.manifest.fit is None:
         raise InputError(f"{session.root} has not been fitted; run `streamnngp fit` first.")
-    return fit_of(session.manifest), DiskShelf(session.root / FITS / saved["folder"])
+    fit, shelf = fit_of(session.manifest), _shelf_of_fit(session)
+    if fit.settings.barrier == "none":
+        return fit, shelf
+    from streamnngp.models.fitting import barrier_for
+
+    known = barriers(session)._replace(file=KeptWalls(shelf))
+    return replace(fit, barrier=barrier_for(known, fit.settings, fit.metric)), shelf
+
+
+def _shelf_of_fit(session: Session) -> DiskShelf:
+    return DiskShelf(session.root / FITS / (session.manifest.fit or {})["folder"])
 
 
 def is_stepwise(manifest: Manifest) -> bool:

@@ -11,6 +11,7 @@ from streamnngp.engine.runners import Runner
 from streamnngp.engine.workspace import Workspace
 from streamnngp.jobs import (
     automatic,
+    barrier_files,
     changes,
     contents,
     library,
@@ -38,6 +39,7 @@ def fit(session: Session, runner: Runner, budget: Budget, choices: Choices) -> N
     """Tunes first if the choices and the store's estimates leave something open."""
     choices = automatic.settled(session.manifest, choices)
     library.check(session)
+    barrier_files.prepare(session, runner, budget, choices)
     if (settings := kept.settings_for(session.manifest, choices)) is None:
         retune(session, runner, budget, choices, asked=False)
         settings = kept.settings_for(session.manifest, choices)
@@ -85,6 +87,7 @@ def fit_afresh(
             settings.options(),
             vars(budget),
             data.calibration,
+            spec.barrier and spec.barrier.load().ends.sum(),  # its file may have changed
         ]
         results, rest = session.resumable(json.dumps(job), "fit", "work")
         shelf, scratch = DiskShelf(results, lasting=True), DiskShelf(rest)
@@ -111,6 +114,7 @@ def save(
     If only the observations differ from the last fit's, `changed` has the spans of time where.
     """
     timeline = steps.timeline_for(session, runner, budget, settings)
+    barrier_files.keep(session, settings, shelf)
     saved = {
         "folder": (folder := uuid.uuid4().hex),
         "granules": contents.fingerprint(session.manifest),

@@ -75,7 +75,7 @@ def predict(
     targets = open_targets(session.manifest, reading, where, rows)
     out = checked_output(where, targets.frame)
     predictor, pairs = ready(session, runner, budget, reading, where, targets, method, draws)
-    variables, attributes = described(session.manifest, predictor, where, draws)
+    variables, attributes = described(session.manifest, predictor, targets.frame, where, draws)
     attributes |= _time_attribute(session.manifest, targets, where)
     description = (targets.frame, [writers.TIME] * has_own_times(targets) + variables, attributes)
     results = outputs(runner, targets.frame.size, pairs, partial(predictor, draws=draws))
@@ -83,10 +83,15 @@ def predict(
 
 
 def described(
-    manifest: Manifest, predictor: prediction.Predictor, where: Mapping[str, Any], draws: int
+    manifest: Manifest,
+    predictor: prediction.Predictor,
+    frame: Frame,
+    where: Mapping[str, Any],
+    draws: int,
 ) -> tuple[list[Variable], dict[str, Any]]:
     """The variables and the attributes of a prediction."""
     attributes = _attributes(manifest, predictor.fit, predictor.joint)
+    attributes["over"] = masks.over(manifest, frame, where)
     if "mask_where" in where:
         attributes["mask_where"] = str(where["mask_where"])
     if "max_distance" in where:
@@ -149,7 +154,7 @@ def ready(
 
     Each batch comes with a copy in which the masked rows have no location.
     """
-    mask = masks.target_mask(session, runner, budget, reading, where)
+    mask = masks.target_mask(session, runner, budget, reading, targets.frame, where)
     return paired(session, runner, budget, mask, targets.batches, method, draws)
 
 

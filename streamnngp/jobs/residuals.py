@@ -69,7 +69,7 @@ def _batches(
 ) -> Iterator[writers.OutputBatch]:
     adapting.tile(work, spec, chunks := spec.chunks(readers))
     with work.runner.progress.stage("survey"):
-        survey, _, sigma2 = adapting.survey(work, spec.settings, chunks)
+        survey, _, sigma2 = adapting.survey(work, spec, chunks)
         counted = survey.predict(known and known.beta)
     if not spec.settings.adapts:
         sigma2 = known.sigma2 if known else robust.variance(counted, clipped=False)

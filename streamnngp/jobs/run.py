@@ -14,6 +14,8 @@ from streamnngp.jobs import (
     automatic,
     fit,
     ingest,
+    marine,
+    masks,
     predictors,
     quality,
     series,
@@ -42,6 +44,7 @@ class Job:
     how: Mapping[str, Any]  # to tune, if the user said
     where: Mapping[str, Any]
     predictor: str
+    over: Mapping[str, Any]  # which the store remembers, even without targets
 
     @classmethod
     def of(cls, files: Any, options: Mapping[str, Any]) -> "Job":
@@ -53,13 +56,21 @@ class Job:
             else:
                 predictor = method
         Method.of(how)
+        over = {"over": where["over"]} if "over" in where else {}
+        where = {} if where == over else where
         if where and "out" not in where:
             raise InputError("The predictions need a file; give --out, such as --out map.nc.")
         if not where and predictor != "auto":
             warn_of_no_effect(options, ["method"], "there are no targets to predict at")
         found, reading = sources.resolve(files, pick(options, ReadingOptions))
         return cls(
-            found, quality.AUTOMATIC | reading, pick(options, ModelOptions), how, where, predictor
+            found,
+            quality.AUTOMATIC | reading,
+            pick(options, ModelOptions),
+            how,
+            where,
+            predictor,
+            over,
         )
 
     def run(self, session: Session, runner: Runner, budget: Budget) -> dict[str, Any]:
@@ -71,6 +82,7 @@ class Job:
         manifest, moves, reports = ingest.read(session, runner, budget, *prepared, self.files)
         reading = prepared.reading
         _warn_of_pooling(manifest)
+        masks.check(manifest, reading, self.over)
         if self.where:
             series.check(manifest, reading, self.where, *self.files)
         manifest = (
@@ -79,6 +91,8 @@ class Job:
             else automatic.reviewed(manifest)
         )
         session.commit(manifest, moves)
+        has_grid = "grid" in self.where or "like" in self.where
+        marine.decide(session, runner, budget, self.over.get("over"), has_grid)
         choices = kept.for_run(manifest, self.model)
         kept.warn_of_ignored(choices, self.model)
         if self.how:

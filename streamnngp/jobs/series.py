@@ -217,14 +217,16 @@ class _Series:
     def _results(self, times: Sequence[float]) -> Iterator[writers.OutputBatch]:
         """The first group of times is solved now, which settles the description."""
         session, size = self.session, self._group_size(len(times))
-        mask = masks.target_mask(session, self.runner, self.budget, self.reading, self.where)
+        mask = masks.target_mask(
+            session, self.runner, self.budget, self.reading, self.frame, self.where
+        )
 
         def solved(start: int) -> Iterator[writers.OutputBatch]:
             own, group = replace(session, scratch=session.folder("steps")), times[start:][:size]
             targets = (mask, AtTimes(self.batches, group), self.method, self.draws)
             predictor, pairs = predict.paired(own, self.runner, self.budget, *targets)
             self.description = predict.described(
-                session.manifest, predictor, self.where, self.draws
+                session.manifest, predictor, self.frame, self.where, self.draws
             )
             count, task = len(group) * (self.frame.size or 0), partial(predictor, draws=self.draws)
             return _then_remove(predict.outputs(self.runner, count, pairs, task), own.scratch)

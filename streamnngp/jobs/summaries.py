@@ -52,6 +52,7 @@ def of_store(manifest: Manifest) -> dict[str, Any]:
         "format": manifest.format,
         "files": files,
         "choices": of_choices(manifest),
+        "over": automatic.over(manifest),
         "fit": fit,
         "tuning": manifest.tuning and of_tuning(manifest),
     }

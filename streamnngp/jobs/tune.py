@@ -8,7 +8,7 @@ from typing import Any
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.jobs import automatic, contents, library, sensors
+from streamnngp.jobs import automatic, barrier_files, contents, library, sensors
 from streamnngp.jobs import choices as kept
 from streamnngp.jobs.timeline import timeline_of
 from streamnngp.models.choices import Choices
@@ -59,6 +59,7 @@ def _tuning(
     from streamnngp.tuning.steps.choosing import Chooser
 
     library.check(session)
+    barrier_files.prepare(session, runner, budget, choices)
     transform, spare = choices.get("transform"), library.spare_shelves(session, "tune")
     data = sensors.calibrated(session, runner, budget, transform)
     if not data.has_time:

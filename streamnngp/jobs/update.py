@@ -14,6 +14,7 @@ from streamnngp.jobs import (
     contents,
     fit,
     ingest,
+    marine,
     provisional,
     retention,
     series,
@@ -97,6 +98,7 @@ class Update:
         )
         if self.advises and not held.granules:
             session.manifest = automatic.for_new_store(session.manifest, self.model)
+            marine.decide(session, runner, budget, None, has_grid=False)
         unlearns = bool(unwanted & held.retired.keys())
         how = self._refresh(session, runner, budget, manifest.granules, teaching, unlearns)
         now = session.manifest

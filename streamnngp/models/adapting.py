@@ -20,7 +20,7 @@ from streamnngp.engine.graph import NeighborGraph
 from streamnngp.engine.plan import Plan
 from streamnngp.engine.regional import add_regional_factors
 from streamnngp.engine.survey import StepOf, Survey
-from streamnngp.engine.tiling import Chunk, Totals, build_tiles
+from streamnngp.engine.tiling import Chunk, Order, Totals, build_tiles
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models.calendar import Calendar
 from streamnngp.models.settings import Settings
@@ -40,16 +40,15 @@ def tile(work: Workspace, spec: Specification, chunks: Sequence[Chunk]) -> None:
         work.budget, max(spec.settings.neighbors, NEAREST), columns, spec.observations
     ).tile_size
     with work.runner.progress.stage("order"):
-        build_tiles(
-            work.runner, chunks, spec.observations, "multiscale", size, work.shelf, work.scratch
-        )
+        build_tiles(work.runner, chunks, spec.observations, Order(), size, work.shelf, work.scratch)
 
 
 def survey(
-    work: Workspace, settings: Settings, chunks: Sequence[Chunk]
+    work: Workspace, spec: Specification, chunks: Sequence[Chunk]
 ) -> tuple[Survey, Totals | None, float]:
     """The survey of the workspace's tiles, any new totals, and the scores' typical variance."""
-    found = Survey(work, chunks, settings.kernel, settings.delta2, settings.neighbors)
+    settings = spec.settings
+    found = Survey(work, chunks, settings.kernel, settings.delta2, settings.neighbors, spec.barrier)
     heavy, totals, variance = settings.noise == "student", None, 1.0
     for _ in range(_ROUNDS if heavy else int(settings.variance == "local")):
         counted = found.predict()
@@ -70,14 +69,14 @@ def _step_of(settings: Settings) -> StepOf | None:
 
 
 def adapt(
-    work: Workspace, settings: Settings, chunks: Sequence[Chunk], regional: bool = True
+    work: Workspace, spec: Specification, chunks: Sequence[Chunk], regional: bool = True
 ) -> Totals:
     """Change the weights of the workspace's tiles, and put any local variance on its shelf."""
 
     def stage() -> Bundle:
-        found, totals, _ = survey(work, settings, chunks)
+        found, totals, _ = survey(work, spec, chunks)
         if found.is_local and regional:
-            add_regional_factors(found, _step_of(settings))
+            add_regional_factors(found, _step_of(spec.settings))
         totals = found.divide_by_factors() if found.is_local else totals
         assert totals is not None
         found.clear()
@@ -93,5 +92,5 @@ def adapted(
     """The graph, after whatever the settings ask for."""
     if not spec.settings.adapts:
         return graph
-    totals = adapt(work, spec.settings, chunks)
+    totals = adapt(work, spec, chunks)
     return replace(graph, totals=totals, has_variances=spec.settings.variance == "local")

@@ -23,8 +23,10 @@ NUMBERS = (
     *(name for name in kernels.PARAMETERS if name not in FORM),
     *("delta2", "time_scale", "sigma2_prior"),
 )
-# Tuning estimates these too, but only when it may also estimate phi or delta2.
-EXTRAS = ("variance", "noise", "far_field", "patterns", "time_step", "nearby_steps")
+# Tuning estimates these too, but only when it may also estimate phi or delta2. All but the barrier
+# are left out while it estimates those.
+ADDED_LAST = ("variance", "noise", "far_field", "patterns", "time_step", "nearby_steps")
+EXTRAS: tuple[str, ...] = (*ADDED_LAST, "barrier")
 ESTIMATED = tuple(dict.fromkeys(FORM + NUMBERS + EXTRAS))
 # Stands in for models that sample phi and delta2 or have no use for them, and in early checks.
 PLACEHOLDERS = {"phi": 1.0, "delta2": 0.1}
@@ -64,6 +66,11 @@ class Choices:
     def fixes_covariance(self) -> bool:
         return PLACEHOLDERS.keys() <= self.given.keys()
 
+    @property
+    def suits_coast(self) -> bool:
+        """Whether tuning may choose the coast as a barrier."""
+        return self.get("ordering") == "multiscale" and self.get("search") != "approximate"
+
     def without(self, *names: str) -> "Choices":
         return Choices({name: value for name, value in self.given.items() if name not in names})
 
@@ -91,6 +98,8 @@ class Choices:
             for name, value in self.given.items()
             if model.takes(name, value) and before.get(name) == after.get(name)
         }
+        if later.get("barrier", self.get("barrier")) != self.get("barrier"):
+            kept.pop("barrier_where", None)
         return Choices(kept | later)
 
     def advised(self, advice: Mapping[str, str]) -> "Choices":
@@ -154,6 +163,7 @@ def resolve(choices: Choices, estimates: Estimates | None, has_time: bool) -> Se
     estimated: dict[str, Any] = {}
     if estimates and estimates.serve(choices):
         outcome, left_out = estimates.outcome, EXTRAS if choices.fixes_covariance else ()
+        left_out += ("barrier",) * (not choices.suits_coast)
         estimated = {
             name: value
             for name, value in estimates.values.items()

@@ -9,13 +9,14 @@ from streamnngp.models.design import Design
 from streamnngp.models.far_field import FarField
 from streamnngp.models.interface import Chunks
 from streamnngp.models.observation_models import NormalNoise
-from streamnngp.models.observations import Observations
+from streamnngp.models.observations import Barriers, Observations
 from streamnngp.models.registry import MODELS, model_of
 from streamnngp.models.settings import DEFAULTS, Settings
 from streamnngp.models.specification import Fit, Specification
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.metric import Metric, anisotropy_stretch
 from streamnngp.options import flag_of
-from streamnngp.options.model import TIME_OPTIONS
+from streamnngp.options.model import NAMED_BARRIERS, NEEDS_THE_EARTH, TIME_OPTIONS
 
 
 def specify(data: Observations, settings: Settings) -> Specification:
@@ -44,7 +45,22 @@ def specify(data: Observations, settings: Settings) -> Specification:
         kept = settings.chains * settings.samples if settings.chains and settings.samples else 256
         draws = min(256 if count <= 50_000 else 64, kept)
     settings = replace(settings, sigma2_prior=prior, draws=draws)
-    return Specification(settings, metric_for(data, settings), design, noise, count)
+    barrier = barrier_for(data.barriers, settings, metric := metric_for(data, settings))
+    return Specification(settings, metric, design, noise, count, barrier=barrier)
+
+
+def barrier_for(known: Barriers, settings: Settings, metric: Metric) -> Barrier | None:
+    if settings.barrier_where and settings.barrier in NAMED_BARRIERS:
+        raise InputError("--barrier-where tests the cells of a file; give --barrier FILE too.")
+    if settings.barrier == "none":
+        return None
+    if settings.search == "approximate":
+        raise InputError("A barrier needs the exact search; leave out --search approximate.")
+    if settings.barrier != "coast":
+        return Barrier(known.file, metric) if known.file and known.file.has_any else None
+    if known.coast is None:
+        raise InputError(f"--barrier coast {NEEDS_THE_EARTH}; give --barrier FILE instead.")
+    return Barrier(known.coast, metric)
 
 
 def metric_for(data: Observations, settings: Settings) -> Metric:

@@ -70,6 +70,8 @@ class Model(ABC):
             return self.can_adapt
         if (option, value) == ("patterns", "auto") or (option == "nearby_steps" and value != "all"):
             return self.is_joint
+        if option in ("barrier", "barrier_where") and value != "none":
+            return self.has_field and self.has_neighbors and not self.is_sampled
         if (option, value) == ("far_field", "level"):
             return not self.is_sampled
         return self.is_sampled or option not in SAMPLER_OPTIONS

@@ -23,6 +23,7 @@ from streamnngp.models import adapting
 from streamnngp.models.latent import algorithm_1
 from streamnngp.models.prediction import Predictor
 from streamnngp.models.specification import Fit, Reader, Specification
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.records import Batch
 from streamnngp.storage.shelves import Shelf
 
@@ -76,7 +77,7 @@ def graph_of_rows(
     if not spec.settings.adapts:
         return spec.graph(work, [*chunks, *(partial(nodes, spec, read) for read in targets)], count)
     adapting.tile(aside, spec, chunks)
-    totals = adapting.adapt(aside, spec.settings, chunks, regional)
+    totals = adapting.adapt(aside, spec, chunks, regional)
     pooled = Pooled(aside.shelf, aside.scratch, totals.scatter)
     return graph_with_targets(work, spec, pooled, targets, count)
 
@@ -90,7 +91,15 @@ def graph_with_targets(
     graph = replace(spec, observations=int(counts.sum())).graph(work, chunks, count)
     if local := spec.settings.variance == "local":
         with work.runner.progress.stage("survey"):
-            run_each(work.runner, "roughness", _put_factors, graph.tiles, pooled.shelf, work.shelf)
+            run_each(
+                work.runner,
+                "roughness",
+                _put_factors,
+                graph.tiles,
+                pooled.shelf,
+                work.shelf,
+                spec.barrier,
+            )
         work.shelf.adopt("variance/index", pooled.shelf, "variance/index")
     totals = graph.totals._replace(scatter=graph.totals.scatter + pooled.scatter)
     return replace(graph, totals=totals, has_variances=local)
@@ -101,8 +110,8 @@ def _tile_rows(pooled: Pooled, tile: int) -> Rows:
     return Rows(pooled.shelf.get(f"tiles/{tile}")["points"], data["weight"], data["columns"])
 
 
-def _put_factors(tile: int, surveyed: Shelf, shelf: Shelf) -> None:
-    factors = factors_known_or_new(surveyed, shelf.get(f"tiles/{tile}")["points"])
+def _put_factors(tile: int, surveyed: Shelf, shelf: Shelf, barrier: Barrier | None) -> None:
+    factors = factors_known_or_new(surveyed, shelf.get(f"tiles/{tile}")["points"], barrier)
     shelf.put(f"variance/{tile}", factors._asdict())
 
 

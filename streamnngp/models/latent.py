@@ -127,7 +127,7 @@ class Latent(Model):
 
     def refit_near(self, work: Workspace, spec: Specification, change: Change) -> Fit | None:
         old, settings = change.old, spec.settings
-        parameters = (settings.kernel, settings.delta2, settings.neighbors, settings.ordering)
+        parameters = (settings.kernel, settings.delta2, settings.neighbors, spec.ordering)
         solved = Solved(change.old_shelf, *parameters, spec.draws, settings.seed)
         if settings.adapts or not (_same_rows(old, spec) and solved.can_be_patched):
             return None
@@ -150,7 +150,7 @@ class Latent(Model):
 
 def _local_factors(shelf: Shelf, sites: Sites, stencil: Stencil) -> Factors:
     if not sites.in_graph:
-        return factors_at(shelf, sites.points)
+        return factors_at(shelf, sites.points, sites.barrier)
     read = partial(stencil.pairs.read, shelf, "variance")
     return Factors._make(read(name, np.empty(len(sites.points))) for name in Factors._fields)
 

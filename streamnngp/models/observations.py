@@ -2,12 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from streamnngp.records import Batch
+from streamnngp.storage.shelves import Shelf
 from streamnngp.storage.statistics import Statistics
+
+if TYPE_CHECKING:
+    from streamnngp.numerics.walls import Walls
+
+_WALLS = "barrier/walls"
 
 
 class Calibration(NamedTuple):
@@ -17,7 +23,39 @@ class Calibration(NamedTuple):
     precisions: tuple[float, ...] = ()  # multiply the weights
 
 
-ONE_SENSOR = Calibration()
+@dataclass(frozen=True)
+class KeptWalls:
+    """The walls of a barrier's file, on a shelf. Calling it gives them."""
+
+    shelf: Shelf
+
+    @classmethod
+    def of(cls, walls: "Walls | None", shelf: Shelf) -> "KeptWalls":
+        shelf.put(_WALLS, walls._asdict() if walls else {})
+        return cls(shelf)
+
+    @property
+    def has_any(self) -> bool:
+        return bool(self.shelf.get(_WALLS))
+
+    def __call__(self) -> "Walls":
+        from streamnngp.numerics.walls import Walls
+
+        return Walls(**self.shelf.get(_WALLS))
+
+    def copy_to(self, shelf: Shelf) -> None:
+        shelf.adopt(_WALLS, self.shelf, _WALLS)
+
+
+class Barriers(NamedTuple):
+    """What loads the walls, for each value of `--barrier` that is possible here."""
+
+    coast: Callable[[], "Walls"] | None = None
+    file: KeptWalls | None = None
+    is_marine: bool = False  # whether tuning should try the coast
+
+
+ONE_SENSOR, NO_BARRIERS = Calibration(), Barriers()
 
 
 @dataclass(frozen=True)
@@ -29,6 +67,7 @@ class Observations:
     covariate_names: tuple[str, ...]
     granule_sizes: tuple[int, ...] = ()  # in the order in which the chunks hold them
     calibration: Calibration = ONE_SENSOR
+    barriers: Barriers = NO_BARRIERS
 
     @property
     def center(self) -> np.ndarray:

@@ -14,6 +14,7 @@ import numpy as np
 from streamnngp.engine.stencil import Stencil
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.numerics import randomness
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.geometry import embed
 from streamnngp.records import Batch
 from streamnngp.storage.shelves import Shelf
@@ -30,6 +31,7 @@ class Sites:
     regressors: np.ndarray  # (n, p)
     weight: np.ndarray  # (n,), of a new observation at each
     in_graph: bool = False  # whether each is, or may stand for, the nearest of the fit's locations
+    barrier: Barrier | None = None
     _stencils: dict[int, Stencil] = field(default_factory=dict)
 
     @classmethod
@@ -37,18 +39,20 @@ class Sites:
         embedded = embed(spec.metric.geometry, batch.coordinates)
         regressors = spec.design.regressors(embedded, batch.covariates)
         weight = spec.observation_model.weight(batch)
-        return cls(spec.metric.place(embedded, batch.time), regressors, weight, in_graph)
+        return cls(
+            spec.metric.place(embedded, batch.time), regressors, weight, in_graph, spec.barrier
+        )
 
     def take(self, rows: np.ndarray) -> "Sites":
         arrays = (np.take(each, rows, 0) for each in (self.points, self.regressors, self.weight))
         points, regressors, weight = arrays
-        return Sites(points, regressors, weight, self.in_graph)
+        return Sites(points, regressors, weight, self.in_graph, self.barrier)
 
     def stencil(self, shelf: Shelf, neighbors: int) -> Stencil:
         """Their nearest locations, which are searched for only once."""
-        size = 1 if self.in_graph else neighbors
+        size, barrier = (1, None) if self.in_graph else (neighbors, self.barrier)
         if size not in self._stencils:
-            self._stencils[size] = Stencil.around(shelf, self.points, size)
+            self._stencils[size] = Stencil.around(shelf, self.points, size, barrier)
         return self._stencils[size]
 
     def normals(self, seed: int, draws: range) -> np.ndarray:

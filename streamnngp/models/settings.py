@@ -33,6 +33,8 @@ class Settings:
     variance: str = DEFAULTS["variance"]
     noise: str = DEFAULTS["noise"]
     far_field: str = DEFAULTS["far_field"]
+    barrier: str = DEFAULTS["barrier"]
+    barrier_where: str | None = None
     neighbors: int = DEFAULTS["neighbors"]
     ordering: str = DEFAULTS["ordering"]
     trend: str = DEFAULTS["trend"]

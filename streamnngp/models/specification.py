@@ -1,18 +1,19 @@
 """A model made definite for some data, and what fitting it leaves beside its arrays."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from streamnngp.engine.graph import NeighborGraph, Sizes, build_graph
-from streamnngp.engine.tiling import Chunk, Rows
+from streamnngp.engine.tiling import Chunk, Order, Rows
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models.design import Design
 from streamnngp.models.observation_models import NormalNoise, ObservationModel
 from streamnngp.models.settings import Settings
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.conjugate import Posterior
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.metric import Metric
@@ -30,6 +31,7 @@ class Specification:
     design: Design
     observation_model: ObservationModel
     observations: int
+    barrier: Barrier | None = field(default=None, kw_only=True)  # a saved fit is given it anew
 
     @property
     def draws(self) -> int:
@@ -38,6 +40,10 @@ class Specification:
     @property
     def logarithmic(self) -> bool:
         return self.observation_model.logarithmic
+
+    @property
+    def ordering(self) -> Order:
+        return Order(self.settings.ordering, self.barrier)
 
     @property
     def limits(self) -> tuple[float, float] | None:
@@ -63,7 +69,7 @@ class Specification:
         return rows * (150 + 26 * self.settings.neighbors + 40 * columns + 5 * draws + survey)
 
     def changed(self, **options: Any) -> Self:
-        """With other values for options that the metric and the design do not depend on."""
+        """With other values for options that change neither metric, barrier nor design."""
         return replace(self, settings=self.settings.changed(**options))
 
     def rows(self, read: Reader, signal: np.ndarray | None = None) -> Rows:
@@ -85,9 +91,7 @@ class Specification:
         dimensions = len(design.trend_axes) + (self.metric.time_scale is not None)
         columns = len(design.names) + 1
         sizes = Sizes(self.observations + targets, dimensions, columns, self.draws, targets > 0)
-        return build_graph(
-            work, chunks, sizes, settings.neighbors, settings.ordering, settings.search
-        )
+        return build_graph(work, chunks, sizes, settings.neighbors, self.ordering, settings.search)
 
     def posterior_given(self, gram: np.ndarray) -> Posterior:
         """Of beta and sigma2, from the data's G."""
@@ -116,7 +120,7 @@ class Fit(Specification):
         posterior = {
             key: np.asarray(each).tolist() for key, each in self.posterior._asdict().items()
         }
-        return vars(self) | {
+        return {name: each for name, each in vars(self).items() if name != "barrier"} | {
             "settings": self.settings.options(),
             "metric": vars(self.metric),
             "design": self.design.to_json(),

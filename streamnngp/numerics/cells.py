@@ -74,6 +74,16 @@ def offset_from_center(points: np.ndarray, row: int, height: int) -> float:
     return total
 
 
+def half_width(heights: np.ndarray) -> np.ndarray:
+    """Of the cells that cuts of these heights halve."""
+    return np.asarray(_POWERS[heights >> AXIS_BITS])
+
+
+def highest_within(half_widths: np.ndarray) -> np.ndarray:
+    """The heights of the highest cuts whose `half_width` is no more than these."""
+    return np.asarray((np.frexp(half_widths)[1] - 1 + _BIAS << AXIS_BITS) + _LAST_AXIS)
+
+
 def sort_by_cell(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sort points (n, d) so that each cell's are together, which is the Morton order.
 

@@ -31,6 +31,19 @@ def embed(geometry: str, coordinates: np.ndarray) -> np.ndarray:
     return np.column_stack(axes) + 0.0
 
 
+def from_sinusoidal(points: np.ndarray) -> np.ndarray:
+    """The same places on the sphere."""
+    latitude = points[:, 1] / EARTH_RADIUS
+    longitude = points[:, 0] / (EARTH_RADIUS * np.cos(latitude))
+    return embed("sphere", np.degrees(np.column_stack([longitude, latitude])))
+
+
+def lon_lat(points: np.ndarray) -> np.ndarray:
+    """The degrees (n, 2) under points on or near the sphere."""
+    x, y, z = points.T
+    return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
+
+
 def map_axes(geometry: str, center: np.ndarray) -> np.ndarray:
     """Columns that take embedded points to map coordinates.
 

@@ -28,14 +28,21 @@ class Metric:
 
     def place(self, embedded: np.ndarray, time: np.ndarray | None) -> np.ndarray:
         """The same, for coordinates that are already embedded."""
-        points = embedded
-        if self.stretch is not None:
-            # BLAS may round equal rows differently, which would split one location into two.
-            axes, columns = np.ascontiguousarray(embedded.T), zip(*self.stretch, strict=True)
-            points = np.column_stack([sum(map(np.multiply, axes, each)) for each in columns])
+        points = embedded if self.stretch is None else _product(embedded, np.array(self.stretch))
         if self.time_scale is None or time is None:
             return np.ascontiguousarray(points)
         return np.column_stack([points, time * (self.time_scale / DAY) + 0.0])
+
+    def embedded(self, points: np.ndarray) -> np.ndarray:
+        """Undoes `place`, for two coordinates."""
+        points = points[:, : 3 if self.geometry == "sphere" else 2]
+        return points if self.stretch is None else _product(points, np.linalg.inv(self.stretch))
+
+
+def _product(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """BLAS may round equal rows differently, which would split one location into two."""
+    axes = np.ascontiguousarray(points.T)
+    return np.column_stack([sum(map(np.multiply, axes, each)) for each in matrix.T])
 
 
 def anisotropy_stretch(

@@ -59,8 +59,16 @@ def multiscale_ranks(points: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     Given the points of one tile, every rank is final except that of the tile's lead, which has
     still to compete with other tiles. Calling this on all the tiles' leads gives theirs.
     """
-    depth = (TOP - levels(points, cuts)).astype(np.uint64)
-    return depth << _SHUFFLE_BITS | location_keys(points) >> (64 - _SHUFFLE_BITS)
+    return with_levels(location_keys(points) >> (64 - _SHUFFLE_BITS), levels(points, cuts))
+
+
+def levels_in(ranks: np.ndarray) -> np.ndarray:
+    return TOP - (ranks >> _SHUFFLE_BITS).astype(np.int64)
+
+
+def with_levels(ranks: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Multiscale ranks at other levels, with the same shuffle."""
+    return (TOP - levels).astype(np.uint64) << _SHUFFLE_BITS | ranks & (1 << _SHUFFLE_BITS) - 1
 
 
 def random_ranks(points: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import os
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import Any
 
 from streamnngp.errors import InputError
@@ -38,6 +39,17 @@ def path(option: str, value: Any) -> Any:
     if not isinstance(value, str | os.PathLike):
         raise InputError(f"{option} cannot be {value!r}; give a file's name.")
     return value
+
+
+def place(option: str, file: Any) -> str:
+    """A URL, or a path that means the same in any folder."""
+    file = os.fspath(path(option, file))
+    if re.search(r"://([^/]*@|.*\?)", file):
+        raise InputError(
+            f"The store remembers {option}, so its URL cannot hold a login or a query; use "
+            "~/.netrc, or download the file."
+        )
+    return str(file if "://" in file else Path(os.path.expanduser(file)).absolute())  # noqa: PTH111
 
 
 def choice(option: str, value: Any, choices: Collection[str]) -> str:

@@ -1,5 +1,6 @@
 """The options that define a model, and those that say how to tune it."""
 
+import os
 from collections.abc import Iterable, Sequence
 from datetime import timedelta
 from typing import Annotated, Any, TypedDict
@@ -18,6 +19,8 @@ DELTA2_RANGE = (1e-12, 1e12)
 TUNING_METHODS = ("auto", "cv", "likelihood", "variogram")
 TIME_OPTIONS = ("time_scale", "patterns", "time_step", "nearby_steps")
 PARAMETERS = (*kernels.PARAMETERS, "delta2", "anisotropy", "time_scale")  # of the covariance
+NAMED_BARRIERS = ("none", "coast")
+NEEDS_THE_EARTH = "needs longitude and latitude, or a map projection, and the data has neither"
 _LONGEST_GRID = 1000
 _MODELS = ("latent", "response", "gp", "linear")
 _SAMPLED_MODELS = ("response-mcmc", "latent-mcmc", "collapsed-mcmc", "gp-mcmc")
@@ -52,6 +55,11 @@ def _limits(option: str, value: Any) -> tuple[float | None, float | None] | str:
     if low is not None and high is not None and low >= high:
         raise InputError(f"{option} cannot be {value}; give LOW,HIGH with LOW below HIGH.")
     return low, high
+
+
+def _barrier(option: str, value: Any) -> str:
+    is_named = isinstance(value, str) and value in NAMED_BARRIERS
+    return value if is_named else checks.place(option, value)
 
 
 def _nearby_steps(option: str, value: Any) -> int | str:
@@ -262,6 +270,24 @@ class ModelOptions(TypedDict, total=False):
             choices=("level", "free"),
             default="free",
             otherwise="level after automatic tuning, and otherwise free",
+        ),
+    ]
+    barrier: Annotated[
+        str | os.PathLike[str] | None,
+        Option(
+            "none|coast|FILE",
+            "What correlation does not cross: the shoreline, or the cells of a file that are 0.",
+            _barrier,
+            default="none",
+            otherwise="tuned if a run found the data to be marine, and otherwise none",
+        ),
+    ]
+    barrier_where: Annotated[
+        str | None,
+        Option(
+            "CONDITION",
+            'Which cells of `barrier` are open, as in "depth > 0".',
+            otherwise="those where its one variable is not 0",
         ),
     ]
     neighbors: Annotated[

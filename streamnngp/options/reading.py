@@ -1,13 +1,11 @@
 """The options that say how to read files."""
 
 import os
-import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Annotated, Any, TypedDict
 
 from streamnngp.errors import InputError
-from streamnngp.options.checks import anything, number, path, several
+from streamnngp.options.checks import anything, number, path, place, several
 from streamnngp.options.option import Option
 
 Names = str | Sequence[str] | None
@@ -21,21 +19,10 @@ def _scale(option: str, value: Any) -> float:
     return scale
 
 
-def _place(option: str, file: Any) -> str:
-    """A URL, or a path that means the same in any folder."""
-    file = os.fspath(file)
-    if re.search(r"://([^/]*@|.*\?)", file):
-        raise InputError(
-            f"The store remembers {option}, so its URL cannot hold a login or a query; use "
-            "~/.netrc, or download the file."
-        )
-    return str(file if "://" in file else Path(os.path.expanduser(file)).absolute())  # noqa: PTH111
-
-
 def _geolocation(option: str, value: Any) -> str:
     """A bare name stays so, as it is looked for beside each file."""
     file = os.fspath(path(option, value))
-    return _place(option, file) if os.path.dirname(file) else str(file)  # noqa: PTH120
+    return place(option, file) if os.path.dirname(file) else str(file)  # noqa: PTH120
 
 
 def _rasters(option: str, value: Any) -> tuple[str, ...]:
@@ -49,7 +36,7 @@ def _rasters(option: str, value: Any) -> tuple[str, ...]:
             raise InputError(f"{option} needs a name and a file, as in elevation=dem.tif.")
     if len(dict(pairs)) < len(pairs):
         raise InputError(f"{option} gives one name twice; name each covariate differently.")
-    return tuple(f"{str(name).strip()}={_place(option, file)}" for name, file in pairs)
+    return tuple(f"{str(name).strip()}={place(option, file)}" for name, file in pairs)
 
 
 class CoordinateOptions(TypedDict, total=False):

@@ -48,6 +48,16 @@ class PlaceOptions(TypedDict, total=False):
             otherwise="those where its one variable is not 0",
         ),
     ]
+    over: Annotated[
+        str | None,
+        Option(
+            "NAME",
+            "On which side of the shoreline to predict. A run remembers it for later grids.",
+            choices=("sea", "land", "all"),
+            default="all",
+            otherwise="for a grid, sea if a run found the data to be marine; and otherwise all",
+        ),
+    ]
     max_distance: Annotated[
         float | None,
         Option(

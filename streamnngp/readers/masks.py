@@ -19,12 +19,19 @@ from streamnngp.readers.where.condition import Condition
 
 
 def read_mask(
-    path: Origin, reading: Reading, schema: Schema, condition: str | None, rows: int
+    path: Origin,
+    reading: Reading,
+    schema: Schema,
+    condition: str | None,
+    rows: int,
+    option: str = "--mask",
+    edges: bool = False,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each piece of the file, its cells' coordinates (n, d) and whether each is open (n,).
 
     An open cell is one where predictions are wanted. Without a condition, a cell is open where the
-    file's one variable is present and not 0. Cells without a location are left out.
+    file's one variable is present and not 0. Cells without a location are left out. With
+    `edges`, so are most of those that have only their own kind around them.
     """
     unused = dict.fromkeys(("value", "where", "sheet", "layer", "geolocation"))
     reading = replace(reading, covariates=(), missing=(), **unused)  # type: ignore[arg-type]
@@ -35,11 +42,25 @@ def read_mask(
             locate = Locator(source, reading, schema, frame)
             others = [*test.fields, *locate.hemispheres]
             for piece in source.pieces(Request(locate.fields, others, frame, "observations"), rows):
-                coordinates = np.column_stack(locate(piece))
-                located = np.isfinite(coordinates).all(axis=1)
-                yield coordinates[located], test.holds(piece)[located]
+                columns = locate(piece)
+                kept, is_open = np.logical_and.reduce(np.isfinite(columns)), test.holds(piece)
+                if edges:
+                    kept &= _on_edges(np.where(kept, is_open, -1).reshape(piece.shape))
+                yield np.column_stack([each[kept] for each in columns]), is_open[kept]
     except InputError as error:
-        raise InputError(str(error).replace("--where", "--mask-where")) from error.__cause__
+        raise InputError(str(error).replace("--where", f"{option}-where")) from error.__cause__
+
+
+def _on_edges(kinds: np.ndarray) -> np.ndarray:
+    """Whether each cell of an image is on its rim or adjoins another kind; or else all cells."""
+    kinds = kinds.squeeze().astype(np.int8)
+    found = np.ones(kinds.shape, bool)
+    if kinds.ndim == 2 and min(kinds.shape) > 2:
+        windows = np.lib.stride_tricks.sliding_window_view(kinds, (3, 3))
+        found[1:-1, 1:-1] = False
+        for row, column in np.ndindex(3, 3):
+            found[1:-1, 1:-1] |= windows[..., row, column] != kinds[1:-1, 1:-1]
+    return found.ravel()
 
 
 class _NotZero:

@@ -76,6 +76,11 @@ class Piece(ABC):
     def bits(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
         """Stored integers as uint64, and which of them are present."""
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the array whose elements the rows are, in C order."""
+        return (len(self),)
+
     def out_of_range(self, field: Field) -> np.ndarray:
         """Which numbers are missing only because they lie outside the declared valid range."""
         return np.zeros(len(self), bool)

@@ -25,7 +25,7 @@ from streamnngp.report.maps import map_plates
 
 _DPI = 130
 _MOST_FILES = 20
-_NOT_TUNED = ("profile", "screen", *ADVISED)  # the others have a section of their own
+_NOT_TUNED = ("profile", "screen", "over", *ADVISED)  # the others have a section of their own
 _VARIANCES = {"sigma2": "The field's variance", "tau2": "The noise's variance"}
 
 

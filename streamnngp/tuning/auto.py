@@ -7,13 +7,15 @@ The likelihood suggests some models, and folds shaped like the data's gaps decid
 3. The likeliest, the simplest and the two that look best in gaps are cross-validated.
 4. The likeliest wins if it scores about as well as the best, and otherwise the best does.
    But one whose intervals are too narrow gives way to an honest one that is nearly as good.
-5. The winner is cross-validated once more with a local variance, and keeps it if that is better.
+5. Marine data gets the coast as a barrier, unless the winner is clearly better without it. If it is
+   clearly better with it, all of this is done again with the barrier.
+6. The winner is cross-validated once more with a local variance, and keeps it if that is better.
 """
 
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,11 +37,19 @@ _ENOUGH_HELD_OUT = 60_000  # rows, after which further folds are not run
 _ABOUT_AS_WELL = 0.02  # at most; less where the folds can tell less apart
 _HONEST = 0.9  # the least coverage of 95% intervals
 _LOCAL_MARGIN = 0.005  # the least gain that is worth the time of a survey
+_COAST_MARGIN = 0.01  # the least gain for which correlation may cross land
 _PROMISING = 0.005  # the least gain in gaps over the likeliest model that earns a test
 _REGIONAL = 0.9  # the mean point's distance from the Earth's centre, in radii
 
 
-def choose(runner: Runner, tuner: Tuner, start: Settings, tries_local: bool) -> Tuning:
+class Trials(NamedTuple):
+    """What the user has left for the folds to decide."""
+
+    local_variance: bool
+    coast: bool
+
+
+def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials) -> Tuning:
     sample, choices, method = tuner.sample, tuner.choices, tuner.method
     stage = runner.progress.stage
     trends = _trends(sample, choices, start)
@@ -78,9 +88,20 @@ def choose(runner: Runner, tuner: Tuner, start: Settings, tries_local: bool) -> 
     scheme = method.fold_by or "blocks"
     details = {"fold_by": scheme, "block_size": folds.block_size, "candidates": table}
     estimate, settings, result = shortlist[best].estimate, models[best], results[best]
-    if tries_local:
+    added: dict[str, Any] = {}
+    if trials.coast:
+        (parted,) = cross_validate(
+            runner, tuner, folds, [settings.changed(barrier="coast")], _ENOUGH_HELD_OUT
+        )
+        added["barrier"], reason = _judge_coast(result, parted)
+        if parted.beats(result, _ABOUT_AS_WELL):  # then it will have spoiled the estimates too
+            tuning = choose(runner, tuner, start.changed(**added), trials._replace(coast=False))
+            return replace(tuning, reasons=[reason, *tuning.reasons])
+        reasons.append(reason)
+    if trials.local_variance:
         settings, result, reason = _judge_variance(runner, tuner, folds, settings, result)
         reasons.append(reason)
+    settings = settings.changed(**added)
     if "beta_prior" not in choices and choices.get("trend") != "linear":
         settings = settings.changed(far_field="level")
     warnings = estimate.warnings() + _calibration_warning(result.summary)
@@ -144,6 +165,9 @@ def _shortlist(candidates: list[Candidate]) -> list[Candidate]:
     likeliest = min(candidates, key=lambda each: each.estimate.bic)
     better = [each for each in candidates if each.gap_crps < (1 - _PROMISING) * likeliest.gap_crps]
     promising = sorted(better, key=lambda each: each.gap_crps)[:2]
+    # The likelihood cannot tell how badly a smooth kernel turns the tip of a barrier.
+    if likeliest.estimate.settings.barrier != "none":
+        promising += [each for each in candidates if not each.for_gaps]
     return [each for each in candidates if each in (candidates[0], likeliest, *promising)]
 
 
@@ -162,6 +186,18 @@ def _winner(shortlist: list[Candidate], results: list[Result]) -> int:
 
 def _is_honest(result: Result) -> bool:
     return bool((result.summary["coverage"] or 0) >= _HONEST)
+
+
+def _judge_coast(plain: Result, parted: Result) -> tuple[str, str]:
+    if plain.beats(parted, _COAST_MARGIN):
+        return "none", (
+            f"Barrier: none, with a CRPS of {plain.crps} against {parted.crps} for the coast; "
+            "--barrier coast uses it all the same"
+        )
+    return "coast", (
+        f"Barrier: coast, since the data is marine, and CRPS is {parted.crps} with it and "
+        f"{plain.crps} without; --barrier none undoes that"
+    )
 
 
 def _judge_variance(

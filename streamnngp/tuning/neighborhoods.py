@@ -13,8 +13,8 @@ from dataclasses import replace
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
+from streamnngp.engine.reachable import find_neighbors
 from streamnngp.engine.runners import run_each
-from streamnngp.engine.search import find_nearest
 from streamnngp.engine.tiling import build_tiles
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models.fitting import specify
@@ -40,7 +40,7 @@ def select(sample: Sample, start: Settings, folds: list[np.ndarray]) -> None:
     work, chunks = Workspace.in_memory(sample.size), spec.chunks([lambda: sample.batch])
     shelves = (work.shelf, work.scratch)
     tiling, totals = build_tiles(
-        work.runner, chunks, sample.size, "multiscale", sample.size, *shelves
+        work.runner, chunks, sample.size, spec.ordering, sample.size, *shelves
     )
     tree, data = tiling.tree(work.shelf, 0), work.scratch.get("data/0")
     ordered = np.argsort(tree.ranks)
@@ -53,7 +53,8 @@ def select(sample: Sample, start: Settings, folds: list[np.ndarray]) -> None:
     rows = np.flatnonzero(lots < chance)
     extras = {"counts": np.r_[1 / chance[rows], sample.size - len(keys)], "scatter": totals.scatter}
     size = min(NEIGHBORS, len(keys))
-    sets = find_nearest(work.shelf, tree.points[rows], tree.ranks[rows], size).ids.astype(np.int32)
+    found = find_neighbors(work.shelf, spec.barrier, tree.points[rows], tree.ranks[rows], size)
+    sets = found.ids.astype(np.int32)
     chosen = Neighborhoods(tree.points, data["weight"], data["columns"], rows, sets)
     if start.time_scale:  # in seconds again, for the objective to scale afresh
         seconds = tree.points[:, -1] * DAY / start.time_scale
@@ -69,6 +70,10 @@ def select(sample: Sample, start: Settings, folds: list[np.ndarray]) -> None:
         wanted = lots < _GAP_ROWS / helds.sum()
         parts = run_each(work.runner, "gaps", _across_gaps, helds, wanted, tree.points, ordered)
         rows, neighbors = map(np.concatenate, zip(*parts, strict=True))
+        if spec.barrier:
+            near = np.flatnonzero(np.bincount(neighbors[neighbors != NONE]))
+            sets = np.where(neighbors == NONE, NONE, np.searchsorted(near, neighbors))
+            neighbors[spec.barrier.blocks(tree.points[rows], tree.points[near], sets)] = NONE
         sample.put("gaps", {"rows": rows, "neighbors": neighbors})
 
 

@@ -77,7 +77,7 @@ def _scores(sample: Sample, settings: Settings) -> np.ndarray:
     spec = replace(specify(sample.whole, settings), observations=sample.size)
     work, chunks = Workspace.on_idle_threads(sample.size), spec.chunks(in_chunks(sample.batch))
     adapting.tile(work, spec, chunks)
-    survey, _, variance = adapting.survey(work, settings, chunks)
+    survey, _, variance = adapting.survey(work, spec, chunks)
     survey.predict()
     rows, factors = survey.rows, survey.factors
     return np.concatenate(

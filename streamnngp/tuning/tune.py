@@ -7,12 +7,13 @@ import numpy as np
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.models.choices import EXTRAS, Choices
+from streamnngp.models.choices import ADDED_LAST, Choices
 from streamnngp.models.fitting import check_capacity, metric_for, specify
 from streamnngp.models.observations import Observations
 from streamnngp.models.registry import MODELS
 from streamnngp.models.settings import Settings
-from streamnngp.numerics.metric import DAY
+from streamnngp.numerics.barriers import Barrier
+from streamnngp.numerics.metric import DAY, Metric
 from streamnngp.storage.shelves import Shelf
 from streamnngp.tuning import auto, neighborhoods, outliers, variogram
 from streamnngp.tuning.candidates import Tuner
@@ -20,8 +21,9 @@ from streamnngp.tuning.folds import count_locations, spacing
 from streamnngp.tuning.grid import search_grid
 from streamnngp.tuning.method import Method, Tuning
 from streamnngp.tuning.parameters import Parameters
-from streamnngp.tuning.sample import affordable_size, take_sample, within_memory
+from streamnngp.tuning.sample import Sample, affordable_size, take_sample, within_memory
 
+_COASTAL, _PROBES = 0.1, 2000  # of the data's extent, within which one of so many has a shore
 _LEAST_LOCATIONS = 10
 _ENOUGH_TO_ADAPT = 200  # locations; with fewer, the folds could not tell
 
@@ -40,7 +42,10 @@ def tune(
             f"The {model.name} model has nothing to tune; fit it, or use another --model."
         )
     check_capacity(checked := specify(data, choices.provisional()), budget)
-    given, choices = choices, choices.without(*EXTRAS).then({"model": model.stand_in})
+    given, choices = (
+        choices,
+        choices.without(*ADDED_LAST).then({"model": model.stand_in}),
+    )
     if choices.get("anisotropy") == "auto":
         metric_for(data, checked.settings.changed(anisotropy=(2.0, 0.0)))  # it needs two axes
     if not method.can_serve(choices):
@@ -61,6 +66,9 @@ def tune(
     locations = count_locations(sample.points)
     apart = spacing(sample.points) if locations > 1 else sample.extent
     tuner = Tuner(sample, choices, method, apart)
+    tries_coast = data.barriers.is_marine and model.takes("barrier", "coast") and given.suits_coast
+    tries_coast &= method.name == "auto" and not (given.fixes_covariance or "barrier" in given)
+    tries_coast = tries_coast and _is_coastal(sample)
     guess = first_guess(tuner).changed(time_step=given.get("time_step"))
     if locations < _LEAST_LOCATIONS or checked.design.is_exact:
         cause = (
@@ -78,9 +86,18 @@ def tune(
     if (is_chosen := given.get("noise") == "student") or (may_adapt and "noise" not in given):
         variance = "local" if tries_local else given.get("variance")
         verdict = outliers.judge_noise(runner, tuner, guess, variance, is_chosen)
-    tuning = _estimate(runner, verdict.tuner, guess, tries_local)
+    tuning = _estimate(runner, verdict.tuner, guess, auto.Trials(tries_local, tries_coast))
     settings = given.over(tuning.settings.changed(noise=verdict.noise))
     return replace(tuning, settings=settings, reasons=verdict.reasons + tuning.reasons)
+
+
+def _is_coastal(sample: Sample) -> bool:
+    assert sample.whole.barriers.coast is not None
+    coast = Barrier(sample.whole.barriers.coast, Metric(sample.whole.geometry))
+    points = sample.points[:_PROBES]
+    return bool(
+        len(coast.near_walls(points, np.full(len(points), (_COASTAL * sample.extent) ** 2)))
+    )
 
 
 def first_guess(tuner: Tuner) -> Settings:
@@ -88,7 +105,7 @@ def first_guess(tuner: Tuner) -> Settings:
     return tuner.starting(Settings.of(base), tuner.choices.get("kernel"))
 
 
-def _estimate(runner: Runner, tuner: Tuner, guess: Settings, tries_local: bool) -> Tuning:
+def _estimate(runner: Runner, tuner: Tuner, guess: Settings, trials: auto.Trials) -> Tuning:
     sample = tuner.sample
     if "time_scale" in tuner.free(guess):
         with runner.progress.stage("likelihood"):
@@ -96,7 +113,7 @@ def _estimate(runner: Runner, tuner: Tuner, guess: Settings, tries_local: bool) 
     observed = variogram.empirical(sample, guess)
     free = tuple(name for name in tuner.free(guess) if name not in ("anisotropy", "time_scale"))
     start, sill = variogram.fit(observed, Parameters(guess, free, tuner.decays))
-    tuning = _by_method(runner, tuner, start, sill, tries_local)
+    tuning = _by_method(runner, tuner, start, sill, trials)
     if (tuning.settings.anisotropy, tuning.settings.trend) != (guess.anisotropy, guess.trend):
         observed = variogram.empirical(sample, tuning.settings)
     shared = {"sample": sample.size, "variogram": observed.to_json(tuning.settings, tuning.sigma2)}
@@ -123,7 +140,7 @@ def settle_time_scale(tuner: Tuner, guess: Settings) -> float | None:
 
 
 def _by_method(
-    runner: Runner, tuner: Tuner, start: Settings, sill: float, tries_local: bool
+    runner: Runner, tuner: Tuner, start: Settings, sill: float, trials: auto.Trials
 ) -> Tuning:
     sample, method, stage = tuner.sample, tuner.method.name, runner.progress.stage
     if method == "variogram":
@@ -134,7 +151,7 @@ def _by_method(
     # Where the variogram finds no nugget, the likelihood would be too flat to leave that start.
     start = tuner.choices.over(replace(start, delta2=max(start.delta2, 1e-3)))
     if method == "auto":
-        return auto.choose(runner, tuner, start, tries_local)
+        return auto.choose(runner, tuner, start, trials)
     with stage("likelihood"):
         neighborhoods.select(sample, start, [])
         estimate = tuner.estimate(start, anisotropy=False)

@@ -1,14 +1,15 @@
 """Which locations a change affects, found by geometry rather than from stored neighbour sets.
 
 A location's *reach* is the distance to its farthest neighbour. It conditions on every location of
-lower rank within that reach. So one stored number for each location is enough to find all those
-that condition on a given point.
+lower rank within that reach, but for any behind a barrier. So one stored number for each location
+is enough to find all those that may condition on a given point.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from streamnngp.engine.reachable import find_neighbors
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import (
     ROW_MASK,
@@ -17,11 +18,11 @@ from streamnngp.engine.search import (
     distinct,
     fetch,
     fetch_ranks,
-    find_nearest,
 )
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of, part_in
 from streamnngp.engine.updating.retiling import Retiling
 from streamnngp.numerics import neighbors
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.cells import sort_by_cell
 from streamnngp.numerics.trees import SearchTree, build_tree
 from streamnngp.storage.shelves import Shelf
@@ -34,7 +35,7 @@ class Change(NamedTuple):
     touched: np.ndarray  # those, ids whose data changed, and ids that were in a set that changed
 
 
-def find_change(runner: Runner, retiling: Retiling, size: int) -> Change:
+def find_change(runner: Runner, retiling: Retiling, size: int, barrier: Barrier | None) -> Change:
     """Find the locations that the new tiles affect.
 
     This also puts the old reach of every tile's locations on the scratch shelf.
@@ -52,7 +53,8 @@ def find_change(runner: Runner, retiling: Retiling, size: int) -> Change:
 
     former = distinct(retiling.origins(rows), retiling.removed)
     parents = distinct(
-        former[:0], *run_each(runner, "neighbors", _old_parents, per_task(former), old, size)
+        former[:0],
+        *run_each(runner, "neighbors", _old_parents, per_task(former), old, size, barrier),
     )
     others = retiling.successors(parents[~among(parents, former)])
     return Change(rows, distinct(rows, edited, others))
@@ -84,9 +86,11 @@ def _compare(tile: int, retiling: Retiling) -> tuple[np.ndarray, np.ndarray, np.
     return ids[moved], np.minimum(ranks, old_ranks)[moved], tile << ROW_BITS | retiling.edited(tile)
 
 
-def _old_parents(origins: np.ndarray, old: Shelf, size: int) -> np.ndarray:
+def _old_parents(origins: np.ndarray, old: Shelf, size: int, barrier: Barrier | None) -> np.ndarray:
     points, reach = fetch(old, "tiles", "points", origins), fetch(old, "reach", "squares", origins)
-    return distinct(find_nearest(old, points, fetch_ranks(old, origins), size, reach=reach).ids)
+    return distinct(
+        find_neighbors(old, barrier, points, fetch_ranks(old, origins), size, reach=reach).ids
+    )
 
 
 def dependents(

@@ -13,10 +13,12 @@ import numpy as np
 
 from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.dissection import Node
+from streamnngp.engine.reachable import find_neighbors
 from streamnngp.engine.runners import InlineRunner, Runner, run_each
-from streamnngp.engine.search import among, distinct, fetch, fetch_ranks, find_nearest
+from streamnngp.engine.search import among, distinct, fetch, fetch_ranks
 from streamnngp.engine.updating.influence import Change, dependents, per_task
 from streamnngp.numerics import fronts
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.neighbors import NONE
@@ -56,6 +58,7 @@ class Patch:
     kernel: Kernel
     delta2: float
     size: int  # the number of neighbours
+    barrier: Barrier | None
     limit: int  # the most locations that the patch may have
     shelf: Shelf
     scratch: Shelf
@@ -127,7 +130,7 @@ class Patch:
         ids = ids[~among(ids, self._with_rows)]
         if len(self.ids) + len(ids) > 2 * self.limit:
             raise TooLargeError
-        arguments = (self.kernel, self.size, self.shelf, reaches)
+        arguments = (self.kernel, self.size, self.barrier, self.shelf, reaches)
         parts = run_each(self.runner, "factor", _build, per_task(ids), *arguments)
         self._parts += parts
         self._with_rows = distinct(self._with_rows, ids)
@@ -137,12 +140,19 @@ class Patch:
 
 
 def _build(
-    ids: np.ndarray, kernel: Kernel, size: int, shelf: Shelf, reaches: Shelf | None
+    ids: np.ndarray,
+    kernel: Kernel,
+    size: int,
+    barrier: Barrier | None,
+    shelf: Shelf,
+    reaches: Shelf | None,
 ) -> _Rows:
     points = fetch(shelf, "tiles", "points", ids)
     reach = fetch(reaches, "reach", "squares", ids) if reaches else None
-    sets, squares, _ = find_nearest(shelf, points, fetch_ranks(shelf, ids), size, reach=reach)
+    sets, squares = find_neighbors(
+        shelf, barrier, points, fetch_ranks(shelf, ids), size, reach=reach
+    )
     near = distinct(ids, sets)
     local = fronts.positions(near, sets, np.searchsorted(near, ids))
     A, D = condition(kernel, points, fetch(shelf, "tiles", "points", near), local)
-    return _Rows(ids, near, local, *fronts.split_A(A), D, squares[:, -1].copy())
+    return _Rows(ids, near, local, *fronts.split_A(A), D, squares)

@@ -11,6 +11,7 @@ from streamnngp.engine.search import among, by_tile
 from streamnngp.engine.tiling import (
     ROW_BITS,
     Built,
+    Order,
     Rows,
     TalliedRows,
     Tiling,
@@ -70,7 +71,7 @@ class Retiling(NamedTuple):
 def retile(
     runner: Runner,
     changes: Rows,
-    ordering: str,
+    ordering: Order,
     tile_size: int,
     old: Shelf,
     shelf: Shelf,

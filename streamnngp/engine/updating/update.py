@@ -7,7 +7,7 @@ import numpy as np
 from streamnngp.engine import draws
 from streamnngp.engine.plan import Plan
 from streamnngp.engine.runners import run_each
-from streamnngp.engine.tiling import Rows, Tiling
+from streamnngp.engine.tiling import Order, Rows, Tiling
 from streamnngp.engine.updating.influence import find_change
 from streamnngp.engine.updating.merging import merge_tile, redraw
 from streamnngp.engine.updating.patch import Patch, TooLargeError
@@ -28,7 +28,7 @@ class Solved(NamedTuple):
     kernel: Kernel
     delta2: float
     neighbors: int
-    ordering: str
+    ordering: Order
     draws: int
     seed: int
 
@@ -40,7 +40,7 @@ class Solved(NamedTuple):
     def can_be_patched(self) -> bool:
         """Whether a change leaves the distant rows of the system as they are."""
         return (
-            self.ordering != "x"  # its ranks are positions, which any change shifts
+            self.ordering.name != "x"  # its ranks are positions, which any change shifts
             and self.locations > self.neighbors
             and bool(self.shelf.get("field/index")["exact"])
         )
@@ -69,12 +69,12 @@ def apply_changes(work: Workspace, old: Solved, changes: Rows, staging: Shelf) -
         shelves = (old_shelf, work.shelf, work.scratch, staging)
         retiling = retile(runner, changes, old.ordering, tile_size, *shelves)
     totals, counts = old_shelf.get("field/index"), Tiling.on(work.shelf).counts
-    parameters = (old.kernel, old.delta2, old.neighbors)
+    parameters = (old.kernel, old.delta2, old.neighbors, old.ordering.barrier)
     patch = Patch(runner, *parameters, old.largest_patch(work), work.shelf, work.scratch)
     solved = MemoryShelf() if runner.shares_memory else work.scratch
     try:
         with stage("neighbors"):
-            change = find_change(runner, retiling, old.neighbors)
+            change = find_change(runner, retiling, old.neighbors, old.ordering.barrier)
             patch.begin(change)
         with stage("solve"):
             sizes = totals["grams"].sum(axis=0).diagonal()

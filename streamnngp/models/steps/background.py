@@ -18,7 +18,7 @@ import scipy  # its submodules load on first use, which spares other commands
 from streamnngp.engine.graph import Sizes, build_graph
 from streamnngp.engine.runners import run_each
 from streamnngp.engine.stencil import Stencil
-from streamnngp.engine.tiling import Rows
+from streamnngp.engine.tiling import Order, Rows
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models.outputs import Outputs, squared_norms, with_interval
 from streamnngp.models.response import neighborhoods
@@ -80,7 +80,9 @@ class Background:
         small = replace(Workspace.in_memory(len(batch)), shelf=work.shelf)
         shape = Sizes(len(batch), points.shape[1], columns.shape[1], 0)
         chunk = [lambda: Rows(points, weight, columns)]
-        size = build_graph(small, chunk, shape, _NEIGHBORS, "multiscale", "exact").locations
+        size = build_graph(
+            small, chunk, shape, _NEIGHBORS, Order(barrier=spec.barrier), "exact"
+        ).locations
         data = neighborhoods(0, small.shelf, small.scratch)
         nuggets, columns = spec.settings.delta2 / data.weight, data.columns[:, :-1]
         A, D = condition(spec.settings.kernel, data.points, data.points, data.neighbors, nuggets)
@@ -145,7 +147,9 @@ class Background:
         if not self.size:
             return np.asarray(loadings)
         points, settings = self.spec.metric.place(embedded, None), self.spec.settings
-        stencil = Stencil.around(self.shelf, points, min(_TARGET_NEIGHBORS, self.size))
+        stencil = Stencil.around(
+            self.shelf, points, min(_TARGET_NEIGHBORS, self.size), self.spec.barrier
+        )
         A, _ = stencil.regress(settings.kernel, settings.delta2)
         return np.asarray(loadings - stencil.apply(A, "field", "loadings", loadings.shape[1]))
 

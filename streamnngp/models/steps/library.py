@@ -18,7 +18,7 @@ import numpy as np
 from streamnngp.engine.plan import LARGEST_TILE
 from streamnngp.engine.runners import run_each
 from streamnngp.engine.search import Places, by_tile, nearest_to_targets
-from streamnngp.engine.tiling import Chunk, Rows, Tiling, build_tiles, ids_of
+from streamnngp.engine.tiling import Chunk, Order, Rows, Tiling, build_tiles, ids_of
 from streamnngp.engine.workspace import Workspace
 from streamnngp.numerics.cells import sort_by_cell
 from streamnngp.numerics.neighbors import Nearest
@@ -174,13 +174,13 @@ def _make_nodes(
         spare(),
         spare(),
     )
-    counts = build_tiles(work.runner, snapped, rows, "multiscale", size, cells, pooled)[0].counts
+    counts = build_tiles(work.runner, snapped, rows, Order(), size, cells, pooled)[0].counts
     nodes = [partial(_cell_means, pooled, tile, mesh.cell) for tile in range(len(counts))]
     count = int(counts.sum())
     if old is not None:
         nodes += [partial(_old_nodes, old.shelf, tile) for tile in old.tiles]
         count += int(Tiling.on(old.shelf).counts.sum())
-    tiling, _ = build_tiles(work.runner, nodes, count, "multiscale", size, work.shelf, spare())
+    tiling, _ = build_tiles(work.runner, nodes, count, Order(), size, work.shelf, spare())
     tiles = range(len(tiling.counts))
     parts = run_each(work.runner, "sample", _sample, tiles, _SAMPLE / count, work.shelf)
     ids, points, lots = map(np.concatenate, zip(*parts, strict=True))

@@ -105,6 +105,10 @@ class ArrayPiece(Piece):
     def __len__(self) -> int:
         return math.prod(extent(self.window))
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(extent(self.window)[axis] for axis in self.order)
+
     def numbers(self, field: Field) -> np.ndarray:
         return self._decode(field)[0]
 

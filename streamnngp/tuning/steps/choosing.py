@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.models.choices import EXTRAS, Choices
+from streamnngp.models.choices import ADDED_LAST, Choices
 from streamnngp.models.fitting import specify
 from streamnngp.models.observations import Observations
 from streamnngp.models.registry import MODELS
@@ -85,7 +85,7 @@ class Chooser:
         self, borrowed: list[clouds.Cloud], left: Observations, choices: Choices
     ) -> clouds.Outcome:
         """Between kernels that the likelihood alone has estimated."""
-        quick = replace(self, choices=choices.without(*EXTRAS), method=Method("likelihood"))
+        quick = replace(self, choices=choices.without(*ADDED_LAST), method=Method("likelihood"))
         near = self.timeline.nearest(borrowed[-1].number, clouds.NEARBY)
         tunings = (
             quick._with_patterns(left),
