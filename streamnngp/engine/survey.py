@@ -24,6 +24,7 @@ from streamnngp.numerics.ordering import LAST
 from streamnngp.storage.shelves import Shelf
 
 _PASSES = 2  # of averaging; with the taper that follows, a factor rests on about 60 observations
+OUTLIERS, _OUTLIERS_KEPT = "outliers/worst", 20_000
 
 StepOf = Callable[[np.ndarray], np.ndarray]  # from the points' last axis, which is time
 
@@ -101,7 +102,9 @@ class Survey:
 
     def discount(self, variance: float) -> Totals:
         """Lower the weights of the observations whose residuals lie in the tails."""
-        self._each_chunk(_discount, variance)
+        shelf, most = self.work.shelf, _OUTLIERS_KEPT // len(self.rows.chunks) + 1
+        counts, points = zip(*self._each_chunk(_discount, variance, most, shelf), strict=True)
+        shelf.put(OUTLIERS, {"count": np.array(sum(counts)), "points": np.concatenate(points)})
         self.weights = "discounted"
         return self.rows.pool(self.work, self.tiles, self.weights)
 
@@ -132,9 +135,9 @@ class Survey:
         work = self.work
         return run_each(work.runner, name, function, self.numbers, *args, work.shelf, work.scratch)
 
-    def _each_chunk(self, function: Callable[..., None], *args: Any) -> None:
+    def _each_chunk(self, function: Callable[..., Any], *args: Any) -> list[Any]:
         arguments = (self.rows, self.factors, *args)
-        run_each(self.work.runner, "reweigh", function, self.rows.chunks, *arguments)
+        return run_each(self.work.runner, "reweigh", function, self.rows.chunks, *arguments)
 
 
 def residuals_of(chunk: int, rows: Unpooled, factors: Shelf | None) -> Residuals:
@@ -252,11 +255,17 @@ def _own_factors(tile: int, shelf: Shelf, scratch: Shelf) -> None:
     shelf.put(f"variance/{tile}", {"factor": factor, "regional": bases})
 
 
-def _discount(chunk: int, rows: Unpooled, factors: Shelf | None, variance: float) -> None:
+def _discount(
+    chunk: int, rows: Unpooled, factors: Shelf | None, variance: float, most: int, shelf: Shelf
+) -> tuple[int, np.ndarray]:
+    """Gives the count of outliers, and the points of the worst."""
     found = residuals_of(chunk, rows, factors)
-    discounts = robust.discounts(found.scores(variance) ** 2, found.spread, found.noise)
+    discounts = robust.discounts(squares := found.scores(variance) ** 2, found.spread, found.noise)
     weight = rows.scratch.get(f"rows/{chunk}")["weight"] * discounts
     rows.scratch.put(f"discounted/{chunk}", {"weight": weight})
+    flagged = np.flatnonzero(squares > robust.OUTLIER**2)
+    worst = flagged[np.argsort(-squares[flagged])[:most]]
+    return len(flagged), rows.at_locations(chunk, shelf, "tiles", "points")[worst]
 
 
 def _divide(chunk: int, rows: Unpooled, factors: Shelf, weights: str) -> None:

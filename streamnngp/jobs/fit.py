@@ -79,8 +79,8 @@ def fit_afresh(
         )
     if timeline := steps.timeline_for(session, runner, budget, settings):
         settings = settings.changed(time_step=timeline.calendar.span)
-        result = steps.fit_latest(session, runner, budget, specify(data, settings), data, timeline)
-        shelf = DiskShelf(session.folder("fit"))
+        spec, shelf = specify(data, settings), DiskShelf(session.folder("fit"))
+        result = steps.fit_latest(session, runner, budget, spec, data, timeline, shelf)
     else:
         job = [
             contents.fingerprint(session.manifest),

@@ -16,6 +16,7 @@ from streamnngp.engine.threads import idle_threads
 from streamnngp.errors import InputError
 from streamnngp.jobs import automatic, contents, quality
 from streamnngp.jobs.sources import Source, keep, reading_with, sensor_names
+from streamnngp.numerics.footprints import Footprint
 from streamnngp.readers import (
     Address,
     Labelled,
@@ -27,7 +28,7 @@ from streamnngp.readers import (
 )
 from streamnngp.records import Batch
 from streamnngp.storage import integrity
-from streamnngp.storage.granules import write_granule
+from streamnngp.storage.granules import write_footprint, write_granule
 from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import OBSERVATIONS, Session
 from streamnngp.storage.statistics import Statistics
@@ -219,12 +220,15 @@ def _read(
     schema = Schema.from_json(manifest.schema)
     dropped: Counter[str] = Counter()
     parts: list[Statistics] = []
+    footprint = Footprint()
 
     def batches() -> Iterator[Batch]:
         read = read_observations(file, reading, schema, rows)
         summarize = partial(_with_statistics, manifest.geometry)
         for batch, statistics in idle_threads().stream("summarize", summarize, read):
             dropped.update(batch.dropped)
+            for kind, places in enumerate(batch.rejected if len(schema.coordinates) > 1 else ()):
+                footprint.add(places[:, :2].astype(float), kind)
             if statistics:
                 parts[:] = [Statistics.merged([*parts, statistics])]
                 yield batch
@@ -232,6 +236,7 @@ def _read(
     has_noise = bool(reading.noise_sd or reading.typical_noise_sd)
     columns = replace(contents.columns(manifest), has_noise=has_noise)
     digest = write_granule(folder / _ARRAYS, columns, batches())
+    write_footprint(folder / _ARRAYS, footprint)
     reasons = {reason: int(count) for reason, count in dropped.items() if count}
     granule = None
     if parts:

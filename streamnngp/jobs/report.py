@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,15 +11,11 @@ import numpy as np
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError, StreamNNGPError
-from streamnngp.jobs import contents, predictors, steps, summaries
+from streamnngp.jobs import contents, report_maps, report_steps, steps, summaries
 from streamnngp.models.observations import Observations
-from streamnngp.models.outputs import Outputs
-from streamnngp.models.prediction import bytes_per_target, has_variances
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit
-from streamnngp.readers import Reading, Schema
-from streamnngp.readers.rasters import WithRasters
-from streamnngp.records import Batch
+from streamnngp.readers import Schema
 from streamnngp.report.advice import warnings_about
 from streamnngp.report.diagnostics import diagnose
 from streamnngp.report.findings import Findings
@@ -36,11 +30,9 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("streamnngp")
 
-_JOINT_LOCATIONS = 1_000_000  # joint maps take a second fit, which beyond this takes too long
 _PIXELS = (5000, 20_000, 120_000)  # the least, what a few observations get at most, and the most
 _PIXELS_EACH = 20  # for each of those few
 _COSTLY_PIXELS = 6000  # for models that need dense algebra or a mixture for each pixel
-_BATCH = 2**15
 
 
 def report(session: Session, runner: Runner, budget: Budget, out: Path | None) -> dict[str, Any]:
@@ -88,16 +80,22 @@ def _findings(session: Session, runner: Runner, budget: Budget) -> Findings:
     manifest, (fit, _) = session.manifest, contents.fitted(session)
     assert manifest.fit is not None
     store, data = summaries.of_store(manifest), contents.as_fitted(session, budget)
-    raster = Raster.over(data, _pixels(fit))
-    predicted, joint = _predict(session, runner, budget, fit, raster)
+    raster = Raster.of(data, _pixels(fit), schema := Schema.from_json(manifest.schema))
+    shown, modelled, plain = _by_step(session, runner, budget, data, fit)
+    observed = raster.observed(runner, shown.chunks)
+    raster = report_maps.on_its_side(manifest, raster, observed["count"])
+    predicted, joint = report_maps.predicted(session, runner, budget, fit, raster)
     with_surface = model_of(fit).has_field and "surface" not in (store["tuning"] or {})
     with runner.progress.stage("check"):
-        shown, modelled, plain = _by_step(session, runner, budget, data, fit)
-        values = raster.observed(runner, shown) | predicted
+        left_out = report_maps.left_out(session, runner, budget, raster)
+        strip = report_steps.strip(session, runner, budget, data)
         shelf = DiskShelf(session.folder("sample"))
         checked = diagnose(runner, budget, modelled, plain, shelf, with_surface)
-    maps = raster.maps(values, Schema.from_json(manifest.schema).coordinates)
-    return Findings(store, maps, joint, checked, fit.errors, manifest.fit.get("peak_bytes", {}))
+    maps, peaks = (
+        raster.maps(observed | predicted, schema.coordinates),
+        manifest.fit.get("peak_bytes", {}),
+    )
+    return Findings(store, maps, joint, checked, fit.errors, peaks, left_out, strip)
 
 
 def _by_step(
@@ -120,28 +118,3 @@ def _pixels(fit: Fit) -> int:
         few = np.clip(_PIXELS_EACH * fit.observations, *_PIXELS[:2])
         return int(np.clip(fit.observations, few, _PIXELS[2]))
     return _COSTLY_PIXELS
-
-
-def _predict(
-    session: Session, runner: Runner, budget: Budget, fit: Fit, raster: Raster
-) -> tuple[Outputs, bool]:
-    """The maps, and whether they are joint."""
-    manifest, draws = session.manifest, int(has_variances(fit))
-    pixels = raster.targets(budget.rows(bytes_per_target(fit, draws), _BATCH))
-    reading, schema = Reading.from_json(manifest.reading), Schema.from_json(manifest.schema)
-    batches = list(WithRasters(pixels, reading, schema))
-    joint = (
-        model_of(fit).is_joint
-        and fit.locations <= _JOINT_LOCATIONS
-        and contents.is_current(manifest, manifest.fit)
-    )
-    method = "joint" if joint else "neighbors"
-    spooled: Iterable[Batch] = batches
-    if not (predictor := predictors.take_joint(session, batches)):
-        predictor, spooled = predictors.prepare(session, runner, budget, method, batches, draws)
-    with runner.progress.stage("map"):
-        parts = list(runner.stream("map", partial(predictor, draws=draws), spooled))
-    found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    if draws:
-        found["draw"] = found.pop("draws")[:, 0]
-    return found, joint or predictor.joint

@@ -13,6 +13,7 @@ import numpy as np
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner, run_each
+from streamnngp.engine.survey import OUTLIERS
 from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.workspace import Workspace
 from streamnngp.jobs import contents, library
@@ -52,8 +53,12 @@ def fit_latest(
     spec: Specification,
     data: Observations,
     timeline: Timeline,
+    shelf: Shelf,
 ) -> Fit:
-    """Refresh any patterns, and solve the latest step, whose posterior the fit reports."""
+    """Refresh any patterns, and solve the latest step, whose posterior the fit reports.
+
+    Of its arrays, `shelf` gets only the outliers.
+    """
     settings, images = spec.settings, None
     if settings.has_patterns:
         images = library.refreshed(session, runner, budget, data, timeline, settings.transform)
@@ -61,6 +66,8 @@ def fit_latest(
     solved = problem.solve(
         partial(Workspace.in_folder, runner, budget, session.folder("step")), [], 0, range(0)
     )
+    if solved.predictor.shelf.has(OUTLIERS):
+        shelf.adopt(OUTLIERS, solved.predictor.shelf, OUTLIERS)
     return replace(solved.predictor.fit, settings=settings, observations=spec.observations)
 
 

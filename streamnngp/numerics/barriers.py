@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamnngp.numerics.cells import half_width, highest_within
-from streamnngp.numerics.geometry import from_sinusoidal
+from streamnngp.numerics.geometry import coordinates_of, embed
 from streamnngp.numerics.metric import Metric
 from streamnngp.numerics.ordering import levels_in, with_levels
 from streamnngp.numerics.walls import Walls, lifted
@@ -34,7 +34,9 @@ class Barrier:
 
     def places(self, points: np.ndarray) -> np.ndarray:
         embedded = self.metric.embedded(points)
-        return from_sinusoidal(embedded) if self._is_sheared else lifted(embedded)
+        if self._is_sheared:
+            return embed("sphere", coordinates_of("sinusoidal", embedded))
+        return lifted(embedded)
 
     @property
     def _is_sheared(self) -> bool:

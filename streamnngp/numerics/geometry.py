@@ -31,15 +31,15 @@ def embed(geometry: str, coordinates: np.ndarray) -> np.ndarray:
     return np.column_stack(axes) + 0.0
 
 
-def from_sinusoidal(points: np.ndarray) -> np.ndarray:
-    """The same places on the sphere."""
-    latitude = points[:, 1] / EARTH_RADIUS
-    longitude = points[:, 0] / (EARTH_RADIUS * np.cos(latitude))
-    return embed("sphere", np.degrees(np.column_stack([longitude, latitude])))
-
-
-def lon_lat(points: np.ndarray) -> np.ndarray:
-    """The degrees (n, 2) under points on or near the sphere."""
+def coordinates_of(geometry: str, points: np.ndarray) -> np.ndarray:
+    """Undoes `embed`."""
+    if geometry == "plane":
+        return points
+    if geometry == "sinusoidal":
+        latitude = points[:, 1] / EARTH_RADIUS
+        return np.degrees(
+            np.column_stack([points[:, 0] / EARTH_RADIUS / np.cos(latitude), latitude])
+        )
     x, y, z = points.T
     return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
 

@@ -26,7 +26,7 @@ from streamnngp.readers.where.condition import Condition
 from streamnngp.records import Batch, Variable
 
 _SCAN_ROWS = 200_000
-_EXCLUDED, _CLOUD = "excluded by --where", "cloud by --screen"
+EXCLUDED, CLOUD = "excluded by --where", "cloud by --screen"
 _TIME_NAMES = ("time_coverage_end", "time_coverage_start", "time", "date")
 
 
@@ -151,10 +151,12 @@ class _Sieve:
         self.kept = np.ones(rows, bool)
         self.dropped: dict[str, int] = {}
 
-    def keep(self, good: np.ndarray, otherwise: str) -> None:
-        if count := int(np.count_nonzero(self.kept & ~good)):
-            self.dropped[otherwise] = count
+    def keep(self, good: np.ndarray, otherwise: str) -> np.ndarray:
+        """Gives the rows that this drops."""
+        if len(rows := np.flatnonzero(self.kept & ~good)):
+            self.dropped[otherwise] = len(rows)
             self.kept &= good
+        return rows
 
 
 class _Observations:
@@ -224,7 +226,7 @@ class _Observations:
     def _doubts(self, counts: Counter[str]) -> Iterator[str]:
         """Where the automatic choices may not suit this file."""
         chosen = self.reading.automatic
-        for option, flag, reason in (("where", "profile", _EXCLUDED), ("screen", "screen", _CLOUD)):
+        for option, flag, reason in (("where", "profile", EXCLUDED), ("screen", "screen", CLOUD)):
             judged = counts["kept"] + counts[reason]
             if option in chosen and counts["kept"] < quality.LITTLE * judged:
                 yield (
@@ -245,10 +247,11 @@ class _Observations:
         sieve.keep(np.isfinite(value), "infinite value")
         location = self.locate(piece)
         sieve.keep(np.all([np.isfinite(column) for column in location], axis=0), "no location")
+        rejected = [np.empty(0, int)] * 2
         if self.where:
-            sieve.keep(self.where.holds(piece), _EXCLUDED)
+            rejected[0] = sieve.keep(self.where.holds(piece), EXCLUDED)
         if self.screen:
-            sieve.keep(self.screen.passes(piece), _CLOUD)
+            rejected[1] = sieve.keep(self.screen.passes(piece), CLOUD)
         bias, noise = self._difference(piece, self.bias), self._difference(piece, self.noise)
         if bias is not None:
             sieve.keep(np.isfinite(bias), "no bias")
@@ -273,6 +276,7 @@ class _Observations:
             noise_sd=None if noise is None else np.array(noise[kept]),
             time=None if time is None else np.array(time[kept]),
             dropped=sieve.dropped,
+            rejected=tuple(np.column_stack([x[rows] for x in location]) for rows in rejected),
         )
         return batch, sieve.kept
 

@@ -14,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.numerics.cells import sort_by_cell
-from streamnngp.numerics.geometry import EARTH_RADIUS, embed, lon_lat
+from streamnngp.numerics.geometry import EARTH_RADIUS, coordinates_of, embed
 from streamnngp.numerics.walls import Walls, lifted
 from streamnngp.readers.options import Schema
-from streamnngp.readers.reference_systems import WGS84, crs_units_in, horizontal, transformer
+from streamnngp.readers.projections import Projection
+from streamnngp.readers.reference_systems import crs_units_in
 
 LAND, SEA = -1, 0  # any higher label is a lake's
 ACCURACY = 1.0  # km
@@ -50,12 +51,8 @@ def outlines(resolution: str = "i") -> Outlines:
 
 
 @dataclass(frozen=True)
-class Shore:
+class Shore(Projection):
     """The shores, for a store's coordinates. Calling it gives their walls, with water open."""
-
-    crs: str | None = None  # of a plane; None for longitude and latitude
-    units: tuple[float, ...] = (1.0, 1.0)  # of its coordinates, in the CRS's
-    middle: float | None = None  # a typical longitude about a rotated pole
 
     @classmethod
     def of(cls, schema: Schema, geometry: str) -> Shore | None:
@@ -80,23 +77,6 @@ class Shore:
         clear, nearest = walls.clearances(places.take(order, 0), np.zeros(len(rows)))
         labels[rows[order]] = np.where(clear < 0, LAND, walls.basins[nearest])
         return labels
-
-    def to_degrees(self, coordinates: np.ndarray) -> np.ndarray:
-        if not (onto := transformer(self.crs, WGS84)):
-            return coordinates
-        return np.column_stack(onto.transform(*(coordinates * self.units).T))
-
-    def from_degrees(self, degrees: np.ndarray) -> np.ndarray:
-        """NaN where the projection does not hold."""
-        if not (onto := transformer(WGS84, self.crs)):
-            return degrees
-        coordinates = np.column_stack(onto.transform(*degrees.T)) / self.units
-        if self.crs and horizontal(self.crs).is_geographic:
-            middle = self.middle or 0.0
-            coordinates[:, 0] = middle + (coordinates[:, 0] - middle + 180) % 360 - 180
-        with np.errstate(invalid="ignore"):
-            missed = embed("sphere", self.to_degrees(coordinates)) - embed("sphere", degrees)
-        return np.where(np.abs(missed).max(axis=1, keepdims=True) < ACCURACY, coordinates, np.nan)
 
 
 def _segments() -> tuple[np.ndarray, np.ndarray]:
@@ -135,5 +115,5 @@ def _on_plane(shore: Shore) -> Walls:
     kept = np.flatnonzero((scales > 0) & (scales < _STRETCHED * np.nanmedian(scales)))
     some = kept[:: len(kept) // 100 + 1]  # to see whether the projection is a mirror image
     beside = true[some, 0] + 1e-2 * np.cross(true[some, 0] / EARTH_RADIUS, truly[some])
-    turns = np.cross(along[some], placed(lon_lat(beside)) - ends[some, 0])[:, 2]
+    turns = np.cross(along[some], placed(coordinates_of("sphere", beside)) - ends[some, 0])[:, 2]
     return Walls.of(ends[kept, :: 1 if np.nanmedian(turns) > 0 else -1], labels[kept], 0.0)

@@ -25,6 +25,8 @@ class Batch:
     time: np.ndarray | None = None  # (n,), seconds since 1970 UTC
     sensor: np.ndarray | None = None  # (n,), integers, in a store that has several
     offset: np.ndarray | None = None  # (n,), a known part of the response, which no model sees
+    # The coordinates of the rows that quality flags left out, and of those that screening did.
+    rejected: tuple[np.ndarray, ...] = ()
 
     def __len__(self) -> int:
         return len(self.coordinates)

@@ -8,9 +8,10 @@ import numpy as np
 from streamnngp.report.diagnostics import Diagnostics
 from streamnngp.report.findings import Findings
 
-_NARROW, _WIDE = 0.88, 0.995  # coverages of 95% intervals
-_ENOUGH_HELD_OUT = 200
+NARROW, WIDE = 0.88, 0.995  # coverages of 95% intervals
+ENOUGH_HELD_OUT = 200
 _OUTLIER_SDS, _OUTLIER_SHARE = 5.0, 0.005
+_ROUNDING = 0.002  # of the values' range, as around a constant under ice
 _BEYOND_SHARE = 0.05  # of the map
 _MANY_ITERATIONS = 100
 
@@ -25,6 +26,14 @@ def warnings_about(findings: Findings) -> list[str]:
 def notes_on_maps(findings: Findings) -> Iterator[str]:
     store = findings.store
     yield f"The maps have {findings.maps.images['count'].size:,} pixels."
+    if (canvas := findings.maps.canvas) and canvas.geography:
+        if name := canvas.geography.name:
+            yield f"They are in the {name} projection."
+        yield (
+            "Shores are GSHHG's."
+            if canvas.over == "all"
+            else f"They show the {canvas.over} alone, by GSHHG's shores."
+        )
     if not findings.joint and findings.model.has_neighbors:
         yield "Each is predicted from its neighbours, which can leave creases in wide gaps."
     if held := [name for name in store["covariates"] if name not in store["covariate_rasters"]]:
@@ -58,7 +67,8 @@ def _about_fit(findings: Findings) -> Iterator[str]:
 def _about_map(findings: Findings) -> Iterator[str]:
     low, high = (findings.store["value"][end] for end in ("min", "max"))
     mean = findings.maps.images["median" if findings.logarithmic else "mean"]
-    share = np.mean((mean < low) | (mean > high))
+    slack = _ROUNDING * (high - low)
+    share = np.sum((mean < low - slack) | (mean > high + slack)) / max(np.isfinite(mean).sum(), 1)
     if share > _BEYOND_SHARE and high > low:
         yield (
             f"{share:.0%} of the map lies outside the range of the observed values, which is "
@@ -67,15 +77,15 @@ def _about_map(findings: Findings) -> Iterator[str]:
 
 
 def _about_held_out(checked: Diagnostics, tuned: bool) -> Iterator[str]:
-    if len(checked.errors) < _ENOUGH_HELD_OUT:
+    if len(checked.errors) < ENOUGH_HELD_OUT:
         return
     coverage = checked.coverage()
     held = f"The 95% intervals held {coverage:.1%} of the held-out values"
     remedy = "the field may be rougher in some places than in others"
     remedy = remedy if tuned else "try `streamnngp tune`"
-    if coverage < _NARROW:
+    if coverage < NARROW:
         yield f"{held}, so the maps understate the uncertainty; {remedy}"
-    elif coverage > _WIDE:
+    elif coverage > WIDE:
         yield f"{held}, so the maps overstate the uncertainty; {remedy}"
     if (share := np.mean(np.abs(checked.errors) > _OUTLIER_SDS * checked.sd)) > _OUTLIER_SHARE:
         yield (

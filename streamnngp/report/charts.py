@@ -33,6 +33,8 @@ def check_plates(findings: Findings) -> Iterator[Plate]:
     if checked:
         yield _residuals(checked)
         yield _calibration(checked)
+    if len(findings.fit["sensors"]) > 1:
+        yield _biases(findings)
 
 
 def cost_plates(findings: Findings) -> Iterator[Plate]:
@@ -140,6 +142,24 @@ def _calibration(checked: Diagnostics) -> Plate:
         "than they need be, and below it they are too narrow."
     )
     return Plate("calibration", figure, caption)
+
+
+def _biases(findings: Findings) -> Plate:
+    sensors = findings.fit["sensors"]
+    size = (5.6, 1.6 + 0.35 * len(sensors))
+    figure, axes = new_figure("Sensors' biases", size, (1.4, *style.MARGINS[1:]))
+    mean, upper = np.transpose([(x["bias"]["mean"], x["bias"]["upper"]) for x in sensors.values()])
+    axes.axvline(0, color=GREY, lw=1)
+    axes.errorbar(
+        mean, rows := np.arange(len(mean)), xerr=upper - mean, fmt="o", color=BLUE, ms=4, capsize=4
+    )
+    axes.set_yticks(rows, [style.shortened(name, 16) for name in sensors], parse_math=False)
+    axes.set_ylim(len(rows) - 0.5, -0.5)
+    name_axes(axes, labelled("bias", findings.response_units), "")
+    caption = (
+        "How much higher each reads than the first, with a 95% interval. The maps leave that out."
+    )
+    return Plate("sensors", figure, caption)
 
 
 def _convergence(findings: Findings) -> Plate:

@@ -39,6 +39,7 @@ class Diagnostics:
     folds: str  # how rows were held out
     errors: np.ndarray  # of held-out rows: the value less its prediction
     sd: np.ndarray
+    spread: float  # the sd of the held-out rows' own responses
     surface: list[dict[str, Any]]  # RMSPE by phi and delta2, if it was asked for
 
     def coverage(self, sds: Any = 1.96) -> Any:
@@ -76,11 +77,11 @@ def diagnose(
     tasks += [partial(_held_out, number=number) for number in folds.enough(_ENOUGH_HELD_OUT)]
     observed, *held = run_each(runner, "check", call, tasks, sample, settings)
     surface = held.pop(0) if with_surface else []
-    errors, sd = np.hstack(held)
+    errors, sd, responses = np.hstack(held)
     if not np.isfinite(errors).all():
         return None
     curve = observed.to_json(settings, sigma2)
-    return Diagnostics(sample.size, curve, folds.description, errors, sd, surface)
+    return Diagnostics(sample.size, curve, folds.description, errors, sd, responses.std(), surface)
 
 
 def _stand_in(fit: Fit) -> tuple[Settings, float]:
@@ -97,7 +98,7 @@ def _stand_in(fit: Fit) -> tuple[Settings, float]:
 def _held_out(sample: Sample, settings: Settings, number: int) -> np.ndarray:
     fold = Fold.numbered(sample, number, settings, "crps", True)
     found = fold.predict()
-    return np.array([fold.response - found["mean"], found["sd"]])
+    return np.array([fold.response - found["mean"], found["sd"], fold.response])
 
 
 def _surface(sample: Sample, settings: Settings) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from streamnngp.models.interface import Model
 from streamnngp.models.registry import MODELS
 from streamnngp.records import Variable
 from streamnngp.report.diagnostics import Diagnostics
+from streamnngp.report.images import Canvas
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -22,6 +23,27 @@ class Maps(NamedTuple):
     images: dict[str, np.ndarray]  # `count`, `observed`, the predictor's outputs, and `draw`
     axes: tuple[Variable, ...]
     edges: tuple[np.ndarray, ...]
+    canvas: Canvas | None  # None along one coordinate
+
+
+class LeftOut(NamedTuple):
+    counts: np.ndarray  # (3, rows, columns): kept, dropped by quality flags, and by screening
+    totals: list[int]  # of those three, on the map or off it
+    outliers: np.ndarray  # (k, 2), the worst, on the map
+    flagged: int  # outliers in all
+    granules: int  # the latest, which the counts are of
+
+
+class Strip(NamedTuple):
+    """Images (k, rows, columns) of the latest steps, and of the patterns among steps."""
+
+    canvas: Canvas
+    labels: list[str]
+    observed: np.ndarray
+    filled: np.ndarray
+    patterns: np.ndarray  # what the steps share, and then how they differ
+    shares: list[float]  # of the variance between steps
+    most: int  # observations, that a step which is fitted alone was filled from
 
 
 @dataclass(frozen=True)
@@ -32,6 +54,8 @@ class Findings:
     diagnostics: Diagnostics | None
     errors: tuple[float, ...]  # the solver's, after each iteration
     peak_bytes: dict[str, int]  # by stage
+    left_out: LeftOut | None
+    strip: Strip | None
 
     @property
     def fit(self) -> dict[str, Any]:
@@ -63,3 +87,4 @@ class Plate(NamedTuple):
     name: str
     figure: Figure
     caption: str
+    is_wide: bool = False

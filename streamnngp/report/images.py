@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from scipy import ndimage, spatial
 
 from streamnngp.records import Variable
+from streamnngp.report.geography import Geography
 
 MAX_PIXELS = 800  # along a side
 
@@ -21,6 +23,17 @@ class Canvas:
     y: Variable
     x_edges: np.ndarray
     y_edges: np.ndarray
+    geography: Geography | None = None
+    ground: np.ndarray | None = None  # a finer image, of the three states below
+    over: str = "all"  # the side of the shore that is shown
+
+    SHOWN: ClassVar[int] = 0
+    HIDDEN: ClassVar[int] = 1  # on the other side
+    OUTSIDE: ClassVar[int] = 2  # the region
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        return self.x_edges[0], self.x_edges[-1], self.y_edges[0], self.y_edges[-1]
 
     @property
     def geographic(self) -> bool:
@@ -55,6 +68,15 @@ def thicken(image: np.ndarray) -> np.ndarray:
     # Gaps one pixel wide arise only because the data's grid differs from the image's.
     shown |= ndimage.binary_closing(shown, np.ones((2, 2)))
     return np.where(shown, image[tuple(nearest)], np.nan)
+
+
+def spread(image: np.ndarray) -> np.ndarray:
+    """Carry values a little way into empty pixels, so that they reach a finer shore."""
+    empty = np.isnan(image)
+    if empty.all() or not empty.any():
+        return image
+    distance, nearest = ndimage.distance_transform_edt(empty, return_indices=True)
+    return np.where(distance < 2.5, image[tuple(nearest)], np.nan)
 
 
 def smooth(image: np.ndarray, pixels: float) -> np.ndarray:

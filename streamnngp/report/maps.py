@@ -1,21 +1,21 @@
 """The report's maps, or its profiles where there is one coordinate."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.colors import CenteredNorm, LogNorm, Normalize
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize, to_rgba_array
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
-from streamnngp.report import style
-from streamnngp.report.findings import Findings, Plate
-from streamnngp.report.images import Canvas, smooth, thicken
+from streamnngp.report import atlas, style
+from streamnngp.report.findings import Findings, LeftOut, Plate
+from streamnngp.report.images import Canvas, smooth, spread, thicken
 from streamnngp.report.style import labelled, robust_scale
 
-_WIDTH, _TALLEST = 5.6, 4.5  # inches, of the figure and of the map in it
-_COARSE = 20_000  # pixels, below which a field is drawn smoothly
-_VALUES = "RdYlBu_r"
+VALUES = "RdYlBu_r"
+_FATES = {"kept": "#9ecae1", "flags": "#e69f00", "screen": "#7b3294"}
 
 
 class _Layer(NamedTuple):
@@ -29,11 +29,12 @@ class _Layer(NamedTuple):
 
 
 def map_plates(findings: Findings) -> Iterator[Plate]:
-    maps = findings.maps
-    canvas = Canvas(*maps.axes, *maps.edges) if len(maps.axes) == 2 else None  # type: ignore[arg-type]
+    maps, canvas = findings.maps, findings.maps.canvas
     for layer in _layers(findings):
         figure = _map(canvas, maps.images, layer) if canvas else _profile(findings, layer)
         yield Plate(layer.name, figure, layer.caption)
+    if canvas and findings.left_out:
+        yield _left_out(findings, canvas, findings.left_out)
 
 
 def _layers(findings: Findings) -> Iterator[_Layer]:
@@ -44,7 +45,7 @@ def _layers(findings: Findings) -> Iterator[_Layer]:
     if findings.logarithmic:
         shared = LogNorm(shared.vmin, shared.vmax)
     caption = "The mean of the observations in each pixel; grey where there are none."
-    yield _Layer("observations", "observed", "Observations", label, _VALUES, shared, caption)
+    yield _Layer("observations", "observed", "Observations", label, VALUES, shared, caption)
 
     most = float(maps["count"].max())
     scale = LogNorm(1, most) if most > 30 else Normalize(0, most)
@@ -52,7 +53,7 @@ def _layers(findings: Findings) -> Iterator[_Layer]:
     yield _Layer("coverage", "count", "Coverage", "observations a pixel", "viridis", scale, caption)
 
     caption = "The filled field, on the observations' colour scale."
-    yield _Layer("mean", centre, f"Posterior {centre}", label, _VALUES, shared, caption)
+    yield _Layer("mean", centre, f"Posterior {centre}", label, VALUES, shared, caption)
     if "sd" in maps:
         scale, text = robust_scale(maps["sd"]), labelled("standard deviation", units)
         scale = LogNorm(scale.vmin, scale.vmax) if findings.logarithmic else scale
@@ -63,11 +64,17 @@ def _layers(findings: Findings) -> Iterator[_Layer]:
         text = labelled("w", findings.response_units)
         caption = "What the intercept, the trend and the covariates leave to explain."
         yield _Layer("latent", "latent_mean", "Latent field", text, colours, scale, caption)
+    if "variance" in maps:
+        ends = robust_scale(np.maximum(maps["variance"], 1e-3))
+        most = max(ends.vmax or 1.0, 1 / (ends.vmin or 1.0), 1.5)
+        caption = "How rough the data is nearby. Far from data, it returns to the typical."
+        text, scale = "times the typical variance", LogNorm(1 / most, most)
+        yield _Layer("variance", "variance", "Local variance", text, "BrBG_r", scale, caption)
     if "draw" in maps:
         caption = "One field that could have given these observations, noise excluded."
         if findings.model.has_field and not findings.joint:
             caption += " It is not joint, so gaps may look speckled."
-        yield _Layer("draw", "draw", "A posterior draw", label, _VALUES, shared, caption)
+        yield _Layer("draw", "draw", "A posterior draw", label, VALUES, shared, caption)
 
 
 def _signed(scale: Normalize) -> tuple[Normalize, str]:
@@ -82,27 +89,11 @@ def _map(canvas: Canvas, images: dict[str, np.ndarray], layer: _Layer) -> Figure
         values = np.where(images["count"] > 0, values, np.nan)
         # Gridded data falls unevenly into the pixels, so raw counts would show false stripes.
         values = thicken(smooth(values, 2.5) if layer.variable == "count" else values)
-    wide = canvas.ratio > 1
-    left, right, bottom, top = style.MARGINS
-    under = bottom - 0.25 * canvas.geographic  # whose axes have no titles
-    across = min(_WIDTH - left - (right if wide else style.BAR_ROOM), _TALLEST * canvas.ratio)
-    below, beside = under + wide * style.BAR_ROOM * 0.7, _WIDTH - left - across
-    size = (_WIDTH, below + across / canvas.ratio + top)
-    figure, axes = style.new_figure(layer.title, size, (left, beside, below, top))
-    extent = (*canvas.x_edges[[0, -1]], *canvas.y_edges[[0, -1]])
-    blending = "nearest" if is_observed or values.size >= _COARSE else "bilinear"
-    image = axes.imshow(
-        values,
-        layer.colours,
-        layer.scale,
-        origin="lower",
-        extent=extent,
-        interpolation=blending,
-        interpolation_stage="data",
-    )
-    style.dress_map(axes, canvas)
-    extend = "neither" if layer.variable == "count" else "both"
-    bar = style.colour_bar(axes, image, extend, under if wide else None)
+    elif canvas.ground is not None:
+        values = spread(values)
+    figure, axes, under = atlas.new_map(layer.title, canvas)
+    image = atlas.show(axes, canvas, values, layer.colours, layer.scale, smooth=not is_observed)
+    bar = style.colour_bar(axes, image, "neither" if layer.variable == "count" else "both", under)
     bar.set_label(layer.label, color=style.INK, parse_math=False)
     if isinstance(layer.scale, LogNorm):
         style.mark_log_axis(bar.long_axis, *image.get_clim())
@@ -111,8 +102,38 @@ def _map(canvas: Canvas, images: dict[str, np.ndarray], layer: _Layer) -> Figure
     return figure
 
 
+def _left_out(findings: Findings, canvas: Canvas, found: LeftOut) -> Plate:
+    whole = found.counts.sum(axis=0)
+    shares = np.stack([thicken(x / np.where(whole > 0, whole, np.nan)) for x in found.counts], -1)
+    colours = np.nan_to_num(shares) @ to_rgba_array(list(_FATES.values()))
+    figure, axes, under = atlas.new_map("What was left out", canvas)
+    atlas.show(axes, canvas, colours.clip(0, 1))
+    keys: list[Any] = [
+        Patch(color=colour, label=f"{name}\n{total:,}")
+        for (name, colour), total in zip(_FATES.items(), found.totals, strict=True)
+        if total
+    ]
+    if found.flagged:
+        size = 3 if len(found.outliers) < 500 else 1
+        label = f"outliers\n{found.flagged:,}"
+        keys += axes.plot(*found.outliers.T, ".", color="#c1121f", ms=size, mew=0, label=label)
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "labelspacing": 1}
+    if under is not None:
+        below = -under / (axes.get_position().height * figure.get_figheight())
+        place = {"loc": "upper center", "bbox_to_anchor": (0.5, below), "ncols": 4}
+    axes.legend(handles=keys, frameon=False, fontsize=9, handlelength=1, markerscale=4, **place)
+    caption = (
+        "What quality flags (or --where) and the cloud screen removed, with counts for whole files."
+    )
+    if found.granules < findings.store["granules"]:
+        caption += f" They are those of the latest {found.granules} files."
+    if found.flagged:
+        caption += " Outliers stay in the fit, with little weight."
+    return Plate("left_out", figure, caption)
+
+
 def _profile(findings: Findings, layer: _Layer) -> Figure:
-    (maps, (axis,), (edges,)), (figure, axes) = findings.maps, style.new_figure(layer.title)
+    (maps, (axis,), (edges,), _), (figure, axes) = findings.maps, style.new_figure(layer.title)
     x, values = (edges[:-1] + edges[1:]) / 2, maps[layer.variable]
     if layer.name == "mean" and "lower" in maps:
         axes.fill_between(x, maps["lower"], maps["upper"], alpha=0.2, lw=0, label="95% interval")

@@ -22,15 +22,18 @@ from streamnngp.report.advice import notes_on_maps, warnings_about
 from streamnngp.report.charts import check_plates, cost_plates
 from streamnngp.report.findings import Findings, Plate
 from streamnngp.report.maps import map_plates
+from streamnngp.report.opening import opening
+from streamnngp.report.step_plates import step_plates
 
 _DPI = 130
 _MOST_FILES = 20
 _NOT_TUNED = ("profile", "screen", "over", *ADVISED)  # the others have a section of their own
+_SECTIONS = {"maps": map_plates, "steps": step_plates, "checks": check_plates, "costs": cost_plates}
 _VARIANCES = {"sigma2": "The field's variance", "tau2": "The noise's variance"}
 
 
 def figures(findings: Findings) -> dict[str, Figure]:
-    plates = (*map_plates(findings), *check_plates(findings), *cost_plates(findings))
+    plates = (plate for section in _SECTIONS.values() for plate in section(findings))
     return {plate.name: plate.figure for plate in plates}
 
 
@@ -42,10 +45,9 @@ def render(findings: Findings) -> str:
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     granules = findings.store["files"]
     with ThreadPoolExecutor(1) as encoder:  # which needs no lock, and so overlaps the drawing
-        sections = {"maps": map_plates, "checks": check_plates, "costs": cost_plates}
         pictures = {
             name: [_picture(plate, encoder) for plate in plates(findings)]
-            for name, plates in sections.items()
+            for name, plates in _SECTIONS.items()
         }
     return template.render(
         store=findings.store,
@@ -55,6 +57,7 @@ def render(findings: Findings) -> str:
         choices=[each for each in findings.store["choices"] if each["option"] in _NOT_TUNED],
         held_out=findings.diagnostics and findings.diagnostics.summary(),
         response_units=findings.response_units,
+        opening=opening(findings),
         warnings=warnings_about(findings),
         notes=notes_on_maps(findings),
         parameters=_parameters(findings.fit),

@@ -1,19 +1,26 @@
 """The report's fixed raster over the data, and observations summed into it a chunk at a time."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from streamnngp.engine.runners import Runner
 from streamnngp.models.observations import Observations
 from streamnngp.models.outputs import Outputs
+from streamnngp.numerics.footprints import Footprint
+from streamnngp.readers import Schema
+from streamnngp.readers.shoreline import Shore
 from streamnngp.records import Batch, Variable
 from streamnngp.report.findings import Maps
-from streamnngp.report.images import MAX_PIXELS, aspect_between
+from streamnngp.report.geography import Geography
+from streamnngp.report.images import MAX_PIXELS, Canvas, aspect_between
 
 _PROFILE_PIXELS = 600
+_GROUND_PIXELS = 200_000  # in which the shore is drawn
+_MOST_PARTS = 6  # along a side, into which a footprint's cell is cut
 _NARROWEST = 1 / 6  # of a map's shorter side over its longer
 
 
@@ -21,35 +28,79 @@ _NARROWEST = 1 / 6  # of a map's shorter side over its longer
 class Raster:
     """Over the first two coordinates, or the only one. All else is held at one value."""
 
-    edges: tuple[np.ndarray, ...]
+    edges: tuple[np.ndarray, ...]  # in the map's projection, if it has one of its own
     geographic: bool
     others: np.ndarray  # further coordinates
     covariates: np.ndarray
     time: float | None
+    geography: Geography | None
+    over: str = "all"
+    wanted: np.ndarray | None = None  # the pixels to predict at, if not all
+    ground: np.ndarray | None = None  # as a `Canvas` has it
 
     @classmethod
-    def over(cls, data: Observations, pixels: int) -> "Raster":
+    def of(cls, data: Observations, pixels: int, schema: Schema) -> "Raster":
         statistics, geographic = data.statistics, data.geometry != "plane"
-        moments, dimensions = statistics.coordinates, len(data.coordinate_names)
+        moments, dimensions, geography = statistics.coordinates, len(data.coordinate_names), None
         if dimensions == 1:
             ends = _widened(moments.low[0], moments.high[0], 0 if moments.high > moments.low else 1)
             edges: tuple[np.ndarray, ...] = (np.linspace(*ends, _PROFILE_PIXELS + 1),)
         else:
             edges = _map_edges(statistics.region(geographic), geographic, pixels)
-        return cls(
+            region = (edges[0][0], edges[0][-1], edges[1][0], edges[1][-1])
+            if geographic and (geography := Geography.suiting(region)).name:
+                edges = _map_edges(geography.extent, False, pixels)
+            elif not geographic and (shore := Shore.of(schema, data.geometry)):
+                geography = Geography.under(shore, region)
+        raster = cls(
             edges,
             geographic,
             moments.mean[2:dimensions],
             statistics.variables.mean[2 : 2 + len(data.covariate_names)],
             None if statistics.time is None else float(statistics.time.high[0]),
+            geography,
         )
+        return raster.showing("all", _anywhere, np.False_) if raster._view else raster
 
     @property
-    def centres(self) -> list[np.ndarray]:
-        return [(each[:-1] + each[1:]) / 2 for each in self.edges]
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(each) - 1 for each in self.edges[::-1])
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def places(self, finer: int = 1) -> np.ndarray:
+        """The store's coordinates at the pixels' centres, or NaN outside the region."""
+        edges = [np.linspace(x[0], x[-1], finer * (len(x) - 1) + 1) for x in self.edges]
+        centres = np.stack(np.meshgrid(*((x[:-1] + x[1:]) / 2 for x in edges)), axis=-1)
+        centres = centres.reshape(-1, len(edges))
+        return self._view.degrees_at(centres) if self._view else centres
+
+    def on_map(self, coordinates: np.ndarray) -> np.ndarray:
+        coordinates = coordinates[:, : len(self.edges)]
+        if self.geographic and self.geography:
+            return self.geography.projection.from_degrees(coordinates)
+        return coordinates
+
+    def showing(self, over: str, holds: Callable[[np.ndarray], np.ndarray], seen: Any) -> "Raster":
+        """Only the places that a test holds for, and the pixels that are marked as `seen`."""
+        finer = max(round((_GROUND_PIXELS / self.size) ** 0.5), 1)
+        rows, columns = self.shape
+        ground = _ground(self.places(finer), holds).reshape(rows, finer, columns, finer)
+        is_shown, seen = (
+            ground == Canvas.SHOWN,
+            np.broadcast_to(seen, self.size).reshape(self.shape),
+        )
+        inland = seen & ~is_shown.any(axis=(1, 3))
+        ground = np.where(inland[:, None, :, None], Canvas.SHOWN, ground).astype(np.int8)
+        wanted = (_ground(self.places(), holds) == Canvas.SHOWN) | seen.ravel()
+        return replace(self, over=over, wanted=wanted, ground=ground.reshape(rows * finer, -1))
 
     def targets(self, rows: int) -> list[Batch]:
-        places = np.stack(np.meshgrid(*self.centres), axis=-1).reshape(-1, len(self.edges))
+        places = self.places()
+        if self.wanted is not None:
+            places[~self.wanted] = np.nan
         return [
             Batch(
                 np.column_stack([part, np.tile(self.others, (len(part), 1))]),
@@ -59,31 +110,68 @@ class Raster:
             for part in np.array_split(places, math.ceil(len(places) / rows))
         ]
 
-    def observed(self, runner: Runner, data: Observations) -> Outputs:
+    def observed(self, runner: Runner, chunks: Iterable[Callable[[], Batch]]) -> Outputs:
         """Each pixel's `count` of observations, and their mean."""
-        counts, sums = sum(runner.stream("bin", self._sums, data.chunks), np.zeros((2, 1)))
+        counts, sums = sum(runner.stream("bin", self._sums, chunks), np.zeros((2, self.size)))
         return {"count": counts, "observed": sums / np.where(counts > 0, counts, np.nan)}
 
-    def maps(self, values: Outputs, coordinates: Sequence[Variable]) -> Maps:
+    def covered(self, footprint: Footprint, kinds: int) -> np.ndarray:
+        """How many places of each kind each pixel has (kinds, size), if cells are evenly filled."""
+        corners, found = footprint.cells * footprint.side, np.zeros(kinds * (self.size + 1))
+        height = np.ptp(self._view.region[2:] if self._view else self.edges[1])
+        pixel = height / self.shape[0]
+        parts = int(np.clip(np.ceil(2 * footprint.side / pixel), 1, _MOST_PARTS))
+        for offset in np.ndindex(parts, parts):
+            pixels = self._pixels(corners + (np.array(offset) + 0.5) * footprint.side / parts, 0.0)
+            labels = footprint.kinds * (self.size + 1) + pixels
+            found += np.bincount(labels, footprint.counts / parts**2, len(found))
+        return found.reshape(kinds, -1)[:, :-1]
+
+    def axes(self, coordinates: Sequence[Variable]) -> tuple[Variable, ...]:
         x, *others = (
             Variable(each.name, {"long_name": each.name, **each.attrs})
             for each in coordinates[: len(self.edges)]
         )
-        units = "degrees_east" if self.geographic else _flat(x.attrs)
-        axes = (Variable(x.name, {**x.attrs, "units": units}), *others)
-        shape = [len(each) - 1 for each in self.edges[::-1]]
-        return Maps({name: each.reshape(shape) for name, each in values.items()}, axes, self.edges)
+        units = "degrees_east" if self.geographic and not self._view else _flat(x.attrs)
+        return Variable(x.name, {**x.attrs, "units": units}), *others
+
+    def canvas(self, coordinates: Sequence[Variable]) -> Canvas:
+        (x, y), (x_edges, y_edges) = self.axes(coordinates), self.edges
+        return Canvas(x, y, x_edges, y_edges, self.geography, self.ground, self.over)
+
+    def maps(self, values: Outputs, coordinates: Sequence[Variable]) -> Maps:
+        images = {name: each.reshape(self.shape) for name, each in values.items()}
+        canvas = self.canvas(coordinates) if len(self.edges) == 2 else None
+        return Maps(images, self.axes(coordinates), self.edges, canvas)
+
+    @property
+    def _view(self) -> Geography | None:
+        """The geography, if the map's projection is not the store's."""
+        return self.geography if self.geography and self.geography.name else None
+
+    def _pixels(self, coordinates: np.ndarray, slack: float) -> np.ndarray:
+        """The pixel of each place, or `size` for one that is over `slack` pixels outside."""
+        pixel, size, inside = np.zeros(len(coordinates), int), 1, np.True_
+        for edges, along in zip(self.edges, self.on_map(coordinates).T, strict=True):
+            count = len(edges) - 1
+            position = np.nan_to_num((along - edges[0]) / np.ptp(edges) * count, nan=-2.0)
+            inside = inside & (-slack <= position) & (position <= count + slack)
+            pixel, size = pixel + size * position.clip(0, count - 1).astype(int), size * count
+        return np.where(inside, pixel, size)
 
     def _sums(self, read: Callable[[], Batch]) -> np.ndarray:
-        batch, pixel, size = read(), 0, 1
-        for axis, edges in enumerate(self.edges):
-            along, count = batch.coordinates[:, axis], len(edges) - 1
-            if self.geographic and axis == 0:
-                middle = (edges[0] + edges[-1]) / 2
-                along = middle + (along - middle + 180) % 360 - 180
-            index = ((along - edges[0]) / np.ptp(edges) * count).astype(int).clip(0, count - 1)
-            pixel, size = pixel + size * index, size * count
-        return np.array([np.bincount(pixel, each, size) for each in (None, batch.value)])
+        pixels = self._pixels((batch := read()).coordinates, 1.0)
+        return np.array([np.bincount(pixels, x, self.size + 1)[:-1] for x in (None, batch.value)])
+
+
+def _anywhere(places: np.ndarray) -> np.ndarray:
+    return np.ones(len(places), bool)
+
+
+def _ground(places: np.ndarray, holds: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    ground, known = np.full(len(places), Canvas.OUTSIDE), np.isfinite(places[:, 0])
+    ground[known] = np.where(holds(places[known]), Canvas.SHOWN, Canvas.HIDDEN)
+    return ground
 
 
 def _flat(attrs: Mapping[str, str]) -> str | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import dask
 import dask.array as da
@@ -13,9 +14,12 @@ from matplotlib.figure import Figure
 
 from streamnngp.errors import InputError
 from streamnngp.numerics.geometry import cell_edges
+from streamnngp.readers.projections import Projection
 from streamnngp.records import StrPath, Variable
+from streamnngp.report.atlas import dress
+from streamnngp.report.geography import Geography
 from streamnngp.report.images import MAX_PIXELS, Canvas, thicken
-from streamnngp.report.style import INK, dress_map, labelled, robust_scale, soften
+from streamnngp.report.style import INK, labelled, robust_scale, soften
 from streamnngp.writers.destination import check_place, staged
 
 _WIDEST_ROW = 1.7  # maps wider than this many times their height are stacked
@@ -52,7 +56,7 @@ def quicklook_figure(observations: xr.Dataset, prediction: xr.Dataset) -> Figure
     for axes, bar, (title, values, colours, scale, text) in zip(maps, bars, panels, strict=True):
         image = axes.pcolorfast(canvas.x_edges, canvas.y_edges, values, cmap=colours, norm=scale)
         axes.set_title(title, loc="left", fontsize=12, fontweight="bold", color=INK)
-        dress_map(axes, canvas)
+        dress(axes, canvas)
         colorbar = figure.colorbar(image, cax=bar, orientation=orientation, extend="both")
         colorbar.set_label(text, color=INK, parse_math=False)
         soften(bar)
@@ -95,7 +99,11 @@ def thinned(prediction: xr.Dataset) -> tuple[xr.Dataset, Canvas]:
     reduced = prediction[["mean", "sd"]].isel(strides).compute().sortby(list(dims))
     y, x = (reduced[dim] for dim in dims)
     axes = Variable(str(x.name), x.attrs), Variable(str(y.name), y.attrs)
-    return reduced, Canvas(*axes, cell_edges(x.values), cell_edges(y.values))
+    canvas = Canvas(*axes, cell_edges(x.values), cell_edges(y.values))
+    if not canvas.geographic:
+        return reduced, canvas
+    plain = Projection(middle=float(canvas.x_edges[[0, -1]].mean()))
+    return reduced, replace(canvas, geography=Geography(plain, canvas.extent))
 
 
 def bin_observations(observations: xr.Dataset, canvas: Canvas) -> tuple[np.ndarray, int]:

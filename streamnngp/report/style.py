@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 from matplotlib.transforms import ScaledTranslation
 
+from streamnngp.report.geography import in_degrees
 from streamnngp.report.images import Canvas
 
 INK = "#30343b"
@@ -20,7 +21,6 @@ BLUE, ORANGE, GREY = "#2166ac", "#d6602d", "#9aa0aa"
 MARGINS = (0.9, 0.3, 0.55, 0.4)  # left, right, bottom and top
 BAR_ROOM, _BAR = 1.2, 0.13
 _UNDER, _BESIDE = 0.27, 0.3  # a label's top under the axes, and its foot from the figure's edge
-_NO_DATA = "#d9dce1"
 
 
 def new_figure(
@@ -29,7 +29,7 @@ def new_figure(
     """The margins are fixed, as measuring the labels would take longer than all the drawing."""
     figure, (left, right, bottom, top) = Figure(figsize=size), margins
     figure.set_label(title)
-    axes = _add_axes(figure, left, bottom, size[0] - left - right, size[1] - bottom - top)
+    axes = add_axes(figure, left, bottom, size[0] - left - right, size[1] - bottom - top)
     axes.set_title(title, loc="left", y=1.0, fontsize=12, fontweight="bold", color=INK)
     soften(axes)
     _place_label(axes.xaxis, -_UNDER)
@@ -53,14 +53,12 @@ def colour_bar(axes: Axes, shown: Any, extend: str, under: float | None = None) 
         place, way = (left + width + 0.15, bottom, _BAR, height), "vertical"
     else:
         place, way = (left, bottom - under - _BAR, width, _BAR), "horizontal"
-    bar: Colorbar = figure.colorbar(
-        shown, _add_axes(figure, *place), orientation=way, extend=extend
-    )
+    bar: Colorbar = figure.colorbar(shown, add_axes(figure, *place), orientation=way, extend=extend)
     soften(bar.ax)
     return bar
 
 
-def _add_axes(figure: Figure, *inches: float) -> Axes:
+def add_axes(figure: Figure, *inches: float) -> Axes:
     return figure.add_axes(tuple(np.divide(inches, np.tile(figure.get_size_inches(), 2))))
 
 
@@ -79,9 +77,7 @@ def name_axes(axes: Axes, x: str, y: str) -> None:
     axes.set_ylabel(y, color=INK, parse_math=False)
 
 
-def dress_map(axes: Axes, canvas: Canvas) -> None:
-    axes.set_aspect(canvas.aspect)
-    axes.set_facecolor(_NO_DATA)
+def mark_map_axes(axes: Axes, canvas: Canvas) -> None:
     for axis, coordinate in ((axes.xaxis, canvas.x), (axes.yaxis, canvas.y)):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
         if not canvas.geographic:
@@ -89,9 +85,8 @@ def dress_map(axes: Axes, canvas: Canvas) -> None:
             text = labelled(name, coordinate.attrs.get("units"))
             axis.set_label_text(text, color=INK, parse_math=False)
     if canvas.geographic:
-        axes.xaxis.set_major_formatter(lambda lon, _: _degrees((lon + 180) % 360 - 180, "WE"))
-        axes.yaxis.set_major_formatter(lambda lat, _: _degrees(lat, "SN"))
-    soften(axes)
+        axes.xaxis.set_major_formatter(lambda lon, _: in_degrees((lon + 180) % 360 - 180, "WE"))
+        axes.yaxis.set_major_formatter(lambda lat, _: in_degrees(lat, "SN"))
 
 
 def soften(axes: Axes) -> None:
@@ -101,17 +96,16 @@ def soften(axes: Axes) -> None:
         spine.set_facecolor("none")
 
 
-def _degrees(angle: float, sides: str) -> str:
-    size = round(abs(angle), 6)
-    return f"{size:.9g}°{'' if size in (0, 180) else sides[int(angle > 0)]}"
-
-
 def robust_scale(*images: np.ndarray) -> Normalize:
     """A colour scale that a few outliers cannot wash out."""
     values = np.concatenate([image[np.isfinite(image)] for image in images])
     return Normalize(*np.percentile(values, [0.2, 99.8])) if len(values) else Normalize(0, 1)
 
 
+def shortened(text: str, width: int) -> str:
+    return textwrap.shorten(text, width, placeholder="…") if " " in text[:width] else text[:width]
+
+
 def labelled(name: Any, units: Any) -> str:
-    name = textwrap.shorten(str(name), 48, placeholder="…") if " " in str(name) else str(name)[:48]
+    name = shortened(str(name), 48)
     return f"{name} ({units})" if units and units != "1" else name

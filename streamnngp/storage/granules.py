@@ -11,14 +11,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from streamnngp.errors import InputError
+from streamnngp.numerics.footprints import Footprint
 from streamnngp.records import Batch, Variable
 from streamnngp.storage import chunks
 from streamnngp.storage.chunks import CHUNK_ROWS
+from streamnngp.storage.shelves import DiskShelf
 
 if TYPE_CHECKING:
     import xarray as xr
 
 DIMENSION = "observation"
+_LEFT_OUT = "left-out/cells"
 _RESERVED = {DIMENSION, "value", "noise_sd", "time", "zarr.json"}
 _READ_ERRORS = (OSError, ValueError, KeyError, RuntimeError)
 
@@ -79,6 +82,21 @@ def write_granule(folder: Path, columns: Columns, batches: Iterable[Batch]) -> s
         length += table.shape[1]
     chunks.describe(folder, DIMENSION, length, arrays)
     return hashlib.sha256(b"".join(digest.digest() for digest in digests)).hexdigest()[:24]
+
+
+def write_footprint(folder: Path, footprint: Footprint) -> None:
+    """Of the rows that were left out for their quality."""
+    if footprint.side:
+        DiskShelf(folder).put(
+            _LEFT_OUT, {name: np.asarray(x) for name, x in vars(footprint).items()}
+        )
+
+
+def read_footprint(folder: Path) -> Footprint | None:
+    if not (shelf := DiskShelf(folder)).has(_LEFT_OUT):
+        return None
+    arrays = shelf.get(_LEFT_OUT)
+    return Footprint(**arrays | {"side": arrays["side"].item()})
 
 
 def _whole_chunks(tables: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

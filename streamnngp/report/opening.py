@@ -1,0 +1,101 @@
+"""The report's first sentences: what was chosen, how well it did, and what to try if poorly."""
+
+from collections.abc import Iterator
+from pathlib import PurePath
+
+from streamnngp.report.advice import ENOUGH_HELD_OUT, NARROW, WIDE
+from streamnngp.report.diagnostics import Diagnostics
+from streamnngp.report.findings import Findings
+
+_LITTLE_SKILL = 0.85  # the error over a constant's, from which a map says little in gaps
+_CHOSEN = {
+    "profile": "the product's quality flags",
+    "screen": "a test for cloud",
+    "transform": "a log scale",
+    "limits": "limits on the values",
+    "over": "a map of the sea alone",
+}
+
+
+def opening(findings: Findings) -> list[str]:
+    """Paragraphs."""
+    parts = (_chosen(findings), _judged(findings, findings.diagnostics))
+    return [" ".join(each) for each in parts]
+
+
+def _chosen(findings: Findings) -> Iterator[str]:
+    fit, store = findings.fit, findings.store
+    kernel = f"the {fit['kernel']} kernel" if fit["kernel"] else ""
+    neighbors = f"{fit['neighbors']} neighbours" if kernel and findings.model.has_neighbors else ""
+    parts = _listed([kernel, neighbors, f"a {fit['trend']} trend"])
+    scale = ", on the log scale" * findings.logarithmic
+    count = f"{store['observations']:,} observations"
+    yield f"{count} were fitted by the {fit['model']} model with {parts}{scale}."
+    if fit["barrier"] == "coast":
+        yield "Correlation does not cross land."
+    elif fit["barrier"] != "none":
+        yield f"Correlation does not cross the barrier in {PurePath(fit['barrier']).name}."
+    if fit["patterns"] == "auto":
+        yield "Each step's gaps are filled with the help of patterns from the other steps."
+    if fit["variance"] == "local":
+        yield "The variance changes from place to place."
+    if fit["noise"] == "student":
+        yield "Observations that their neighbours contradict count for less."
+    options = dict.fromkeys(each["option"] for each in store["choices"])
+    chosen = [_CHOSEN[each] for each in options if each in _CHOSEN]
+    if chosen := chosen + ["the model's form and parameters"] * ("kernel" in options):
+        yield f"streamnngp chose {_listed(chosen)}; the reasons are below."
+
+
+def _judged(findings: Findings, checked: Diagnostics | None) -> Iterator[str]:
+    if checked is None:
+        yield "Nothing could be held out to check it; `streamnngp score` uses another file."
+        return
+    held, units = checked.summary(), findings.response_units
+    units = (
+        " on the log scale"
+        if findings.logarithmic
+        else f" {units}"
+        if units not in (None, "", "1")
+        else ""
+    )
+    baseline = "the patterns alone" if findings.fit["patterns"] == "auto" else "a constant"
+    yield (
+        f"When {held['n']:,} observations were held out {checked.folds}, they were predicted "
+        f"with an error (RMSE) of {held['rmse']:.3g}{units}, against {checked.spread:.3g} for "
+        f"{baseline}, and {held['coverage']:.0%} fell within their 95% intervals."
+    )
+    remedies = list(_remedies(findings, checked))
+    if held["n"] < ENOUGH_HELD_OUT:
+        yield "That is too few to judge the intervals by."
+    elif not remedies:
+        yield "So the maps and their uncertainty can be trusted in gaps of about that size."
+    yield from remedies
+
+
+def _remedies(findings: Findings, checked: Diagnostics) -> Iterator[str]:
+    fit, store, held = findings.fit, findings.store, checked.summary()
+    untuned = ["leaving out --phi and --delta2, so that they are tuned"] * (not findings.tuning)
+    if held["rmse"] > _LITTLE_SKILL * checked.spread and fit["patterns"] != "auto":
+        more = "more days" if store["time"] else "other days with --time"
+        tries = _listed(
+            [*untuned, more, "--covariates", "--max-distance to map only near the data"], "or"
+        )
+        yield f"That error is poor: the map says little in gaps so wide. Try {tries}."
+    if held["n"] < ENOUGH_HELD_OUT:
+        return
+    if held["coverage"] < NARROW:
+        flags = [
+            "--variance local" * (fit["variance"] != "local"),
+            "--noise student" * (fit["noise"] != "student"),
+        ] * findings.model.can_adapt
+        skewed = "--transform log" * (store["value"]["min"] > 0 and not findings.logarithmic)
+        tries = _listed([*untuned, "stricter quality flags in --where", *flags, skewed], "or")
+        yield f"Those intervals are too narrow. Try {tries}."
+    elif held["coverage"] > WIDE:
+        yield f"Those intervals are too wide. Try {_listed([*untuned, '--noise student'], 'or')}."
+
+
+def _listed(parts: list[str], last: str = "and") -> str:
+    *first, final = filter(None, parts)
+    return f"{', '.join(first)} {last} {final}" if first else final
