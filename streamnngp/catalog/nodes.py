@@ -30,7 +30,7 @@ class Node:
     content: Any  # a PyYAML node, or None
 
     def error(self, problem: str) -> InputError:
-        return InputError(f"{self.file}, line {self.line}: {self.title or 'the catalog'} {problem}")
+        return InputError(f"{self.file}, line {self.line}: {self.title or 'the file'} {problem}")
 
     @property
     def is_mapping(self) -> bool:
@@ -83,10 +83,10 @@ class Node:
         return name
 
 
-def read(file: Path) -> Node:
+def read(file: Path, option: str = "--catalog") -> Node:
     import yaml
 
-    text = _LAYOUT.sub(lambda blank: " " * len(blank[0]), _text(file))
+    text = _LAYOUT.sub(lambda blank: " " * len(blank[0]), _text(file, option))
     if text.lstrip().startswith("```"):
         raise InputError(f"{file} starts with a Markdown fence; remove the lines of backticks.")
     try:
@@ -98,17 +98,17 @@ def read(file: Path) -> Node:
             "put single quotes around text that starts with * or holds a colon or a backslash."
         ) from None
     except (yaml.YAMLError, RecursionError):
-        raise InputError(f"{file} is not YAML text; give --catalog a catalog.") from None
+        raise InputError(f"{file} is not YAML text; check {option}.") from None
 
 
-def _text(file: Path) -> str:
+def _text(file: Path, option: str) -> str:
     try:
         with file.open("rb") as stream:
             raw = stream.read(MAX_BYTES + 1)
     except OSError as error:
-        raise InputError(f"Cannot read {file} ({error.strerror}); check --catalog.") from None
+        raise InputError(f"Cannot read {file} ({error.strerror}); check {option}.") from None
     if len(raw) > MAX_BYTES:
-        raise InputError(f"{file} is past the limit of {MAX_BYTES:,} bytes; check --catalog.")
+        raise InputError(f"{file} is past the limit of {MAX_BYTES:,} bytes; check {option}.")
     with suppress(UnicodeDecodeError):
         return raw.decode(marked_encoding(raw) or "utf-8")
     try:

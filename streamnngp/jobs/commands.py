@@ -15,7 +15,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from streamnngp import notices
-from streamnngp.jobs import automatic, contents, summaries
+from streamnngp.errors import InputError
+from streamnngp.jobs import automatic, contents, provenance, summaries
 from streamnngp.jobs import choices as kept
 from streamnngp.models.choices import Choices
 from streamnngp.options import (
@@ -53,7 +54,8 @@ def run(path: Path, files: Sequence[Any], options: Options) -> Summary:
 
     given = checked(options, commands.RunOptions)
     job = Job.of(files, given)
-    with _opened(repository.writing(path, create=True), given) as store:
+    called = provenance.command("run", path, files, options, commands.RunOptions)
+    with _opened(repository.writing(path, create=True), given, called) as store:
         return job.run(*store)
 
 
@@ -97,23 +99,25 @@ def fit(path: Path, options: Options) -> Summary:
 
 
 def update(path: Path, files: Sequence[Any], options: Options) -> Summary:
-    from streamnngp.jobs import sources, targets
+    from streamnngp.jobs import publishing, sources, targets
     from streamnngp.jobs.update import Update
 
     given = checked(options, commands.UpdateOptions)
     job = Update(pick(given, ModelOptions), **pick(given, commands.ChangeOptions))
-    targets.check_complete(where := pick(given, TargetOptions))
+    targets.check_complete(where := publishing.wanted(given))
     found, reading = sources.resolve(files, pick(given, ReadingOptions))
     if not found:
         Reading().changed(reading)  # refuses invalid options
         idle = [*declared(ReadingOptions), *["replace"] * job.replace]
         warn_of_no_effect(given, idle, "there are no files to read")
-    with _opened(repository.writing(path, create=bool(found)), given) as store:
+    called = provenance.command("update", path, files, options, commands.UpdateOptions)
+    with _opened(repository.writing(path, create=bool(found)), given, called) as store:
         return job.with_files(*store, found, reading, where)
 
 
 def watch(path: Path, folder: Path, options: Options) -> Summary:
     from streamnngp.engine.cluster import Resources
+    from streamnngp.jobs import publishing
     from streamnngp.jobs.update import Update
     from streamnngp.jobs.watch import Watch
 
@@ -121,24 +125,27 @@ def watch(path: Path, folder: Path, options: Options) -> Summary:
     changes = Update(
         pick(given, ModelOptions), replace=True, window=given.get("window"), advises=True
     )
-    reading, where = pick(given, ReadingOptions), pick(given, TargetOptions)
+    reading, where = pick(given, ReadingOptions), publishing.wanted(given)
     warn_of_no_effect(given, ["source"], "the files come from the folder")
     job = Watch.checked(
         path, folder, changes, reading, where, **pick(given, commands.PollingOptions)
     )
+    job.command = provenance.command("watch", path, [folder], options, commands.WatchOptions)
     with Resources(**pick(given, RunningOptions)).start() as cluster:
         return job.follow(*cluster)
 
 
 def predict(path: Path, options: Options) -> Result:
-    from streamnngp.jobs import series
+    from streamnngp.jobs import publishing, series
 
     given = checked(options, commands.PredictOptions)
     if checks.as_time(str(given.get("time")).partition("/")[0]) is not None:  # and not a column
         given["when"] = instants.checked("--time", given.pop("time"))
     how = {name: given[name] for name in ("method", "draws") if name in given}
-    with _for_targets(path, given) as store:
-        return series.make(*store, pick(given, TargetOptions), **how)
+    where = publishing.wanted(given)
+    called = provenance.command("predict", path, (), options, commands.PredictOptions)
+    with _for_targets(path, given, called) as store:
+        return series.make(*store, where, **how)
 
 
 def score(path: Path, file: Any, options: Options) -> Summary:
@@ -162,19 +169,25 @@ def average(path: Path, options: Options) -> Summary:
 
 
 def exceed(path: Path, threshold: Any, options: Options) -> xr.Dataset:
-    from streamnngp.jobs import regions
+    from streamnngp.jobs import publishing, regions
 
     given = checked(options, commands.ExceedOptions)
-    with _for_targets(path, given) as store:
-        return regions.exceed(*store, pick(given, TargetOptions), threshold)
+    if given.get("convention", "cf") != "cf":
+        raise InputError("A Level 4 file holds temperatures, not probabilities; use `predict`.")
+    where, options = publishing.wanted(given), {"threshold": threshold, **options}
+    called = provenance.command("exceed", path, (), options, commands.ExceedOptions)
+    with _for_targets(path, given, called) as store:
+        return regions.exceed(*store, where, threshold)
 
 
 def residuals(path: Path, options: Options) -> xr.Dataset:
+    from streamnngp.jobs import publishing
     from streamnngp.jobs import residuals as leaving_out
 
     given = checked(options, commands.ResidualOptions)
-    with _opened(repository.reading(path), given) as store:
-        return leaving_out.residuals(*store, pick(given, TargetOptions))
+    called = provenance.command("residuals", path, (), options, commands.ResidualOptions)
+    with _opened(repository.reading(path), given, called) as store:
+        return leaving_out.residuals(*store, publishing.wanted(given))
 
 
 def report(path: Path, options: Options) -> Summary:
@@ -182,7 +195,8 @@ def report(path: Path, options: Options) -> Summary:
 
     given = checked(options, commands.ReportOptions)
     page = reporting.check_output(path, Path(given["out"]) if "out" in given else None)
-    with _opened(repository.reading(path), given) as store:
+    called = provenance.command("report", path, (), options, commands.ReportOptions)
+    with _opened(repository.reading(path), given, called) as store:
         return reporting.report(*store, page)
 
 
@@ -208,7 +222,7 @@ def verify(path: Path) -> Summary:
 
 @contextmanager
 def _opened(
-    store: AbstractContextManager[Session], given: Options
+    store: AbstractContextManager[Session], given: Options, called: str = ""
 ) -> Iterator[tuple[Session, Runner, Budget]]:
     from streamnngp.engine.cluster import Resources
     from streamnngp.engine.runners import run_each
@@ -216,16 +230,18 @@ def _opened(
     notices.forget()
     resources = Resources(**pick(given, RunningOptions))
     with store as session, resources.start() as (runner, budget):
-        session.each = partial(run_each, runner, "save")
+        session.each, session.command = partial(run_each, runner, "save"), called
         yield session, runner, budget
 
 
 @contextmanager
-def _for_targets(path: Path, given: Options) -> Iterator[tuple[Session, Runner, Budget, Reading]]:
+def _for_targets(
+    path: Path, given: Options, called: str = ""
+) -> Iterator[tuple[Session, Runner, Budget, Reading]]:
     """The store, and how to read the files of targets."""
     from streamnngp.jobs import sources
 
-    with _opened(repository.reading(path), given) as (session, runner, budget):
+    with _opened(repository.reading(path), given, called) as (session, runner, budget):
         reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
         sources.known_sensor(session.manifest, given)
         if given.keys() & {"at", "like", "mask"}:

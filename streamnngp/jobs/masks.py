@@ -21,6 +21,7 @@ from streamnngp.jobs.sides import Side
 from streamnngp.numerics.cells import sort_by_cell
 from streamnngp.numerics.geometry import EARTH_RADIUS, embed
 from streamnngp.options.model import NEEDS_THE_EARTH
+from streamnngp.options.targets import LEVEL_4
 from streamnngp.readers import Reading, Schema, read_mask
 from streamnngp.readers.shoreline import Shore
 from streamnngp.records import Batch, Frame
@@ -75,7 +76,8 @@ def check(manifest: Manifest, reading: Reading, options: Mapping[str, Any]) -> N
 
 def over(manifest: Manifest, frame: Frame, options: Mapping[str, Any]) -> str:
     """What the store remembers is for maps. Points that are asked for one by one are predicted."""
-    return str(options.get("over", automatic.over(manifest) if frame.shape else "all"))
+    usual = automatic.over(manifest) if frame.shape else "all"
+    return str(options.get("over", "sea" if options.get("convention") == LEVEL_4 else usual))
 
 
 def target_mask(

@@ -20,15 +20,17 @@ from streamnngp._version import __version__
 from streamnngp.engine.plan import Budget, format_bytes
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, masks, predictors
+from streamnngp.jobs import contents, level4, masks, predictors, publishing
 from streamnngp.jobs.targets import has_own_times, open_targets, target_time
 from streamnngp.models import prediction
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit
+from streamnngp.options.targets import LEVEL_4
 from streamnngp.readers import Reading, Schema
 from streamnngp.records import Batch, Frame, Targets, Variable
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
+from streamnngp.writers import ghrsst
 from streamnngp.writers.layout import plan
 
 if TYPE_CHECKING:
@@ -70,16 +72,32 @@ def predict(
     draws: int = 0,
 ) -> Result:
     fit, _ = contents.fitted(session)
-    predictors.check_draws(fit, draws)
+    check_outputs(fit, where, draws)
     rows = budget.rows(prediction.bytes_per_target(fit, draws), LARGEST_BATCH)
     targets = open_targets(session.manifest, reading, where, rows)
     out = checked_output(where, targets.frame)
+    check_convention(session.manifest, targets.frame, where)
     predictor, pairs = ready(session, runner, budget, reading, where, targets, method, draws)
     variables, attributes = described(session.manifest, predictor, targets.frame, where, draws)
     attributes |= _time_attribute(session.manifest, targets, where)
     description = (targets.frame, [writers.TIME] * has_own_times(targets) + variables, attributes)
     results = outputs(runner, targets.frame.size, pairs, partial(predictor, draws=draws))
-    return written(runner, budget, out, description, results, draws)
+    return written(session, runner, budget, where, out, description, results, draws)
+
+
+def check_outputs(fit: Fit, where: Mapping[str, Any], draws: int) -> None:
+    """Refuse what the fit cannot give, or the output cannot hold."""
+    predictors.check_draws(fit, draws)
+    if where.get("convention") == LEVEL_4:
+        if draws:
+            raise InputError("A Level 4 file has no place for draws; leave out --draws.")
+        if not prediction.has_variances(fit):
+            raise InputError("A Level 4 file needs errors; fit again without --draws 0.")
+
+
+def check_convention(manifest: Manifest, frame: Frame, where: Mapping[str, Any]) -> None:
+    if where.get("convention") == LEVEL_4:
+        level4.check(manifest, frame, where)
 
 
 def described(
@@ -105,15 +123,23 @@ def with_dtype(variables: list[Variable], where: Mapping[str, Any]) -> list[Vari
 
 
 def written(
+    session: Session,
     runner: Runner,
     budget: Budget,
+    where: Mapping[str, Any],
     out: Path | None,
     description: tuple[Frame, list[Variable], dict[str, Any]],
     results: Iterator[writers.OutputBatch],
     draws: int,
 ) -> Result:
     """Write the results to `out`, or else gather them in memory."""
-    frame, _, attributes = description
+    frame, variables, attributes = description
+    if out and where.get("convention") == LEVEL_4:
+        with runner.progress.stage("predict"):
+            level4.write(session, runner, budget, where, out, frame, attributes, results)
+        view = partial(writers.view_of, out)
+        return Result(view, ghrsst.VARIABLES, frame.shape or (), attributes["method"])
+    description = frame, variables, publishing.attributes(session, where, attributes)
     names = [each.name for each in plan(*description, draws).variables]
     with runner.progress.stage("predict"):
         if out:

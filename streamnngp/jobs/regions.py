@@ -14,7 +14,7 @@ from streamnngp import writers
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, predict
+from streamnngp.jobs import contents, predict, publishing
 from streamnngp.jobs.results import as_dataset
 from streamnngp.jobs.targets import open_targets
 from streamnngp.models.interface import labelled
@@ -136,7 +136,11 @@ def exceed(
             yield result
 
     variables, attributes = _describe(Schema.from_json(manifest.schema).value, threshold)
-    layout = (targets.frame, predict.with_dtype(variables, where), attributes)
+    layout = (
+        targets.frame,
+        predict.with_dtype(variables, where),
+        publishing.attributes(session, where, attributes),
+    )
     with runner.progress.stage("exceed"):
         if out:
             result = writers.reopen(out, *layout, writers.write(out, *layout, results()))

@@ -42,7 +42,7 @@ def report(session: Session, runner: Runner, budget: Budget, out: Path | None) -
     out = check_output(session.root, out)
     findings = _findings(session, runner, budget)
     with runner.progress.stage("report"), staged(out) as path:
-        path.write_text(render(findings), "utf-8", errors="replace")
+        path.write_text(render(findings, session.command), "utf-8", errors="replace")
     return {
         "out": str(out),
         "bytes": absolute(out).stat().st_size,

@@ -16,7 +16,7 @@ from streamnngp.engine.runners import Runner
 from streamnngp.engine.survey import residuals_of
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, predict, steps
+from streamnngp.jobs import contents, predict, publishing, steps
 from streamnngp.models import adapting
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit, Reader, Specification
@@ -57,7 +57,11 @@ def residuals(
         )
     variables = [writers.TIME] * contents.columns(manifest).has_time + _variables(schema.value)
     title = f"Leave-one-out residuals of {schema.value.name}"
-    layout = (frame, predict.with_dtype(variables, where), {"title": title})
+    layout = (
+        frame,
+        predict.with_dtype(variables, where),
+        publishing.attributes(session, where, {"title": title}),
+    )
     with runner.progress.stage("write"):
         if out:
             return writers.reopen(out, *layout, writers.write(out, *layout, batches))

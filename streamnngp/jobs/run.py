@@ -17,6 +17,7 @@ from streamnngp.jobs import (
     marine,
     masks,
     predictors,
+    publishing,
     quality,
     series,
     sources,
@@ -28,7 +29,6 @@ from streamnngp.numerics.metric import DAY
 from streamnngp.options import pick, warn_of_no_effect
 from streamnngp.options.model import TUNING_METHODS, FoldOptions, ModelOptions
 from streamnngp.options.reading import ReadingOptions
-from streamnngp.options.targets import TargetOptions
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.tuning.method import Method
@@ -49,7 +49,7 @@ class Job:
     @classmethod
     def of(cls, files: Any, options: Mapping[str, Any]) -> "Job":
         """From checked options, whose `method` names a way to tune, to predict, or one of each."""
-        how, where, predictor = pick(options, FoldOptions), pick(options, TargetOptions), "auto"
+        how, where, predictor = pick(options, FoldOptions), publishing.wanted(options), "auto"
         for method in options.get("method", ()):
             if method in TUNING_METHODS:
                 how["method"] = method

@@ -20,7 +20,7 @@ from streamnngp import writers
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import changes, contents, masks, predict, predictors, steps
+from streamnngp.jobs import changes, contents, masks, predict, steps
 from streamnngp.jobs.predict import PLACEHOLDER
 from streamnngp.jobs.targets import AtTimes, open_targets
 from streamnngp.models.prediction import bytes_per_target
@@ -44,9 +44,12 @@ _REFITTED = 20_000_000  # locations in all, up to which one fit of all times is 
 def check(manifest: Manifest, reading: Reading, where: Mapping[str, Any], *inputs: Any) -> None:
     """Refuse targets or an output that cannot work, before any long job."""
     if not _is_series(where):
-        predict.checked_output(where, open_targets(manifest, reading, where, 1).frame, *inputs)
+        frame = open_targets(manifest, reading, where, 1).frame
+        predict.checked_output(where, frame, *inputs)
+        predict.check_convention(manifest, frame, where)
         return
     frame = _places(manifest, reading, where, 1).frame
+    predict.check_convention(manifest, frame, where)
     if _has_placeholder(where):
         _checked_file(where, frame, instants.label(0, DAY))
         for file in inputs:
@@ -148,10 +151,11 @@ class _Series:
 
     def __post_init__(self) -> None:
         self.fit, _ = contents.fitted(self.session)
-        predictors.check_draws(self.fit, self.draws)
+        predict.check_outputs(self.fit, self.where, self.draws)
         rows = self.budget.rows(bytes_per_target(self.fit, self.draws), predict.LARGEST_BATCH)
         targets = _places(self.session.manifest, self.reading, self.where, rows)
         self.batches, self.frame = targets.batches, targets.frame
+        predict.check_convention(self.session.manifest, self.frame, self.where)
         if self.frame.shape is None:
             self.frame = replace(self.frame, length=sum(map(len, self.batches)))
         if not self.frame.size:
@@ -186,9 +190,7 @@ class _Series:
     def cube(self, times: Sequence[float]) -> predict.Result:
         frame = replace(self.frame, times=np.array(times))
         out, results = predict.checked_output(self.where, frame), self._results(times)
-        return predict.written(
-            self.runner, self.budget, out, (frame, *self.description), results, self.draws
-        )
+        return self._write(out, (frame, *self.description), results)
 
     def files(self, wanted: Instants) -> list[predict.Result]:
         paths = [_checked_file(self.where, self.frame, label) for label in wanted.labels]
@@ -199,11 +201,15 @@ class _Series:
             stamp = {"time": datetime.fromtimestamp(time, UTC).isoformat()}
             described = (replace(self.frame, times=np.array(time)), variables, attributes | stamp)
             own = _first(results, self.frame.size or 0)
-            views.append(
-                predict.written(self.runner, self.budget, path, described, own, self.draws)
-            )
+            views.append(self._write(path, described, own))
         next(results, None)  # so that it clears up
         return views
+
+    def _write(
+        self, out: Path | None, description: Any, results: Iterator[writers.OutputBatch]
+    ) -> predict.Result:
+        job = (self.session, self.runner, self.budget)
+        return predict.written(*job, self.where, out, description, results, self.draws)
 
     def _of_steps(self, times: Mapping[int, float]) -> Instants:
         calendar = self.timeline.calendar

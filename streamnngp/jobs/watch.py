@@ -87,6 +87,7 @@ class Watch:
     where: Mapping[str, Any]
     interval: float
     once: bool
+    command: str = ""
     batches: int = 0
     set_aside: dict[str, str] = field(default_factory=dict)  # reasons, by file
 
@@ -143,6 +144,7 @@ class Watch:
     def _batch(self, runner: Runner, budget: Budget, files: list[Path]) -> None:
         runner.progress.reset()
         with repository.writing(self.store, create=True) as session:
+            session.command = self.command
             if not self._add(session, runner, budget, files) and len(files) > 1:
                 # Some file breaks the fit itself: find it by taking them one at a time.
                 for file in files:

@@ -20,8 +20,8 @@ from streamnngp.options.reading import CoordinateOptions, Names, ReadingOptions
 from streamnngp.options.running import RunningOptions
 from streamnngp.options.targets import (
     PREDICTORS,
+    FormOptions,
     PlaceOptions,
-    PrecisionOptions,
     PredictorOptions,
     TargetOptions,
 )
@@ -134,7 +134,7 @@ class WatchOptions(
     pass
 
 
-class ResidualOptions(PrecisionOptions, RunningOptions, total=False):
+class ResidualOptions(FormOptions, RunningOptions, total=False):
     out: Annotated[
         StrPath | None,
         Option("FILE", "The file to write: .nc, .zarr, .csv or .parquet.", checks.path),

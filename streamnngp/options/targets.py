@@ -1,7 +1,8 @@
 """The options that say where and how to predict."""
 
 import os
-from typing import TYPE_CHECKING, Annotated, TypedDict, Union
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Annotated, Any, TypedDict, Union
 
 from streamnngp.options import checks, instants
 from streamnngp.options.checks import anything, positive
@@ -13,6 +14,11 @@ if TYPE_CHECKING:
 
 Readable = Union[str, os.PathLike[str], "xr.DataArray", "xr.Dataset", None]
 PREDICTORS = ("auto", "neighbors", "joint")
+LEVEL_4 = "ghrsst-l4"
+
+
+def _attributes(option: str, value: Any) -> Any:
+    return value if isinstance(value, Mapping) else checks.path(option, value)
 
 
 class PlaceOptions(TypedDict, total=False):
@@ -66,7 +72,7 @@ class PlaceOptions(TypedDict, total=False):
     ]
 
 
-class PrecisionOptions(TypedDict, total=False):
+class FormOptions(TypedDict, total=False):
     dtype: Annotated[
         str | None,
         Option(
@@ -76,9 +82,22 @@ class PrecisionOptions(TypedDict, total=False):
             default="float64",
         ),
     ]
+    attributes: Annotated[
+        str | os.PathLike[str] | Mapping[str, Any] | None,
+        Option("FILE.yaml", "Global attributes for the output, such as its license.", _attributes),
+    ]
 
 
-class TargetOptions(PrecisionOptions, PlaceOptions, total=False):
+class TargetOptions(FormOptions, PlaceOptions, total=False):
+    convention: Annotated[
+        str | None,
+        Option(
+            "NAME",
+            "The output's layout. ghrsst-l4 is GHRSST's Level 4, which needs `attributes`.",
+            choices=("cf", LEVEL_4),
+            default="cf",
+        ),
+    ]
     out: Annotated[
         str | os.PathLike[str] | None,
         Option(

@@ -37,7 +37,7 @@ def figures(findings: Findings) -> dict[str, Figure]:
     return {plate.name: plate.figure for plate in plates}
 
 
-def render(findings: Findings) -> str:
+def render(findings: Findings, command: str = "") -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
@@ -65,6 +65,7 @@ def render(findings: Findings) -> str:
         files=granules[-_MOST_FILES:],
         dropped=sum((Counter(each["dropped"]) for each in granules), Counter()),
         version=__version__,
+        command=command,
     )
 
 

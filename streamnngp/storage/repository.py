@@ -47,6 +47,7 @@ class Session:
     scratch: Path
     drafts: dict[str, Any] = field(default_factory=dict)  # work that later stages may reuse
     each: integrity.Each = integrity.in_turn  # for work on many files
+    command: str = ""  # the one that is running, for outputs to record
 
     def folder(self, name: str) -> Path:
         """A new, empty scratch folder."""

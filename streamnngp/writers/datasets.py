@@ -65,23 +65,15 @@ def reopen(
     import dask
     import dask.array as da
 
-    from streamnngp.storage.lazy import Unchanged, guarded
+    from streamnngp.storage.lazy import guarded
 
     module, path = load_format(format_name(Path(path))), absolute(path)
     layout = plan(frame, variables, attrs, draws)
-    stale = (
-        f"'{path}' has been replaced, changed or deleted since this result was written to it; "
-        "call .load() on a result before that, or give each result a file of its own."
-    )
-    is_folder = path.is_dir()
-
-    def guard_of(name: str) -> Unchanged:
-        return Unchanged.from_now(path / name if is_folder else path, stale)
-
+    guard_of = partial(_guard, path)
     if hasattr(module, "open_dataset"):
         stored = module.open_dataset(path)
         view = _dated(stored.set_coords([constant.name for constant in layout.constants]), layout)
-        view = guarded(view, guard_of, chunked=is_folder)
+        view = guarded(view, guard_of, chunked=path.is_dir())
         view.set_close(stored.close)
         return view
 
@@ -94,6 +86,26 @@ def reopen(
         return da.from_delayed(values, shape, dtype=field.dtype)
 
     return _dataset(layout, defer)
+
+
+def view_of(path: StrPath) -> xr.Dataset:
+    """A lazy view of a netCDF file in a layout of its own, with the same guard."""
+    from streamnngp.storage.lazy import guarded
+
+    stored = load_format("netcdf").open_dataset(path := absolute(path), decode_times=True)
+    view = guarded(stored, partial(_guard, path), chunked=False)
+    view.set_close(stored.close)
+    return view
+
+
+def _guard(path: Path, name: str) -> Any:
+    from streamnngp.storage.lazy import Unchanged
+
+    stale = (
+        f"'{path}' has been replaced, changed or deleted since this result was written to it; "
+        "call .load() on a result before that, or give each result a file of its own."
+    )
+    return Unchanged.from_now(path / name if path.is_dir() else path, stale)
 
 
 def _whole(layout: Layout, field: Field, read: Callable[[], np.ndarray], count: int) -> Any:

@@ -67,7 +67,7 @@ class Writer:
         variable.setncatts({**field.attrs, **layout.links(field)})
 
 
-def open_dataset(path: Path) -> xr.Dataset:
+def open_dataset(path: Path, decode_times: bool = False) -> xr.Dataset:
     import xarray as xr
 
     dataset = xr.open_dataset(
@@ -75,7 +75,7 @@ def open_dataset(path: Path) -> xr.Dataset:
         engine="netcdf4",
         lock=shared_lock(),
         cache=False,
-        decode_times=False,
+        decode_times=decode_times,
         decode_timedelta=False,
     )
     # xarray opens the file again when values are read. Until then it can be replaced.

@@ -164,7 +164,8 @@ def test_other_kinds_of_fit(tmp_path, reading, model, count, absent, phrase):
     store.fit(**GIVEN | model)
     written(store, tmp_path / "page.html")
     text = (tmp_path / "page.html").read_text("utf-8")
-    assert set(re.findall('<figure id="(.*?)"', text)) | {"memory"} == set(EVERY) - absent
+    expected = set(EVERY) - absent | ({"days", "patterns"} if "time" in reading else set())
+    assert set(re.findall('<figure id="(.*?)"', text)) | {"memory"} == expected
     assert phrase in text
 
 

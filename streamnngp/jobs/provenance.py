@@ -1,0 +1,70 @@
+"""What made an output: the command, the version and the files."""
+
+import os
+import re
+import shlex
+from collections.abc import Iterable, Iterator, Mapping
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+from streamnngp._version import __version__
+from streamnngp.options import declared, flag_of
+from streamnngp.options.running import RunningOptions
+from streamnngp.readers import remote
+from streamnngp.storage.manifest import Manifest
+from streamnngp.storage.repository import Session
+
+_MOST_FILES = 1000
+_URL = re.compile(r"\w://.*", re.DOTALL)
+
+
+def command(
+    name: str, store: Path, files: Iterable[Any], options: Mapping[str, Any], group: Any
+) -> str:
+    """As a shell would take it, less the options that cannot change a result."""
+    repeated = [option for option, how in declared(group).items() if how.repeated]
+    words = ["streamnngp", name, store.name, *_abridged([*_words(list(files))])]
+    for option, value in options.items():
+        if value is None or value is False or option in ("out", *declared(RunningOptions)):
+            continue
+        if value is True:
+            words.append(flag_of(option))
+        elif isinstance(value, list | tuple) and option in repeated:
+            words += [word for each in _words(value) for word in (flag_of(option), each)]
+        else:
+            words += [flag_of(option), ",".join(_words(value))]
+    return shlex.join(words)
+
+
+def attributes(session: Session) -> dict[str, str]:
+    return {
+        "history": f"streamnngp {__version__}: {session.command}",
+        "inputs": ", ".join(_abridged(_fitted_files(session.manifest))),
+    }
+
+
+def _fitted_files(manifest: Manifest) -> list[str]:
+    """A granule that has been removed since the fit is known only by its id."""
+    names = {granule.id: granule.file for granule in manifest.granules}
+    ids = (manifest.fit or {}).get("granule_ids", names)
+    return sorted([*(names.get(id, id) for id in ids), *manifest.retired.values()])
+
+
+def _abridged(names: list[str]) -> list[str]:
+    if (more := len(names) - _MOST_FILES) <= 0:
+        return names
+    return [*names[: _MOST_FILES // 2], f"({more:,} more)", *names[-_MOST_FILES // 2 :]]
+
+
+def _words(value: Any) -> Iterator[str]:
+    if isinstance(value, list | tuple) or type(value).__name__ == "ndarray":
+        yield from (word for each in value for word in _words(each))
+    elif isinstance(value, timedelta):
+        yield f"{value.total_seconds():g}s"
+    elif isinstance(value, Mapping) and not hasattr(value, "dims"):
+        yield from (f"{key}={word}" for key, each in value.items() for word in _words(each))
+    elif isinstance(value, Iterable) and not isinstance(value, str | os.PathLike):
+        yield f"<{type(value).__name__}>"  # an xarray object, or files that can be listed only once
+    else:
+        yield _URL.sub(lambda url: remote.shown(url[0]), str(value))
