@@ -114,7 +114,7 @@ def _left_out(findings: Findings, canvas: Canvas, found: LeftOut) -> Plate:
         if total
     ]
     if found.flagged:
-        size = 3 if len(found.outliers) < 500 else 1
+        size = 8 if len(found.outliers) < 50 else 4 if len(found.outliers) < 500 else 1.5
         label = f"outliers\n{found.flagged:,}"
         keys += axes.plot(*found.outliers.T, ".", color="#c1121f", ms=size, mew=0, label=label)
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.0, 1.0), "labelspacing": 1}

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import PurePath
 
-from streamnngp.report.advice import ENOUGH_HELD_OUT, NARROW, WIDE
+from streamnngp.report.advice import ENOUGH_HELD_OUT, NARROW, WIDE, warnings_about
 from streamnngp.report.diagnostics import Diagnostics
 from streamnngp.report.findings import Findings
 
@@ -68,6 +68,8 @@ def _judged(findings: Findings, checked: Diagnostics | None) -> Iterator[str]:
     remedies = list(_remedies(findings, checked))
     if held["n"] < ENOUGH_HELD_OUT:
         yield "That is too few to judge the intervals by."
+    elif not remedies and warnings_about(findings):
+        yield "That is adequate for gaps of about that size, but see the warnings."
     elif not remedies:
         yield "So the maps and their uncertainty can be trusted in gaps of about that size."
     yield from remedies
