@@ -15,7 +15,7 @@ from streamnngp import notices
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, masks, provenance, publishing, steps
+from streamnngp.jobs import contents, masks, provenance, steps
 from streamnngp.numerics.metric import DAY
 from streamnngp.options import checks, warn_of_no_effect
 from streamnngp.options.instants import Instants
@@ -87,7 +87,7 @@ def write(
         start, time, end = _times_of_files(manifest, theirs)
     settings = contents.fitted(session)[0].settings
     suggested = ghrsst.DEFAULTS | {
-        "source": provenance.attributes(session)["inputs"],
+        "source": provenance.inputs(manifest),
         "comment": f"The posterior of streamnngp's {settings.model} model.",
     }
     coverage = dict(zip(_COVERAGE, map(ghrsst.stamp, (start, end)), strict=True))
@@ -102,7 +102,7 @@ def write(
         frame,
         time,
         name if re.fullmatch(_SST, name) else "sea_surface_temperature",
-        publishing.attributes(session, {"attributes": theirs}, own),
+        provenance.attributes(session, {"attributes": theirs}, own),
         map(task, results),
     )
 

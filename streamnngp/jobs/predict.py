@@ -20,7 +20,7 @@ from streamnngp._version import __version__
 from streamnngp.engine.plan import Budget, format_bytes
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, level4, masks, predictors, publishing
+from streamnngp.jobs import contents, level4, masks, predictors, provenance
 from streamnngp.jobs.targets import has_own_times, open_targets, target_time
 from streamnngp.models import prediction
 from streamnngp.models.registry import model_of
@@ -139,7 +139,7 @@ def written(
             level4.write(session, runner, budget, where, out, frame, attributes, results)
         view = partial(writers.view_of, out)
         return Result(view, ghrsst.VARIABLES, frame.shape or (), attributes["method"])
-    description = frame, variables, publishing.attributes(session, where, attributes)
+    description = frame, variables, provenance.attributes(session, where, attributes)
     names = [each.name for each in plan(*description, draws).variables]
     with runner.progress.stage("predict"):
         if out:

@@ -1,5 +1,6 @@
 """What made an output: the command, the version and the files."""
 
+import logging
 import os
 import re
 import shlex
@@ -14,6 +15,8 @@ from streamnngp.options.running import RunningOptions
 from streamnngp.readers import remote
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
+
+logger = logging.getLogger("streamnngp")
 
 _MOST_FILES = 1000
 _URL = re.compile(r"\w://.*", re.DOTALL)
@@ -37,18 +40,24 @@ def command(
     return shlex.join(words)
 
 
-def attributes(session: Session) -> dict[str, str]:
-    return {
-        "history": f"streamnngp {__version__}: {session.command}",
-        "inputs": ", ".join(_abridged(_fitted_files(session.manifest))),
-    }
+def attributes(
+    session: Session, where: Mapping[str, Any], own: Mapping[str, Any]
+) -> dict[str, Any]:
+    """A result's own global attributes, with what made it and what its producer says."""
+    theirs = dict(where.get("attributes", {}))
+    history = [theirs.pop("history", ""), f"streamnngp {__version__}: {session.command}"]
+    own = {**own, "history": "\n".join(filter(None, history)), "inputs": inputs(session.manifest)}
+    if fixed := sorted(theirs.keys() & {*own, "Conventions"} - {"title", "source"}):
+        logger.warning("The result settles %s, so --attributes does not", ", ".join(fixed))
+    return own | {name: each for name, each in theirs.items() if name not in fixed}
 
 
-def _fitted_files(manifest: Manifest) -> list[str]:
-    """A granule that has been removed since the fit is known only by its id."""
+def inputs(manifest: Manifest) -> str:
+    """The files that were fitted. One that has been removed since is known only by its id."""
     names = {granule.id: granule.file for granule in manifest.granules}
     ids = (manifest.fit or {}).get("granule_ids", names)
-    return sorted([*(names.get(id, id) for id in ids), *manifest.retired.values()])
+    files = sorted([*(names.get(id, id) for id in ids), *manifest.retired.values()])
+    return ", ".join(_abridged(files))
 
 
 def _abridged(names: list[str]) -> list[str]:

@@ -1,6 +1,5 @@
-"""The producer's own global attributes, and how they join those of a result."""
+"""Reads and checks `--attributes` and `--convention`, before any long work."""
 
-import logging
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,14 +7,8 @@ from typing import Any
 
 from streamnngp.catalog import nodes
 from streamnngp.errors import InputError
-from streamnngp.jobs import provenance
 from streamnngp.options import pick, warn_of_no_effect
 from streamnngp.options.targets import LEVEL_4, TargetOptions
-from streamnngp.storage.repository import Session
-
-logger = logging.getLogger("streamnngp")
-
-_DESCRIPTIVE = ("title", "source", "history")  # of a result's own, which a producer may give too
 
 
 def wanted(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -30,23 +23,6 @@ def wanted(given: Mapping[str, Any]) -> dict[str, Any]:
 
         level4.check_options({**given, **where})
     return where
-
-
-def attributes(
-    session: Session, where: Mapping[str, Any], own: Mapping[str, Any]
-) -> dict[str, Any]:
-    """A result's own, with what made it and what the producer says."""
-    own, theirs = {**own, **provenance.attributes(session)}, where.get("attributes", {})
-    if fixed := [
-        name for name in theirs if name in (*own, "Conventions") and name not in _DESCRIPTIVE
-    ]:
-        logger.warning("The result settles %s, so --attributes does not", ", ".join(fixed))
-    history = "\n".join(filter(None, (theirs.get("history"), own["history"])))
-    return (
-        own
-        | {name: each for name, each in theirs.items() if name not in fixed}
-        | {"history": history}
-    )
 
 
 def _read(given: Any) -> dict[str, str]:

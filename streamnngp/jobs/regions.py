@@ -14,7 +14,7 @@ from streamnngp import writers
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, predict, publishing
+from streamnngp.jobs import contents, predict, provenance
 from streamnngp.jobs.results import as_dataset
 from streamnngp.jobs.targets import open_targets
 from streamnngp.models.interface import labelled
@@ -139,7 +139,7 @@ def exceed(
     layout = (
         targets.frame,
         predict.with_dtype(variables, where),
-        publishing.attributes(session, where, attributes),
+        provenance.attributes(session, where, attributes),
     )
     with runner.progress.stage("exceed"):
         if out:

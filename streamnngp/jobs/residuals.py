@@ -16,7 +16,7 @@ from streamnngp.engine.runners import Runner
 from streamnngp.engine.survey import residuals_of
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, predict, publishing, steps
+from streamnngp.jobs import contents, predict, provenance, steps
 from streamnngp.models import adapting
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit, Reader, Specification
@@ -60,7 +60,7 @@ def residuals(
     layout = (
         frame,
         predict.with_dtype(variables, where),
-        publishing.attributes(session, where, {"title": title}),
+        provenance.attributes(session, where, {"title": title}),
     )
     with runner.progress.stage("write"):
         if out:

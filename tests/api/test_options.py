@@ -119,8 +119,8 @@ def call(store, command, **options):
 @pytest.mark.parametrize("command", GROUPS)
 def test_every_option_refuses_nonsense_before_anything_is_done(store, command):
     before = snapshot(store.path)
-    # What names a file, a cluster or a gap code is checked when it is used.
-    later = {"at", "like", "mask", "covariate_raster", "scheduler", "missing"}
+    # What names a file, a cluster or a gap code is checked when it is used. Attributes are free.
+    later = {"at", "like", "mask", "covariate_raster", "scheduler", "missing", "attributes"}
     for name in declared(GROUPS[command]).keys() - later:
         with pytest.raises(InputError, match=flag_of(name)):
             call(store, command, **{name: {"not": "this"}})

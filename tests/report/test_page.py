@@ -219,7 +219,7 @@ def test_run_shows_its_own_joint_map_if_that_is_fine_enough(
 ):
     fits, shown, make, render = [], [], joint.joint_predictor, pages.render
     monkeypatch.setattr(joint, "joint_predictor", lambda *given: fits.append(1) or make(*given))
-    monkeypatch.setattr(pages, "render", lambda found: shown.append(found.maps) or render(found))
+    monkeypatch.setattr(pages, "render", lambda *x: shown.append(x[0].maps) or render(*x))
     frame = plain(300)
     file = saved(frame[np.hypot(frame.x - 0.5, frame.y - 0.5) > 0.3], tmp_path / "a.parquet")
     store = Store(tmp_path / "a.zarr", scheduler="synchronous")
