@@ -55,6 +55,38 @@ def gpboost(train, test, ordering):
     return {"seconds": time.perf_counter() - started, "rmse": np.sqrt(np.mean(errors**2))}
 
 
+def gpboost_family(train, test, family, covariates, offset, inversion, ordering):
+    """Estimates the parameters, and predicts the means."""
+    from gpboost import GPModel
+
+    train, test = map(pd.read_parquet, (train, test))
+    points, designs, offsets = zip(
+        *(
+            (
+                each[["x", "y"]].to_numpy(),
+                np.c_[np.ones(len(each)), each[covariates.split(",")]],
+                each[offset].to_numpy() if offset else None,
+            )
+            for each in (train, test)
+        ),
+        strict=True,
+    )
+    model = GPModel(
+        gp_coords=points[0],
+        cov_function="exponential",
+        gp_approx="vecchia",
+        num_neighbors=20,
+        likelihood={"binomial": "bernoulli_logit"}.get(family, family.replace("-", "_")),
+        matrix_inversion_method=inversion,
+        vecchia_ordering=ordering,
+    )
+    model.fit(y=train.value.to_numpy(float), X=designs[0], offset=offsets[0])
+    found = model.predict(
+        gp_coords_pred=points[1], X_pred=designs[1], offset=offsets[0], offset_pred=offsets[1]
+    )
+    return {"rmse": np.sqrt(np.mean((found["mu"] - test.value) ** 2))}
+
+
 class Recipe:
     """The paper's Algorithm 1: X*' X* assembled, and solved by CG with Jacobi's preconditioner.
 
@@ -120,4 +152,5 @@ def recipe(train, test):
 
 
 if __name__ == "__main__":
-    print(json.dumps({"gpboost": gpboost, "recipe": recipe}[sys.argv[1]](*sys.argv[2:])))
+    programs = {"gpboost": gpboost, "gpboost-family": gpboost_family, "recipe": recipe}
+    print(json.dumps(programs[sys.argv[1]](*sys.argv[2:])))

@@ -7,7 +7,7 @@ from streamnngp.errors import ConvergenceError, InputError, StreamNNGPError
 from streamnngp.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from streamnngp.estimator import NNGPRegressor
+    from streamnngp.estimator import NNGPClassifier, NNGPRegressor
     from streamnngp.filling import fill
     from streamnngp.simulation import simulate
     from streamnngp.store import Store
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 __all__ = [
     "ConvergenceError",
     "InputError",
+    "NNGPClassifier",
     "NNGPRegressor",
     "Store",
     "StreamNNGPError",
@@ -25,6 +26,7 @@ __all__ = [
 
 # Imported on first use, so that `streamnngp --help` does not wait for Dask and Numba.
 _HOMES = {
+    "NNGPClassifier": "estimator",
     "NNGPRegressor": "estimator",
     "fill": "filling",
     "Store": "store",

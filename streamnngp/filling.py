@@ -56,7 +56,8 @@ def fill(
     return_std = checks.switch("return_std", return_std)
     if return_std and model.get("draws") == 0:
         raise InputError("return_std needs draws; leave out draws=0.")
-    if not return_std and model.get("transform") not in ("log", "auto"):
+    is_linear = model.get("transform") not in ("log", "auto") and not Choices(model).has_family
+    if not return_std and is_linear:
         if model.get("draws") and not MODELS[model.get("model", "latent")].is_sampled:
             warn_of_no_effect(model, ["draws"], "only return_std needs draws")
         model.setdefault("draws", 0)

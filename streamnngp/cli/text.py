@@ -95,6 +95,7 @@ def _model(summary: Summary) -> str:
         summary.get("patterns") == "auto"
     )
     parts += ["linear trend"] * (summary["trend"] == "linear")
+    parts += [f"{summary.get('family')} family"] * (summary.get("family", "gaussian") != "gaussian")
     parts += ["log scale"] * (summary["transform"] == "log")
     parts += [f"barrier {summary.get('barrier')}"] * (summary.get("barrier") not in (None, "none"))
     parts += ["local variance"] * (summary.get("variance") == "local")

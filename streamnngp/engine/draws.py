@@ -43,7 +43,6 @@ from streamnngp.storage.vectors import SlabShelf
 
 TOLERANCE = 1e-3  # far below the Monte Carlo error of any affordable number of draws
 _TILES_EACH = 12  # for each thread, to keep it busy while the few largest fronts are swept
-_PROBE_STREAMS = range(2**31, 2**31 + probes.WIDTH // 2)  # beyond those of any draw
 
 
 def groups_of(draws: int) -> list[range]:
@@ -228,7 +227,7 @@ def _correct(node: Node, draws: int, job: _Job, parent: Falling | None = None) -
     vectors = np.empty((linked.entries, probes.WIDTH if job.in_gaps else 0), np.float32)
     if job.in_gaps:
         vectors[:border] = inherited[:, 1:]
-        of_m = probes.descend(front, randomness.streams(job.seed, _PROBE_STREAMS), vectors)
+        of_m = probes.descend(front, randomness.streams(job.seed, probes.STREAMS), vectors)
         sampled, moments = squares[:, 0] / draws, np.column_stack([squares[:, 0], products])
         variances = probes.combined_variances(
             found**2 * sampled, front.inverse_diagonal, of_m, moments, draws

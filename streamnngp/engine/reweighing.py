@@ -4,14 +4,24 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from streamnngp.engine.assembly import LinkedFront
+from streamnngp.engine.dissection import Node, Tree, sweep_down
 from streamnngp.engine.pooling import Unpooled
 from streamnngp.engine.runners import run_each
+from streamnngp.engine.solver import Falling, falling
 from streamnngp.engine.tiling import Rows, Totals
 from streamnngp.engine.workspace import Workspace
+from streamnngp.numerics import probes, randomness
 from streamnngp.storage.shelves import Shelf
 
-# Gives a chunk's rows. It may be given the signal at each, less the response's offset.
+# Gives a chunk's rows. It may be given the signal at each, less the response's offset, and then
+# also that signal's variance for sigma = 1.
 Reweighable = Callable[..., Rows]
+
+
+# Far from the mode, Newton's method can overshoot without end. So a row's signal follows the
+# solution by no more than this at a time, which changes nothing at the mode.
+_LONGEST_STEP = 2.0
 
 
 class Reweighing:
@@ -19,26 +29,61 @@ class Reweighing:
         self.work, self.chunks, self.number = work, chunks, 0
         self.rows, self.tiles = Unpooled.of(work, chunks)
 
-    def __call__(self, beta: np.ndarray) -> tuple[Totals, float]:
-        """Replace the tiles' data. Also gives the signal's root mean square change."""
-        work, arguments = self.work, (self.rows, beta, self.number, self.work.shelf)
-        found = run_each(work.runner, "reweigh", _reweigh, enumerate(self.chunks), *arguments)
+    def __call__(self, beta: np.ndarray, root: np.ndarray | None) -> tuple[Totals, float]:
+        """Replace the tiles' data. Also gives the farthest that a signal had to move.
+
+        Given the `root` of beta's covariance, it passes on variances too; see `put_variances`.
+        """
+        work, arguments = self.work, (self.rows, beta, root, self.number, self.work.shelf)
+        moves = run_each(work.runner, "reweigh", _reweigh, enumerate(self.chunks), *arguments)
         totals = self.rows.pool(work, self.tiles, f"reweighed{self.number}")
         work.scratch.drop(f"reweighed{self.number - 1}")
         self.number += 1
-        squares, count = np.sum(found, axis=0)
-        return totals, float(np.sqrt(squares / count))
+        return totals, float(np.max(moves))
+
+    def signal(self, chunk: int) -> np.ndarray:
+        found = self.work.scratch.get(f"reweighed{self.number - 1}/{chunk}")["signal"]
+        return np.asarray(found[self.rows.as_read(chunk)])
 
 
 def _reweigh(
-    numbered: tuple[int, Reweighable], rows: Unpooled, beta: np.ndarray, number: int, shelf: Shelf
-) -> tuple[float, int]:
+    numbered: tuple[int, Reweighable],
+    rows: Unpooled,
+    beta: np.ndarray,
+    root: np.ndarray | None,
+    number: int,
+    shelf: Shelf,
+) -> float:
     (chunk, given), scratch = numbered, rows.scratch
     order, regressors = rows.places(chunk).order, scratch.get(f"rows/{chunk}")["columns"][:, :-1]
-    field = rows.at_locations(chunk, shelf, "field", "columns") @ np.r_[-beta, 1.0]
-    signal = regressors @ beta + field
-    _, weight, columns = given(signal[rows.as_read(chunk)])
-    arrays = {"weight": weight[order], "columns": columns[order], "signal": signal}
+    smoothed = rows.at_locations(chunk, shelf, "field", "columns")
+    signal, moved = regressors @ beta + smoothed @ np.r_[-beta, 1.0], np.inf
+    if number:
+        before = scratch.get(f"reweighed{number - 1}/{chunk}")["signal"]
+        moved = np.abs(signal - before).max()
+        signal = np.clip(signal, before - _LONGEST_STEP, before + _LONGEST_STEP)
+    known, as_read = [signal], rows.as_read(chunk)
+    if root is not None:
+        of_beta = np.sum(((regressors - smoothed[:, :-1]) @ root) ** 2, axis=1)
+        known.append(of_beta + rows.at_locations(chunk, scratch, "marginal", "variances"))
+    _, weight, columns = given(*(each[as_read] for each in known))
+    arrays = {"weight": weight[order], "columns": columns.take(order, 0), "signal": signal}
     scratch.put(f"reweighed{number}/{chunk}", arrays)
-    before = scratch.get(f"reweighed{number - 1}/{chunk}")["signal"] if number else np.inf
-    return float(np.sum((signal - before) ** 2)), len(signal)
+    return float(moved)
+
+
+def put_variances(work: Workspace, tree: Tree) -> None:
+    """Each location's variance under the preconditioner, which needs no draws."""
+    sweep_down(work.runner, "variance", tree, _probe, work.scratch)
+
+
+def _probe(node: Node, scratch: Shelf, parent: Falling | None = None) -> Falling:
+    linked = LinkedFront.on(scratch, node)
+    vectors = np.empty((linked.entries, probes.WIDTH), np.float32)
+    if parent:
+        vectors[: linked.border] = parent.borders[node.position]
+    probes.descend(linked.front, randomness.streams(0, probes.STREAMS), vectors)
+    if not node.children:
+        variances = np.einsum("ij,ij->i", vectors, vectors)[linked.links[0]]
+        scratch.put(f"marginal/{node.number}", {"variances": variances})
+    return falling(node, linked, vectors, 0, parent)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from streamnngp.engine import smoothing
-from streamnngp.engine.assembly import build_fronts, set_precision
+from streamnngp.engine.assembly import LinkedFront, build_fronts, set_precision
 from streamnngp.engine.direct import DirectSolver
 from streamnngp.engine.draws import draw_directly, draw_fields
 from streamnngp.engine.graph import NeighborGraph
-from streamnngp.engine.reweighing import Reweighable, Reweighing
+from streamnngp.engine.reweighing import Reweighable, Reweighing, put_variances
 from streamnngp.engine.solver import Solver
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import ConvergenceError
@@ -61,12 +61,15 @@ class System:
                 work.scratch.drop("neighbors")
         self._kernel, self._delta2 = kernel, delta2
 
-    def smooth(self) -> np.ndarray:
-        """Solve H R = P Z, from the last solution if there is one, and return G."""
+    def smooth(self, roughly: float = 0.0) -> np.ndarray:
+        """Solve H R = P Z, from the last solution if there is one, and return G.
+
+        `roughly` is an error that will do, if it is more than the tolerance.
+        """
 
         def solve() -> Bundle:
             last, self._last = self._last, None  # a solve that fails is no start for the next
-            given = (self.work, self.graph, self._delta2, self.tolerance, last)
+            given = (self.work, self.graph, self._delta2, max(self.tolerance, roughly), last)
             try:
                 self._last = smoothing.smooth(*given, self._direct)
             except ConvergenceError as failure:
@@ -77,20 +80,35 @@ class System:
             self.errors = tuple(self.work.once("solve", solve)["errors"].tolist())
         return smoothing.total_gram(self.work.shelf, self._delta2)
 
-    def reweigh(self, chunks: Sequence[Reweighable], beta: np.ndarray) -> float:
+    def reweigh(
+        self, chunks: Sequence[Reweighable], beta: np.ndarray, root: np.ndarray | None = None
+    ) -> float:
         """Take the weights and responses that the observations have at the present signal.
 
-        Returns how far that signal has moved since the last call, as a root mean square.
+        Returns the farthest that any signal lay from where it was last taken. With the `root` of
+        beta's covariance, the chunks are also given the signal's variances.
         """
         # The finished stages' files are about to change, so a killed fit must start afresh.
         self.work.scratch.drop("done")
         self.work = work = replace(self.work, resumable=False)
         with work.runner.progress.stage("reweigh"):
             self._reweighing = self._reweighing or Reweighing(work, chunks)
-            totals, moved = self._reweighing(beta)
+            if root is not None:
+                put_variances(work, self.graph.tree)
+            totals, moved = self._reweighing(beta, root)
             set_precision(work.runner, self.graph.tree, self._delta2, work.scratch)
         self.graph, self._direct = replace(self.graph, totals=totals), None
         return moved
+
+    def signal(self, chunk: int) -> np.ndarray:
+        """Where `reweigh` last took each of a chunk's rows."""
+        assert self._reweighing is not None
+        return self._reweighing.signal(chunk)
+
+    def log_determinant(self) -> float:
+        """log |H| - log |Q|, with the preconditioner's determinant standing for H's."""
+        fronts = (LinkedFront.on(self.work.scratch, node).front for node in self.graph.tree)
+        return -float(sum(np.log(each.inverse_pivots * each.inverse_D).sum() for each in fronts))
 
     def draw(self, count: int, seed: int) -> None:
         """Make so many draws from N(0, H^-1)."""

@@ -1,5 +1,6 @@
-"""The same engine as a scikit-learn estimator, for data that fits in memory."""
+"""The same engine as scikit-learn estimators, for data that fits in memory."""
 
+from streamnngp.estimator.classifier import NNGPClassifier
 from streamnngp.estimator.regressor import NNGPRegressor
 
-__all__ = ["NNGPRegressor"]
+__all__ = ["NNGPClassifier", "NNGPRegressor"]

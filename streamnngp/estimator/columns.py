@@ -1,7 +1,8 @@
 """Which of a matrix's columns are coordinates, and which are regressors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -17,15 +18,21 @@ class Columns:
     coordinates: list[int]
     covariates: list[int]
     geometry: str
+    terms: Mapping[str, int]  # of the offset and the trials, if there are any
 
     @classmethod
     def of(
-        cls, names: list[str], covariates: Sequence[str | int] | None, geometry: str
+        cls,
+        names: list[str],
+        covariates: Sequence[str | int] | None,
+        geometry: str,
+        terms: Mapping[str, str | int | None],
     ) -> "Columns":
         checks.choice("geometry", geometry, GEOMETRIES)
         named = np.array([] if covariates is None else covariates, object, ndmin=1)
-        regressors = [_position(each, names) for each in named]
-        coordinates = [k for k in range(len(names)) if k not in regressors]
+        regressors = [_position("covariates", each, names) for each in named]
+        found = {key: _position(key, x, names) for key, x in terms.items() if x is not None}
+        coordinates = [k for k in range(len(names)) if k not in (*regressors, *found.values())]
         if not coordinates:
             raise InputError("Every column of X is a covariate; add the coordinates to X.")
         if geometry != "plane" and len(coordinates) != 2:
@@ -33,19 +40,20 @@ class Columns:
                 f"geometry={geometry!r} takes longitude and latitude, and X has "
                 f"{len(coordinates)} coordinate(s); name any other columns in covariates."
             )
-        return cls(names, coordinates, regressors, geometry)
+        return cls(names, coordinates, regressors, geometry, found)
 
     def batch(self, table: np.ndarray) -> Batch:
         coordinates = np.take(table, self.coordinates, axis=1)
         if self.geometry != "plane" and np.abs(coordinates[:, 1]).max() > 90:
             raise InputError("X has latitudes beyond 90 degrees; put longitude first.")
-        return Batch(coordinates, np.take(table, self.covariates, axis=1))
+        terms: dict[str, Any] = {name: table[:, k].copy() for name, k in self.terms.items()}
+        return Batch(coordinates, np.take(table, self.covariates, axis=1), **terms)
 
     def named(self, positions: list[int]) -> tuple[str, ...]:
         return tuple(self.names[k] for k in positions)
 
 
-def _position(column: str | int, names: list[str]) -> int:
+def _position(option: str, column: str | int, names: list[str]) -> int:
     if isinstance(column, str):
-        return names.index(checks.choice("covariates", column, names))
-    return checks.integer("covariates", column, -len(names), len(names) - 1) % len(names)
+        return names.index(checks.choice(option, column, names))
+    return checks.integer(option, column, -len(names), len(names) - 1) % len(names)

@@ -64,6 +64,8 @@ class FittedModel:
             raise InputError("Every sample weight is zero; give some rows a weight above 0.")
         if not weights.all():
             rows, weights = rows.take(weights > 0), weights[weights > 0]
+        if choices.has_family and (weights != 1).any():
+            raise InputError("A family takes no sample_weight but 0 and 1; use trials or offset.")
         advice = advise(Statistics.of(rows, columns.geometry), Variable("y"))
         choices = choices.advised({name: each.value for name, each in advice.items()})
         with _workspace(threads) as work:
@@ -71,6 +73,8 @@ class FittedModel:
             settings = _settings(work, observe, rows, weights, choices, method)
             data = observe(rows, weights, settings.transform)
             fit = fit_model(work, specify(data, settings), data)
+        for warning in fit.warnings:
+            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
         return cls(data.statistics, Predictor(fit, work.shelf))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -81,13 +85,19 @@ class FittedModel:
     def can_be_joint(self) -> bool:
         return model_of(self.predictor.fit).is_joint
 
+    @property
+    def beta(self) -> np.ndarray:
+        """The coefficients' posterior means, in the units of X."""
+        fit = self.predictor.fit
+        return fit.posterior.linear_summary(*fit.design.to_users_units())[:, 0]
+
     def changed(self, **options: Any) -> "FittedModel":
         fit = self.predictor.fit.changed(**options)
         return replace(self, predictor=replace(self.predictor, fit=fit))
 
     def for_means(self) -> "FittedModel":
         """The model set up to skip variances, unless the mean depends on them."""
-        needless = self.can_be_joint and not self.predictor.fit.logarithmic
+        needless = self.can_be_joint and not self.predictor.fit.observation_model.link
         return self.changed(draws=0) if needless else self
 
     def predict(self, targets: Batch, threads: int, jointly: bool, draws: int = 0) -> Outputs:
@@ -133,7 +143,8 @@ def _settings(
 ) -> Settings:
     if settings := resolve(choices, None, has_time=False):
         return settings
-    rows, weights = _merge_copies(rows, weights)
+    if not choices.has_family:  # where equal rows are usual, and weights have no place
+        rows, weights = _merge_copies(rows, weights)
     # Tuning searches a range of delta2 that suits weights near 1, whatever the caller's are.
     unit = float(np.mean(1 / weights))
     scaled = {"delta2": choices.get("delta2") * unit} if "delta2" in choices else {}

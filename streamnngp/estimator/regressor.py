@@ -1,44 +1,33 @@
-"""The estimator's parameters and methods, as scikit-learn expects them."""
+"""The regressor's parameters and methods, as scikit-learn expects them."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
-import joblib
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils import check_random_state
+from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from streamnngp import writers
 from streamnngp.errors import InputError
-from streamnngp.estimator.columns import Columns
+from streamnngp.estimator.base import Estimator, seed_of
 from streamnngp.estimator.fitted import FittedModel
 from streamnngp.estimator.weights import checked_weights
-from streamnngp.models.choices import Choices
 from streamnngp.models.prediction import has_variances
-from streamnngp.models.registry import MODELS
+from streamnngp.models.registry import MODELS, model_of
 from streamnngp.models.settings import DEFAULTS
-from streamnngp.options import checked, checks, pick, warn_of_no_effect
-from streamnngp.options.model import MAX_DRAWS, ModelOptions, TuningOptions
-from streamnngp.records import Batch, StrPath, Variable
-from streamnngp.tuning.method import Method
+from streamnngp.options import checks, warn_of_no_effect
+from streamnngp.options.model import MAX_DRAWS
+from streamnngp.records import StrPath, Variable
 
 if TYPE_CHECKING:
     import xarray as xr
 
-RENAMED = {
-    "n_neighbors": "neighbors",
-    "n_draws": "draws",
-    "target_transform": "transform",
-    "random_state": "seed",
-}
-_METHODS = ("neighbors", "joint")
 _MODELS = [name for name, model in MODELS.items() if model.has_field and not model.is_sampled]
 
 
-class NNGPRegressor(RegressorMixin, BaseEstimator):
+class NNGPRegressor(RegressorMixin, Estimator):
     """Bayesian kriging with a nearest-neighbour Gaussian process.
 
     Parameters mean what the options of `streamnngp fit` do, and those left as None are tuned.
@@ -52,6 +41,9 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
         The last two take longitude and latitude in degrees, and measure in km.
     covariates : names or positions of columns
         The columns of X that are regressors. The others are coordinates.
+    family : "gaussian", "binomial", "poisson", "negative-binomial" or "gamma"
+    offset, trials : name or position of a column
+        For a family, the columns of X that hold each row's offset and its number of trials.
     tuning : "auto", "cv", "likelihood" or "variogram"
     method : "neighbors" or "joint"
         How `predict` works. "joint" is better inside gaps, but costs a second fit and makes a
@@ -61,10 +53,11 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
 
     Attributes
     ----------
-    kernel_, phi_, delta2_ : as given or tuned
+    kernel_, phi_, delta2_, dispersion_ : as given or tuned
     settings_ : dict of every option of the fitted model
     intercept_, coef_ : posterior means; `coef_` has the covariates, then any trend
     sigma2_, tau2_ : posterior means of the field's variance and of the noise's at weight 1
+        Under a family, `sigma2_` is fixed and `tau2_` is None.
     """
 
     def __init__(
@@ -98,6 +91,11 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
         far_field: str | None = None,
         barrier: StrPath | None = None,
         barrier_where: str | None = None,
+        family: str = "gaussian",
+        dispersion: float | None = None,
+        laplace: str | None = None,
+        offset: str | int | None = None,
+        trials: str | int | None = None,
     ) -> None:
         self.kernel = kernel
         self.phi = phi
@@ -127,9 +125,15 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
         self.far_field = far_field
         self.barrier = barrier
         self.barrier_where = barrier_where
+        self.family = family
+        self.dispersion = dispersion
+        self.laplace = laplace
+        self.offset = offset
+        self.trials = trials
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """A row's noise variance is tau2 over its weight. Rows of weight 0 are left out."""
+        checks.choice("model", self.model, _MODELS)
         choices, method = self._choices()
         changed = [name for name, each in choices.given.items() if each != DEFAULTS[name]]
         warn_of_no_effect(changed, MODELS[self.model].ignores, MODELS[self.model].ignores_because)
@@ -137,17 +141,15 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
             self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
         weights = checked_weights(sample_weight, len(table))
-        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(table.shape[1])])
-        self._columns = Columns.of(list(names), self.covariates, self.geometry)
-        rows = replace(self._columns.batch(table), value=np.array(values, np.float64))
+        rows = self._rows(table, offset=self.offset, trials=self.trials)
+        rows = replace(rows, value=np.array(values, np.float64))
         self._model = FittedModel.of(self._columns, rows, weights, choices, method, self._threads())
         fit = self._model.predictor.fit
         self.settings_ = fit.settings.options()
         self.kernel_, self.phi_ = fit.settings.kernel.name, fit.settings.kernel.phi
-        self.delta2_, self.sigma2_ = fit.settings.delta2, fit.posterior.sigma2
-        self.tau2_ = self.delta2_ * self.sigma2_
-        beta = fit.posterior.linear_summary(*fit.design.to_users_units())[:, 0]
-        self.intercept_, self.coef_ = float(beta[0]), beta[1:]
+        self.delta2_, self.dispersion_ = fit.settings.delta2, fit.settings.dispersion
+        self.sigma2_, self.tau2_ = map(model_of(fit).estimates(fit).get, ("sigma2", "tau2"))
+        self.intercept_, self.coef_ = float(self._model.beta[0]), self._model.beta[1:]
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
@@ -156,8 +158,7 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
         if return_std and not has_variances(self._model.predictor.fit):
             raise InputError("return_std needs draws; fit again without n_draws=0.")
         model = self._model if return_std else self._model.for_means()
-        method = checks.choice("method", self.method, _METHODS)  # it can be set after the fit
-        found = model.predict(targets, self._threads(), method == "joint")
+        found = model.predict(targets, self._threads(), self._is_joint())
         mean = found["mean" if "mean" in found else "median"]
         return (mean, found["sd"]) if return_std else mean
 
@@ -167,7 +168,7 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
         if not self._model.can_be_joint:
             raise InputError(f"The {self.model} model has no joint draws; use model='latent'.")
         draws = checks.integer("n_samples", n_samples, 1, MAX_DRAWS)
-        model = self._model.changed(draws=draws, seed=_seed(random_state))
+        model = self._model.changed(draws=draws, seed=seed_of(random_state))
         return model.predict(targets, self._threads(), True, draws)["draws"]
 
     def grid(
@@ -189,29 +190,3 @@ class NNGPRegressor(RegressorMixin, BaseEstimator):
         found = self._model.predict(nodes, self._threads(), self._model.can_be_joint)
         batch = writers.OutputBatch(nodes.coordinates, found)
         return writers.collect(grid.frame, [Variable(name) for name in found], {}, [batch])
-
-    def _choices(self) -> tuple[Choices, Method]:
-        checks.choice("model", self.model, _MODELS)
-        checks.choice("method", self.method, _METHODS)
-        if self.n_jobs is not None and not checks.integer("n_jobs", self.n_jobs, -4096, 4096):
-            raise InputError("n_jobs cannot be 0; use 1 or more, or -1 for every core.")
-        options = {RENAMED.get(name, name): value for name, value in self.get_params().items()}
-        options = pick(options, ModelOptions) | {"seed": _seed(self.random_state)}
-        method = Method.of(checked({"method": self.tuning}, TuningOptions))
-        return Choices().then(checked(options, ModelOptions)), method
-
-    def _targets(self, X: ArrayLike) -> Batch:
-        check_is_fitted(self)
-        return self._columns.batch(validate_data(self, X, dtype=np.float64, reset=False))
-
-    def _threads(self) -> int:
-        return int(joblib.effective_n_jobs(-1 if self.n_jobs is None else self.n_jobs))
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "coef_")
-
-
-def _seed(random_state: Any) -> int:
-    if isinstance(random_state, int | np.integer):
-        return checks.integer("random_state", random_state, 0, 2**63 - 1)
-    return int(check_random_state(random_state).randint(2**31 - 1))

@@ -33,6 +33,7 @@ def for_new_store(manifest: Manifest, given: Mapping[str, Any]) -> Manifest:
     wanted = [name for name in ADVISED if given.get(name, "auto") == "auto"]
     if "transform" not in given and _rules_out_transform(given):
         wanted.remove("transform")
+    wanted = [] if Choices(given).has_family else wanted
     advice = {name: each for name, each in _advice(manifest).items() if name in wanted}
     if "transform" in advice or given.get("transform") == "log":  # which is never negative
         advice.pop("limits", None)
@@ -50,7 +51,7 @@ def standing(manifest: Manifest) -> dict[str, Any]:
 
 def beneath(manifest: Manifest, choices: Choices) -> Choices:
     """The choices, with what was chosen for the store wherever they are silent."""
-    chosen = standing(manifest)
+    chosen = {} if choices.has_family else standing(manifest)
     if _rules_out_transform(choices.given):
         chosen.pop("transform", None)
     return Choices(chosen | dict(choices.given))
@@ -60,7 +61,7 @@ def settled(manifest: Manifest, choices: Choices) -> Choices:
     """The choices, with any `auto` replaced by what suits the store's observations."""
     if "auto" not in map(choices.get, ADVISED):
         return choices
-    advice = _advice(manifest)
+    advice = {} if choices.has_family else _advice(manifest)
     for name, each in advice.items():
         if choices.get(name) == "auto" and name not in standing(manifest):
             _announce(name, each)
@@ -93,7 +94,7 @@ def warn_of_advice(manifest: Manifest, choices: Choices) -> None:
     """Say where `run` would have chosen otherwise."""
     advice = _advice(manifest)
     for name in ADVISED:
-        if choices.get("transform") == "log":
+        if choices.get("transform") == "log" or choices.has_family:
             return
         if name in advice and name not in choices:
             flag, (value, reason) = flag_of(name), advice[name]
@@ -102,6 +103,18 @@ def warn_of_advice(manifest: Manifest, choices: Choices) -> None:
                 *(flag, value, reason, flag),
             )
             return
+
+
+def suggest_family(manifest: Manifest, choices: Choices) -> None:
+    moments = manifest.statistics.variables
+    # Between 0 and 1, only values at the two ends can have so large a variance.
+    mean, ends = moments.mean[0], (moments.low[0], moments.high[0])
+    is_binary = ends == (0, 1) and moments.covariance[0, 0] > (1 - 1e-9) * mean * (1 - mean)
+    if is_binary and "family" not in choices:
+        logger.warning(
+            "Every value is 0 or 1. For a map of probabilities, give --family binomial; "
+            "--family gaussian keeps this model."
+        )
 
 
 def _rules_out_transform(given: Mapping[str, Any]) -> bool:

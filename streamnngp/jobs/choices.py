@@ -14,7 +14,6 @@ from dataclasses import replace
 from typing import Any
 
 from streamnngp.jobs import automatic, contents
-from streamnngp.models import all_models
 from streamnngp.models.choices import NUMBERS, Choices, Estimates, resolve
 from streamnngp.models.settings import DEFAULTS, WITHOUT_PATTERNS, Settings
 from streamnngp.numerics import kernels
@@ -119,8 +118,9 @@ def plain(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def warn_of_ignored(choices: Choices, given: Mapping[str, Any]) -> None:
-    model = all_models()[choices.get("model")]
-    warn_of_no_effect(given, model.ignores, model.ignores_because)
+    warn_of_no_effect(given, choices.model.ignores, choices.model.ignores_because)
+    if choices.has_family and "delta2" in choices:
+        warn_of_no_effect(given, ["sigma2_prior"], "under a family, delta2 fixes the variance")
     if choices.get("patterns") == "auto":
         warn_of_no_effect(given, WITHOUT_PATTERNS, "with patterns, each step is fitted on its own")
 

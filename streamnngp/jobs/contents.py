@@ -28,9 +28,8 @@ BARRIER = "barrier"  # among a session's drafts
 def columns(manifest: Manifest, reading: Mapping[str, Any] | None = None) -> Columns:
     """Of the granules that were read so, by default as the first sensor's are."""
     schema = Schema.from_json(manifest.schema)
-    optional = [
-        (reading or manifest.reading).get(name) is not None for name in ("noise_sd", "time")
-    ]
+    names = ("noise_sd", "time", "offset", "trials")
+    optional = [(reading or manifest.reading).get(name) is not None for name in names]
     return Columns(schema.value, schema.coordinates, schema.covariates, *optional)
 
 

@@ -97,6 +97,8 @@ def fit_afresh(
                 spec.shelf_bytes(spec.observations, spec.draws // 8), keeps_results=True
             )
         result = fit_model(work, spec, data)
+    for warning in result.warnings:
+        logger.warning("%s", warning)
     save(session, runner, budget, result, shelf, settings, changed)
 
 

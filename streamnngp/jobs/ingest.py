@@ -112,6 +112,8 @@ def _check_same_quantity(
         ("covariates", ",".join(stored.covariates), ",".join(reading.covariates)),
         ("noise-sd", stored.noise_sd, noise_sd),
         ("time", stored.time, reading.time and (stored.time or reading.time)),  # under any name
+        ("offset", stored.offset, reading.offset and stored.offset),
+        ("trials", stored.trials, reading.trials and stored.trials),
         ("geometry", manifest.geometry, geometry or manifest.geometry),
     ):
         if before != now:

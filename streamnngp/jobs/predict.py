@@ -46,6 +46,8 @@ _MEANINGS = {
     "sd": "predictive standard deviation of {}, noise included",
     "lower": "lower end of the 95% predictive interval of {}",
     "upper": "upper end of the 95% predictive interval of {}",
+    "signal_lower": "lower end of the 95% interval of the expected {}",
+    "signal_upper": "upper end of the 95% interval of the expected {}",
     "signal_sd": "posterior standard deviation of {}, noise excluded",
     "latent_mean": "posterior mean of the latent field of {}",
     "latent_sd": "posterior standard deviation of the latent field of {}",
@@ -215,7 +217,7 @@ def outputs(
         yield result
     if counts["incomplete"]:
         logger.warning(
-            "%s target(s) lack a location, a time or a covariate, and are left empty",
+            "%s target(s) lack a location, a time, a covariate or the like, and are left empty",
             f"{counts['incomplete']:,}",
         )
     if counts["masked"]:
@@ -231,7 +233,7 @@ def _result(
     predictor: Callable[[Batch], dict[str, np.ndarray]], pair: tuple[Batch, Batch]
 ) -> tuple[writers.OutputBatch, dict[str, int]]:
     batch, masked = pair
-    complete = batch.located() & np.isfinite(batch.covariates).all(axis=1)
+    complete = batch.complete()
     values = predictor(masked)
     for each in values.values():
         each[~complete] = np.nan  # the latent field needs no covariates
@@ -266,8 +268,8 @@ def _variables(manifest: Manifest, fit: Fit, draws: int) -> list[Variable]:
         kept = ("units", "standard_name") if name == "mean" else ("units",)
         attrs = {key: value.attrs[key] for key in kept if key in value.attrs}
         attrs["long_name"] = _MEANINGS[name].format(subject)
-        if fit.logarithmic and name.startswith("latent_"):
-            attrs = {"long_name": _MEANINGS[name].format(f"log({subject})"), "units": "1"}
+        if (link := fit.observation_model.link) and name.startswith("latent_"):
+            attrs = {"long_name": _MEANINGS[name].format(f"{link}({subject})"), "units": "1"}
         variables.append(Variable(name, attrs))
     return variables
 

@@ -92,7 +92,7 @@ def average(
     if not totals.count:
         raise InputError("No target has a prediction to average; choose another region or file.")
     value = Schema.from_json(session.manifest.schema).value
-    summary = totals.summary(skewed=fit.logarithmic)
+    summary = totals.summary(skewed=bool(fit.observation_model.link))
     for end in ("lower", "upper") if fit.limits else ():
         summary[end] = float(np.clip(summary[end], *fit.limits or ()))
     return {
@@ -206,7 +206,7 @@ def _cell_sides(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
 
 def _average(predictor: Predictor, draws: int, part: _Part) -> _Totals:
     # Moving each draw onto the limits would bias their sum, so they move as the mean does.
-    found = predictor.untransformed(predictor.of_response(part.batch, draws))
+    found = predictor.untransformed(predictor.of_response(part.batch, draws), part.batch)
     mean = predictor.limited({"mean": found["mean"]})["mean"]
     return _Totals.of(part.areas, mean, found["draws"] + (mean - found["mean"])[:, None])
 
@@ -217,13 +217,12 @@ def _exceed(
     (coordinates, batch, areas), fit = part, predictor.fit
     low, high = fit.limits or (-math.inf, math.inf)
     threshold = -math.inf if threshold < low else math.inf if threshold >= high else threshold
-    if fit.logarithmic:
-        threshold = math.log(threshold) if threshold > 0 else -math.inf
+    level = np.broadcast_to(fit.observation_model.to_signal(threshold, batch), len(batch))
     found = predictor.of_response(batch, draws)
     # One target's signal has a t distribution, which is smoother than a count of draws.
     shape = fit.posterior.shape
     with np.errstate(divide="ignore"):
-        scores = (found["mean"] - threshold) / (found["signal_sd"] * np.sqrt(1 - 1 / shape))
+        scores = (found["mean"] - level) / (found["signal_sd"] * np.sqrt(1 - 1 / shape))
     probability = special.stdtr(2 * shape, scores)
-    totals = _Totals.of(areas, probability, found["draws"] > threshold) if draws else _Totals()
+    totals = _Totals.of(areas, probability, found["draws"] > level[:, None]) if draws else _Totals()
     return writers.OutputBatch(coordinates, {"probability": probability}), totals

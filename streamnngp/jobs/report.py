@@ -82,7 +82,7 @@ def _findings(session: Session, runner: Runner, budget: Budget) -> Findings:
     store, data = summaries.of_store(manifest), contents.as_fitted(session, budget)
     raster = Raster.of(data, _pixels(fit), schema := Schema.from_json(manifest.schema))
     shown, modelled, plain = _by_step(session, runner, budget, data, fit)
-    observed = raster.observed(runner, shown.chunks)
+    observed = raster.observed(runner, shown.chunks, fit.observation_model.link)
     raster = report_maps.on_its_side(manifest, raster, observed["count"])
     predicted, joint = report_maps.predicted(session, runner, budget, fit, raster)
     with_surface = model_of(fit).has_field and "surface" not in (store["tuning"] or {})

@@ -113,4 +113,4 @@ def _images(predictor: Predictor, draws: int, batch: Batch) -> Outputs:
     if fit.settings.variance == "local" and "sd" in found:  # which scales the noise too
         noise = np.maximum(found["sd"] ** 2 - found["signal_sd"] ** 2, 0)
         extra["variance"] = noise / (fit.posterior.sigma2 * fit.settings.delta2)
-    return predictor.limited(predictor.untransformed(found)) | extra
+    return predictor.limited(predictor.untransformed(found, batch)) | extra

@@ -38,7 +38,8 @@ def strip(session: Session, runner: Runner, budget: Budget, data: Observations) 
     if len(numbers := timeline.numbers[-_STEPS:]) < 2:
         return None
     raster = Raster.of(data, _PIXELS, schema := Schema.from_json(manifest.schema))
-    seen = [raster.observed(runner, timeline.steps[each].readers) for each in numbers]
+    link = fit.observation_model.link
+    seen = [raster.observed(runner, timeline.steps[each].readers, link) for each in numbers]
     raster = report_maps.on_its_side(
         manifest, raster, np.sum([each["count"] for each in seen], axis=0)
     )
@@ -60,7 +61,8 @@ def strip(session: Session, runner: Runner, budget: Budget, data: Observations) 
         lasting = images.mean(axis=1, keepdims=True)
         images = np.hstack([lasting, (images - lasting) / np.sqrt(len(means))])
     patterns, shares = _leading(images)
-    filled = np.exp(means) if fit.logarithmic else np.array(means)
+    reported = (fit.observation_model.reported({"mean": each}, pixels) for each in means)
+    filled = np.array([each["median" if "median" in each else "mean"] for each in reported])
     calendar = timeline.calendar
     return Strip(
         raster.canvas(schema.coordinates),

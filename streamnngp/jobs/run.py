@@ -95,6 +95,7 @@ class Job:
         marine.decide(session, runner, budget, self.over.get("over"), has_grid)
         choices = kept.for_run(manifest, self.model)
         kept.warn_of_ignored(choices, self.model)
+        automatic.suggest_family(manifest, choices)
         if self.how:
             tune.tune(session, runner, budget, choices, self.how)
         fit.fit(session, runner, budget, choices)

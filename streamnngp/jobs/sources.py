@@ -17,6 +17,7 @@ from streamnngp.storage.manifest import Manifest
 
 UNNAMED = "first"
 _INHERITED = ("value", "coords", "covariates", "covariate_raster", "time", "geographic")
+_TERMS = ("offset", "trials")  # a store has each for all its files, or for none
 
 Source = Path | Labelled | Address  # each has a `name`, which its granule records
 
@@ -62,10 +63,12 @@ def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
         reading = reading.changed({name: "" for name in ("where", "bias") if name in chosen})
     earlier = None if "geolocation" in options else reading.geolocation
     changed = replace(reading, geolocation=None, earlier_geolocation=earlier).changed(options)
-    if manifest.granules and (new := changed.rasters.keys() - reading.rasters.keys()):
+    new = [f"--covariate-raster {name}" for name in changed.rasters.keys() - reading.rasters.keys()]
+    new += [f"--{name}" for name in _TERMS if getattr(changed, name) and not getattr(reading, name)]
+    if manifest.granules and new:
         raise InputError(
-            f"The store was made without --covariate-raster {min(new)}; leave the option out, or "
-            "ingest into a new store."
+            f"The store was made without {min(new)}; leave the option out, or ingest into a new "
+            "store."
         )
     return changed
 
@@ -91,7 +94,7 @@ def _stored_reading(manifest: Manifest, sensor: Any) -> Reading:
         return first
     if str(sensor) in manifest.sensors:
         return Reading.from_json(manifest.sensors[str(sensor)])
-    return Reading(**{name: getattr(first, name) for name in _INHERITED})
+    return Reading(**{name: getattr(first, name) for name in (*_INHERITED, *_TERMS)})
 
 
 def single(option: str, file: Any) -> Source:

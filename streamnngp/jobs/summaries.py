@@ -29,6 +29,8 @@ def of_observations(manifest: Manifest) -> dict[str, Any]:
         "geometry": manifest.geometry,
         "coordinates": [each.name for each in schema.coordinates],
         "covariates": [each.name for each in schema.covariates],
+        "offset": manifest.reading.get("offset"),
+        "trials": manifest.reading.get("trials"),
         "covariate_rasters": list(Reading.from_json(manifest.reading).rasters),
         "region": list(statistics.region(schema.geographic)) if flat else None,
         "time": statistics.time

@@ -9,6 +9,6 @@ from typing import Any
 STATISTICS = ["mean", "sd", "lower", "upper"]  # of a parameter's posterior
 
 
-def all_models() -> Any:
-    """`registry.MODELS`, for modules that `info` loads, which must not wait for the engine."""
-    return import_module(f"{__name__}.registry").MODELS
+def registry_module() -> Any:
+    """`registry`, for modules that `info` loads, which must not wait for the engine."""
+    return import_module(f"{__name__}.registry")

@@ -7,32 +7,36 @@ never turn into choices, so new data can outdate only the estimates.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from streamnngp.errors import InputError
-from streamnngp.models import all_models
+from streamnngp.models import registry_module
 from streamnngp.models.settings import DEFAULTS, WITHOUT_PATTERNS, Settings, parameter_names
 from streamnngp.numerics import kernels
 from streamnngp.numerics.kernels import parameters_of
 from streamnngp.options import checked, checks, flag_of
-from streamnngp.options.model import ModelOptions
+from streamnngp.options.model import FAMILY_OPTIONS, ModelOptions
+
+if TYPE_CHECKING:
+    from streamnngp.models.interface import Model
 
 # The options that tuning estimates. The first kind gives the second kind its meaning.
 FORM = ("kernel", "smoothness", "anisotropy", "trend", "transform", "patterns")
 NUMBERS = (
     *(name for name in kernels.PARAMETERS if name not in FORM),
-    *("delta2", "time_scale", "sigma2_prior"),
+    *("delta2", "time_scale", "dispersion", "sigma2_prior"),
 )
-# Tuning estimates these too, but only when it may also estimate phi or delta2. All but the barrier
+# Tuning estimates these too, but only when it may also estimate phi or delta2. The first few
 # are left out while it estimates those.
 ADDED_LAST = ("variance", "noise", "far_field", "patterns", "time_step", "nearby_steps")
-EXTRAS: tuple[str, ...] = (*ADDED_LAST, "barrier")
+EXTRAS: tuple[str, ...] = (*ADDED_LAST, "barrier", "laplace")
 ESTIMATED = tuple(dict.fromkeys(FORM + NUMBERS + EXTRAS))
 # Stands in for models that sample phi and delta2 or have no use for them, and in early checks.
 PLACEHOLDERS = {"phi": 1.0, "delta2": 0.1}
 # The kernel that is meant when one of its parameters is given without it.
 _IMPLIED_KERNELS = ("matern", "matern32+exponential")
 ADVISED = ("transform", "limits")  # when they are "auto", `advice` decides
+_OF_ONE_FAMILY = ("delta2", "dispersion", "sigma2_prior", "beta_prior")  # each has its own scale
 _ASKS_FOR_ESTIMATE = ("anisotropy",)  # when it is "auto"
 
 
@@ -52,6 +56,15 @@ class Choices:
     def get(self, name: str) -> Any:
         """The choice, or else the default."""
         return self.given.get(name, DEFAULTS[name])
+
+    @property
+    def model(self) -> "Model":
+        model: Model = registry_module().model_named(self.get("model"), self.get("family"))
+        return model
+
+    @property
+    def has_family(self) -> bool:
+        return bool(self.get("family") != "gaussian")
 
     @property
     def values(self) -> dict[str, Any]:
@@ -77,22 +90,18 @@ class Choices:
     def then(self, later: Mapping[str, Any]) -> "Choices":
         """These choices, overridden by later ones, which are checked options.
 
-        Earlier choices that belonged to another kernel or another model are dropped.
+        Earlier choices that belonged to another kernel, model or family are dropped.
         """
         later = _with_kernel(later, self.get("kernel"))
         before = parameters_of(self.get("kernel"))
         after = parameters_of(kernel := later.get("kernel", self.get("kernel")))
-        model = all_models()[later.get("model", self.get("model"))]
+        family = later.get("family", self.get("family"))
+        model = Choices({**self.given, **later}).model
         for name, value in later.items():
             if name in kernels.PARAMETERS:
                 _check_parameter(name, value, kernel)
             if not model.takes(name, value):
-                other = next(each for each in all_models().values() if each.takes(name, value))
-                flag = f"{flag_of(name)} {value}" if name in EXTRAS else flag_of(name)
-                raise InputError(
-                    f"{flag} does not apply to the {model.name} model; leave it out, or use a "
-                    f"--model such as {other.name}."
-                )
+                raise _refusal(name, value, model.name, family)
         kept = {
             name: value
             for name, value in self.given.items()
@@ -100,11 +109,13 @@ class Choices:
         }
         if later.get("barrier", self.get("barrier")) != self.get("barrier"):
             kept.pop("barrier_where", None)
-        return Choices(kept | later)
+        outdated = _OF_ONE_FAMILY if family != self.get("family") else ()
+        return Choices({**Choices(kept).without(*outdated).given, **later})
 
     def advised(self, advice: Mapping[str, str]) -> "Choices":
         """With each `auto` of `--transform` and `--limits` replaced by its advice, or by none."""
         asked = [name for name in ADVISED if self.given.get(name) == "auto"]
+        advice = {} if self.has_family else advice
         return self.then(checked({name: advice.get(name, "none") for name in asked}, ModelOptions))
 
     def over(self, guess: Settings) -> Settings:
@@ -115,7 +126,7 @@ class Choices:
         """Settings whose numbers mean nothing, for checks that do not depend on them."""
         parameters = parameters_of(self.get("kernel"))
         starts = {name: each.start or 1.0 for name, each in parameters.items()}
-        return Settings.of(starts | PLACEHOLDERS | self.values)
+        return Settings.of(starts | PLACEHOLDERS | {"dispersion": 1.0} | self.values)
 
 
 @dataclass(frozen=True)
@@ -134,7 +145,9 @@ class Estimates:
     def serve(self, choices: Choices) -> bool:
         """Whether a fit with these choices may use them."""
         given, basis, outcome = choices.given, self.basis.given, self.outcome
-        model, noise = all_models()[choices.get("model")], outcome["noise"] or DEFAULTS["noise"]
+        if choices.get("family") != self.basis.get("family"):
+            return False
+        model, noise = choices.model, outcome["noise"] or DEFAULTS["noise"]
         # Under heavy tails, the numbers come from the data without its outliers.
         suits = model.takes("noise", noise) and given.get("noise", noise) == noise
         # Under patterns, they are for what the patterns leave.
@@ -144,11 +157,7 @@ class Estimates:
             return False
         if not self.asked:  # they serve only a fit that would have made the same estimates
             same = all(given.get(name) == basis.get(name) for name in ESTIMATED)
-            return (
-                self.current
-                and same
-                and model.can_adapt == all_models()[self.basis.get("model")].can_adapt
-            )
+            return self.current and same and model.can_adapt == self.basis.model.can_adapt
         if any(
             given[name] not in (outcome[name], basis.get(name)) for name in FORM if name in given
         ):
@@ -158,7 +167,7 @@ class Estimates:
 
 def resolve(choices: Choices, estimates: Estimates | None, has_time: bool) -> Settings | None:
     """The settings of a fit, or None if something has still to be estimated."""
-    if not (model := all_models()[choices.get("model")]).has_field:
+    if not (model := choices.model).has_field:
         return Settings.of(PLACEHOLDERS | choices.without(*model.ignores).values)
     estimated: dict[str, Any] = {}
     if estimates and estimates.serve(choices):
@@ -175,12 +184,25 @@ def resolve(choices: Choices, estimates: Estimates | None, has_time: bool) -> Se
         return None
     options = _starts(choices) | estimated | choices.values
     has_time &= options.get("patterns") != "auto"
-    needed = parameter_names(options.get("kernel", DEFAULTS["kernel"]), has_time)
+    needed = parameter_names(
+        options.get("kernel", DEFAULTS["kernel"]), choices.get("family"), has_time
+    )
     return Settings.of(options) if options.keys() >= set(needed) else None
 
 
 def _starts(choices: Choices) -> dict[str, Any]:
-    return PLACEHOLDERS if all_models()[choices.get("model")].is_sampled else {}
+    return PLACEHOLDERS if choices.model.is_sampled else {}
+
+
+def _refusal(name: str, value: Any, model: str, family: str) -> InputError:
+    flag = f"{flag_of(name)} {value}" if name in (*EXTRAS, "transform") else flag_of(name)
+    if family != "gaussian" or name in FAMILY_OPTIONS:
+        return InputError(f"{flag} does not apply to the {family} family; leave it out.")
+    other = next(each for each in registry_module().MODELS.values() if each.takes(name, value))
+    return InputError(
+        f"{flag} does not apply to the {model} model; leave it out, or use a --model such as "
+        f"{other.name}."
+    )
 
 
 def _with_kernel(options: Mapping[str, Any], present: str) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The regressors: an intercept, the covariates and the trend, standardised for the solver."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from streamnngp.models.far_field import FarField
 from streamnngp.models.observations import Observations
 from streamnngp.numerics.geometry import map_axes
 
+LINK_PRIOR_SD = 2.5
 _COLLINEAR = 1e-10  # the least share of a regressor's variance that the others may leave
 
 
@@ -22,6 +23,9 @@ class Design:
     offset: float  # the mean response, which the solver does not see
     residual_variance: float  # of the response, about its least-squares fit
     far_field: FarField | None = None
+    prior_sds: tuple[
+        float, ...
+    ] = ()  # of the standardised coefficients, unless their prior is flat
 
     @classmethod
     def for_data(cls, data: Observations, trend: str, log: bool, flat_prior: bool) -> "Design":
@@ -52,6 +56,20 @@ class Design:
         residual = max(covariance[-1, -1] - explained, floor)
         return cls(names, mean[:-1], spread, axes, float(mean[-1]), float(residual))
 
+    def on_link(self, level: float, data: Observations) -> "Design":
+        """For a signal on a link's scale, where a flat prior could give no finite answer.
+
+        The prior is about `level`. It is on a covariate's step if that has only two values, and
+        otherwise on one sd of it.
+        """
+        moments, columns = data.statistics.variables, slice(2, 2 + len(data.covariate_names))
+        low, mean, high = moments.low[columns], moments.mean[columns], moments.high[columns]
+        variance = moments.covariance.diagonal()[columns]
+        has_two = (variance > 0) & (variance > (1 - 1e-9) * (high - mean) * (mean - low))
+        sds = np.full(len(self.names), LINK_PRIOR_SD)
+        sds[1 : 1 + len(low)][has_two] *= np.sqrt(variance[has_two]) / (high - low)[has_two]
+        return replace(self, offset=level, residual_variance=1.0, prior_sds=tuple(sds.tolist()))
+
     @property
     def is_exact(self) -> bool:
         """Whether the regressors leave nothing of the response to model."""
@@ -66,7 +84,7 @@ class Design:
         arrays: dict[str, Any] = {
             name: np.array(content[name], float) for name in ("center", "spread", "trend_axes")
         }
-        arrays["names"] = tuple(content["names"])
+        arrays |= {name: tuple(content.get(name, ())) for name in ("names", "prior_sds")}
         if content.get("far_field"):
             arrays["far_field"] = FarField(**content["far_field"])
         return cls(**content | arrays)

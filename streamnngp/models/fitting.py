@@ -5,12 +5,13 @@ from dataclasses import replace
 from streamnngp.engine.plan import Budget, format_bytes
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
+from streamnngp.models import support
 from streamnngp.models.design import Design
 from streamnngp.models.far_field import FarField
 from streamnngp.models.interface import Chunks
-from streamnngp.models.observation_models import NormalNoise
+from streamnngp.models.observation_models import FamilyNoise, observation_model_for
 from streamnngp.models.observations import Barriers, Observations
-from streamnngp.models.registry import MODELS, model_of
+from streamnngp.models.registry import MODELS, model_named, model_of
 from streamnngp.models.settings import DEFAULTS, Settings
 from streamnngp.models.specification import Fit, Specification
 from streamnngp.numerics.barriers import Barrier
@@ -22,13 +23,15 @@ from streamnngp.options.model import NAMED_BARRIERS, NEEDS_THE_EARTH, TIME_OPTIO
 def specify(data: Observations, settings: Settings) -> Specification:
     """Fill in the defaults that depend on the data, and refuse what cannot be fitted."""
     count, kernel = data.statistics.count, settings.kernel
-    noise = NormalNoise.for_data(data.statistics, settings.transform, data.calibration)
+    noise = observation_model_for(data, settings)
     design = Design.for_data(data, settings.trend, noise.logarithmic, settings.beta_prior is None)
+    if isinstance(noise, FamilyNoise):
+        design = design.on_link(noise.level(data.statistics), data)
     if settings.far_field == "level":
         sd = design.residual_variance**0.5
         design = replace(design, far_field=FarField.around(data, design.center, design.offset, sd))
     design.prior_gram(settings.beta_prior)  # refuses a prior of the wrong size
-    settings = MODELS[settings.model].completed(settings, design)
+    settings = model_named(settings.model, settings.family).completed(settings, design)
     prior = settings.sigma2_prior or (2.0, design.residual_variance / (1 + settings.delta2))
     if prior[0] + count / 2 <= 2:
         raise InputError(
@@ -91,7 +94,9 @@ def check_capacity(spec: Specification, budget: Budget) -> None:
 
 
 def fit_model(work: Workspace, spec: Specification, data: Observations) -> Fit:
-    return fit_rows(work, spec, spec.chunks(data.chunks))
+    doubts = support.check(work.runner, data, spec.settings)
+    fit = fit_rows(work, spec, spec.chunks(data.chunks))
+    return replace(fit, warnings=doubts or fit.warnings)
 
 
 def fit_rows(work: Workspace, spec: Specification, chunks: Chunks) -> Fit:

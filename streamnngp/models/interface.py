@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from streamnngp.engine.graph import NeighborGraph
+from streamnngp.engine.system import System
 from streamnngp.engine.tiling import Rows
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models import STATISTICS
@@ -14,6 +15,7 @@ from streamnngp.models.design import Design
 from streamnngp.models.outputs import Outputs, Sites
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Fit, Specification
+from streamnngp.options.model import FAMILY_OPTIONS
 from streamnngp.storage.shelves import Shelf
 
 SAMPLER_OPTIONS = ("tau2_prior", "phi_prior", "chains", "samples")
@@ -61,6 +63,10 @@ class Model(ABC):
         """A function that fits this graph with any parameters, and may reuse work between calls."""
         return lambda spec: self.fit(work, spec, graph, chunks)
 
+    def solve(self, system: System, spec: Specification, chunks: Chunks) -> Fit:
+        """For a model that `is_joint`: its fit on a system that may have targets in its graph."""
+        raise NotImplementedError
+
     def refit_near(self, work: Workspace, spec: Specification, change: Change) -> Fit | None:
         """The fit after a change, if that can be had more cheaply than from scratch."""
         return None
@@ -74,7 +80,7 @@ class Model(ABC):
             return self.has_field and self.has_neighbors and not self.is_sampled
         if (option, value) == ("far_field", "level"):
             return not self.is_sampled
-        return self.is_sampled or option not in SAMPLER_OPTIONS
+        return option not in FAMILY_OPTIONS and (self.is_sampled or option not in SAMPLER_OPTIONS)
 
     def completed(self, settings: Settings, design: Design) -> Settings:
         """The settings with any defaults that are the model's own."""

@@ -20,8 +20,8 @@ from streamnngp.engine.tiling import Chunk, Rows, Tiling
 from streamnngp.engine.variances import factors_known_or_new
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models import adapting
-from streamnngp.models.latent import algorithm_1
 from streamnngp.models.prediction import Predictor
+from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit, Reader, Specification
 from streamnngp.numerics.barriers import Barrier
 from streamnngp.records import Batch
@@ -54,7 +54,7 @@ def joint_predictor(
     fit, shelf = plain.fit, plain.shelf
     pooled = Pooled(shelf, shelf, shelf.get("field/index")["scatter"])
     graph = graph_with_targets(work, fit.changed(draws=draws.stop), pooled, targets, count)
-    refit = algorithm_1(system := System(work, graph), fit.changed(draws=0), [])
+    refit = model_of(fit).solve(system := System(work, graph), fit.changed(draws=0), [])
     return Predictor(with_draws(system, refit, draws), work.shelf, stated_beta=fit.posterior.beta)
 
 

@@ -28,7 +28,6 @@ from streamnngp.engine.tiling import Tiling
 from streamnngp.engine.updating.update import Solved, apply_changes
 from streamnngp.engine.variances import Factors, factors_at, faded_at
 from streamnngp.engine.workspace import Workspace
-from streamnngp.errors import ConvergenceError
 from streamnngp.models.adapting import adapted
 from streamnngp.models.interface import Change, Chunks, Model
 from streamnngp.models.outputs import Outputs, Sites, conjugate_outputs, means, squared_norms
@@ -37,11 +36,8 @@ from streamnngp.numerics.conjugate import Posterior
 from streamnngp.numerics.factor import JITTER
 from streamnngp.storage.shelves import Shelf
 
-_MOST_ROUNDS = 100
-_SETTLED = 1e-6  # a change in the signal, over the response's sd, that ends the reweighing
 
-
-def algorithm_1(system: System, spec: Specification, chunks: Chunks) -> Fit:
+def algorithm_1(system: System, spec: Specification) -> Fit:
     """The posterior of beta, w and sigma2, for a fixed kernel and delta2."""
     settings, n, (a, b) = spec.settings, spec.observations, spec.sigma2_prior
 
@@ -52,8 +48,6 @@ def algorithm_1(system: System, spec: Specification, chunks: Chunks) -> Fit:
     #     beta = G_xx^-1 G_xy      w = R_y - R_x beta
     system.factor(settings.kernel, settings.delta2)
     G = G_prior + system.smooth()
-    if spec.observation_model.depends_on_signal:
-        G = _until_settled(system, spec, chunks, G)
 
     # Step 3. sigma2 ~ IG(a*, b*), with a* = a + n / 2 and b* = b + (G_yy - G_yx beta) / 2.
     posterior = Posterior.from_gram(spec.design.levelled(G), n, a, b)
@@ -68,21 +62,6 @@ def algorithm_1(system: System, spec: Specification, chunks: Chunks) -> Fit:
     return spec.fitted(posterior, system.graph.locations, len(system.graph.tiles), **effort)
 
 
-def _until_settled(
-    system: System, spec: Specification, chunks: Chunks, G: np.ndarray
-) -> np.ndarray:
-    """Repeat step 2 with the weights and responses that the last signal gives."""
-    for _ in range(_MOST_ROUNDS):
-        beta = Posterior.from_gram(G, spec.observations, *spec.sigma2_prior).beta
-        moved = system.reweigh(chunks, beta)
-        G = spec.prior_gram + system.smooth()
-        if moved <= _SETTLED * spec.design.residual_variance**0.5:
-            return G
-    raise ConvergenceError(
-        f"The observations' weights had not settled after {_MOST_ROUNDS} solves."
-    )
-
-
 class Latent(Model):
     name = "latent"
     is_joint = can_adapt = True
@@ -90,12 +69,15 @@ class Latent(Model):
     def fit(
         self, work: Workspace, spec: Specification, graph: NeighborGraph, chunks: Chunks
     ) -> Fit:
-        return algorithm_1(System(work, adapted(work, spec, graph, chunks)), spec, chunks)
+        return self.solve(System(work, adapted(work, spec, graph, chunks)), spec, chunks)
 
     def refitter(
         self, work: Workspace, graph: NeighborGraph, chunks: Chunks, tolerance: float
     ) -> Callable[[Specification], Fit]:
-        return partial(algorithm_1, System(work, graph, tolerance, one_kernel=False), chunks=chunks)
+        return partial(self.solve, System(work, graph, tolerance, one_kernel=False), chunks=chunks)
+
+    def solve(self, system: System, spec: Specification, chunks: Chunks) -> Fit:
+        return algorithm_1(system, spec)
 
     def predict(self, fit: Fit, shelf: Shelf, sites: Sites, draws: int) -> Outputs:
         """Each target is regressed on its nearest locations, which gives its own A and D.
@@ -166,5 +148,4 @@ def _same_rows(old: Specification, new: Specification) -> bool:
         np.array_equal(old.metric.stretch or (), new.metric.stretch or ())
         and np.array_equal(old.design.trend_axes, new.design.trend_axes)
         and old.observation_model == new.observation_model
-        and not new.observation_model.depends_on_signal
     )

@@ -7,7 +7,6 @@ import numpy as np
 from streamnngp.models.outputs import Outputs, Sites
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit, Specification
-from streamnngp.numerics import lognormal
 from streamnngp.numerics.cells import sort_by_cell
 from streamnngp.numerics.limits import held_within
 from streamnngp.records import Batch
@@ -20,9 +19,10 @@ def has_variances(spec: Specification) -> bool:
 
 def output_names(spec: Specification) -> tuple[str, ...]:
     if not has_variances(spec):
-        return ("median" if spec.logarithmic else "mean", "latent_mean")
+        return ("median" if spec.observation_model.link else "mean", "latent_mean")
     names = ("mean", "sd", "lower", "upper", "signal_sd", "latent_mean", "latent_sd")
-    return names + ("median",) * spec.logarithmic
+    bounds = ("signal_lower", "signal_upper") * (spec.settings.family != "gaussian")
+    return names + bounds + ("median",) * spec.logarithmic
 
 
 def bytes_per_target(spec: Specification, draws: int) -> int:
@@ -47,17 +47,17 @@ class Predictor:
 
     def __call__(self, batch: Batch, draws: int = 0) -> Outputs:
         """The outputs, with `draws` draws of the signal. A row without a location is NaN."""
-        return self.limited(self.untransformed(self.of_response(batch, draws)))
+        return self.limited(self.untransformed(self.of_response(batch, draws), batch))
 
-    def untransformed(self, outputs: Outputs) -> Outputs:
-        return lognormal.outputs(outputs) if self.fit.logarithmic else outputs
+    def untransformed(self, outputs: Outputs, batch: Batch) -> Outputs:
+        return self.fit.observation_model.reported(outputs, batch)
 
     def limited(self, outputs: Outputs) -> Outputs:
         limits = self.fit.limits
         return held_within(outputs, limits, not self.fit.logarithmic) if limits else outputs
 
     def of_response(self, batch: Batch, draws: int = 0) -> Outputs:
-        """The same as the model has them: before a transform is undone, and without limits."""
+        """The same as the model has them: without limits, and on the scale of any link."""
         fit, rows = self.fit, np.flatnonzero(batch.located())
         sites = Sites.of(fit, batch if len(rows) == len(batch) else batch.take(rows), self.joint)
         order = sort_by_cell(sites.points)[0]  # near targets then read the same pages

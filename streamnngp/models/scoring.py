@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from streamnngp.models import support
+from streamnngp.models.observation_models import FamilyNoise
+from streamnngp.models.outputs import Outputs
 from streamnngp.models.prediction import Predictor
 from streamnngp.models.specification import Fit
 from streamnngp.numerics import limits, lognormal, scores
@@ -19,19 +22,34 @@ def score_batch(predictor: Predictor, batch: Batch) -> dict[str, float]:
     if batch.sensor is not None and (biases := fit.observation_model.calibration.biases):
         bias = np.take(biases, batch.sensor)
         values = values / np.exp(bias) if fit.logarithmic else values - bias
+    support.check_values(fit.settings.family, batch)
     response = predictor.of_response(replace(batch, value=None))
-    predicted = predictor.limited(predictor.untransformed(response))
+    predicted = predictor.limited(predictor.untransformed(response, batch))
     errors = values - predicted["mean" if "mean" in predicted else "median"]
     terms = {"mae": np.abs(errors), "rmse": errors**2}
     if "sd" in predicted:
         lower, upper = predicted["lower"], predicted["upper"]
         terms["interval_score"] = scores.interval_score(values, lower, upper)
         terms["coverage"] = (lower <= values) & (values <= upper)
-        if fit.logarithmic:
-            terms["crps"] = lognormal.crps(values, response["mean"], response["sd"])
-        else:
-            terms["crps"] = _crps(fit, values, response["mean"], response["sd"])
+        terms |= _of_distribution(fit, batch, values, response)
+        if fit.settings.family == "binomial" and (
+            batch.trials is None or np.all(batch.trials == 1)
+        ):
+            terms["brier"] = errors**2
     return {"n": len(batch)} | {name: float(np.sum(each)) for name, each in terms.items()}
+
+
+def _of_distribution(fit: Fit, batch: Batch, values: np.ndarray, response: Outputs) -> Outputs:
+    if isinstance(fit.observation_model, FamilyNoise):
+        forecast = fit.observation_model.forecast(response, batch)
+        return {"crps": forecast.crps(values), "log_score": -forecast.log_density(values)}
+    mean, sd, degrees = response["mean"], response["sd"], 2 * fit.posterior.shape
+    if not fit.logarithmic:
+        log_score = scores.log_score(values - mean, sd, degrees)
+        return {"crps": _crps(fit, values, mean, sd), "log_score": log_score}
+    logs = np.log(np.where(values > 0, values, np.nan))
+    log_score = scores.log_score(logs - mean, sd, degrees) + logs
+    return {"crps": lognormal.crps(values, mean, sd), "log_score": log_score}
 
 
 def _crps(fit: Fit, values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -43,10 +61,10 @@ def _crps(fit: Fit, values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.
 
 
 def summarize(sums: Sequence[dict[str, float]]) -> dict[str, Any]:
-    """The means. Those that need an sd are None for a fit without draws."""
+    """The means. None stands for one that needs draws, or that an impossible value spoils."""
     count = sum(each["n"] for each in sums)
-    means: dict[str, Any] = {
-        name: sum(each[name] for each in sums) / count if name in sums[0] else None
-        for name in ("mae", "rmse", "crps", "interval_score", "coverage")
-    }
-    return {"n": count} | means | {"rmse": means["rmse"] ** 0.5}
+    names = ["mae", "rmse", "crps", "interval_score", "coverage", "log_score"]
+    names += ["brier"] * all("brier" in each for each in sums)
+    means = {name: sum(each.get(name, np.nan) for each in sums) / count for name in names}
+    means["rmse"] **= 0.5
+    return {"n": count} | {name: x if np.isfinite(x) else None for name, x in means.items()}

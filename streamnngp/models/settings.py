@@ -7,7 +7,7 @@ from typing import Any
 from streamnngp.numerics import kernels
 from streamnngp.numerics.kernels import Kernel, kernel_named
 from streamnngp.options import defaults
-from streamnngp.options.model import ModelOptions
+from streamnngp.options.model import DISPERSED, ModelOptions
 
 DEFAULTS = defaults(ModelOptions)
 WITHOUT_PATTERNS = ("time_scale", "nearby_steps")  # the options that patterns have no use for
@@ -47,15 +47,20 @@ class Settings:
     phi_prior: tuple[float, float] | None = None
     chains: int | None = None
     samples: int | None = None
+    family: str = DEFAULTS["family"]
+    dispersion: float | None = None
+    laplace: str | None = None
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> "Settings":
-        """From checked options. Parameters that their kernel does not have are left out."""
+        """From checked options. Parameters that the kernel or family lacks are left out."""
         given = {name: value for name, value in options.items() if value is not None}
         if given.get("nearby_steps") == "all":
             del given["nearby_steps"]
         if given.get("patterns") == "auto":  # a step is then one time, and stands alone
             given = {name: given[name] for name in given.keys() - WITHOUT_PATTERNS}
+        if given.get("family") not in DISPERSED:
+            given.pop("dispersion", None)
         kernel = kernel_named(given.pop("kernel", DEFAULTS["kernel"]), given)
         return cls(kernel, **{name: given[name] for name in given.keys() - kernels.PARAMETERS})
 
@@ -77,7 +82,13 @@ class Settings:
         return self.of(self.options() | options)
 
 
-def parameter_names(kernel: str, has_time: bool) -> list[str]:
-    """The options that a model with this kernel needs numbers for."""
+def parameter_names(kernel: str, family: str, has_time: bool) -> list[str]:
+    """The options that a model with this kernel and family needs numbers for."""
     phi, *others = sorted(kernels.parameters_of(kernel), key=kernels.PARAMETERS.index)
-    return [phi, "delta2", *["time_scale"] * has_time, *others]
+    return [
+        phi,
+        "delta2",
+        *["time_scale"] * has_time,
+        *others,
+        *["dispersion"] * (family in DISPERSED),
+    ]

@@ -11,7 +11,7 @@ from streamnngp.engine.graph import NeighborGraph, Sizes, build_graph
 from streamnngp.engine.tiling import Chunk, Order, Rows
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models.design import Design
-from streamnngp.models.observation_models import NormalNoise, ObservationModel
+from streamnngp.models.observation_models import ObservationModel, observation_model_from_json
 from streamnngp.models.settings import Settings
 from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.conjugate import Posterior
@@ -60,26 +60,34 @@ class Specification:
     @property
     def prior_gram(self) -> np.ndarray | float:
         """The term that beta's prior adds to G."""
+        if self.settings.beta_prior is None and self.design.prior_sds:
+            precisions = 1 / np.square(self.design.prior_sds)
+            return np.diag(np.r_[precisions / self.settings.delta2, 0.0])
         return self.design.prior_gram(self.settings.beta_prior)
 
     def shelf_bytes(self, rows: int, draws: int) -> int:
         """About the most that a fit's shelves hold at once, with so many draws among them."""
         columns = len(self.design.trend_axes) + len(self.design.names) + 2
         survey = self.settings.adapts * (250 + 4 * self.settings.neighbors + 16 * columns)
+        survey += (self.settings.family != "gaussian") * (60 + 24 * columns)
         return rows * (150 + 26 * self.settings.neighbors + 40 * columns + 5 * draws + survey)
 
     def changed(self, **options: Any) -> Self:
         """With other values for options that change neither metric, barrier nor design."""
         return replace(self, settings=self.settings.changed(**options))
 
-    def rows(self, read: Reader, signal: np.ndarray | None = None) -> Rows:
-        """Observations as the engine takes them. It gives `signal` when it reweighs them."""
+    def rows(
+        self, read: Reader, signal: np.ndarray | None = None, variance: np.ndarray | float = 0.0
+    ) -> Rows:
+        """Observations as the engine takes them. It gives the last two when it reweighs them."""
         batch, offset = read(), self.design.offset
         embedded = embed(self.metric.geometry, batch.coordinates)
         points = self.metric.place(embedded, batch.time)
         regressors = self.design.regressors(embedded, batch.covariates)
         signal = None if signal is None else offset + signal
-        weight, response = self.observation_model.working(batch, signal)
+        weight, response = self.observation_model.working(
+            batch, signal, variance / self.settings.delta2
+        )
         return Rows(points, weight, np.column_stack([regressors, response - offset]))
 
     def chunks(self, readers: Iterable[Reader]) -> list[Callable[..., Rows]]:
@@ -112,6 +120,7 @@ class Fit(Specification):
     draw_iterations: int = 0  # the most that any draw took
     log_evidence: float | None = None
     recall: float | None = None  # of an approximate neighbour search
+    warnings: Sequence[str] = ()  # about observations that leave the answer to the prior
     # A sampled model's summaries and diagnostics. For such a model, `posterior` has only the
     # samples' means and variances, and phi and delta2 in `settings` are posterior means.
     sampling: dict[str, Any] | None = None
@@ -135,7 +144,7 @@ class Fit(Specification):
             "settings": Settings.of(checked(content["settings"], ModelOptions)),
             "metric": Metric(**content["metric"]),
             "design": Design.from_json(content["design"]),
-            "observation_model": NormalNoise.from_json(content["observation_model"]),
+            "observation_model": observation_model_from_json(content["observation_model"]),
             "posterior": Posterior(np.array(beta), np.array(root), shape, scale),
         }
         return cls(**content | nested)

@@ -21,6 +21,7 @@ from streamnngp.numerics.lanes import across, lanes, load, store
 from streamnngp.numerics.randomness import normal_pairs
 
 WIDTH = 64
+STREAMS = range(2**31, 2**31 + WIDTH // 2)  # of random numbers, beyond those of any draw
 _NEAREST = 10
 _OWN_ERROR = 0.02  # of a probe's squared length, which more draws do not lessen
 _PINNED = 0.9  # the noise's share of E, beyond which a location hardly passes anything on

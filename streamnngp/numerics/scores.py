@@ -25,6 +25,13 @@ def normal_crps(errors: np.ndarray, sd: np.ndarray) -> np.ndarray:
     )
 
 
+def log_score(errors: np.ndarray, sd: np.ndarray, degrees: float) -> np.ndarray:
+    """Minus the logarithm of the same t forecasts' densities."""
+    width = sd * np.sqrt(degrees - 2)
+    tail = (degrees + 1) / 2 * np.log1p((errors / width) ** 2)
+    return np.asarray(tail + np.log(width) + special.betaln(0.5, degrees / 2))
+
+
 def interval_score(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """The interval's width, plus a penalty for each miss in proportion to its distance."""
     miss = np.maximum(lower - values, 0) + np.maximum(values - upper, 0)

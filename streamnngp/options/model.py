@@ -18,7 +18,10 @@ MAX_DRAWS = 100_000
 DELTA2_RANGE = (1e-12, 1e12)
 TUNING_METHODS = ("auto", "cv", "likelihood", "variogram")
 TIME_OPTIONS = ("time_scale", "patterns", "time_step", "nearby_steps")
-PARAMETERS = (*kernels.PARAMETERS, "delta2", "anisotropy", "time_scale")  # of the covariance
+PARAMETERS = (*kernels.PARAMETERS, "delta2", "anisotropy", "time_scale", "dispersion")
+FAMILIES = ("gaussian", "binomial", "poisson", "negative-binomial", "gamma")
+FAMILY_OPTIONS = ("dispersion", "laplace")
+DISPERSED = ("negative-binomial", "gamma")
 NAMED_BARRIERS = ("none", "coast")
 NEEDS_THE_EARTH = "needs longitude and latitude, or a map projection, and the data has neither"
 _LONGEST_GRID = 1000
@@ -126,6 +129,25 @@ class ModelOptions(TypedDict, total=False):
             default="latent",
         ),
     ]
+    family: Annotated[
+        str | None,
+        Option(
+            "NAME",
+            "The distribution of an observation. All but gaussian give an approximate posterior.",
+            choices=FAMILIES,
+            default="gaussian",
+        ),
+    ]
+    laplace: Annotated[
+        str | None,
+        Option(
+            "NAME",
+            "Where a family's approximate posterior is centred. mode ignores its skewness.",
+            choices=("mean", "mode"),
+            default="mean",
+            otherwise="tuned, or mean if `phi` and `delta2` are given",
+        ),
+    ]
     kernel: Annotated[
         str | None,
         Option(
@@ -149,8 +171,18 @@ class ModelOptions(TypedDict, total=False):
         float | None,
         Option(
             "RATIO",
-            "The noise's variance over the field's.",
+            "The noise's variance over the field's. Under a family, 1 over the field's variance.",
             number_from(*DELTA2_RANGE),
+            otherwise="tuned",
+        ),
+    ]
+    dispersion: Annotated[
+        float | None,
+        Option(
+            "A",
+            "What an observation's variance gains for each unit of its squared mean. It is for the "
+            "negative-binomial and gamma families.",
+            number_from(1e-8, 1e4),
             otherwise="tuned",
         ),
     ]

@@ -107,6 +107,14 @@ class FileOptions(CoordinateOptions, total=False):
         Option("O", "Added after `scale`. Given alone, the scale is 1.", number, can_be_off=True),
     ]
     noise_sd: Annotated[str | None, Option("NAME", "Each observation's stated error.")]
+    trials: Annotated[
+        str | None,
+        Option("NAME", "For the binomial family: how many trials each value counts successes in."),
+    ]
+    offset: Annotated[
+        str | None,
+        Option("NAME", "For a family: a known term on the link's scale, such as log(effort)."),
+    ]
     where: Annotated[
         str | None,
         Option("CONDITION", 'Keep the observations that match, as in "quality_level >= 4".'),

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -175,6 +176,8 @@ class _Observations:
         self.covariates = covariates.Covariates(fields, reading, schema)
         self.bias = self._companion(reading.bias, "--bias")
         self.noise = self._companion(reading.noise_sd, "--noise-sd")
+        self.offset = self._companion(reading.offset, "--offset")
+        self.trials = self._companion(reading.trials, "--trials")
         self.clock = Clock(source, reading.time, value) if reading.time else None
         self.where = Condition(reading.where, source, value) if reading.where else None
         self.screen = self._screen(reading, rows) if reading.screen else None
@@ -192,7 +195,8 @@ class _Observations:
         return names.require(self.source, name, option, self.value) if name else None
 
     def pieces(self, rows: int, also: Sequence[Field] = ()) -> Iterator[Piece]:
-        others = [field for field in (self.value, self.bias, self.noise, *also) if field]
+        companions = (self.bias, self.noise, self.offset, self.trials)
+        others = [field for field in (self.value, *companions, *also) if field]
         others += self.locate.hemispheres
         for part in (self.covariates, self.clock, self.where):
             others += part.fields if part else []
@@ -263,18 +267,24 @@ class _Observations:
         time = self.clock(piece) if self.clock else None
         if time is not None:
             sieve.keep(np.isfinite(time), "no time")
+        offset, trials = (piece.numbers(x) if x else None for x in (self.offset, self.trials))
+        if offset is not None:
+            sieve.keep(np.isfinite(offset), "no offset")
+        if trials is not None:
+            sieve.keep(np.isfinite(trials) & (trials != 0), "no trials")
         wanted = [np.where(sieve.kept, each, np.nan) for each in location if self.reading.rasters]
         regressors = self.covariates(piece, wanted)
         if unknown := self.covariates.unknown_category(piece, sieve.kept):
             raise InputError(f"{unknown}; correct it, or start a store with a file that has all.")
         sieve.keep(~np.isnan(regressors).any(axis=1), "missing covariate")
         kept = sieve.kept if sieve.dropped else slice(None)
+        optional: dict[str, Any] = {"noise_sd": noise, "time": time}
+        optional |= {"offset": offset, "trials": trials}
         batch = Batch(
             coordinates=np.column_stack([column[kept] for column in location]),
             covariates=regressors[kept],
             value=np.array(value[kept]),
-            noise_sd=None if noise is None else np.array(noise[kept]),
-            time=None if time is None else np.array(time[kept]),
+            **{name: np.array(each[kept]) for name, each in optional.items() if each is not None},
             dropped=sieve.dropped,
             rejected=tuple(np.column_stack([x[rows] for x in location]) for rows in rejected),
         )

@@ -37,6 +37,8 @@ class Reading:
     geolocation: str | None = None  # a file of coordinates
     covariate_raster: tuple[str, ...] = ()  # NAME=FILE
     screen: str | None = None  # "uniformity"
+    offset: str | None = None
+    trials: str | None = None
     automatic: tuple[str, ...] = ()  # the fields that `auto` chose, and the user did not
     # Options for a later file that the automatic `where` or `screen` cannot be applied to.
     fallback: Mapping[str, str] = field(default_factory=dict)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -18,6 +18,11 @@ from streamnngp.readers.options import Reading, Schema
 from streamnngp.readers.origins import Origin
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
 from streamnngp.records import Batch, Frame, Targets, Variable
+
+_ABSENT = {
+    "offset": "the targets have no {}, so their offset is 0.",
+    "trials": "the targets have no {}, so each is one trial.",
+}
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,8 @@ def read_targets(
             raise InputError("its groups form no single grid; use --at, or name one in --value.")
         places = _Places(source, reading, schema, keep_shape)
         source.pieces(places.request, rows)  # refuses what cannot be read
+        for name in places.absent:
+            warn(source.path, _ABSENT[name].format(getattr(reading, name)))
         batches = _Batches(path, reading, schema, rows, keep_shape)
         return FileTargets(places.frame(), batches, timed=places.clock is not None)
 
@@ -77,6 +84,14 @@ class _Places:
         if reading.noise_sd:
             noise = names.find(source, reading.noise_sd, "--noise-sd", self.value)
             self.noise = noise if noise and self._also_read([noise]) else None
+        self.terms: dict[str, Field] = {}
+        self.absent: list[str] = []
+        for option in (each for each in _ABSENT if getattr(reading, each)):
+            field = names.find(source, getattr(reading, option), f"--{option}", self.value)
+            if field and self._also_read([field]):
+                self.terms[option] = field
+            else:
+                self.absent.append(option)
         self.warned = False
 
     def _also_read(self, fields: Sequence[Field]) -> bool:
@@ -128,4 +143,6 @@ class _Places:
             noise = conversion(piece.numbers(self.noise))
             noise = np.where(np.isfinite(noise) & (noise > 0), noise, np.nan)
         time = self.clock(piece) if self.clock else None
-        return Batch(location, self.covariates(piece, list(location.T)), noise_sd=noise, time=time)
+        terms: dict[str, Any] = {name: piece.numbers(field) for name, field in self.terms.items()}
+        covariates = self.covariates(piece, list(location.T))
+        return Batch(location, covariates, noise_sd=noise, time=time, **terms)

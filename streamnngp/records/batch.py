@@ -14,7 +14,7 @@ class Batch:
     """Some rows of a file, as float64.
 
     Observations are finite throughout. Targets have no `value`, and hold NaN where the file
-    lacks a location or a covariate.
+    lacks a location, a covariate, an offset or a number of trials.
     """
 
     coordinates: np.ndarray  # (n, d); longitude then latitude, in degrees, if geographic
@@ -24,7 +24,8 @@ class Batch:
     dropped: Mapping[str, int] = field(default_factory=dict)  # rows left out, by reason
     time: np.ndarray | None = None  # (n,), seconds since 1970 UTC
     sensor: np.ndarray | None = None  # (n,), integers, in a store that has several
-    offset: np.ndarray | None = None  # (n,), a known part of the response, which no model sees
+    offset: np.ndarray | None = None  # (n,), a known term on the signal's scale
+    trials: np.ndarray | None = None  # (n,), of which a binomial value counts the successes
     # The coordinates of the rows that quality flags left out, and of those that screening did.
     rejected: tuple[np.ndarray, ...] = ()
 
@@ -39,6 +40,11 @@ class Batch:
         """Whether each row has a place, and a time if there are any."""
         placed = np.logical_and.reduce([np.isfinite(axis) for axis in self.coordinates.T])
         return placed if self.time is None else placed & np.isfinite(self.time)
+
+    def complete(self) -> np.ndarray:
+        """Whether each row has all that a prediction needs."""
+        terms = [each for each in (self.offset, self.trials) if each is not None]
+        return self.located() & np.isfinite(np.column_stack([self.covariates, *terms])).all(axis=1)
 
     def take(self, rows: np.ndarray) -> Batch:
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows

@@ -18,7 +18,7 @@ _MANY_ITERATIONS = 100
 
 def warnings_about(findings: Findings) -> list[str]:
     found = [*findings.tuning.get("warnings", ()), *_about_fit(findings), *_about_map(findings)]
-    if findings.diagnostics:
+    if findings.diagnostics and not findings.family:
         found += _about_held_out(findings.diagnostics, tuned=bool(findings.tuning))
     return [f"{each.rstrip('.')}." for each in found]
 
@@ -38,6 +38,9 @@ def notes_on_maps(findings: Findings) -> Iterator[str]:
         yield "Each is predicted from its neighbours, which can leave creases in wide gaps."
     if held := [name for name in store["covariates"] if name not in store["covariate_rasters"]]:
         yield f"Predictions hold the covariates ({', '.join(held)}) at their means."
+    if store["trials"] or store["offset"]:
+        parts = ["one trial"] * bool(store["trials"]) + ["an offset of 0"] * bool(store["offset"])
+        yield f"They are for {' and '.join(parts)}."
     if further := store["coordinates"][2:]:
         yield f"Predictions are a slice at the mean of {', '.join(further)}; observations are all."
     if store["time"]:
@@ -50,7 +53,7 @@ def notes_on_maps(findings: Findings) -> Iterator[str]:
 
 def _about_fit(findings: Findings) -> Iterator[str]:
     fit = findings.fit
-    yield from fit.get("warnings", ())  # a sampler's
+    yield from fit.get("warnings", ())  # a sampler's, or a family's
     if not fit["current"]:
         yield "The observations have changed since this fit; run `streamnngp update` to renew it"
     if "sd" not in findings.maps.images:
@@ -65,6 +68,8 @@ def _about_fit(findings: Findings) -> Iterator[str]:
 
 
 def _about_map(findings: Findings) -> Iterator[str]:
+    if findings.family:  # whose link keeps it possible
+        return
     low, high = (findings.store["value"][end] for end in ("min", "max"))
     mean = findings.maps.images["median" if findings.logarithmic else "mean"]
     slack = _ROUNDING * (high - low)

@@ -12,6 +12,7 @@ from streamnngp.numerics.geometry import cell_edges
 from streamnngp.report import style
 from streamnngp.report.diagnostics import Diagnostics
 from streamnngp.report.findings import Findings, Plate
+from streamnngp.report.reliability import reliability
 from streamnngp.report.style import BLUE, GREY, ORANGE, labelled, name_axes, new_figure
 
 _WIDEST_RESIDUAL = 5.0  # sds
@@ -19,6 +20,9 @@ _WIDEST_RESIDUAL = 5.0  # sds
 
 def check_plates(findings: Findings) -> Iterator[Plate]:
     checked = findings.diagnostics
+    if checked and checked.forecasts:
+        yield reliability(findings, checked, checked.forecasts)
+        return
     if checked:
         yield _variogram(findings, checked)
     if surface := findings.tuning.get("surface"):
@@ -169,7 +173,8 @@ def _convergence(findings: Findings) -> Plate:
     style.mark_log_axis(axes.yaxis, *axes.get_ylim())
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     name_axes(axes, "iteration", "relative error")
-    return Plate("convergence", figure, "Conjugate gradients for the posterior mean.")
+    sought = "the last of Newton's steps" if findings.family else "the posterior mean"
+    return Plate("convergence", figure, f"Conjugate gradients for {sought}.")
 
 
 def _by_stage(name: str, title: str, amounts: dict[str, float], units: str, caption: str) -> Plate:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import call
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,6 +30,14 @@ _MOST_NEIGHBORS = 30
 _PHI_STEPS, _DELTA2_STEPS = 3.0 ** np.arange(-2, 3), 5.0 ** np.arange(-2, 3)
 
 
+class Forecasts(NamedTuple):
+    """Of the held-out rows, under a family."""
+
+    expected: np.ndarray
+    trials: np.ndarray
+    is_inside: np.ndarray  # their 95% intervals
+
+
 @dataclass(frozen=True)
 class Diagnostics:
     """Errors and sds are those of the response, which is the logarithm under `--transform log`."""
@@ -41,6 +49,7 @@ class Diagnostics:
     sd: np.ndarray
     spread: float  # the sd of the held-out rows' own responses
     surface: list[dict[str, Any]]  # RMSPE by phi and delta2, if it was asked for
+    forecasts: Forecasts | None = None  # then there is no variogram, and no surface
 
     def coverage(self, sds: Any = 1.96) -> Any:
         """The share of held-out values within so many sds of their predictions."""
@@ -48,7 +57,8 @@ class Diagnostics:
 
     def summary(self) -> dict[str, Any]:
         rmse = float(np.sqrt(np.mean(self.errors**2)))
-        return {"n": len(self.errors), "rmse": rmse, "coverage": float(self.coverage())}
+        coverage = self.forecasts.is_inside.mean() if self.forecasts else self.coverage()
+        return {"n": len(self.errors), "rmse": rmse, "coverage": float(coverage)}
 
 
 def diagnose(
@@ -73,8 +83,16 @@ def diagnose(
     except StreamNNGPError:
         return None
     folds.share(sample)
+    numbers = folds.enough(_ENOUGH_HELD_OUT)
+    if settings.family != "gaussian":
+        found = np.hstack(run_each(runner, "check", _forecast, numbers, sample, settings))
+        values, expected, sd, trials, inside = found
+        if not np.isfinite(found).all():
+            return None
+        held_out = folds.description, values - expected, sd, values.std()
+        return Diagnostics(sample.size, {}, *held_out, [], Forecasts(expected, trials, inside > 0))
     tasks: list[Callable[..., Any]] = [variogram.empirical, *[_surface] * with_surface]
-    tasks += [partial(_held_out, number=number) for number in folds.enough(_ENOUGH_HELD_OUT)]
+    tasks += [partial(_held_out, number=number) for number in numbers]
     observed, *held = run_each(runner, "check", call, tasks, sample, settings)
     surface = held.pop(0) if with_surface else []
     errors, sd, responses = np.hstack(held)
@@ -99,6 +117,14 @@ def _held_out(sample: Sample, settings: Settings, number: int) -> np.ndarray:
     fold = Fold.numbered(sample, number, settings, "crps", True)
     found = fold.predict()
     return np.array([fold.response - found["mean"], found["sd"], fold.response])
+
+
+def _forecast(number: int, sample: Sample, settings: Settings) -> np.ndarray:
+    fold = Fold.numbered(sample, number, settings, "crps", True)
+    found, values = fold.spec.observation_model.reported(fold.predict(), fold.test), fold.test.value
+    trials = np.ones(len(fold.test)) if fold.test.trials is None else fold.test.trials
+    inside = (found["lower"] <= values) & (values <= found["upper"])
+    return np.array([values, found["mean"], found["sd"], trials, inside])
 
 
 def _surface(sample: Sample, settings: Settings) -> list[dict[str, Any]]:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from streamnngp.models.interface import Model
-from streamnngp.models.registry import MODELS
+from streamnngp.models.registry import model_named
+from streamnngp.numerics.families import FAMILIES
 from streamnngp.records import Variable
 from streamnngp.report.diagnostics import Diagnostics
 from streamnngp.report.images import Canvas
@@ -63,7 +64,7 @@ class Findings:
 
     @property
     def model(self) -> Model:
-        return MODELS[self.fit["model"]]
+        return model_named(self.fit["model"], self.fit["family"])
 
     @property
     def tuning(self) -> dict[str, Any]:
@@ -72,6 +73,15 @@ class Findings:
     @property
     def logarithmic(self) -> bool:
         return self.fit["transform"] == "log"
+
+    @property
+    def family(self) -> str | None:
+        """None for the gaussian."""
+        return None if self.fit["family"] == "gaussian" else str(self.fit["family"])
+
+    @property
+    def signal_units(self) -> str | None:
+        return f"{FAMILIES[self.family].link_name} scale" if self.family else self.response_units
 
     @property
     def response_units(self) -> str | None:

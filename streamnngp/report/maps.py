@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.colors import CenteredNorm, LogNorm, Normalize, to_rgba_array
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize, PowerNorm, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
@@ -14,7 +14,7 @@ from streamnngp.report.findings import Findings, LeftOut, Plate
 from streamnngp.report.images import Canvas, smooth, spread, thicken
 from streamnngp.report.style import labelled, robust_scale
 
-VALUES = "RdYlBu_r"
+VALUES, AMOUNTS = "RdYlBu_r", "viridis"
 _FATES = {"kept": "#9ecae1", "flags": "#e69f00", "screen": "#7b3294"}
 
 
@@ -40,12 +40,14 @@ def map_plates(findings: Findings) -> Iterator[Plate]:
 def _layers(findings: Findings) -> Iterator[_Layer]:
     maps, units = findings.maps.images, findings.store["units"]
     label = labelled(findings.store["name"], units)
-    centre = "median" if findings.logarithmic else "mean"
-    shared = robust_scale(maps["observed"])
+    centre = "median" if "median" in maps else "mean"
+    shared, colours = robust_scale(maps["observed"]), AMOUNTS if findings.family else VALUES
     if findings.logarithmic:
         shared = LogNorm(shared.vmin, shared.vmax)
+    elif findings.family:
+        shared = _of_amounts(findings, maps["observed"])
     caption = "The mean of the observations in each pixel; grey where there are none."
-    yield _Layer("observations", "observed", "Observations", label, VALUES, shared, caption)
+    yield _Layer("observations", "observed", "Observations", label, colours, shared, caption)
 
     most = float(maps["count"].max())
     scale = LogNorm(1, most) if most > 30 else Normalize(0, most)
@@ -53,17 +55,29 @@ def _layers(findings: Findings) -> Iterator[_Layer]:
     yield _Layer("coverage", "count", "Coverage", "observations a pixel", "viridis", scale, caption)
 
     caption = "The filled field, on the observations' colour scale."
-    yield _Layer("mean", centre, f"Posterior {centre}", label, VALUES, shared, caption)
-    if "sd" in maps:
+    if findings.family:
+        shared, caption = _of_amounts(findings, maps[centre]), "What a new observation averages."
+        label = "probability" if findings.family == "binomial" else label
+    yield _Layer("mean", centre, f"Posterior {centre}", label, colours, shared, caption)
+    if "sd" in maps and findings.family:
+        scale, text = (
+            _of_amounts(findings, maps["signal_sd"]),
+            labelled("standard deviation", units),
+        )
+        caption = "How far the true probability or mean may lie from that map."
+        yield _Layer(
+            "sd", "signal_sd", "Posterior standard deviation", text, "magma", scale, caption
+        )
+    elif "sd" in maps:
         scale, text = robust_scale(maps["sd"]), labelled("standard deviation", units)
         scale = LogNorm(scale.vmin, scale.vmax) if findings.logarithmic else scale
         caption = "How far a new observation may lie from the mean, noise included."
         yield _Layer("sd", "sd", "Predictive standard deviation", text, "magma", scale, caption)
     if findings.model.has_field:
-        scale, colours = _signed(robust_scale(maps["latent_mean"]))
-        text = labelled("w", findings.response_units)
+        scale, signs = _signed(robust_scale(maps["latent_mean"]))
+        text = labelled("w", findings.signal_units)
         caption = "What the intercept, the trend and the covariates leave to explain."
-        yield _Layer("latent", "latent_mean", "Latent field", text, colours, scale, caption)
+        yield _Layer("latent", "latent_mean", "Latent field", text, signs, scale, caption)
     if "variance" in maps:
         ends = robust_scale(np.maximum(maps["variance"], 1e-3))
         most = max(ends.vmax or 1.0, 1 / (ends.vmin or 1.0), 1.5)
@@ -74,7 +88,13 @@ def _layers(findings: Findings) -> Iterator[_Layer]:
         caption = "One field that could have given these observations, noise excluded."
         if findings.model.has_field and not findings.joint:
             caption += " It is not joint, so gaps may look speckled."
-        yield _Layer("draw", "draw", "A posterior draw", label, VALUES, shared, caption)
+        yield _Layer("draw", "draw", "A posterior draw", label, colours, shared, caption)
+
+
+def _of_amounts(findings: Findings, image: np.ndarray) -> Normalize:
+    """From 0, and for counts on a square-root scale, which shows both the small and the large."""
+    most = robust_scale(image).vmax or 1.0
+    return Normalize(0, most) if findings.family == "binomial" else PowerNorm(0.5, 0, most)
 
 
 def _signed(scale: Normalize) -> tuple[Normalize, str]:

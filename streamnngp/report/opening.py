@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import PurePath
 
 from streamnngp.report.advice import ENOUGH_HELD_OUT, NARROW, WIDE, warnings_about
-from streamnngp.report.diagnostics import Diagnostics
+from streamnngp.report.diagnostics import Diagnostics, Forecasts
 from streamnngp.report.findings import Findings
 
 _LITTLE_SKILL = 0.85  # the error over a constant's, from which a map says little in gaps
@@ -31,6 +31,8 @@ def _chosen(findings: Findings) -> Iterator[str]:
     scale = ", on the log scale" * findings.logarithmic
     count = f"{store['observations']:,} observations"
     yield f"{count} were fitted by the {fit['model']} model with {parts}{scale}."
+    if findings.family:
+        yield f"The family is {findings.family}, so the posterior is approximate."
     if fit["barrier"] == "coast":
         yield "Correlation does not cross land."
     elif fit["barrier"] != "none":
@@ -65,6 +67,9 @@ def _judged(findings: Findings, checked: Diagnostics | None) -> Iterator[str]:
         f"with an error (RMSE) of {held['rmse']:.3g}{units}, against {checked.spread:.3g} for "
         f"{baseline}, and {held['coverage']:.0%} fell within their 95% intervals."
     )
+    if checked.forecasts:
+        yield from _of_family(findings, checked, checked.forecasts)
+        return
     remedies = list(_remedies(findings, checked))
     if held["n"] < ENOUGH_HELD_OUT:
         yield "That is too few to judge the intervals by."
@@ -75,9 +80,28 @@ def _judged(findings: Findings, checked: Diagnostics | None) -> Iterator[str]:
     yield from remedies
 
 
+def _of_family(findings: Findings, checked: Diagnostics, forecasts: Forecasts) -> Iterator[str]:
+    if findings.family != "gamma":
+        yield "Intervals of whole numbers often hold more than they state."
+    expected = forecasts.expected.mean()
+    yield (
+        f"The values averaged {expected + checked.errors.mean():.3g}, and the predictions "
+        f"{expected:.3g}; the reliability diagram compares them further."
+    )
+    if checked.summary()["rmse"] >= checked.spread > 0:
+        yield "The map does no better than a constant in gaps so wide; try --covariates."
+    if len(checked.errors) >= ENOUGH_HELD_OUT and forecasts.is_inside.mean() < NARROW:
+        tries = ["--family negative-binomial" * (findings.family == "poisson"), "--covariates"]
+        yield f"Those intervals are too narrow. Try {_listed([*_untuned(findings), *tries], 'or')}."
+
+
+def _untuned(findings: Findings) -> list[str]:
+    return ["leaving out --phi and --delta2, so that they are tuned"] * (not findings.tuning)
+
+
 def _remedies(findings: Findings, checked: Diagnostics) -> Iterator[str]:
     fit, store, held = findings.fit, findings.store, checked.summary()
-    untuned = ["leaving out --phi and --delta2, so that they are tuned"] * (not findings.tuning)
+    untuned = _untuned(findings)
     if held["rmse"] > _LITTLE_SKILL * checked.spread and fit["patterns"] != "auto":
         more = "more days" if store["time"] else "other days with --time"
         tries = _listed(

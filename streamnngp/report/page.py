@@ -77,6 +77,9 @@ def _parameters(fit: dict[str, Any]) -> Iterator[tuple[str, str, Any]]:
         yield name, f"A sensor's bias; its noise has sd {sensor['noise_sd']:.3g}", sensor["bias"]
     options = declared(ModelOptions)
     meanings = {name: re.split(r"[.:] |, as in|\.$", options[name].help)[0] for name in PARAMETERS}
+    if fit["family"] != "gaussian":
+        fit = fit | {"sigma2": fit["sigma2"]["mean"]}
+        meanings["delta2"] = "1 over the field's variance"
     for name, meaning in (_VARIANCES | meanings).items():
         if fit.get(name) is not None:
             yield name, meaning, fit[name]

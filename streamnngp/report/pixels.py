@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -110,9 +111,12 @@ class Raster:
             for part in np.array_split(places, math.ceil(len(places) / rows))
         ]
 
-    def observed(self, runner: Runner, chunks: Iterable[Callable[[], Batch]]) -> Outputs:
+    def observed(
+        self, runner: Runner, chunks: Iterable[Callable[[], Batch]], link: str | None = None
+    ) -> Outputs:
         """Each pixel's `count` of observations, and their mean."""
-        counts, sums = sum(runner.stream("bin", self._sums, chunks), np.zeros((2, self.size)))
+        parts = runner.stream("bin", partial(self._sums, link), chunks)
+        counts, sums = sum(parts, np.zeros((2, self.size)))
         return {"count": counts, "observed": sums / np.where(counts > 0, counts, np.nan)}
 
     def covered(self, footprint: Footprint, kinds: int) -> np.ndarray:
@@ -159,9 +163,14 @@ class Raster:
             pixel, size = pixel + size * position.clip(0, count - 1).astype(int), size * count
         return np.where(inside, pixel, size)
 
-    def _sums(self, read: Callable[[], Batch]) -> np.ndarray:
+    def _sums(self, link: str | None, read: Callable[[], Batch]) -> np.ndarray:
         pixels = self._pixels((batch := read()).coordinates, 1.0)
-        return np.array([np.bincount(pixels, x, self.size + 1)[:-1] for x in (None, batch.value)])
+        values: Any = batch.value  # to be shown as the maps are: for one trial, or an offset of 0
+        if batch.trials is not None:
+            values = values / batch.trials
+        elif batch.offset is not None and link == "log":
+            values = values / np.exp(batch.offset)
+        return np.array([np.bincount(pixels, x, self.size + 1)[:-1] for x in (None, values)])
 
 
 def _anywhere(places: np.ndarray) -> np.ndarray:

@@ -35,15 +35,18 @@ class Columns:
     covariates: tuple[Variable, ...]
     has_noise: bool
     has_time: bool
+    has_offset: bool = False
+    has_trials: bool = False
 
     def arrays(self) -> dict[str, dict[str, Any]]:
         """Each array's attributes, by its name. A name that is not a safe path is replaced."""
         arrays: dict[str, dict[str, Any]] = {}
+        terms = ["offset"] * self.has_offset + ["trials"] * self.has_trials
         for role, variables in (("coordinate", self.coordinates), ("covariate", self.covariates)):
             for number, variable in enumerate(variables):
                 name = variable.name
                 plain = name.isascii() and name.isidentifier() and name[0] != "_" and len(name) < 64
-                if not plain or name.lower() in _RESERVED | {each.lower() for each in arrays}:
+                if not plain or name.lower() in {*_RESERVED, *terms, *map(str.lower, arrays)}:
                     name = f"{role}-{number}"
                 arrays[name] = {"long_name": variable.name, **variable.attrs}
         located = {"coordinates": " ".join(list(arrays)[: len(self.coordinates)])}
@@ -52,11 +55,11 @@ class Columns:
             arrays["noise_sd"] = {"long_name": "standard deviation of the error"}
         if self.has_time:
             arrays["time"] = {"standard_name": "time", "units": "seconds since 1970-01-01"}
-        return arrays
+        return arrays | {name: {"long_name": name} for name in terms}
 
     def split(self, batch: Batch) -> list[np.ndarray]:
-        optional = [each for each in (batch.value, batch.noise_sd, batch.time) if each is not None]
-        return [*batch.coordinates.T, *batch.covariates.T, *optional]
+        optional = (batch.value, batch.noise_sd, batch.time, batch.offset, batch.trials)
+        return [*batch.coordinates.T, *batch.covariates.T, *(x for x in optional if x is not None)]
 
     def join(self, columns: list[np.ndarray]) -> Batch:
         d, p = len(self.coordinates), len(self.covariates)

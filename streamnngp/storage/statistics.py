@@ -22,6 +22,8 @@ class Statistics:
     # The stated variance of the value and of its logarithm, or 1 where none is stated.
     noise_variance: Moments
     time: Moments | None = None  # seconds since 1970 UTC
+    offset: Moments | None = None
+    trials: Moments | None = None
 
     @classmethod
     def of(cls, batch: Batch, geometry: str) -> "Statistics":
@@ -41,13 +43,16 @@ class Statistics:
             Moments.of([batch.value, np.log(positive), *batch.covariates.T, *embedded.T]),
             Moments.of(coordinates),
             Moments.of(noise),
-            None if batch.time is None else Moments.of([batch.time]),
+            *(
+                None if each is None else Moments.of([each])
+                for each in (batch.time, batch.offset, batch.trials)
+            ),
         )
 
     @classmethod
     def merged(cls, parts: Iterable["Statistics"]) -> "Statistics":
-        fields = zip(*(filter(None, vars(part).values()) for part in parts), strict=True)
-        return cls(*map(merge, fields))
+        fields: Any = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(each[0] and merge(each) for each in fields))
 
     def to_json(self) -> dict[str, Any]:
         return {

@@ -48,7 +48,7 @@ class Tuner:
 
     def free(self, start: Settings, anisotropy: bool = False) -> tuple[str, ...]:
         """The parameters to estimate."""
-        every = parameter_names(start.kernel.name, has_time=start.time_scale is not None)
+        every = parameter_names(start.kernel.name, start.family, start.time_scale is not None)
         names = [name for name in every if name not in self.choices]
         return (*names, *["anisotropy"] * (anisotropy or self.choices.get("anisotropy") == "auto"))
 

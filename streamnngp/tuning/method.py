@@ -39,7 +39,8 @@ class Method:
         return cls(name, **given)
 
     def can_serve(self, choices: Choices) -> bool:
-        return choices.get("anisotropy") != "auto" or self.name in ("auto", "likelihood")
+        needs_likelihood = choices.get("anisotropy") == "auto" or choices.has_family
+        return not needs_likelihood or self.name in ("auto", "likelihood")
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ class Tuning:
 
     def estimates(self, choices: Choices) -> Estimates:
         """What it found for the options that were not chosen."""
-        prior = self.settings.sigma2_prior or (2.0, self.sigma2)
+        prior = self.settings.sigma2_prior or (None if choices.has_family else (2.0, self.sigma2))
         found = replace(self.settings, sigma2_prior=prior).options()
         names = [name for name in ESTIMATED if name not in choices.values]
         return Estimates({name: found[name] for name in names if found[name] is not None}, choices)

@@ -11,6 +11,11 @@ from streamnngp.models.settings import Settings
 from streamnngp.numerics.kernels import DECAY, Parameter
 
 _DELTA2 = Parameter((0, np.inf), searched=(1e-7, 1e3))
+# Under a family, delta2 is 1 / sigma2.
+_OF_FAMILY = {
+    "delta2": Parameter((0, np.inf), searched=(1 / 50, 1e3)),
+    "dispersion": Parameter((0, np.inf), searched=(1e-4, 100)),
+}
 _TIME_SCALE_FACTOR = np.exp(7.0)  # either way from its start
 _LARGEST_RATIO = 30.0
 
@@ -33,6 +38,7 @@ class Parameters:
         time_scale = self.start.time_scale or 1.0
         around = (time_scale / _TIME_SCALE_FACTOR, time_scale * _TIME_SCALE_FACTOR)
         others = {"delta2": _DELTA2, "time_scale": Parameter((0, np.inf), around)}
+        others |= _OF_FAMILY if self.start.family != "gaussian" else {}
         return self.start.kernel.parameters | others
 
     def names(self) -> list[str]:
@@ -41,7 +47,8 @@ class Parameters:
 
     def harmless_at_least(self) -> list[str]:
         """Those whose lower bound means only a long range or little noise."""
-        return [name for name, each in self._scalars.items() if each in (DECAY, _DELTA2)]
+        harmless = (DECAY, _DELTA2, _OF_FAMILY["dispersion"])
+        return [name for name, each in self._scalars.items() if each in harmless]
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         ends = [

@@ -1,21 +1,22 @@
 """What every method of tuning shares: the sample, the variogram, and data that cannot be tuned."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
+from streamnngp.models import support
 from streamnngp.models.choices import ADDED_LAST, Choices
 from streamnngp.models.fitting import check_capacity, metric_for, specify
 from streamnngp.models.observations import Observations
-from streamnngp.models.registry import MODELS
 from streamnngp.models.settings import Settings
 from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.metric import DAY, Metric
 from streamnngp.storage.shelves import Shelf
-from streamnngp.tuning import auto, neighborhoods, outliers, variogram
+from streamnngp.tuning import auto, families, neighborhoods, outliers, variogram
 from streamnngp.tuning.candidates import Tuner
 from streamnngp.tuning.folds import count_locations, spacing
 from streamnngp.tuning.grid import search_grid
@@ -37,7 +38,7 @@ def tune(
     scratch: Shelf,
 ) -> Tuning:
     """Estimate what was not chosen. The model's stand-in is what is fitted to the folds."""
-    if not (model := MODELS[choices.get("model")]).has_field:
+    if not (model := choices.model).has_field:
         raise InputError(
             f"The {model.name} model has nothing to tune; fit it, or use another --model."
         )
@@ -49,12 +50,17 @@ def tune(
     if choices.get("anisotropy") == "auto":
         metric_for(data, checked.settings.changed(anisotropy=(2.0, 0.0)))  # it needs two axes
     if not method.can_serve(choices):
+        wanted = "a family's parameters" if choices.has_family else "anisotropy"
         raise InputError(
-            f"--method {method.name} cannot estimate anisotropy; use auto or likelihood."
+            f"--method {method.name} cannot estimate {wanted}; use auto or likelihood."
         )
+    if choices.has_family and method != Method(method.name):
+        raise InputError("Options about folds do not apply to a family; leave them out.")
+    support.check(runner, data, checked.settings)
     # A grid search keeps all its folds at once, and solves each many times.
     copies = max(method.folds // 2, 2) if method.name == "cv" else 1
     size = affordable_size(budget, copies)
+    size = min(size, families.LARGEST_SAMPLE) if choices.has_family else size
     with runner.progress.stage("sample"):
         sample = take_sample(runner, data, size, checked.settings.seed, scratch)
     runner = within_memory(runner, budget, sample.size, copies)
@@ -70,7 +76,9 @@ def tune(
     tries_coast &= method.name == "auto" and not (given.fixes_covariance or "barrier" in given)
     tries_coast = tries_coast and _is_coastal(sample)
     guess = first_guess(tuner).changed(time_step=given.get("time_step"))
-    if locations < _LEAST_LOCATIONS or checked.design.is_exact:
+    values = data.statistics.variables
+    is_level = choices.has_family and values.low[0] == values.high[0]
+    if locations < _LEAST_LOCATIONS or checked.design.is_exact or is_level:
         cause = (
             f"{locations} locations are too few"
             if locations < _LEAST_LOCATIONS
@@ -78,6 +86,11 @@ def tune(
         )
         warning = f"{cause} to tune on; the parameters are rules of thumb, and so are the intervals"
         return Tuning(guess, checked.design.residual_variance, [], [warning])
+    if choices.has_family:
+        tuning = families.choose(runner, tuner, guess, tries_coast)
+        if method.name == "auto" and locations >= _ENOUGH_TO_ADAPT:
+            tuning = families.centred(runner, tuner, tuning)
+        return replace(tuning, settings=given.over(tuning.settings))
 
     may_adapt = model.can_adapt and method.name == "auto" and locations >= _ENOUGH_TO_ADAPT
     may_adapt &= not given.fixes_covariance
@@ -101,7 +114,14 @@ def _is_coastal(sample: Sample) -> bool:
 
 
 def first_guess(tuner: Tuner) -> Settings:
-    base = {"phi": 6 / tuner.sample.extent, "delta2": 0.1, "time_scale": _time_scale(tuner)}
+    base: dict[str, Any] = {
+        "phi": 6 / tuner.sample.extent,
+        "delta2": 0.1,
+        "time_scale": _time_scale(tuner),
+    }
+    if tuner.choices.has_family:  # whose search is local, so it starts amid the possible ranges
+        middle = {"phi": (6 / tuner.sample.extent / tuner.spacing) ** 0.5 / 2}
+        base |= families.START | middle | {"family": tuner.choices.get("family")}
     return tuner.starting(Settings.of(base), tuner.choices.get("kernel"))
 
 

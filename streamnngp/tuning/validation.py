@@ -9,6 +9,7 @@ from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import ConvergenceError
 from streamnngp.models import adapting, joint
 from streamnngp.models.fitting import specify
+from streamnngp.models.observation_models import FamilyNoise
 from streamnngp.models.outputs import Outputs, Sites
 from streamnngp.models.registry import model_of
 from streamnngp.models.settings import Settings
@@ -50,7 +51,7 @@ class Fold:
             graph = adapting.adapted(self.work, spec, spec.graph(self.work, chunks), chunks)
         self.fit = self.model.refitter(self.work, graph, chunks, _TOLERANCE)
         self.sites = Sites.of(spec, test, jointly)
-        self.response = spec.observation_model.working(test).response
+        self.test, self.response = test, spec.observation_model.working(test).response
 
     @classmethod
     def numbered(
@@ -71,12 +72,17 @@ class Fold:
         try:
             fit = self.fit(self.spec.changed(**options))
         except ConvergenceError:
-            return dict.fromkeys(("mean", "sd", "upper"), np.full(len(self.response), np.nan))
+            names = ("mean", "sd", "signal_sd", "upper")
+            return dict.fromkeys(names, np.full(len(self.response), np.nan))
         return self.model.predict(fit, self.work.shelf, self.sites, 0)
 
     def appraise(self) -> np.ndarray:
         """The held-out rows' squared errors, CRPS, and whether the intervals cover them."""
-        outputs = self.predict()
+        outputs, noise, values = self.predict(), self.spec.observation_model, self.test.value
+        if isinstance(noise, FamilyNoise) and values is not None:
+            found = (forecast := noise.forecast(outputs, self.test)).outputs()
+            covered = (found["lower"] <= values) & (values <= found["upper"])
+            return np.array([(values - found["mean"]) ** 2, forecast.crps(values), covered])
         errors = self.response - outputs["mean"]
         covered = np.abs(errors) <= outputs["upper"] - outputs["mean"]
         return np.array([errors**2, scores.normal_crps(errors, outputs["sd"]), covered])

@@ -11,7 +11,7 @@ import pytest
 
 from streamnngp import InputError, NNGPRegressor, Store, fill, simulate
 from streamnngp.cli.commands import commands as command_line
-from streamnngp.estimator.regressor import RENAMED
+from streamnngp.estimator.base import RENAMED
 from streamnngp.models.interface import SAMPLER_OPTIONS
 from streamnngp.models.registry import MODELS
 from streamnngp.models.settings import Settings

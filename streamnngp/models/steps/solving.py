@@ -91,7 +91,7 @@ class Problem:
         chunks = spec.chunks(plain.readers)
         if count:
             graph = joint.graph_of_rows(work, fresh(), spec, chunks, targets, count)
-            fit = algorithm_1(system := System(work, graph), spec.changed(draws=0), [])
+            fit = algorithm_1(system := System(work, graph), spec.changed(draws=0))
             fit = joint.with_draws(system, fit, draws)
         else:
             fit = fit_rows(work, spec, chunks)

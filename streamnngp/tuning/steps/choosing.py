@@ -8,7 +8,6 @@ from streamnngp.engine.runners import Runner
 from streamnngp.models.choices import ADDED_LAST, Choices
 from streamnngp.models.fitting import specify
 from streamnngp.models.observations import Observations
-from streamnngp.models.registry import MODELS
 from streamnngp.models.settings import WITHOUT_PATTERNS, Settings
 from streamnngp.models.steps.library import Library
 from streamnngp.models.steps.patterns import MOST_IMAGES
@@ -31,7 +30,7 @@ _MARGIN = 0.02  # by which patterns must win
 def is_open(choices: Choices, method: Method, timeline: Timeline) -> bool:
     """Whether tuning would decide on patterns, given enough steps."""
     decided = choices.given.keys() & {"patterns", "phi", "delta2", *WITHOUT_PATTERNS}
-    able = MODELS[choices.get("model")].takes("patterns", "auto") and method.name == "auto"
+    able = choices.model.takes("patterns", "auto") and method.name == "auto"
     return able and not decided and timeline.typical_count >= _FEWEST_FOR_PATTERNS
 
 
@@ -113,7 +112,7 @@ class Chooser:
     def _in_time(self, *reasons: str) -> Tuning:
         choices, timeline = self.choices, self.timeline
         may_split = (
-            MODELS[choices.get("model")].takes("nearby_steps", 1)
+            choices.model.takes("nearby_steps", 1)
             and self.method.name == "auto"
             and not (choices.fixes_covariance or "nearby_steps" in choices)
             and len(timeline.steps) >= FEWEST_STEPS

@@ -1,0 +1,72 @@
+"""What the estimators share: their parameters are the options of a fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import joblib
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from streamnngp.errors import InputError
+from streamnngp.estimator.columns import Columns
+from streamnngp.models.choices import Choices
+from streamnngp.options import checked, checks, pick
+from streamnngp.options.model import ModelOptions, TuningOptions
+from streamnngp.records import Batch
+from streamnngp.tuning.method import Method
+
+RENAMED = {
+    "n_neighbors": "neighbors",
+    "n_draws": "draws",
+    "target_transform": "transform",
+    "random_state": "seed",
+}
+_METHODS = ("neighbors", "joint")
+
+
+class Estimator(BaseEstimator):
+    geometry: str
+    covariates: Sequence[str | int] | None
+    tuning: str
+    method: str
+    random_state: Any
+    n_jobs: int | None
+    _columns: Columns
+
+    def _choices(self, **fixed: Any) -> tuple[Choices, Method]:
+        self._is_joint()
+        if self.n_jobs is not None and not checks.integer("n_jobs", self.n_jobs, -4096, 4096):
+            raise InputError("n_jobs cannot be 0; use 1 or more, or -1 for every core.")
+        options = {RENAMED.get(name, name): value for name, value in self.get_params().items()}
+        options = pick(options, ModelOptions) | {"seed": seed_of(self.random_state)} | fixed
+        method = Method.of(checked({"method": self.tuning}, TuningOptions))
+        return Choices().then(checked(options, ModelOptions)), method
+
+    def _is_joint(self) -> bool:
+        """Checked at each use, since `method` can be set after the fit."""
+        return checks.choice("method", self.method, _METHODS) == "joint"
+
+    def _rows(self, table: np.ndarray, **terms: str | int | None) -> Batch:
+        """Settles what each column of the training data is."""
+        names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(table.shape[1])])
+        self._columns = Columns.of(list(names), self.covariates, self.geometry, terms)
+        return self._columns.batch(table)
+
+    def _targets(self, X: ArrayLike) -> Batch:
+        check_is_fitted(self)
+        return self._columns.batch(validate_data(self, X, dtype=np.float64, reset=False))
+
+    def _threads(self) -> int:
+        return int(joblib.effective_n_jobs(-1 if self.n_jobs is None else self.n_jobs))
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+
+def seed_of(random_state: Any) -> int:
+    if isinstance(random_state, int | np.integer):
+        return checks.integer("random_state", random_state, 0, 2**63 - 1)
+    return int(check_random_state(random_state).randint(2**31 - 1))

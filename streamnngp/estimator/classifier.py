@@ -1,0 +1,114 @@
+"""The binomial family as a scikit-learn classifier."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import validate_data
+
+from streamnngp.errors import InputError
+from streamnngp.estimator.base import Estimator
+from streamnngp.estimator.fitted import FittedModel
+from streamnngp.records import StrPath
+
+
+class NNGPClassifier(ClassifierMixin, Estimator):
+    """Probabilities of classes in space, from a nearest-neighbour Gaussian process.
+
+    The log odds are the covariates' effects plus a field, and the posterior is Laplace's
+    approximation. With more than two classes, each is fitted against the rest, and their
+    probabilities are scaled to sum to 1.
+
+    Parameters mean what those of `NNGPRegressor` do, and those left as None are tuned. `delta2` is
+    1 over the field's variance, and `tuning` is "auto" or "likelihood".
+
+    Attributes
+    ----------
+    classes_ : the labels, sorted
+    settings_ : a dict of every option, for each model; two classes need only one model
+    intercept_, coef_ : of the log odds, with an entry or a row for each model
+    """
+
+    def __init__(
+        self,
+        kernel: str | None = None,
+        *,
+        phi: float | None = None,
+        delta2: float | None = None,
+        n_neighbors: int = 20,
+        geometry: str = "plane",
+        covariates: Sequence[str | int] | None = None,
+        trend: str | None = None,
+        smoothness: float | None = None,
+        phi2: float | None = None,
+        share: float | None = None,
+        anisotropy: str | tuple[float, float] | None = None,
+        sigma2_prior: tuple[float, float] | None = None,
+        beta_prior: tuple[Any, Any] | None = None,
+        barrier: StrPath | None = None,
+        barrier_where: str | None = None,
+        laplace: str | None = None,
+        n_draws: int | None = None,
+        tuning: str = "auto",
+        method: str = "neighbors",
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.kernel = kernel
+        self.phi = phi
+        self.delta2 = delta2
+        self.n_neighbors = n_neighbors
+        self.geometry = geometry
+        self.covariates = covariates
+        self.trend = trend
+        self.smoothness = smoothness
+        self.phi2 = phi2
+        self.share = share
+        self.anisotropy = anisotropy
+        self.sigma2_prior = sigma2_prior
+        self.beta_prior = beta_prior
+        self.barrier = barrier
+        self.barrier_where = barrier_where
+        self.laplace = laplace
+        self.n_draws = n_draws
+        self.tuning = tuning
+        self.method = method
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        choices, method = self._choices(family="binomial")
+        if choices.get("draws") == 0:
+            raise InputError("Probabilities need draws; leave out n_draws=0.")
+        table, labels = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=2)
+        check_classification_targets(labels)
+        classes, numbers = np.unique(labels, return_inverse=True)
+        if len(classes) < 2:
+            raise InputError(f"y holds only one class, {classes[0]}; give rows of another too.")
+        rows, how = self._rows(table), (np.ones(len(table)), choices, method, self._threads())
+        self._models = [
+            FittedModel.of(self._columns, replace(rows, value=(numbers == k).astype(float)), *how)
+            for k in (range(len(classes)) if len(classes) > 2 else [1])
+        ]
+        self.classes_ = classes
+        self.settings_ = [each.predictor.fit.settings.options() for each in self._models]
+        betas = np.array([each.beta for each in self._models])
+        self.intercept_, self.coef_ = betas[:, 0], betas[:, 1:]
+        return self
+
+    def predict_proba(self, X: ArrayLike) -> np.ndarray:
+        """Posterior mean probabilities (len(X), len(classes_))."""
+        given = self._targets(X), self._threads(), self._is_joint()
+        chances = np.column_stack([each.predict(*given)["mean"] for each in self._models])
+        if len(self._models) == 1:
+            return np.hstack([1 - chances, chances])
+        return np.asarray(chances / chances.sum(axis=1, keepdims=True))
+
+    def predict(self, X: ArrayLike) -> np.ndarray:
+        """The likeliest class."""
+        likeliest = self.predict_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[likeliest])
