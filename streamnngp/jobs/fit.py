@@ -69,7 +69,7 @@ def fit_afresh(
 
     `changed` is as for `save`.
     """
-    data = sensors.calibrated(session, runner, budget, settings.transform)
+    data = sensors.calibrated(session, runner, budget, settings.transform, settings.family)
     spec = specify(data, settings)  # refuses what cannot be fitted
     if spec.design.is_exact and settings.sigma2_prior is None:
         logger.warning(

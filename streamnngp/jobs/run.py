@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,12 +19,15 @@ from streamnngp.jobs import (
     predictors,
     publishing,
     quality,
+    sensors,
     series,
     sources,
     summaries,
     tune,
 )
 from streamnngp.jobs import choices as kept
+from streamnngp.models import support
+from streamnngp.models.fitting import specify
 from streamnngp.numerics.metric import DAY
 from streamnngp.options import pick, warn_of_no_effect
 from streamnngp.options.model import TUNING_METHODS, FoldOptions, ModelOptions
@@ -90,10 +93,15 @@ class Job:
             if is_new
             else automatic.reviewed(manifest)
         )
-        session.commit(manifest, moves)
+        choices = kept.for_run(manifest, self.model)
+        session.place(moves)
+        if choices.has_family:  # a value that it cannot hold must not stay to spoil the next run
+            grown = replace(session, manifest=manifest)
+            data = sensors.calibrated(grown, runner, budget, "none", choices.get("family"))
+            support.check(runner, data, specify(data, choices.provisional()).settings)
+        session.commit(manifest)
         has_grid = "grid" in self.where or "like" in self.where
         marine.decide(session, runner, budget, self.over.get("over"), has_grid)
-        choices = kept.for_run(manifest, self.model)
         kept.warn_of_ignored(choices, self.model)
         automatic.suggest_family(manifest, choices)
         if self.how:

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
+from streamnngp.errors import InputError
 from streamnngp.jobs import contents
 from streamnngp.jobs.timeline import timeline_of
 from streamnngp.models.interface import labelled
@@ -22,12 +23,19 @@ _INTERVAL = np.array([0, -1.96, 1.96])
 _DRAFT = "sensors"
 
 
-def calibrated(session: Session, runner: Runner, budget: Budget, transform: str) -> Observations:
+def calibrated(
+    session: Session, runner: Runner, budget: Budget, transform: str, family: str = "gaussian"
+) -> Observations:
     """The store's observations, with their sensors compared."""
     data, manifest = contents.observations(session, budget), session.manifest
     if len({granule.sensor for granule in manifest.granules}) == 1:
         session.drafts.pop(_DRAFT, None)
         return data
+    if family != "gaussian":
+        raise InputError(
+            f"Sensors cannot be compared under the {family} family; use one sensor, and tell the "
+            "instruments apart by a covariate."
+        )
     key = (contents.fingerprint(manifest), transform)
     if session.drafts.get(_DRAFT, [None])[0] != key:
         from streamnngp.tuning.sensors import compare  # most fits need none of SciPy's optimisers

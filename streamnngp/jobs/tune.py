@@ -61,7 +61,7 @@ def _tuning(
     library.check(session)
     barrier_files.prepare(session, runner, budget, choices)
     transform, spare = choices.get("transform"), library.spare_shelves(session, "tune")
-    data = sensors.calibrated(session, runner, budget, transform)
+    data = sensors.calibrated(session, runner, budget, transform, choices.get("family"))
     if not data.has_time:
         return methods.tune(runner, budget, data, choices, method, spare())
     timeline = timeline_of(session, runner, budget, choices.get("time_step"))

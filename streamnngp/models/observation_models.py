@@ -198,11 +198,6 @@ def observation_model_for(data: Observations, settings: Settings) -> Observation
             f"The {family} family sets each observation's noise itself; ingest into a new store "
             'with --noise-sd "".'
         )
-    if data.calibration.biases:
-        raise InputError(
-            f"Sensors cannot be compared under the {family} family; ingest into a new store "
-            "without --sensor, and tell them apart by a covariate."
-        )
     return FamilyNoise(family, settings.dispersion)
 
 

@@ -25,8 +25,8 @@ def check_values(family: str, batch: Batch) -> None:
         among = "" if trials is None else f" in {trials[wrong[0]]:g} trials"
         raise InputError(
             f"The {family} family needs {rows.support}, and the value at ({place}) is "
-            f"{batch.value[wrong[0]]:.10g}{among}; leave such rows out with --where, or use "
-            "another --family."
+            f"{batch.value[wrong[0]]:.10g}{among}; use another --family, or leave such rows "
+            "out with --where, after `update --remove` if the store already has their file."
         )
 
 

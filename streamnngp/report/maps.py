@@ -14,7 +14,7 @@ from streamnngp.report.findings import Findings, LeftOut, Plate
 from streamnngp.report.images import Canvas, smooth, spread, thicken
 from streamnngp.report.style import labelled, robust_scale
 
-VALUES, AMOUNTS = "RdYlBu_r", "viridis"
+VALUES, AMOUNTS = "RdYlBu_r", "YlGnBu"
 _FATES = {"kept": "#9ecae1", "flags": "#e69f00", "screen": "#7b3294"}
 
 

@@ -24,7 +24,7 @@ LARGEST_SAMPLE = 60_000
 START = {"delta2": 1.0, "dispersion": 0.5}
 _SMOOTHER = "matern32"
 _MARGIN = 2.0  # in log likelihood, by which a model must beat the one that is preferred
-_NEIGHBORS = 10  # more would hardly move the estimates
+_NEIGHBORS = 10  # more are slower, and under a rough kernel change nothing
 _SD_RATE = 0.5  # of the exponential prior on the field's sd, which rules out only the absurd
 _SHARP = 1000  # the shape of a prior on sigma2 that leaves nothing to estimate
 _FIRST_STEP, _LAST_STEP, _TRIES_EACH = 1.0, 0.1, 25  # on logarithmic axes; for each parameter
@@ -61,7 +61,8 @@ def choose(runner: Runner, tuner: Tuner, guess: Settings, tries_coast: bool) -> 
             best = parted if gain > -_MARGIN else best
             reasons.append(
                 f"Barrier: {best.settings.barrier}, since the data is marine, and the coast "
-                f"changes the log likelihood by {gain:+,.1f}; --barrier chooses otherwise"
+                f"changes the log likelihood by {gain:+,.1f} and needs {-_MARGIN:+g}; --barrier "
+                "chooses otherwise"
             )
     warnings = [
         f"The best {name} is on the edge of its range; the data does not bound it"

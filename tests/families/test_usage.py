@@ -168,6 +168,33 @@ def test_what_does_not_suit_is_refused(value, reading, model, message, tmp_path)
             store.fit(**model, **given)
 
 
+def test_what_rests_on_normal_noise_is_refused(tmp_path):
+    store = store_of(rows := simulated("poisson", 60), tmp_path)
+    store.fit(family="poisson", **GIVEN)
+    with pytest.raises(InputError, match="Residuals need the gaussian family"):
+        store.residuals()
+    with pytest.raises(InputError, match="cannot estimate a family's parameters"):
+        store.tune(family="poisson", method="cv")
+    with pytest.raises(InputError, match="Sensors cannot be compared"):
+        store.update(saved(rows[:30], tmp_path / "other.parquet"), sensor="other")
+
+
+def test_estimates_serve_only_their_own_family(tmp_path):
+    store = store_of(simulated("poisson", 150, level=1), tmp_path)
+    tuned = store.tune(family="poisson", method="likelihood")
+    assert store.fit(draws=0).delta2 == tuned.delta2
+    assert store.fit(family="gaussian", draws=0).delta2 != tuned.delta2
+
+
+def test_tuning_takes_the_mode_only_where_counts_lack_an_upper_tail(tmp_path, shared_data):
+    catches = pd.read_parquet(shared_data / "accuracy" / "yelloweye_train.parquet")
+    sets = {"mean": simulated("negative-binomial", 700), "mode": catches.assign(v=catches.value)}
+    for centre, rows in sets.items():
+        store = store_of(rows, tmp_path, centre)
+        store.tune(family="negative-binomial", kernel="exponential")
+        assert store.fit(draws=0).attrs["laplace"] == centre
+
+
 @pytest.mark.parametrize("family", ["binomial", "poisson", "negative-binomial"])
 def test_all_zeros_give_small_means_and_a_warning(family, tmp_path, caplog):
     store = store_of(simulated(family, 200).assign(v=0), tmp_path)
@@ -197,6 +224,9 @@ def test_run_suggests_the_family_and_then_chooses_no_limits(tmp_path, caplog, mo
     monkeypatch.setattr("streamnngp.jobs.report.after_run", lambda *given: None)
     file = saved(simulated("binomial", 100), tmp_path / "rows.parquet")
     store = Store(tmp_path / "store.zarr", scheduler="synchronous")
+    with pytest.raises(InputError, match="values above 0"):
+        store.run(file, value="v", family="gamma")
+    assert not store.path.exists()
     assert store.run(file, value="v", **GIVEN).attrs["family"] == "gaussian"
     assert "give --family binomial" in caplog.text
     caplog.clear()
