@@ -120,6 +120,7 @@ def _estimate(start: Settings, tuner: Tuner) -> _Found:
         return _Found(start, -loss(np.empty(0)), [])
     low, high = parameters.box()
     steps = {"initial_tr_radius": _FIRST_STEP, "final_tr_radius": _LAST_STEP}
+    # This needs no gradient and few evaluations. SciPy lets one thread at a time use it.
     found = scipy.optimize.minimize(
         loss,
         parameters.initial(),
