@@ -7,10 +7,11 @@ from typing import Any
 import click
 
 from streamnngp.options import Option, declared, flag_of
-from streamnngp.options.model import FoldOptions, ModelOptions
+from streamnngp.options.model import ModelOptions
 from streamnngp.options.reading import ReadingOptions
 from streamnngp.options.running import RunningOptions
 from streamnngp.options.targets import PlaceOptions
+from streamnngp.options.tuning import FoldOptions
 
 Decorator = Callable[[Any], Any]
 _OWN = "Options"

@@ -14,7 +14,8 @@ from streamnngp.errors import InputError
 from streamnngp.estimator.columns import Columns
 from streamnngp.models.choices import Choices
 from streamnngp.options import checked, checks, pick
-from streamnngp.options.model import ModelOptions, TuningOptions
+from streamnngp.options.model import ModelOptions
+from streamnngp.options.tuning import TuningOptions
 from streamnngp.records import Batch
 from streamnngp.tuning.method import Method
 

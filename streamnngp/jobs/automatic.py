@@ -33,8 +33,9 @@ def for_new_store(manifest: Manifest, given: Mapping[str, Any]) -> Manifest:
     wanted = [name for name in ADVISED if given.get(name, "auto") == "auto"]
     if "transform" not in given and _rules_out_transform(given):
         wanted.remove("transform")
-    wanted = [] if Choices(given).has_family else wanted
-    advice = {name: each for name, each in _advice(manifest).items() if name in wanted}
+    advice = {
+        name: each for name, each in _advice(manifest, Choices(given)).items() if name in wanted
+    }
     if "transform" in advice or given.get("transform") == "log":  # which is never negative
         advice.pop("limits", None)
     for name, each in advice.items():
@@ -61,7 +62,7 @@ def settled(manifest: Manifest, choices: Choices) -> Choices:
     """The choices, with any `auto` replaced by what suits the store's observations."""
     if "auto" not in map(choices.get, ADVISED):
         return choices
-    advice = {} if choices.has_family else _advice(manifest)
+    advice = _advice(manifest, choices)
     for name, each in advice.items():
         if choices.get(name) == "auto" and name not in standing(manifest):
             _announce(name, each)
@@ -92,9 +93,9 @@ def reviewed(manifest: Manifest) -> Manifest:
 
 def warn_of_advice(manifest: Manifest, choices: Choices) -> None:
     """Say where `run` would have chosen otherwise."""
-    advice = _advice(manifest)
+    advice = _advice(manifest, choices)
     for name in ADVISED:
-        if choices.get("transform") == "log" or choices.has_family:
+        if choices.get("transform") == "log":
             return
         if name in advice and name not in choices:
             flag, (value, reason) = flag_of(name), advice[name]
@@ -107,9 +108,7 @@ def warn_of_advice(manifest: Manifest, choices: Choices) -> None:
 
 def suggest_family(manifest: Manifest, choices: Choices) -> None:
     moments = manifest.statistics.variables
-    # Between 0 and 1, only values at the two ends can have so large a variance.
-    mean, ends = moments.mean[0], (moments.low[0], moments.high[0])
-    is_binary = ends == (0, 1) and moments.covariance[0, 0] > (1 - 1e-9) * mean * (1 - mean)
+    is_binary = (moments.low[0], moments.high[0]) == (0, 1) and moments.has_two_values[0]
     if is_binary and "family" not in choices:
         logger.warning(
             "Every value is 0 or 1. For a map of probabilities, give --family binomial; "
@@ -122,7 +121,9 @@ def _rules_out_transform(given: Mapping[str, Any]) -> bool:
     return "phi" in given or "delta2" in given or given.get("draws") == 0
 
 
-def _advice(manifest: Manifest) -> dict[str, Advice]:
+def _advice(manifest: Manifest, choices: Choices) -> dict[str, Advice]:
+    if choices.has_family:  # whose link does the work of a transform and of limits
+        return {}
     return advise(manifest.statistics, Schema.from_json(manifest.schema).value)
 
 

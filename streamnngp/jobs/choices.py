@@ -18,7 +18,8 @@ from streamnngp.models.choices import NUMBERS, Choices, Estimates, resolve
 from streamnngp.models.settings import DEFAULTS, WITHOUT_PATTERNS, Settings
 from streamnngp.numerics import kernels
 from streamnngp.options import checked, flag_of, pick, warn_of_no_effect
-from streamnngp.options.model import ModelOptions, TuningOptions
+from streamnngp.options.model import ModelOptions
+from streamnngp.options.tuning import TuningOptions
 from streamnngp.storage.manifest import Manifest
 from streamnngp.tuning.method import Method
 

@@ -28,10 +28,11 @@ from streamnngp.options import (
     pick,
     warn_of_no_effect,
 )
-from streamnngp.options.model import ModelOptions, TuningOptions
+from streamnngp.options.model import ModelOptions
 from streamnngp.options.reading import ReadingOptions
 from streamnngp.options.running import RunningOptions
 from streamnngp.options.targets import PredictorOptions, TargetOptions
+from streamnngp.options.tuning import TuningOptions
 from streamnngp.readers import Reading
 from streamnngp.storage import repository
 from streamnngp.storage.repository import Session

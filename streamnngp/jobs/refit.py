@@ -50,7 +50,7 @@ def refit(
         fit.save(session, runner, budget, *patched, settings, changed)
     else:
         fit.fit_afresh(session, runner, budget, settings, changed)
-    if not contents.is_stepwise(manifest) and settings.family == "gaussian":
+    if not contents.is_stepwise(manifest) and not settings.has_family:
         _warn_of_drift(
             old, contents.fitted(session)[0], sum(each.statistics.count for each in added)
         )

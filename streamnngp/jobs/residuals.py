@@ -40,10 +40,10 @@ def residuals(
     manifest, (fit, _) = session.manifest, contents.fitted(session)
     if not model_of(fit).has_field:
         raise InputError("Residuals come from neighbours, so they need a --model with a field.")
-    if (family := fit.settings.family) != "gaussian":
+    if fit.settings.has_family:
         raise InputError(
-            f"Residuals need the gaussian family, not {family}; `streamnngp report` and "
-            "`streamnngp score` check the fit."
+            f"Residuals need the gaussian family, not {fit.settings.family}; `streamnngp "
+            "report` and `streamnngp score` check the fit."
         )
     if not contents.is_current(manifest, manifest.fit):
         raise InputError("The fit predates the store's latest changes; run `streamnngp update`.")

@@ -30,8 +30,9 @@ from streamnngp.models import support
 from streamnngp.models.fitting import specify
 from streamnngp.numerics.metric import DAY
 from streamnngp.options import pick, warn_of_no_effect
-from streamnngp.options.model import TUNING_METHODS, FoldOptions, ModelOptions
+from streamnngp.options.model import ModelOptions
 from streamnngp.options.reading import ReadingOptions
+from streamnngp.options.tuning import TUNING_METHODS, FoldOptions
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.tuning.method import Method

@@ -30,7 +30,7 @@ def _dataset(fit: Fit, rows: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
     names = ["sigma2", "tau2", "phi", "delta2"][: 4 if fit.sampling else 2]
     if not model_of(fit).has_field:
         names.remove("sigma2")
-    if fit.settings.family != "gaussian":  # which fixes the one, and has no other
+    if fit.settings.has_family:  # which fixes the one, and has no other
         names = []
     return xr.Dataset(
         {"beta": ((*dims, "coefficient"), named["beta"])}

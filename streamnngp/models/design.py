@@ -23,9 +23,7 @@ class Design:
     offset: float  # the mean response, which the solver does not see
     residual_variance: float  # of the response, about its least-squares fit
     far_field: FarField | None = None
-    prior_sds: tuple[
-        float, ...
-    ] = ()  # of the standardised coefficients, unless their prior is flat
+    prior_sds: tuple[float, ...] = ()  # of the standardised coefficients; none for a flat prior
 
     @classmethod
     def for_data(cls, data: Observations, trend: str, log: bool, flat_prior: bool) -> "Design":
@@ -63,11 +61,10 @@ class Design:
         otherwise on one sd of it.
         """
         moments, columns = data.statistics.variables, slice(2, 2 + len(data.covariate_names))
-        low, mean, high = moments.low[columns], moments.mean[columns], moments.high[columns]
-        variance = moments.covariance.diagonal()[columns]
-        has_two = (variance > 0) & (variance > (1 - 1e-9) * (high - mean) * (mean - low))
+        steps, has_two = (moments.high - moments.low)[columns], moments.has_two_values[columns]
+        spreads = np.sqrt(moments.covariance.diagonal()[columns])
         sds = np.full(len(self.names), LINK_PRIOR_SD)
-        sds[1 : 1 + len(low)][has_two] *= np.sqrt(variance[has_two]) / (high - low)[has_two]
+        sds[1 : 1 + len(steps)][has_two] *= spreads[has_two] / steps[has_two]
         return replace(self, offset=level, residual_variance=1.0, prior_sds=tuple(sds.tolist()))
 
     @property

@@ -21,7 +21,7 @@ def output_names(spec: Specification) -> tuple[str, ...]:
     if not has_variances(spec):
         return ("median" if spec.observation_model.link else "mean", "latent_mean")
     names = ("mean", "sd", "lower", "upper", "signal_sd", "latent_mean", "latent_sd")
-    bounds = ("signal_lower", "signal_upper") * (spec.settings.family != "gaussian")
+    bounds = ("signal_lower", "signal_upper") * spec.settings.has_family
     return names + bounds + ("median",) * spec.logarithmic
 
 

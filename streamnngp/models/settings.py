@@ -75,6 +75,10 @@ class Settings:
         return self.variance == "local" or self.noise == "student"
 
     @property
+    def has_family(self) -> bool:
+        return self.family != "gaussian"
+
+    @property
     def has_patterns(self) -> bool:
         return self.patterns == "auto"
 

@@ -69,7 +69,7 @@ class Specification:
         """About the most that a fit's shelves hold at once, with so many draws among them."""
         columns = len(self.design.trend_axes) + len(self.design.names) + 2
         survey = self.settings.adapts * (250 + 4 * self.settings.neighbors + 16 * columns)
-        survey += (self.settings.family != "gaussian") * (60 + 24 * columns)
+        survey += self.settings.has_family * (60 + 24 * columns)
         return rows * (150 + 26 * self.settings.neighbors + 40 * columns + 5 * draws + survey)
 
     def changed(self, **options: Any) -> Self:

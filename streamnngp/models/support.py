@@ -32,7 +32,7 @@ def check_values(family: str, batch: Batch) -> None:
 
 def check(runner: Runner, data: Observations, settings: Settings) -> tuple[str, ...]:
     """Refuses impossible values. Gives warnings where only the prior keeps the answer finite."""
-    if settings.family == "gaussian":
+    if not settings.has_family:
         return ()
     least = np.min(run_each(runner, "support", _least, data.chunks, settings.family), axis=0)
     (low, high), (other_low, other_high) = ((each[0], -each[1]) for each in least)

@@ -27,6 +27,15 @@ class Moments(NamedTuple):
     def covariance(self) -> np.ndarray:
         return self.scatter / self.size
 
+    @property
+    def has_two_values(self) -> np.ndarray:
+        """(k,). Only values at the two ends of their range can have so large a variance."""
+        variance, most = (
+            self.covariance.diagonal(),
+            (self.high - self.mean) * (self.mean - self.low),
+        )
+        return np.asarray((variance > 0) & (variance > (1 - 1e-9) * most))
+
 
 def merge(parts: Iterable[Moments]) -> Moments:
     sizes, lows, highs, means, scatters = map(np.array, zip(*parts, strict=True))

@@ -8,13 +8,7 @@ from typing import Annotated, Any, TypedDict
 from streamnngp.errors import InputError
 from streamnngp.options import checks
 from streamnngp.options.checks import integer_from, number_from
-from streamnngp.options.model import (
-    MAX_DRAWS,
-    TUNING_METHODS,
-    FoldOptions,
-    ModelOptions,
-    TuningOptions,
-)
+from streamnngp.options.model import MAX_DRAWS, ModelOptions
 from streamnngp.options.option import Option
 from streamnngp.options.reading import CoordinateOptions, Names, ReadingOptions
 from streamnngp.options.running import RunningOptions
@@ -25,6 +19,7 @@ from streamnngp.options.targets import (
     PredictorOptions,
     TargetOptions,
 )
+from streamnngp.options.tuning import TUNING_METHODS, FoldOptions, TuningOptions
 
 StrPath = str | os.PathLike[str]
 # A prediction takes neither observations nor a geometry from its files.

@@ -1,7 +1,7 @@
-"""The options that define a model, and those that say how to tune it."""
+"""The options that define a model."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from datetime import timedelta
 from typing import Annotated, Any, TypedDict
 
@@ -16,7 +16,6 @@ Numbers = str | Sequence[float] | None
 
 MAX_DRAWS = 100_000
 DELTA2_RANGE = (1e-12, 1e12)
-TUNING_METHODS = ("auto", "cv", "likelihood", "variogram")
 TIME_OPTIONS = ("time_scale", "patterns", "time_step", "nearby_steps")
 PARAMETERS = (*kernels.PARAMETERS, "delta2", "anisotropy", "time_scale", "dispersion")
 FAMILIES = ("gaussian", "binomial", "poisson", "negative-binomial", "gamma")
@@ -24,7 +23,6 @@ FAMILY_OPTIONS = ("dispersion", "laplace")
 DISPERSED = ("negative-binomial", "gamma")
 NAMED_BARRIERS = ("none", "coast")
 NEEDS_THE_EARTH = "needs longitude and latitude, or a map projection, and the data has neither"
-_LONGEST_GRID = 1000
 _MODELS = ("latent", "response", "gp", "linear")
 _SAMPLED_MODELS = ("response-mcmc", "latent-mcmc", "collapsed-mcmc", "gp-mcmc")
 _SHAPES = {name: term.shape.allowed for name, term in TERMS.items() if term.shape}
@@ -102,21 +100,6 @@ def _normal(option: str, value: Any) -> tuple[Any, Any]:
             f"{option} cannot be {value}; give MEAN,VARIANCE with a positive variance."
         )
     return mean.tolist(), variance.tolist()
-
-
-def _grid_of(check: checks.Check) -> checks.Check:
-    def grid(option: str, value: Any) -> tuple[float, ...]:
-        import numpy as np
-
-        items: Iterable[Any] = np.ravel(value.split(",") if isinstance(value, str) else value)
-        values = sorted({check(option, each) for each in items})
-        if not 0 < len(values) <= _LONGEST_GRID:
-            raise InputError(
-                f"{option} has {len(values):,} values; give from 1 to {_LONGEST_GRID:,}."
-            )
-        return tuple(values)
-
-    return grid
 
 
 class ModelOptions(TypedDict, total=False):
@@ -415,62 +398,4 @@ class ModelOptions(TypedDict, total=False):
     seed: Annotated[
         int | None,
         Option("N", "The seed of the draws and of the folds.", integer_from(0, 2**63 - 1), 0),
-    ]
-
-
-class FoldOptions(TypedDict, total=False):
-    folds: Annotated[
-        int | None, Option("K", "How many folds cross-validation has.", integer_from(2, 100), 5)
-    ]
-    fold_by: Annotated[
-        str | None,
-        Option(
-            "NAME",
-            "What a fold holds out: single locations, squares, or whole files.",
-            choices=("random", "blocks", "granule"),
-            otherwise="blocks, or random for cv",
-        ),
-    ]
-    block_size: Annotated[
-        float | None,
-        Option(
-            "SIDE",
-            "The side of the held-out squares, in km for lon/lat.",
-            positive,
-            otherwise="that of the data's gaps",
-        ),
-    ]
-    score: Annotated[
-        str | None,
-        Option(
-            "NAME",
-            "What the folds are judged by.",
-            choices=("rmspe", "crps"),
-            otherwise="crps, or rmspe for cv",
-        ),
-    ]
-    phi_grid: Annotated[
-        Numbers,
-        Option(
-            "A,B,...",
-            "The values of `phi` that cv tries.",
-            _grid_of(positive),
-            otherwise="a wide range, refined around the best",
-        ),
-    ]
-    delta2_grid: Annotated[
-        Numbers,
-        Option(
-            "A,B,...",
-            "The values of `delta2` that cv tries.",
-            _grid_of(number_from(*DELTA2_RANGE)),
-            otherwise="a wide range, refined around the best",
-        ),
-    ]
-
-
-class TuningOptions(FoldOptions, total=False):
-    method: Annotated[
-        str | None,
-        Option("NAME", "How to tune. cv is the paper's.", choices=TUNING_METHODS, default="auto"),
     ]

@@ -84,7 +84,7 @@ def diagnose(
         return None
     folds.share(sample)
     numbers = folds.enough(_ENOUGH_HELD_OUT)
-    if settings.family != "gaussian":
+    if settings.has_family:
         found = np.hstack(run_each(runner, "check", _forecast, numbers, sample, settings))
         values, expected, sd, trials, inside = found
         if not np.isfinite(found).all():

@@ -23,8 +23,8 @@ _TOLERANCE = 1e-3
 class Evidence:
     """Call it with settings. Each call starts from the last one's mode."""
 
-    def __init__(self, sample: Sample, settled: float = _SETTLED) -> None:
-        self.data, self.batch, self.settled = sample.whole, sample.batch, settled
+    def __init__(self, sample: Sample) -> None:
+        self.data, self.batch = sample.whole, sample.batch
         self._system: System | None = None
         self._signal: np.ndarray | None = None
         self._beta = np.empty(0)
@@ -40,7 +40,7 @@ class Evidence:
             self._system.reweigh(chunks, self._beta)
         system = self._system
         system.factor(settings.kernel, settings.delta2)
-        gram, self._beta = newton(system, spec, chunks, self.settled)
+        gram, self._beta = newton(system, spec, chunks, _SETTLED)
         self._signal, self._last = system.signal(0), settings
 
         assert isinstance(spec.observation_model, FamilyNoise)

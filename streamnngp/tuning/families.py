@@ -18,7 +18,7 @@ from streamnngp.tuning.candidates import Tuner
 from streamnngp.tuning.comparing import cross_validate, gap_folds
 from streamnngp.tuning.evidence import Evidence
 from streamnngp.tuning.method import Tuning
-from streamnngp.tuning.parameters import Parameters
+from streamnngp.tuning.parameters import Parameters, edge_warnings
 
 LARGEST_SAMPLE = 60_000
 START = {"delta2": 1.0, "dispersion": 0.5}
@@ -35,7 +35,7 @@ _FAILED = 1e12
 class _Found(NamedTuple):
     settings: Settings
     score: float  # the log likelihood, plus the log prior
-    on_edge: list[str]
+    on_edge: tuple[str, ...]
 
 
 def choose(runner: Runner, tuner: Tuner, guess: Settings, tries_coast: bool) -> Tuning:
@@ -49,7 +49,7 @@ def choose(runner: Runner, tuner: Tuner, guess: Settings, tries_coast: bool) -> 
         best, *others = run_each(runner, "likelihood", _estimate, starts, tuner)
         for other in others:
             gain = other.score - best.score
-            best, other = (other, best) if gain > _MARGIN else (best, other)
+            best = other if gain > _MARGIN else best
             reasons.append(
                 f"Kernel: {best.settings.kernel.name}, since {_SMOOTHER} changes the log "
                 f"likelihood by {gain:+,.1f} and needs {_MARGIN:+g}; --kernel chooses another"
@@ -64,10 +64,7 @@ def choose(runner: Runner, tuner: Tuner, guess: Settings, tries_coast: bool) -> 
                 f"changes the log likelihood by {gain:+,.1f} and needs {-_MARGIN:+g}; --barrier "
                 "chooses otherwise"
             )
-    warnings = [
-        f"The best {name} is on the edge of its range; the data does not bound it"
-        for name in best.on_edge
-    ]
+    warnings = edge_warnings(sorted(best.on_edge))
     details = {"sample": tuner.sample.size}
     return Tuning(best.settings, 1 / best.settings.delta2, reasons, warnings, details)
 
@@ -117,7 +114,7 @@ def _estimate(start: Settings, tuner: Tuner) -> _Found:
             return _FAILED
 
     if not free:
-        return _Found(start, -loss(np.empty(0)), [])
+        return _Found(start, -loss(np.empty(0)), ())
     low, high = parameters.box()
     steps = {"initial_tr_radius": _FIRST_STEP, "final_tr_radius": _LAST_STEP}
     # This needs no gradient and few evaluations. SciPy lets one thread at a time use it.
@@ -128,10 +125,8 @@ def _estimate(start: Settings, tuner: Tuner) -> _Found:
         bounds=scipy.optimize.Bounds(low, high),
         options=steps | {"maxfev": _TRIES_EACH * len(low)},
     )
-    harmless = np.isin(names := parameters.names(), parameters.harmless_at_least())
-    at_edge = (found.x > high - _LAST_STEP) | ((found.x < low + _LAST_STEP) & ~harmless)
     settings = replace(parameters.settings(found.x), neighbors=neighbors)
-    return _Found(settings, -float(found.fun), sorted({*np.compress(at_edge, names).tolist()}))
+    return _Found(settings, -float(found.fun), parameters.on_edge(found.x, _LAST_STEP))
 
 
 def _log_prior(settings: Settings) -> float:

@@ -21,7 +21,7 @@ from streamnngp.models.settings import Settings
 from streamnngp.numerics.likelihood import Neighborhoods, innovations
 from streamnngp.numerics.metric import Metric
 from streamnngp.numerics.scores import normal_crps
-from streamnngp.tuning.parameters import Parameters
+from streamnngp.tuning.parameters import Parameters, edge_warnings
 from streamnngp.tuning.sample import Sample
 
 _STEP = 1e-4  # for derivatives
@@ -42,10 +42,7 @@ class Estimate(NamedTuple):
     on_edge: tuple[str, ...]
 
     def warnings(self) -> list[str]:
-        return [
-            f"The best {name} is on the edge of its range; the data does not bound it"
-            for name in self.on_edge
-        ]
+        return edge_warnings(self.on_edge)
 
 
 class Terms(NamedTuple):
@@ -180,17 +177,14 @@ class Objective:
         vector, here = self.descend(
             lambda each: self.terms(parameters.settings(each)), parameters.initial(), low, high
         )
-        harmless = np.isin(parameters.names(), parameters.harmless_at_least())
-        stuck = np.array(parameters.names())[(vector <= low) & ~harmless | (vector >= high)]
         kept = (len(self.counts) - 1) / self.counts[:-1].sum()  # the evidence is of these alone
         size = len(vector) + self.data.columns.shape[1]
         bic = size * np.log(kept * self.counts.sum()) - 2 * kept * here.log_likelihood
-        on_edge = tuple(dict.fromkeys(stuck.tolist()))
         settings = parameters.settings(vector)
         if "delta2" in parameters.free:
             least = _LEAST_NUGGET * np.exp(np.median(here.log_variances[: len(self.counts) - 1]))
             settings = settings.changed(delta2=max(settings.delta2, float(least / here.sigma2)))
-        return Estimate(settings, float(here.sigma2), float(bic), on_edge)
+        return Estimate(settings, float(here.sigma2), float(bic), parameters.on_edge(vector))
 
 
 def _damped_step(gradient: np.ndarray, information: np.ndarray, longest: float) -> np.ndarray:

@@ -8,7 +8,7 @@ from streamnngp.errors import InputError
 from streamnngp.models.choices import ESTIMATED, Choices, Estimates
 from streamnngp.models.settings import Settings
 from streamnngp.options import declared, defaults, flag_of
-from streamnngp.options.model import FoldOptions, TuningOptions
+from streamnngp.options.tuning import FoldOptions, TuningOptions
 
 _DEFAULTS = defaults(TuningOptions)
 _GRIDS = {"phi_grid", "delta2_grid"}

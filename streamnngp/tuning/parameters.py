@@ -1,7 +1,9 @@
 """A model's free parameters as a vector in a box, on axes that suit an optimiser."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -38,17 +40,20 @@ class Parameters:
         time_scale = self.start.time_scale or 1.0
         around = (time_scale / _TIME_SCALE_FACTOR, time_scale * _TIME_SCALE_FACTOR)
         others = {"delta2": _DELTA2, "time_scale": Parameter((0, np.inf), around)}
-        others |= _OF_FAMILY if self.start.family != "gaussian" else {}
+        others |= _OF_FAMILY if self.start.has_family else {}
         return self.start.kernel.parameters | others
 
     def names(self) -> list[str]:
         """The parameter that each coordinate belongs to."""
         return [name for name in self.free for _ in range(1 + (name == "anisotropy"))]
 
-    def harmless_at_least(self) -> list[str]:
-        """Those whose lower bound means only a long range or little noise."""
+    def on_edge(self, vector: np.ndarray, margin: float = 0.0) -> tuple[str, ...]:
+        """Those within `margin` of a bound, unless that means only a long range or little noise."""
+        (low, high), names = self.box(), self.names()
         harmless = (DECAY, _DELTA2, _OF_FAMILY["dispersion"])
-        return [name for name, each in self._scalars.items() if each in harmless]
+        may_be_least = np.array([self._scalars.get(name) in harmless for name in names], bool)
+        is_stuck = (vector <= low + margin) & ~may_be_least | (vector >= high - margin)
+        return tuple(dict.fromkeys(compress(names, is_stuck)))
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         ends = [
@@ -91,3 +96,9 @@ class Parameters:
 
     def _to_axis(self, name: str, value: Any) -> Any:
         return logit(value) if self._scalars[name].is_fraction else np.log(value)
+
+
+def edge_warnings(names: Iterable[str]) -> list[str]:
+    return [
+        f"The best {name} is on the edge of its range; the data does not bound it" for name in names
+    ]

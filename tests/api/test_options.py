@@ -17,9 +17,10 @@ from streamnngp.models.registry import MODELS
 from streamnngp.models.settings import Settings
 from streamnngp.numerics import kernels
 from streamnngp.options import commands, declared, defaults, flag_of
-from streamnngp.options.model import TIME_OPTIONS, FoldOptions, ModelOptions
+from streamnngp.options.model import TIME_OPTIONS, ModelOptions
 from streamnngp.options.reading import FileOptions
 from streamnngp.options.simulation import SimulationOptions
+from streamnngp.options.tuning import FoldOptions
 from streamnngp.readers import Reading
 from streamnngp.simulation.field import SMOOTHNESS
 from streamnngp.tuning.method import Method

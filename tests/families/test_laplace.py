@@ -65,14 +65,33 @@ def test_the_mode_and_its_variances_are_those_of_dense_newton_iterations(family,
     )
 
 
+@pytest.mark.parametrize("tile_size", [15, 1000])
+def test_further_steps_reach_the_dense_mode_to_six_decimals(tile_size, monkeypatch):
+    monkeypatch.setattr("streamnngp.models.laplace._SETTLED", 1e-6)
+    rows = simulated("poisson", 150, level=1).round({"x": 1, "y": 1})  # with repeats
+    truth, batch = (
+        laplace("poisson", rows, prior_covariance(rows, 2, 6, 9)),
+        batch_of(rows, "poisson"),
+    )
+    found = fitted(batch, settings("poisson", neighbors=200, draws=0, laplace="mode"), tile_size)
+    assert (found.fit.tiles > 4) == (tile_size == 15)
+    np.testing.assert_allclose(
+        found.of_response(batch)["mean"] + batch.offset, truth.mode, atol=1e-6
+    )
+
+
 def test_the_graph_and_the_factor_are_made_once_and_tiles_do_not_matter(monkeypatch):
     batch, calls = batch_of(simulated("poisson", 600, sigma2=4), "poisson"), []
     whole = fitted(batch, settings("poisson", neighbors=8, draws=0))
-    for module, name in ((graph, "build_neighbors"), (system, "build_fronts")):
+    for module, name in (
+        (graph, "build_tiles"),
+        (graph, "build_neighbors"),
+        (system, "build_fronts"),
+    ):
         real = getattr(module, name)
         monkeypatch.setattr(module, name, lambda *a, f=real: calls.append(f.__name__) or f(*a))
     tiled = fitted(batch, settings("poisson", neighbors=8, draws=0), 80)
-    assert calls == ["build_neighbors", "build_fronts"]
+    assert calls == ["build_tiles", "build_neighbors", "build_fronts"]
     np.testing.assert_allclose(tiled(batch)["median"], whole(batch)["median"], rtol=1e-3)
 
 
