@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter
 from streamnngp.engine import draws
 from streamnngp.engine.assembly import LinkedFront, build_fronts, build_neighbors
 from streamnngp.engine.dissection import dissect
+from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.plan import Budget, Plan
 from streamnngp.engine.runners import InlineRunner
 from streamnngp.engine.solver import Sides, solve
@@ -78,7 +79,7 @@ def measure(points, ordering, kernel, delta2):
     build_neighbors(runner, NEIGHBORS, shelf, shelf)
     plan = Plan.for_fit(Budget(8 * 10**9, 1), NEIGHBORS, 3, len(points))
     build_fronts(runner, tree, kernel, delta2, plan, shelf, shelf)
-    sides = Sides("draw", 16, np.float64, shelf, recorder := Recorder())
+    sides = Sides("draw", 16, np.float64, OpenFronts(shelf), recorder := Recorder())
     solution = solve(runner, tree, sides, partial(draws.load_noise, streams(0, range(16))), 1e-12)
     iterates = [np.concatenate(list(each.values())) for each in recorder.iterates.values()]
     size = np.linalg.norm(iterates[-1], axis=0)

@@ -26,7 +26,7 @@ from streamnngp.numerics.fronts import Front, Pending
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.local_variance import innovation_factors
 from streamnngp.numerics.randomness import location_keys
-from streamnngp.storage.shelves import Shelf
+from streamnngp.storage.shelves import Bundle, Shelf
 
 logger = logging.getLogger("streamnngp")
 
@@ -45,16 +45,19 @@ class LinkedFront(NamedTuple):
 
     @classmethod
     def on(cls, scratch: Shelf, node: Node) -> "LinkedFront":
-        arrays = scratch.get(f"fronts/{node.number}")
+        return cls.of(scratch.get(f"fronts/{node.number}"), node)
+
+    @classmethod
+    def of(cls, arrays: Bundle, node: Node) -> "LinkedFront":
         links = [arrays[f"link{child}"] for child in range(len(node.children) or 1)]
-        front, entries = Front._make([arrays[x] for x in Front._fields]), int(arrays["entries"])
+        front, border = Front._make([arrays[x] for x in Front._fields]), arrays["border_neighbors"]
         if is_packed := "far" in arrays:
-            front = packing.unpacked(arrays, entries - len(front.A))
-        return cls(front, entries, links, arrays["border_neighbors"], is_packed)
+            front = packing.unpacked(arrays, len(border))
+        return cls(front, len(border) + len(front.A), links, border, is_packed)
 
     def put(self, scratch: Shelf, node: Node) -> None:
         arrays = {f"link{child}": link for child, link in enumerate(self.links)}
-        arrays |= {"entries": np.array(self.entries), "border_neighbors": self.border_neighbors}
+        arrays["border_neighbors"] = self.border_neighbors
         own = packing.packed(self.front, self.border) if self.is_packed else self.front._asdict()
         scratch.put(f"fronts/{node.number}", own | arrays)
 
@@ -121,7 +124,7 @@ def build_fronts(
     """Put every node's front on `scratch`. `has_variances` says that `shelf` has factors for D."""
     sweep_up(runner, "factor", tree, _factor, kernel, delta2, plan, shelf, scratch, has_variances)
     parents = (scratch.get(f"fronts/{node.number}") for node in tree if node.children)
-    largest = max((int(each["entries"]) for each in parents), default=0)
+    largest = max((len(each["A"]) + len(each["border_neighbors"]) for each in parents), default=0)
     if plan.is_oversize(largest) and plan.budget_for(largest) > plan.budget.memory:
         logger.warning(
             "The borders between tiles hold %s points, so the fit may exceed its budget; use "

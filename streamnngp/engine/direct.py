@@ -58,7 +58,7 @@ class DirectSolver:
     ) -> Solution:
         b, system = np.zeros((len(self.keys), sides.width)), self.system
         for node in tree:
-            flow = np.zeros(((linked := LinkedFront.on(sides.fronts, node)).entries, sides.width))
+            flow = np.zeros(((linked := sides.fronts.of(node)).entries, sides.width))
             draw_keys = load(node, linked, flow)
             b[self.places[node.number]] += flow
         if draw_keys is not None:

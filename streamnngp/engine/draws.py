@@ -21,6 +21,7 @@ import numpy as np
 from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.dissection import Node, Tree, sweep_down, sweep_up
 from streamnngp.engine.graph import NeighborGraph
+from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.plan import DRAW_WIDTH
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.solver import (
@@ -38,7 +39,7 @@ from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import ConvergenceError
 from streamnngp.numerics import probes, randomness, sweeps
-from streamnngp.storage.shelves import HeldShelf, Shelf
+from streamnngp.storage.shelves import Shelf
 from streamnngp.storage.vectors import SlabShelf
 
 TOLERANCE = 1e-3  # far below the Monte Carlo error of any affordable number of draws
@@ -78,7 +79,6 @@ def draw_fields(work: Workspace, graph: NeighborGraph, draws: int, seed: int, ea
         work.scratch,
         work.resumable,
         graph.has_targets,
-        graph.plan.exceeds_cache,
     )
     iterations = _draw_all(work, graph, job, draws) if easy else [None]
     work.shelf.put("gains/index", {"single": np.array(None not in iterations)})
@@ -95,7 +95,7 @@ def draw_directly(
     job = _Job(
         graph.tree, graph.locations, seed, np.float64, work.shelf, work.scratch, False, False
     )
-    shelves, groups = (work.scratch, work.scratch), groups_of(draws)
+    shelves, groups = (OpenFronts(work.scratch), work.scratch), groups_of(draws)
     iterations = [_draw(work.runner, *shelves, group, job, direct) or 0 for group in groups]
     work.shelf.put("gains/index", {"single": np.array(False)})
     sweep_down(work.runner, "variance", graph.tree, _correct, draws, job)
@@ -112,7 +112,6 @@ class _Job:
     scratch: Shelf
     resumable: bool
     in_gaps: bool
-    reads_ahead: bool = False
 
 
 def _draw_all(work: Workspace, graph: NeighborGraph, job: _Job, draws: int) -> list[int | None]:
@@ -122,24 +121,24 @@ def _draw_all(work: Workspace, graph: NeighborGraph, job: _Job, draws: int) -> l
     most = min(len(groups), runner.threads)
     wanted = min(most, -(-_TILES_EACH * runner.threads // len(graph.tiles))) if shared else 1
     room = graph.plan.room(graph.locations, size, shared, wanted)
+    fronts = OpenFronts(job.scratch, room.solves > 0 and room.for_fronts, graph.plan.exceeds_cache)
     if not room.solves:
-        return _draw_in_turn(groups, runner, job.scratch, work.for_vectors(room.spare), job)
+        return _draw_in_turn(groups, runner, fronts, work.for_vectors(room.spare), job)
     tasks = room.solves if shared else most
     # The first group is also checked in float64, so it goes with the smallest share.
     edges = [len(groups) * task // tasks for task in range(tasks + 1)]
     shares = [groups[start:stop] for start, stop in pairwise(edges)]
-    fronts = HeldShelf(job.scratch) if room.for_fronts else job.scratch
     if shared and tasks == 1:
         return _draw_in_turn(groups, runner, fronts, SlabShelf(), job)
     return list(chain(*run_each(runner, "draw", _draw_in_task, shares, fronts, job)))
 
 
-def _draw_in_task(groups: list[range], fronts: Shelf, job: _Job) -> list[int | None]:
+def _draw_in_task(groups: list[range], fronts: OpenFronts, job: _Job) -> list[int | None]:
     return _draw_in_turn(groups, idle_threads(), fronts, SlabShelf(), job)
 
 
 def _draw_in_turn(
-    groups: list[range], runner: Runner, fronts: Shelf, vectors: Shelf, job: _Job
+    groups: list[range], runner: Runner, fronts: OpenFronts, vectors: Shelf, job: _Job
 ) -> list[int | None]:
     iterations = []
     for draws in groups:
@@ -153,7 +152,7 @@ def _draw_in_turn(
 
 def _draw(
     runner: Runner,
-    fronts: Shelf,
+    fronts: OpenFronts,
     vectors: Shelf,
     draws: range,
     job: _Job,
@@ -163,9 +162,7 @@ def _draw(
     done = f"done/draws{draws.start}-{np.dtype(job.dtype).name}"
     if job.resumable and job.scratch.has(done):
         return int(job.scratch.get(done)["iterations"])
-    sides = Sides(
-        f"draw{draws.start}", DRAW_WIDTH, job.dtype, fronts, vectors, job.in_gaps, job.reads_ahead
-    )
+    sides = Sides(f"draw{draws.start}", DRAW_WIDTH, job.dtype, fronts, vectors, job.in_gaps)
     keys, single = draw_keys(job.seed, draws), job.dtype is np.float32
     try:
         solution = (direct or solve)(
@@ -199,7 +196,7 @@ def _keep(
     node: Node, solution: Solution, draws: range, shelf: Shelf, scratch: Shelf, *children: Rising
 ) -> Rising:
     sides, deviations = solution.sides, solution.at(node)
-    linked = LinkedFront.on(sides.fronts, node)
+    linked = sides.fronts.of(node)
     flow, mask = sides.gathered(linked, children), sides.lanes(np.arange(sides.width) < len(draws))
     squares = sweeps.conditional_squares(linked.front, mask, flow, deviations)
     sums = {"squares": squares}

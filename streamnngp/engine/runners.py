@@ -7,9 +7,12 @@ solve can be one task when it is small, and a graph of tasks when it is not.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from streamnngp.engine.progress import Progress
+from streamnngp.storage.deleting import delete
+from streamnngp.storage.shelves import Shelf
 
 
 class Step(NamedTuple):
@@ -54,6 +57,12 @@ def run_each(
     """`function(item, *args)` for each item, as independent tasks."""
     steps = {number: Step(function, (item, *args)) for number, item in enumerate(items)}
     return runner.run(name, steps, list(steps)) if steps else []
+
+
+def drop(runner: Runner, shelf: Shelf, folder: str) -> None:
+    """`shelf.drop(folder)`, with tasks to share the work."""
+    delete(shelf.files(folder), partial(run_each, runner, "delete"))
+    shelf.drop(folder)
 
 
 class InlineRunner(Runner):

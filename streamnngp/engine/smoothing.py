@@ -8,10 +8,11 @@ import numpy as np
 from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.dissection import Node, sweep_down
 from streamnngp.engine.graph import NeighborGraph
+from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.solver import Falling, Sides, Solution, Solver, falling, solve, solve_again
 from streamnngp.engine.workspace import Workspace
 from streamnngp.numerics import sweeps
-from streamnngp.storage.shelves import Bundle, HeldShelf, MemoryShelf, Shelf
+from streamnngp.storage.shelves import Bundle, MemoryShelf, Shelf
 
 TOLERANCE = 1e-7
 
@@ -52,21 +53,14 @@ def smooth(
     columns, scratch = len(graph.totals.squares), work.scratch
     ceilings = np.r_[graph.totals.squares / delta2, np.zeros(4)]
     number, solutions = last.number + 1 if last else 0, []
-    groups, ahead = _column_groups(columns), graph.plan.exceeds_cache
+    groups = _column_groups(columns)
     # Three vectors, and the last solve's.
     room = graph.plan.room(graph.locations, 5 * 8 * groups[-1].stop, shared=True)
-    fronts, vectors = scratch, work.for_vectors(0 if last else room.spare)
-    if work.runner.shares_memory and room.solves:
-        fronts, vectors = HeldShelf(scratch) if room.for_fronts else scratch, MemoryShelf()
+    is_held = work.runner.shares_memory and room.solves > 0
+    fronts = OpenFronts(scratch, is_held and room.for_fronts, graph.plan.exceeds_cache)
+    vectors = MemoryShelf() if is_held else work.for_vectors(0 if last else room.spare)
     for index, group in enumerate(groups):
-        sides = Sides(
-            f"mean{group.start}-{number}",
-            len(group),
-            np.float64,
-            fronts,
-            vectors,
-            reads_ahead=ahead,
-        )
+        sides = Sides(f"mean{group.start}-{number}", len(group), np.float64, fronts, vectors)
         system = (work.runner, graph.tree, sides, partial(_load_data, scratch, group, delta2))
         if last and not direct:
             start, sizes = last.solutions[index], last.sizes_under(ceilings)
@@ -119,9 +113,9 @@ def _gram(
     scratch: Shelf,
     parent: Falling | None = None,
 ) -> Falling:
-    linked, tile = LinkedFront.on(solutions[0].sides.fronts, node), node.number
+    linked, tile = solutions[0].sides.fronts.of(node), node.number
     groups = [solution.at(node) for solution in solutions]
-    zeros = solutions[0].sides.lanes()
+    zeros = solutions[0].sides.zeros
     white = np.hstack([sweeps.whiten(linked.front, zeros, group) for group in groups])
     if parent:
         white = np.concatenate([parent.borders[node.position], white])

@@ -10,24 +10,26 @@ repeated.
 
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.dissection import Node, Tree, sweep_down, sweep_up
+from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import ConvergenceError
 from streamnngp.numerics import sweeps
-from streamnngp.storage.shelves import Bundle, MemoryShelf, Shelf, aligned
+from streamnngp.storage.shelves import Shelf, aligned
 
 MAX_ITERATIONS = 1000
 _PATIENCE = 100  # iterations, after which an error far above 1 will never fall
 _MARGIN = 10  # a predicted error is trusted only if it is this many times below the tolerance
 _NO_KEYS = np.empty(0, np.uint64)
 
+Lanes = tuple[Any, ...]  # a number for each right-hand side, as the sweeps take them
 # Adds a front's part of b to the flow. Returns the keys of the draws whose noise b has, or None.
 Load = Callable[[Node, LinkedFront, np.ndarray], np.ndarray | None]
 # Gives x at all of a front's entries.
@@ -64,40 +66,31 @@ class Sides:
     name: str
     width: int
     dtype: type
-    fronts: Shelf
+    fronts: OpenFronts
     vectors: Shelf
     keeps_first: bool = False  # whether to keep M^-1 b, the first search direction
-    reads_ahead: bool = False  # whether the fronts are likely to come from the disk
-    _coming: dict[int, dict[str, Bundle]] = field(default_factory=dict)  # by thread, then by key
-
-    def front(self, node: Node, heading: int) -> LinkedFront:
-        """`heading` is 1 in a descent and -1 in an ascent, which says whose tile comes next."""
-        if not self.reads_ahead or node.children:
-            return LinkedFront.on(self.fronts, node)
-        come, key = self._coming.pop(threading.get_ident(), {}), f"fronts/{node.number + heading}"
-        if self.fronts.has(key):
-            self._coming[threading.get_ident()] = {key: self.fronts.read_ahead(key)}
-        has_come = f"fronts/{node.number}" in come
-        return LinkedFront.on(MemoryShelf(come) if has_come else self.fronts, node)
 
     def empty(self, entries: int) -> np.ndarray:
         return self.vectors.empty((entries, self.width), self.dtype)
 
-    def lanes(self, values: np.ndarray | float = 0.0) -> tuple[Any, ...]:
+    def lanes(self, values: np.ndarray | float = 0.0) -> Lanes:
         return tuple(np.full(self.width, values, self.dtype))
+
+    @cached_property
+    def zeros(self) -> Lanes:
+        return self.lanes()
 
     def folder(self, vector: str, iteration: int) -> str:
         return f"{self.name}-{vector}-{iteration}"
 
     def key(self, vector: str, iteration: int, node: Node) -> str:
-        return f"{self.folder(vector, iteration)}/{node.number}"
+        return f"{self.name}-{vector}-{iteration}/{node.number}"
 
     def flow(self, linked: LinkedFront) -> np.ndarray:
         """An uninitialised flow, which is valid until this thread asks for another."""
-        size = linked.entries * self.width * np.dtype(self.dtype).itemsize
-        if len(_buffer.memory) < size:
+        if len(_buffer.memory) < (size := linked.entries * self.width * self.zeros[0].itemsize):
             _buffer.memory = aligned((size,), np.uint8)
-        return _buffer.memory[:size].view(self.dtype).reshape(-1, self.width)
+        return np.ndarray((linked.entries, self.width), self.dtype, _buffer.memory)
 
     def gathered(self, linked: LinkedFront, children: tuple[Rising, ...]) -> np.ndarray:
         """A flow that holds what the front's children handed up."""
@@ -112,7 +105,7 @@ class Sides:
 class Solution:
     sides: Sides
     errors: list[float]  # estimated after each iteration: the worst over the right-hand sides
-    last_step: np.ndarray | None = None  # alpha, if the last iteration made no ascent
+    last_step: Lanes | None = None  # alpha, if the last iteration made no ascent
     length: np.ndarray | float = 0.0  # about x' x, for a later solve that starts here
 
     def at(self, node: Node) -> np.ndarray:
@@ -123,7 +116,7 @@ class Solution:
             return np.asarray(solution)
         direction = sides.vectors.get(sides.key("direction", self._ascents, node))["direction"]
         advanced = aligned(solution.shape, sides.dtype, np.empty)
-        sweeps.advance(sides.lanes(self.last_step), solution, direction, advanced)
+        sweeps.advance(self.last_step, solution, direction, advanced)
         return advanced
 
     def first(self, node: Node) -> np.ndarray:
@@ -256,14 +249,16 @@ def _iterate(
     errors: list[float] = []
     foreseen = np.inf
     for iteration in range(MAX_ITERATIONS):
-        leaves = sweep_down(runner, "precondition", tree, _descend, sides, iteration, beta)
+        given = (sides, iteration, sides.lanes(beta))
+        leaves = sweep_down(runner, "precondition", tree, _descend, *given)
         sides.vectors.drop(sides.folder("direction", iteration - 1))
         curvature, length = np.sum([leaf.total for leaf in leaves], axis=0)
         alpha, previous = _ratio(energy, curvature), energy
         longest = np.maximum(longest, alpha**2 * length)
         if foresee and _MARGIN * foreseen <= tolerance:
-            return Solution(sides, [*errors, foreseen], alpha, longest)
-        energy = sweep_up(runner, "matvec", tree, _ascend, sides, iteration, alpha).total
+            return Solution(sides, [*errors, foreseen], sides.lanes(alpha), longest)
+        given = (sides, iteration, sides.lanes(alpha))
+        energy = sweep_up(runner, "matvec", tree, _ascend, *given).total
         sides.vectors.drop(sides.folder("state", iteration))
         beta = _ratio(energy, previous)
         now = _Iteration(energy, beta, alpha * previous, alpha**2 * length)
@@ -296,14 +291,14 @@ def rising(
 def falling(
     node: Node, linked: LinkedFront, flow: np.ndarray, total: Any, parent: Falling | None
 ) -> Falling:
-    borders = [np.take(flow, link, axis=0) for link in linked.links] if node.children else []
+    borders = [flow.take(link, 0) for link in linked.links] if node.children else []
     return Falling(borders, total + parent.total if parent and not node.position else total)
 
 
 def _begin(
     node: Node, sides: Sides, load: Load, start: Start | None, keep: bool, *children: Rising
 ) -> Rising:
-    linked = sides.front(node, heading=-1)
+    linked = sides.fronts.of(node, heading=-1)
     flow = sides.gathered(linked, children)
     keys = load(node, linked, flow)
     state = {"solution": start(node)} if start else {}
@@ -313,16 +308,16 @@ def _begin(
     )
     given = state.get("solution", flow[:0])
     keys = _NO_KEYS if keys is None else keys
-    energy = sweeps.begin(linked.front, sides.lanes(), keys, given, flow, state["residual"])
+    energy = sweeps.begin(linked.front, sides.zeros, keys, given, flow, state["residual"])
     if keep:
         sides.vectors.put(sides.key("state", 0, node), state)
     return rising(linked, flow, energy, children)
 
 
 def _descend(
-    node: Node, sides: Sides, iteration: int, beta: np.ndarray, parent: Falling | None = None
+    node: Node, sides: Sides, iteration: int, beta: Lanes, parent: Falling | None = None
 ) -> Falling:
-    linked = sides.front(node, heading=1)
+    linked = sides.fronts.of(node, heading=1)
     if iteration:
         flow = sides.flow(linked)
         direction = sides.vectors.take(sides.key("direction", iteration - 1, node))["direction"]
@@ -332,7 +327,7 @@ def _descend(
     if parent:
         flow[: linked.border] = parent.borders[node.position]
     residual = sides.vectors.get(sides.key("state", iteration, node))["residual"]
-    totals = sweeps.descend(linked.front, sides.lanes(beta), flow, residual, direction)
+    totals = sweeps.descend(linked.front, beta, flow, residual, direction)
     sides.vectors.put(sides.key("direction", iteration, node), {"direction": direction})
     if sides.keeps_first and not iteration:
         (first := sides.empty(linked.entries))[:] = direction
@@ -340,17 +335,13 @@ def _descend(
     return falling(node, linked, flow, totals, parent)
 
 
-def _ascend(
-    node: Node, sides: Sides, iteration: int, alpha: np.ndarray, *children: Rising
-) -> Rising:
-    linked = sides.front(node, heading=-1)
+def _ascend(node: Node, sides: Sides, iteration: int, alpha: Lanes, *children: Rising) -> Rising:
+    linked = sides.fronts.of(node, heading=-1)
     flow = sides.gathered(linked, children)
     state = sides.vectors.take(sides.key("state", iteration, node))
     if from_zero := "solution" not in state:
         state["solution"] = sides.empty(linked.entries)
     turned = sides.vectors.get(sides.key("direction", iteration, node))
-    energy = sweeps.ascend(
-        linked.front, sides.lanes(alpha), flow, **state, **turned, from_zero=from_zero
-    )
+    energy = sweeps.ascend(linked.front, alpha, flow, **state, **turned, from_zero=from_zero)
     sides.vectors.put(sides.key("state", iteration + 1, node), state)
     return rising(linked, flow, energy, children)

@@ -11,6 +11,7 @@ from streamnngp.engine.direct import DirectSolver
 from streamnngp.engine.draws import draw_directly, draw_fields
 from streamnngp.engine.graph import NeighborGraph
 from streamnngp.engine.reweighing import Reweighable, Reweighing, put_variances
+from streamnngp.engine.runners import drop
 from streamnngp.engine.solver import Solver
 from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import ConvergenceError
@@ -58,7 +59,7 @@ class System:
                 work.once("factor", lambda: build_fronts(*parts, *shelves, graph.has_variances))
                 self._last = None
             if self.one_kernel:
-                work.scratch.drop("neighbors")
+                drop(work.runner, work.scratch, "neighbors")
         self._kernel, self._delta2 = kernel, delta2
 
     def smooth(self, roughly: float = 0.0) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamnngp.engine.runners import Runner, run_each
+from streamnngp.engine.runners import Runner, drop, run_each
 from streamnngp.numerics import ordering as orderings
 from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.cells import highest_cut
@@ -154,7 +154,7 @@ def build_cells(
             spans[cell].append((number, starts[cell], starts[cell + 1]))
     tiles = [(tile, np.array(spans[cell])) for tile, cell in enumerate(sorted(spans))]
     built = run_each(runner, "order", _build, tiles, ordering, tile_size, shelf, scratch)
-    scratch.drop("scattered")
+    drop(runner, scratch, "scattered")
     return dict(zip(sorted(spans), built, strict=True))
 
 

@@ -233,6 +233,7 @@ def _opened(
     with store as session, resources.start() as (runner, budget):
         session.each, session.command = partial(run_each, runner, "save"), called
         yield session, runner, budget
+        session.tidy()
 
 
 @contextmanager

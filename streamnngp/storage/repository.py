@@ -25,6 +25,7 @@ from streamnngp._version import __version__
 from streamnngp.errors import InputError
 from streamnngp.storage import integrity
 from streamnngp.storage import manifest as manifests
+from streamnngp.storage.deleting import delete, files_under
 from streamnngp.storage.integrity import flush
 from streamnngp.storage.manifest import Manifest
 
@@ -45,6 +46,7 @@ class Session:
     root: Path
     manifest: Manifest
     scratch: Path
+    writes: bool = False  # whether it holds the store's lock
     drafts: dict[str, Any] = field(default_factory=dict)  # work that later stages may reuse
     each: integrity.Each = integrity.in_turn  # for work on many files
     command: str = ""  # the one that is running, for outputs to record
@@ -83,6 +85,12 @@ class Session:
         self.place(moves or {})
         self.note(manifests.NAME, manifest.dumps())
         self.manifest = manifest
+
+    def tidy(self) -> None:
+        """At the end of a command, delete through `each` what would be deleted file by file."""
+        with suppress(OSError):
+            folders = [self.scratch, *(_unused(self.root, self.scratch) if self.writes else [])]
+            delete([file for folder in folders for file in files_under(folder)], self.each)
 
     def note(self, name: str, text: str) -> None:
         """Replace a small file at the top of the store, atomically."""
@@ -124,10 +132,11 @@ def writing(root: Path, create: bool = False) -> Iterator[Session]:
             manifest = Manifest.read(root)
             try:
                 with _lease(root) as scratch:
-                    yield Session(root, manifest, scratch)
+                    yield Session(root, manifest, scratch, writes=True)
             finally:
                 with suppress(OSError):  # the next writer will sweep instead
-                    _sweep(root)
+                    for path in _unused(root):
+                        _remove(path)
                 if create and vacant and not Manifest.read(root).granules:
                     _dismantle(root)
     finally:
@@ -195,17 +204,17 @@ def _lease(root: Path) -> Iterator[Path]:
         _remove(lease)
 
 
-def _sweep(root: Path) -> None:
-    """Delete the scratch folders of commands that have died.
+def _unused(root: Path, own: Path | None = None) -> Iterator[Path]:
+    """The scratch folders of commands that have died, and their locks.
 
-    If no other command is running, also delete the folders that the manifest no longer names.
+    If no other command is running, also the folders that the manifest no longer names.
     """
     in_use = False
-    for scratch in {path.with_suffix("") for path in (root / _SCRATCH).glob("*")}:
+    for scratch in {path.with_suffix("") for path in (root / _SCRATCH).glob("*")} - {own}:
         try:
             with FileLock(scratch.with_suffix(".lock"), blocking=False):
-                _remove(scratch)
-            _remove(scratch.with_suffix(".lock"))
+                yield scratch
+            yield scratch.with_suffix(".lock")
         except Timeout:
             in_use = True
     if in_use:
@@ -213,7 +222,7 @@ def _sweep(root: Path) -> None:
     named = {place.name for place in places(Manifest.read(root))}
     for path in [path for name in _FOLDERS for path in (root / name).iterdir()]:
         if _OURS.fullmatch(path.stem) and path.stem not in named:
-            _remove(path)
+            yield path
 
 
 def _remove(path: Path) -> None:

@@ -11,8 +11,7 @@ import math
 import os
 import shutil
 import threading
-import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -22,11 +21,12 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.storage.mapping import mapped
+from streamnngp.storage.deleting import files_under
+from streamnngp.storage.mapping import Mapped, mapped
 
 Bundle = dict[str, Any]  # arrays by name; `Any` lets one fill a record's fields
 _ALIGNMENT, _PAGE = 64, 4096
-_MOST_HELD = 10_000  # a process may map only so many files
+MOST_HELD = 10_000  # a process may map only so many files
 
 
 class Shelf(Protocol):
@@ -60,6 +60,14 @@ class Shelf(Protocol):
     def read_ahead(self, key: str) -> Bundle:
         """As `get`, with the arrays coming from the disk while the caller does other work."""
         return self.get(key)
+
+    def hold(self, key: str) -> tuple[Bundle, Callable[[], None]]:
+        """As `get`, with a function that frees the arrays' memory until they are next read."""
+        return self.get(key), lambda: None
+
+    def files(self, folder: str) -> list[str]:
+        """The files that `drop` would delete."""
+        return []
 
     def uncache(self, key: str) -> None:
         """Let the operating system cache other files in place of this bundle's."""
@@ -110,7 +118,7 @@ class HeldShelf(Shelf):
 
     def get(self, key: str) -> Bundle:
         if not self._held.has(key):
-            if len(self._held.bundles) >= _MOST_HELD:
+            if len(self._held.bundles) >= MOST_HELD:
                 return self.source.get(key)
             self._held.adopt(key, self.source, key)
         return self._held.get(key)
@@ -178,7 +186,7 @@ class DiskShelf(Shelf):
         path = self.root / key
         # Without `parents`, a task that outlives its job cannot recreate the job's folder.
         path.parent.mkdir(exist_ok=True)
-        partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
+        partial = path.with_name(f"{path.name}.{os.urandom(16).hex()}.partial")
         with partial.open("wb") as file:
             pack(file, arrays)
             if self.lasting and hasattr(os, "posix_fadvise"):
@@ -187,8 +195,11 @@ class DiskShelf(Shelf):
         partial.replace(path)
 
     def get(self, key: str) -> Bundle:
+        return self.hold(key)[0]
+
+    def hold(self, key: str) -> tuple[Bundle, Callable[[], None]]:
         try:
-            return _unpack(mapped(f"{self.root}/{key}"))
+            return _unpack(file := mapped(f"{self.root}/{key}")), file.release
         except (FileNotFoundError, ValueError, TypeError) as error:
             raise InputError(
                 f"{self.root / key} is missing or damaged; run `streamnngp fit` again."
@@ -199,7 +210,10 @@ class DiskShelf(Shelf):
         content = aligned((path.stat().st_size,), np.uint8, np.empty)
         with path.open("rb") as file:
             file.readinto(content.data)
-        return _unpack(content.data)
+        return _unpack(Mapped(content.data, content[:_PAGE].tobytes()))
+
+    def files(self, folder: str) -> list[str]:
+        return files_under(self.root / folder)
 
     def has(self, key: str) -> bool:
         return (self.root / key).exists()
@@ -267,11 +281,13 @@ def pack(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
         file.write(bytes(padded(array.nbytes) - array.nbytes))
 
 
-def _unpack(content: memoryview) -> Bundle:
-    start = 8 + int.from_bytes(content[:8], "little")
+def _unpack(file: Mapped) -> Bundle:
+    content, head = file
+    start = 8 + int.from_bytes(head[:8], "little")
+    header = head[8:start] if start <= len(head) else bytes(content[8:start])
     return {
         name: np.ndarray(shape, dtype, content, start + offset)
-        for name, dtype, shape, offset in _entries(bytes(content[8:start]))
+        for name, dtype, shape, offset in _entries(header)
     }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from streamnngp.storage.shelves import Bundle, DiskShelf, MemoryShelf, aligned, pack, padded
 
-_SLAB = 2**24
+_FIRST_SLAB, _DOUBLINGS = 2**24, 4
 
 
 class SlabShelf(MemoryShelf):
@@ -24,23 +24,25 @@ class SlabShelf(MemoryShelf):
     def __init__(self) -> None:
         super().__init__()
         self._slabs: list[np.ndarray] = []
-        self._spare: list[np.ndarray] = []
+        self._full = self._used = 0  # slabs, and bytes of the next
         self._lock = threading.Lock()
 
     def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
         size = math.prod(shape) * np.dtype(dtype).itemsize
         with self._lock:
-            index = next((k for k, each in enumerate(self._spare) if len(each) >= size), -1)
-            if index < 0:
-                self._slabs.append(aligned((max(size, _SLAB),), np.uint8, np.empty))
-                self._spare.append(self._slabs[-1])
-            spare = self._spare[index]
-            taken, self._spare[index] = spare[:size], spare[padded(size) :]
-        return taken.view(dtype).reshape(shape)
+            while self._full < len(slabs := self._slabs):
+                if self._used + size <= len(slabs[self._full]):
+                    break
+                self._full, self._used = self._full + 1, 0
+            else:
+                usual = _FIRST_SLAB << min(len(slabs), _DOUBLINGS)
+                slabs.append(aligned((max(size, usual),), np.uint8, np.empty))
+            slab, start, self._used = slabs[self._full], self._used, self._used + padded(size)
+        return np.ndarray(shape, dtype, slab, start)
 
     def clear(self) -> None:
         """Forget every bundle, and reuse their memory."""
-        self.bundles, self._spare = {}, list(self._slabs)
+        self.bundles, self._full, self._used = {}, 0, 0
 
 
 class SpillingShelf(MemoryShelf):

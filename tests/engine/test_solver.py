@@ -6,6 +6,7 @@ import pytest
 from streamnngp import ConvergenceError
 from streamnngp.engine import solver
 from streamnngp.engine.draws import load_noise
+from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.runners import InlineRunner
 from streamnngp.engine.solver import Sides, solve
 from streamnngp.numerics.kernels import TERMS
@@ -21,12 +22,12 @@ def solved(system, loads, tolerance):
         if not node.children:
             flow[linked.links[0]] = loads[system.ids >> 32 == node.number]
 
-    sides = Sides("test", 4, np.float64, system.shelf, MemoryShelf())
+    sides = Sides("test", 4, np.float64, OpenFronts(system.shelf), MemoryShelf())
     return solve(InlineRunner(), system.tree, sides, load, tolerance)
 
 
 def drawn(system, tolerance, **options):
-    sides = Sides("test", 16, np.float64, system.shelf, MemoryShelf())
+    sides = Sides("test", 16, np.float64, OpenFronts(system.shelf), MemoryShelf())
     load = partial(load_noise, streams(0, range(16)))
     return solve(InlineRunner(), system.tree, sides, load, tolerance, **options)
 

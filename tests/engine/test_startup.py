@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import zarr
 
@@ -14,7 +15,7 @@ import streamnngp
 from streamnngp import Store
 from streamnngp.engine import machine
 from streamnngp.engine.plan import Budget
-from streamnngp.storage import chunks
+from streamnngp.storage import chunks, repository
 from streamnngp.storage.shelves import DiskShelf, HeldShelf
 from streamnngp.tuning.sample import affordable_size
 from tests.fields import saved, store_of, table
@@ -129,3 +130,36 @@ def test_tuning_does_not_depend_on_the_number_of_cores(tmp_path):
         many.delta2,
         many.attrs["reasons"],
     )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux frees the pages at once")
+def test_a_bundle_that_is_released_frees_its_memory_and_can_still_be_read(tmp_path):
+    values = np.arange(4_000_000.0)
+    (shelf := DiskShelf(tmp_path)).put("a/0", {"x": values})
+    arrays, release = shelf.hold("a/0")
+    assert np.array_equal(arrays["x"], values)
+    resident = psutil.Process().memory_info().rss
+    release()
+    assert psutil.Process().memory_info().rss < resident - 0.9 * values.nbytes
+    assert np.array_equal(arrays["x"], values)
+
+
+def test_a_bundle_may_have_a_header_longer_than_a_page(tmp_path):
+    arrays = {f"array{number}": np.full(2, number) for number in range(500)}
+    (shelf := DiskShelf(tmp_path)).put("a/0", arrays)
+    for found in (shelf.get("a/0"), shelf.take("a/0")):
+        assert [each[1] for each in found.values()] == list(range(500))
+
+
+def test_tidying_in_tasks_spares_what_a_reader_may_have_seen(tmp_path):
+    store = store_of(table(300), tmp_path)
+    store.fit(phi=3, delta2=0.1)
+    with repository.reading(store.path) as reader:
+        seen = store.path / "fits" / reader.manifest.fit["folder"]
+        files = sorted(seen.rglob("*"))
+        store.fit(phi=4, delta2=0.1)
+        assert sorted(seen.rglob("*")) == files
+    with repository.writing(store.path) as writer:
+        writer.tidy()
+        assert not [path for path in seen.rglob("*") if path.is_file()]
+    store.verify()

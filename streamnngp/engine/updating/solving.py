@@ -14,6 +14,7 @@ import numpy as np
 from streamnngp.engine import draws, smoothing
 from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.dissection import Node
+from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.plan import DRAW_WIDTH
 from streamnngp.engine.runners import InlineRunner, run_each
 from streamnngp.engine.search import Places
@@ -144,7 +145,7 @@ def _refined(
     foresee: bool = False,
 ) -> tuple[np.ndarray, list[float]]:
     linked.put(shelf := MemoryShelf(), NODE)
-    sides = Sides("patch", start.shape[1], start.dtype.type, shelf, shelf)
+    sides = Sides("patch", start.shape[1], start.dtype.type, OpenFronts(shelf), shelf)
     found = refine(InlineRunner(), [NODE], sides, load, lambda _: start, tolerance, size, foresee)
     return found.at(NODE), found.errors
 
