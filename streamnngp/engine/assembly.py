@@ -144,8 +144,7 @@ def _factor(
     *borders: Pending,
 ) -> Pending:
     if not borders:
-        rows = _tile_rows(node.number, kernel, delta2, shelf, scratch, has_variances)
-        return _eliminate(node, plan, scratch, *rows)
+        return _factor_tile(node, kernel, delta2, plan, shelf, scratch, has_variances)
     if plan.exceeds_cache and len(node.tiles) in _SETTLED:  # or they would push the fronts out
         for tile in node.tiles:
             scratch.uncache(f"neighbors/{tile}")
@@ -249,17 +248,23 @@ def neighbor_ids(scratch: Shelf, ids: np.ndarray) -> np.ndarray:
     return np.concatenate(parts) if parts else scratch.get("neighbors/0")["sets"][:0].astype(int)
 
 
-def _tile_rows(
-    tile: int, kernel: Kernel, delta2: float, shelf: Shelf, scratch: Shelf, has_variances: bool
-) -> tuple[Pending, np.ndarray, list[slice]]:
-    halo = Halo.around(tile, scratch)
+def _factor_tile(
+    node: Node,
+    kernel: Kernel,
+    delta2: float,
+    plan: Plan,
+    shelf: Shelf,
+    scratch: Shelf,
+    has_variances: bool,
+) -> Pending:
+    halo = Halo.around(tile := node.number, scratch)
     sources = halo.gather(shelf, "tiles", "points")
     points = sources[halo.own]
     sets, beyond = halo.neighbors(scratch), neighbor_ids(scratch, halo.others)
-    ids = halo.pad(np.r_[halo.ids, neighbors.NONE].take(sets), beyond)
     places = np.searchsorted(halo.ids, halo.others)
     local = halo.pad(sets, fronts.positions(halo.ids, beyond, places))
-    A, D = condition(kernel, points, sources, sets)
+    (padded_A := np.empty(local.shape))[places] = 0
+    A, D = condition(kernel, points, sources, sets, out=padded_A[halo.own])
     if has_variances:
         bases = bases_at(shelf, sources)  # a neighbour of another step must not lend its own
         relative = halo.gather(shelf, "variance", "factor") / bases
@@ -268,15 +273,18 @@ def _tile_rows(
         D *= faded_at(shelf, points, Factors(factor, regional), D)
     pending = Pending(
         ids=halo.ids,
-        neighbors=ids,
-        A=halo.pad(A),
+        neighbors=np.empty((len(local), 0), np.int64),  # only the border's are needed as ids
+        A=padded_A,
         inverse_D=halo.pad(1 / D),
         precision=halo.pad(scratch.get(f"data/{tile}")["weight"] / delta2),
         keys=halo.pad(location_keys(points)),
         users=halo.pad(_user_ranges(tile, len(points), scratch)),
         fill=np.zeros((len(sources), A.shape[1] + 2)),
     )
-    return pending, local, [halo.own]
+    border = _eliminate(node, plan, scratch, pending, local, [halo.own])
+    own = part_in(tile, border.ids)
+    ids = np.r_[halo.ids, neighbors.NONE].take(sets.take(border.ids[own] & ROW_MASK, 0))
+    return border._replace(neighbors=np.r_[beyond[: own.start], ids, beyond[own.start :]])
 
 
 def _user_ranges(tile: int, count: int, scratch: Shelf) -> np.ndarray:

@@ -8,13 +8,18 @@ For Z = [X y] with covariance sigma2 K, all that it needs of the data is G = Z' 
 A normal prior on beta adds its own term to G.
 """
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # its submodules load on first use, which spares other commands
 
 LEVEL = 0.95
 _UPPER = (1 + LEVEL) / 2
+_Z = NormalDist().inv_cdf(_UPPER)
+# From this shape on, Cornish-Fisher series give quantiles to 12 digits. They spare a command the
+# import of SciPy's special functions, which takes as long as predicting at 100,000 targets.
+_LARGE_SHAPE = 20_000
 
 
 class Posterior(NamedTuple):
@@ -42,11 +47,11 @@ class Posterior(NamedTuple):
     @property
     def interval_sds(self) -> float:
         """The half-width of a t-distributed quantity's 95% interval, in standard deviations."""
-        return float(special.stdtrit(2 * self.shape, _UPPER) * np.sqrt(1 - 1 / self.shape))
+        return float(_t_bound(2 * self.shape) * np.sqrt(1 - 1 / self.shape))
 
     def sigma2_summary(self) -> np.ndarray:
         """Mean, sd, lower and upper."""
-        bounds = self.scale / special.gammaincinv(self.shape, [_UPPER, 1 - _UPPER])
+        bounds = self.scale / _gamma_bounds(self.shape)
         return np.array([self.sigma2, self.sigma2 / np.sqrt(self.shape - 2), *bounds])
 
     def linear_summary(self, matrix: np.ndarray, offset: np.ndarray) -> np.ndarray:
@@ -65,3 +70,18 @@ class Posterior(NamedTuple):
         sigma = np.sqrt([self.scale / each.gamma(self.shape) for each in generators])
         normals = np.array([each.standard_normal(len(self.beta)) for each in generators])
         return sigma, normals.T
+
+
+def _t_bound(freedom: float) -> float:
+    if freedom < 2 * _LARGE_SHAPE:
+        return float(scipy.special.stdtrit(freedom, _UPPER))
+    return _Z + ((_Z**3 + _Z) / 4 + (5 * _Z**5 + 16 * _Z**3 + 3 * _Z) / 96 / freedom) / freedom
+
+
+def _gamma_bounds(shape: float) -> np.ndarray:
+    """The upper, then the lower."""
+    if shape < _LARGE_SHAPE:
+        return np.asarray(scipy.special.gammaincinv(shape, [_UPPER, 1 - _UPPER]))
+    z, root = np.array([_Z, -_Z]), shape**0.5
+    small = (z**3 - 7 * z) / (36 * root) - (3 * z**4 + 7 * z**2 - 16) / (810 * shape)
+    return np.asarray(shape + z * root + (z**2 - 1) / 3 + small)

@@ -24,7 +24,7 @@ _LOOPS = {
     kernels.Spherical: (_SPHERICAL, 0.0, 0.0),
 }
 
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13))
 _FARTHEST = 100.0  # in t; beyond it products would turn subnormal, and slow
 # A spline's knots are the floats whose low bits are zero: 256 an octave, found with a shift
 # rather than a logarithm. It spans the octaves in which the correlation is neither 1 nor nothing.
@@ -84,9 +84,12 @@ def _decay(t: float) -> float:
     """exp(-t) for 0 <= t <= 700. Unlike a call to `exp`, this vectorises."""
     halvings = np.int32(t * 1.4426950408889634 + 0.5)
     remainder = halvings * 0.6931471805599453 - t
-    series = 0.0
-    for coefficient in _EXP_SERIES:
-        series = series * remainder + coefficient
+    # Estrin's scheme. In Horner's, each product would wait for the last.
+    c, r, r2 = _EXP_SERIES, remainder, remainder * remainder
+    low = c[0] + c[1] * r + r2 * (c[2] + c[3] * r)
+    middle = c[4] + c[5] * r + r2 * (c[6] + c[7] * r)
+    high = c[8] + c[9] * r + r2 * (c[10] + c[11] * r + r2 * c[12])
+    series = low + r2 * r2 * (middle + r2 * r2 * high)
     return series * np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
 
 

@@ -28,16 +28,17 @@ def condition(
     sources: np.ndarray,
     neighbors: np.ndarray,
     nuggets: np.ndarray | None = None,
+    out: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A (n, m) and D (n,) for points (n, d) given `sources[neighbors]`.
 
     A negative neighbour is absent, and its entry of A is 0. `nuggets` is noise on each source; D
-    never includes noise on the point itself.
+    never includes noise on the point itself. A goes into `out`, if that is given.
     """
     nuggets = np.zeros(len(sources)) if nuggets is None else nuggets
     neighbors = np.ascontiguousarray(neighbors, np.int32)
     (count, m), dimensions = neighbors.shape, points.shape[1]
-    A, D = np.empty((count, m)), np.empty(count)
+    A, D = np.empty((count, m)) if out is None else out, np.empty(count)
     members = np.empty(((m + 1) * dimensions, _WIDTH))  # the neighbours, then the point itself
     distances, lower = np.empty((2, m * (m + 1) // 2 * _WIDTH))  # strict lower triangles, by rows
     work = (members, np.empty((m + 1, _WIDTH)), distances, lower, lower.reshape(-1, _WIDTH))

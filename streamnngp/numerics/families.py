@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from scipy import special
+import scipy  # its submodules load on first use, which spares other commands
 
 _LARGEST_ETA = 300.0  # so that a squared mean is finite
 _NODES = np.linspace(-6, 6, 49)  # for the trapezoid rule over a standard normal
-_NODE_WEIGHTS = special.softmax(-(_NODES**2) / 2)
+_NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 ABSENT = 1e12  # the shape of a gamma variable that is as good as constant
 
 
@@ -93,10 +93,11 @@ class Binomial(Family):
         return self.trials
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return np.asarray(self.trials * special.expit(eta))
+        return np.asarray(self.trials * scipy.special.expit(eta))
 
     def link(self, mean: np.ndarray) -> np.ndarray:
-        return np.asarray(special.logit(np.clip(mean / np.maximum(self.trials, 1e-300), 0, 1)))
+        share = np.clip(mean / np.maximum(self.trials, 1e-300), 0, 1)
+        return np.asarray(scipy.special.logit(share))
 
     def start(self, y: np.ndarray) -> np.ndarray:
         return np.asarray(np.log((y + 0.5) / (np.maximum(self.trials - y, 0) + 0.5)))
@@ -105,7 +106,7 @@ class Binomial(Family):
         # The rarer outcome is integrated, for its probability keeps its digits.
         rarer, square = np.zeros((2, len(mean)))
         for node, weight in zip(_NODES, _NODE_WEIGHTS, strict=True):
-            chance = special.expit(node * sd - np.abs(mean))
+            chance = scipy.special.expit(node * sd - np.abs(mean))
             rarer += weight * chance
             square += weight * chance**2
         spread = self.trials**2 * np.maximum(square - rarer**2, 0)
@@ -113,7 +114,7 @@ class Binomial(Family):
         return expected, spread, self.trials * (rarer - square)
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        ways = -np.log1p(self.trials) - special.betaln(y + 1, self.trials - y + 1)
+        ways = -np.log1p(self.trials) - scipy.special.betaln(y + 1, self.trials - y + 1)
         return np.asarray(ways + y * eta - self.trials * np.logaddexp(0, eta))
 
     def slopes(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -130,7 +131,7 @@ class Poisson(Family):
     """A count with the mean and variance mu = exp(eta)."""
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return np.asarray(y * eta - self.mean(eta) - special.gammaln(y + 1))
+        return np.asarray(y * eta - self.mean(eta) - scipy.special.gammaln(y + 1))
 
     def slopes(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return y - (mean := self.mean(eta)), mean
@@ -147,7 +148,7 @@ class NegativeBinomial(Family):
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         shape, odds = 1 / self.dispersion, eta + np.log(self.dispersion)
-        ways = -np.log(y + shape) - special.betaln(y + 1, shape)
+        ways = -np.log(y + shape) - scipy.special.betaln(y + 1, shape)
         return np.asarray(ways + y * odds - (y + shape) * np.logaddexp(0, odds))
 
     def slopes(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -171,7 +172,9 @@ class Gamma(Family):
 
     def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         shape, ratio = 1 / self.dispersion, np.log(y / self.dispersion) - eta
-        return np.asarray(shape * ratio - self.mean(ratio) - np.log(y) - special.gammaln(shape))
+        return np.asarray(
+            shape * ratio - self.mean(ratio) - np.log(y) - scipy.special.gammaln(shape)
+        )
 
     def slopes(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         ratio = y * self.mean(-eta)
@@ -185,7 +188,7 @@ class Gamma(Family):
 
 
 def _logistic_slopes(successes: Any, failures: Any, odds: Any) -> tuple[np.ndarray, np.ndarray]:
-    chance, against = special.expit(odds), special.expit(-odds)
+    chance, against = scipy.special.expit(odds), scipy.special.expit(-odds)
     return successes * against - failures * chance, (successes + failures) * chance * against
 
 

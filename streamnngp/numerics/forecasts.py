@@ -4,7 +4,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.numerics import tails
 from streamnngp.numerics.conjugate import LEVEL
@@ -30,7 +30,7 @@ class Forecast(NamedTuple):
 
     def outputs(self) -> dict[str, np.ndarray]:
         expected, spread, noise = self.family.moments(self.mean, self.sd)
-        half = -special.ndtri(_TAIL) * self.sd
+        half = -scipy.special.ndtri(_TAIL) * self.sd
         return {
             "mean": expected,
             "sd": np.sqrt(spread + noise),
@@ -57,7 +57,9 @@ class Forecast(NamedTuple):
         low = expected - np.sqrt(variance * (1 - chance) / chance)
         high = expected + np.sqrt(variance * chance / (1 - chance))
         half = (1 - chance) / 2
-        high = np.minimum(high, self.family.mean(self.mean - special.ndtri(half) * self.sd) / half)
+        high = np.minimum(
+            high, self.family.mean(self.mean - scipy.special.ndtri(half) * self.sd) / half
+        )
         high, counts = np.minimum(high, self.family.largest), self.family.is_discrete
         if counts:
             low, high = np.maximum(np.ceil(low) - 1, -1), np.floor(high)
@@ -87,7 +89,7 @@ class Forecast(NamedTuple):
             if not np.any(np.abs(step) > 0.01 * width):
                 break
         total = np.full(len(y), -np.inf)
-        for node, weight in zip(*special.roots_hermitenorm(_HERMITE_NODES), strict=True):
+        for node, weight in zip(*scipy.special.roots_hermitenorm(_HERMITE_NODES), strict=True):
             eta = mode + node * width
             term = family.log_density(y, eta) + (node**2 - ((eta - mean) / sd) ** 2) / 2
             total = np.logaddexp(total, term + np.log(weight))

@@ -207,6 +207,29 @@ def below(typing: Any, array: Any, row: Any, limit: Any) -> Any:
 
 
 @intrinsic
+def come_after(typing: Any, keys: Any, ties: Any, row: Any, key: Any, tie: Any) -> Any:
+    """1 in each lane whose pair in `keys[row]` and `ties[row]` sorts after this one, and else 0.
+
+    All are int64, and keys are not negative.
+    """
+    whole, kind = Lanes(types.int64, MASK_WIDTH), Lanes(types.float64, MASK_WIDTH)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def read(array: Any, value: Any) -> Any:
+            address, _ = _row(context, builder, types.void(array, row, whole), [value, args[2]])
+            return builder.load(address, align=8)
+
+        own_key, own_tie = (_coerce(context, builder, x, types.int64, whole) for x in args[3:])
+        wins_tie = builder.icmp_signed("<", own_tie, read(ties, args[1]))
+        lowered = builder.add(own_key, builder.sext(wins_tie, own_key.type))  # by 1 or by 0
+        is_after = builder.icmp_signed("<", lowered, read(keys, args[0]))
+        one, zero = (context.get_value_type(kind)([x] * MASK_WIDTH) for x in (1.0, 0.0))
+        return builder.select(is_after, one, zero)
+
+    return kind(keys, ties, row, key, tie), generate
+
+
+@intrinsic
 def set_bits(typing: Any, value: Any) -> Any:
     """How many of an integer's bits are set."""
     return value(value), lambda context, builder, signature, args: builder.ctpop(args[0])

@@ -5,10 +5,10 @@ variance sigma2 V[i], where V = D + the row's own noise. So for Z = [X y] and W 
 G = W' W and log |K| = sum(log V).
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from streamnngp.numerics.conjugate import Posterior
 from streamnngp.numerics.factor import condition
@@ -65,6 +65,6 @@ def log_evidence(
 ) -> float:
     """log p(y | kernel, delta2), less a term that depends on the weights and beta's prior alone."""
     sigma2 = shape * np.log(scale) - posterior.shape * np.log(posterior.scale)
-    sigma2 += special.gammaln(posterior.shape) - special.gammaln(shape)
+    sigma2 += math.lgamma(posterior.shape) - math.lgamma(shape)
     beta = np.log(posterior.root.diagonal()).sum()
     return float(sigma2 + beta - (log_determinant + count * np.log(2 * np.pi)) / 2)

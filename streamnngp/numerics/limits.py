@@ -4,7 +4,7 @@ The model itself knows nothing of the limits. Whatever it puts beyond one is mov
 """
 
 import numpy as np
-from scipy import special
+import scipy  # its submodules load on first use, which spares other commands
 
 Limits = tuple[float, float]  # either may be infinite
 
@@ -31,8 +31,10 @@ def crps_beyond(mean: np.ndarray, sd: np.ndarray, limits: Limits) -> np.ndarray:
     for end, sign in zip(limits, (1, -1), strict=True):
         if np.isfinite(end):
             z = sign * (end - mean) / sd
-            below = special.ndtr(z)
-            saved += z * below**2 + 2 * _density(z) * below - special.ndtr(z * 2**0.5) / np.pi**0.5
+            below = scipy.special.ndtr(z)
+            saved += (
+                z * below**2 + 2 * _density(z) * below - scipy.special.ndtr(z * 2**0.5) / np.pi**0.5
+            )
     return sd * saved
 
 
@@ -46,8 +48,8 @@ def _sd_between(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     # lose nothing to cancellation when nearly all lies beyond that end.
     low, high = np.where(low + high < 0, (-high, -low), (low, high))
     center = np.maximum(low, 0)
-    below, above = special.ndtr(low), special.ndtr(-high)
-    inside, first = special.ndtr(-low) - above, _density(low) - _density(high)
+    below, above = scipy.special.ndtr(low), scipy.special.ndtr(-high)
+    inside, first = scipy.special.ndtr(-low) - above, _density(low) - _density(high)
     second = inside + low * _density(low) - high * _density(high)
     mean = first - center * inside + below * (low - center) + above * (high - center)
     square = second - 2 * center * first + center**2 * inside

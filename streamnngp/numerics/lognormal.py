@@ -5,7 +5,7 @@ distribution has none, however many degrees of freedom it has.
 """
 
 import numpy as np
-from scipy import special
+import scipy  # its submodules load on first use, which spares other commands
 
 
 def outputs(logs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -26,5 +26,5 @@ def crps(values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """The continuous ranked probability score, for this mean and sd of the logarithm."""
     with np.errstate(divide="ignore"):
         z = (np.log(np.maximum(values, 0)) - mean) / sd
-    tails = special.ndtr(z - sd) - special.ndtr(-sd / np.sqrt(2))
-    return values * (2 * special.ndtr(z) - 1) - 2 * np.exp(mean + sd**2 / 2) * tails
+    tails = scipy.special.ndtr(z - sd) - scipy.special.ndtr(-sd / np.sqrt(2))
+    return values * (2 * scipy.special.ndtr(z) - 1) - 2 * np.exp(mean + sd**2 / 2) * tails

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.numerics.conjugate import Posterior
 
@@ -33,14 +33,14 @@ class Priors(NamedTuple):
     def phi_at(self, position: float) -> tuple[float, float]:
         """The phi that a *position* on the real line maps to, and the position's log prior."""
         low, high = np.log(self.phi)
-        log_phi = low + (high - low) * special.expit(position)
-        slope = special.log_expit(position) + special.log_expit(-position)
+        log_phi = low + (high - low) * scipy.special.expit(position)
+        slope = scipy.special.log_expit(position) + scipy.special.log_expit(-position)
         return float(np.exp(log_phi)), float(log_phi + slope)
 
     def position_of(self, phi: float) -> float:
         """The inverse of `phi_at`. What lies on or beyond a bound is brought inside."""
         low, high = np.log(self.phi)
-        return float(special.logit(np.clip((np.log(phi) - low) / (high - low), 0.02, 0.98)))
+        return float(scipy.special.logit(np.clip((np.log(phi) - low) / (high - low), 0.02, 0.98)))
 
 
 class Conditional(NamedTuple):

@@ -14,8 +14,10 @@ from streamnngp.numerics.jit import jit, jit_inner, unrolled
 from streamnngp.numerics.lanes import (
     MASK_WIDTH,
     below,
+    come_after,
     lanes,
     load,
+    prefetch,
     set_bits,
     squared,
     store,
@@ -25,14 +27,14 @@ from streamnngp.numerics.neighbors import Nearest
 from streamnngp.numerics.partition import group
 from streamnngp.numerics.trees import LEAF_SIZE, SearchTree
 
-_GROUP, _TRIES = 32, 4
+_GROUP, _TRIES, _AHEAD = 32, 4, 4
 # These are ratios of squared lengths.
 _WIDEST = 16.0  # a group's diagonal over the radius
 _ROOM, _GROWTH = 1.3, 2.0  # the radius over the last reach, and over a radius that was too small
 _BANDS = 10
 _ZEROS = (0.0,) * MASK_WIDTH
 u64: Any = np.uint64  # unsigned indices spare Numba its check for negative ones
-_ONE, _WIDTH, _NEVER = u64(1), u64(MASK_WIDTH), u64(2**64 - 1)
+_ONE, _WIDTH, _SIGN = u64(1), u64(MASK_WIDTH), u64(2**63)
 
 
 class _Candidates(NamedTuple):
@@ -45,6 +47,16 @@ class _Candidates(NamedTuple):
     bits: np.ndarray  # the same memory as integers, which sort alike
     masks: np.ndarray  # for each block, a bit for each candidate that is close to that query
     words: np.ndarray  # the same memory, four blocks at a time
+
+
+class _Close(NamedTuple):
+    """The candidates that are close to the query in hand."""
+
+    candidates: np.ndarray
+    best: np.ndarray  # the same, by distance and then by rank
+    bits: np.ndarray
+    ranks: np.ndarray  # shifted, to sort alike as signed integers, which processors compare sooner
+    slots: np.ndarray  # in `best`
 
 
 def search_in_groups(
@@ -67,8 +79,8 @@ def search_in_groups(
         ]
     )
     box, stack = np.empty((2, dimensions)), np.empty(len(tree.nodes) + 2, u64)
-    close, close_bits, close_ranks, best = np.empty((4, length), u64)
-    work = (found, box, stack, close, close_bits, close_ranks, best)
+    close = _Close._make(np.empty(length, kind) for kind in (u64, u64, np.int64, np.int64, float))
+    work = (found, box, stack, close)
     radius = np.sum(np.diff(tree.boxes[0], axis=0) ** 2) * size / len(tree.points)
     left = np.ones(len(rows), bool)
     _search(tree, first_id, points, ranks, rows, left, nearest, *work, radius, unrolled(dimensions))
@@ -96,10 +108,7 @@ def _search(
     found: _Candidates,
     box: np.ndarray,
     stack: np.ndarray,
-    close: np.ndarray,
-    close_bits: np.ndarray,
-    close_ranks: np.ndarray,
-    best: np.ndarray,
+    close: _Close,
     radius: float,
     axes: Any,
 ) -> None:
@@ -113,14 +122,18 @@ def _search(
         for index in range(start, stop if blocks >= 0 else start):
             if not left[index]:
                 continue
-            row = u64(rows[index])
+            row, later = u64(rows[index]), rows[min(index + _AHEAD, len(rows) - 1)]
+            for step in range(2):  # a row may straddle cache lines
+                prefetch(nearest.ids, later + step)
+                prefetch(nearest.squares, later + step)
+                prefetch(nearest.ranks, later + step)
             bound = min(_ROOM * reach, radius)
             if not _mark(found, u64(blocks), points, row, ranks[row], size, bound, radius, axes):
                 failed = True
                 continue
-            _sort(found, u64(blocks), close, close_bits, close_ranks, best)
+            _sort(found, u64(blocks), close)
             for slot in range(size):
-                each = best[slot]
+                each = close.best[slot]
                 nearest.ids[row, slot] = first_id + np.int64(found.sources[each])
                 nearest.squares[row, slot] = found.squares[each]
                 nearest.ranks[row, slot] = found.ranks[each]
@@ -247,28 +260,21 @@ def _mark(
 
 
 @jit_inner
-def _sort(
-    found: _Candidates,
-    blocks: Any,
-    close: np.ndarray,
-    bits: np.ndarray,
-    ranks: np.ndarray,
-    best: np.ndarray,
-) -> None:
-    """List the marked candidates in `best`, by distance and then by rank."""
+def _sort(found: _Candidates, blocks: Any, close: _Close) -> None:
+    """List the marked candidates, each in the slot that counts those which come before it."""
     held = u64(0)
     for word in range((blocks + u64(3)) >> u64(2)):
         mask = found.words[word]
         while mask:
             each = word * u64(64) + trailing_zeros(mask)
-            close[held], bits[held], ranks[held] = each, found.bits[each], found.ranks[each]
+            close.candidates[held], close.bits[held] = each, found.bits[each]
+            close.ranks[held] = found.ranks[each] ^ _SIGN
             held += _ONE
             mask &= mask - _ONE
-    for each in range(_WIDTH):
-        bits[held + each] = _NEVER
+    for block in range((held + _WIDTH - _ONE) // _WIDTH):
+        slots = lanes(_ZEROS)
+        for each in range(held):
+            slots += come_after(close.bits, close.ranks, block, close.bits[each], close.ranks[each])
+        store(close.slots, block, slots)
     for each in range(held):
-        slot = u64(0)
-        for block in range((held + _WIDTH - _ONE) // _WIDTH):
-            tied_earlier = below(bits, block, bits[each] + _ONE) & below(ranks, block, ranks[each])
-            slot += set_bits(below(bits, block, bits[each]) | tied_earlier)
-        best[slot] = close[each]
+        close.best[u64(np.int64(close.slots[each]))] = close.candidates[each]

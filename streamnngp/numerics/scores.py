@@ -1,7 +1,7 @@
 """Scores of predictions against held-out values. All but coverage are better when smaller."""
 
 import numpy as np
-from scipy import special
+import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.numerics.conjugate import LEVEL
 
@@ -10,18 +10,19 @@ def crps(errors: np.ndarray, sd: np.ndarray, degrees: float) -> np.ndarray:
     """The continuous ranked probability score of Student t forecasts with these sds."""
     scale = sd * np.sqrt(1 - 2 / degrees)
     z = errors / scale
-    log_beta = special.betaln(0.5, degrees / 2)
+    log_beta = scipy.special.betaln(0.5, degrees / 2)
     tail = np.exp((1 - degrees) / 2 * np.log1p(z * z / degrees))
-    spread = np.exp(special.betaln(0.5, degrees - 0.5) - log_beta)
+    spread = np.exp(scipy.special.betaln(0.5, degrees - 0.5) - log_beta)
     factor = 2 * np.sqrt(degrees) / (degrees - 1) * np.exp(-log_beta)
-    return scale * (z * (2 * special.stdtr(degrees, z) - 1) + factor * (tail - spread))
+    return scale * (z * (2 * scipy.special.stdtr(degrees, z) - 1) + factor * (tail - spread))
 
 
 def normal_crps(errors: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """The same for normal forecasts, and many times faster."""
     z = errors / sd
     return sd * (
-        z * special.erf(z / np.sqrt(2)) + (np.sqrt(2) * np.exp(-z * z / 2) - 1) / np.sqrt(np.pi)
+        z * scipy.special.erf(z / np.sqrt(2))
+        + (np.sqrt(2) * np.exp(-z * z / 2) - 1) / np.sqrt(np.pi)
     )
 
 
@@ -29,7 +30,7 @@ def log_score(errors: np.ndarray, sd: np.ndarray, degrees: float) -> np.ndarray:
     """Minus the logarithm of the same t forecasts' densities."""
     width = sd * np.sqrt(degrees - 2)
     tail = (degrees + 1) / 2 * np.log1p((errors / width) ** 2)
-    return np.asarray(tail + np.log(width) + special.betaln(0.5, degrees / 2))
+    return np.asarray(tail + np.log(width) + scipy.special.betaln(0.5, degrees / 2))
 
 
 def interval_score(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ It is least accurate where a gamma variable of small shape is the wider. Quadrat
 """
 
 import numpy as np
-from scipy import special
+import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.numerics.families import ABSENT, Threshold
 
@@ -29,8 +29,10 @@ def probability(event: Threshold, mean: np.ndarray, sd: np.ndarray) -> np.ndarra
 
 def _by_quadrature(shift: np.ndarray, sd: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     total, a = np.zeros(len(shift)), np.minimum(a, ABSENT**0.5)
-    for node, weight in zip(*special.roots_hermitenorm(_NODES), strict=True):
-        total += weight * special.betainc(b, a, special.expit(shift + node * sd + np.log(b / a)))
+    for node, weight in zip(*scipy.special.roots_hermitenorm(_NODES), strict=True):
+        total += weight * scipy.special.betainc(
+            b, a, scipy.special.expit(shift + node * sd + np.log(b / a))
+        )
     return np.asarray(total / np.sqrt(2 * np.pi))
 
 
@@ -52,7 +54,9 @@ def _by_saddlepoint(shift: np.ndarray, sd: np.ndarray, a: np.ndarray, b: np.ndar
     bend = variance + _trigamma(a + t) + _trigamma(b - t)
     w, u = np.sign(t) * np.sqrt(np.maximum(-2 * cumulant, 1e-300)), t * np.sqrt(bend)
     central = u + np.log(bend / (variance + _trigamma(a) + _trigamma(b))) / (6 * u)
-    return np.asarray(special.ndtr(-np.where(np.abs(u) < _CENTRAL, central, w + np.log(u / w) / w)))
+    return np.asarray(
+        scipy.special.ndtr(-np.where(np.abs(u) < _CENTRAL, central, w + np.log(u / w) / w))
+    )
 
 
 def _cumulant(shape: np.ndarray, t: np.ndarray) -> np.ndarray:
@@ -62,11 +66,11 @@ def _cumulant(shape: np.ndarray, t: np.ndarray) -> np.ndarray:
 
 
 def _slope(shape: np.ndarray, t: np.ndarray) -> np.ndarray:
-    return np.asarray(special.digamma(shape + t) - np.log(shape))
+    return np.asarray(scipy.special.digamma(shape + t) - np.log(shape))
 
 
 def _beyond_stirling(x: np.ndarray) -> np.ndarray:
-    exact = special.gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
+    exact = scipy.special.gammaln(x) - (x - 0.5) * np.log(x) + x - np.log(2 * np.pi) / 2
     return np.where(x < 100, exact, (1 - 1 / (30 * x * x)) / (12 * x))
 
 

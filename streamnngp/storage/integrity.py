@@ -2,7 +2,9 @@
 
 import json
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,7 @@ import xxhash
 FOLDER = "checksums"
 _BUFFER_BYTES = 2**20
 _FILES_EACH = 16  # for a task
+_flushing = threading.Lock()
 
 # Calls a function for each item, perhaps at once.
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
@@ -36,6 +39,21 @@ def flush(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def flush_soon(path: Path) -> None:
+    """Flush in the background, unless that is under way, so that `seal` has less to wait for.
+
+    Flushing any file also empties the disk's own cache, which may hold many.
+    """
+
+    def work() -> None:
+        with suppress(OSError):  # `seal` flushes it again, and reports what is wrong
+            flush(path)
+        _flushing.release()
+
+    if _flushing.acquire(blocking=False):
+        threading.Thread(target=work, daemon=True).start()
 
 
 def by_inode(root: Path, place: Path) -> dict[int, str]:

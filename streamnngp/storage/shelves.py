@@ -22,6 +22,7 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.storage.deleting import files_under
+from streamnngp.storage.integrity import flush_soon
 from streamnngp.storage.mapping import Mapped, mapped
 
 Bundle = dict[str, Any]  # arrays by name; `Any` lets one fill a record's fields
@@ -193,6 +194,8 @@ class DiskShelf(Shelf):
                 file.flush()
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
         partial.replace(path)
+        if self.lasting:
+            flush_soon(path)
 
     def get(self, key: str) -> Bundle:
         return self.hold(key)[0]

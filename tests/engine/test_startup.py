@@ -30,12 +30,12 @@ def python(code, *arguments, **where):
 
 def test_each_command_loads_only_what_it_needs(tmp_path):
     code = "import sys, streamnngp.cli; assert not streamnngp.cli.run(); print(*sys.modules)"
-    file, store = saved(table(50), tmp_path / "a.parquet"), tmp_path / "a.zarr"
+    file, store = saved(table(40_000), tmp_path / "a.parquet"), tmp_path / "a.zarr"
     table(50).to_csv(text := tmp_path / "a.csv", index=False)
     for command, unwanted in (
-        (("ingest", store, file, "--value", "v"), {"numba", "scipy.special"}),
-        (("fit", store, "--phi", 4, "--delta2", 0.1), {"pyarrow", "scipy.optimize"}),
-        (("predict", store, "--at", file, "--out", tmp_path / "b.parquet"), {"scipy.optimize"}),
+        (("ingest", store, file, "--value", "v"), {"numba", "scipy.special", "pyarrow.compute"}),
+        (("fit", store, "--phi", 4, "--delta2", 0.1), {"pyarrow", "scipy.special"}),
+        (("predict", store, "--at", file, "--out", tmp_path / "b.parquet"), {"scipy.special"}),
         (("ingest", tmp_path / "b.zarr", text, "--value", "v"), {"numba"}),
         (("info", store), {"numba", "scipy", "pyarrow"}),
     ):

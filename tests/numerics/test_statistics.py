@@ -57,3 +57,11 @@ def test_merged_moments_survive_a_large_offset():
     merged = merge(Moments.of(part) for part in np.split(rows, [1, 400], axis=1))
     np.testing.assert_allclose(merged.covariance, np.cov(rows, ddof=0), atol=1e-6)
     assert np.array_equal(merged.low, rows.min(axis=1))
+
+
+@pytest.mark.parametrize("shape", [3.0, 19_999.5, 20_000.0, 1e6])
+def test_intervals_match_scipys_at_any_shape(shape):
+    posterior = Posterior(np.zeros(1), np.ones((1, 1)), shape, 7.0)
+    t, inverse_gamma = stats.t(2 * shape), stats.invgamma(shape, scale=7.0)
+    assert posterior.interval_sds == pytest.approx(t.ppf(0.975) / t.std(), rel=1e-12)
+    assert np.allclose(posterior.sigma2_summary()[2:], inverse_gamma.interval(0.95), 1e-12, 0)

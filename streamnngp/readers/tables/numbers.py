@@ -7,7 +7,6 @@ from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from streamnngp.errors import InputError
 from streamnngp.readers import axes
@@ -22,7 +21,7 @@ _PLAIN = {mark: rf"^[+-]?[0-9]+([{mark}][0-9]+)?([eE][+-]?[0-9]+)?$" for mark in
 
 def distinct(column: pa.Array) -> tuple[list[str], np.ndarray]:
     """The different texts of a column, tidied, and each row's index among them."""
-    encoded = pc.fill_null(column, "").dictionary_encode()
+    encoded = column.fill_null("").dictionary_encode()
     return list(map(cells.tidy, encoded.dictionary.to_pylist())), encoded.indices.to_numpy()
 
 
@@ -38,6 +37,8 @@ class NumberReader:
 
     def __call__(self, column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
         """The numbers, NaN where missing, and which cells could not be read."""
+        import pyarrow.compute as pc  # slow to import, and most Parquet files need none of it
+
         column = column.cast(pa.string())
         unread = np.zeros(len(column), bool)
         if (self.mark or self.given or ("," if "," in self.file_marks else ".")) == ".":
@@ -78,6 +79,8 @@ class NumberReader:
         The column's other cells decide first, then `--decimal`, then the file's other columns. The
         option does not come first, because a store applies it to every later file too.
         """
+        import pyarrow.compute as pc
+
         if self.mark:
             return self.mark
         doubtful = pc.match_substring_regex(column, cells.AMBIGUOUS)

@@ -9,7 +9,6 @@ from typing import Any, NoReturn
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from streamnngp.errors import InputError
 from streamnngp.readers import names, sentinels, times
@@ -106,7 +105,7 @@ class _Stretch(Piece):
         elif pa.types.is_duration(column.type):
             numbers = column.to_numpy(zero_copy_only=False) / np.timedelta64(1, "s")
         elif field.kind in ("number", "boolean"):
-            if column.type != pa.float32():
+            if column.type not in (pa.float32(), pa.float64()):
                 exact = column.cast(pa.string()) if pa.types.is_decimal(column.type) else column
                 column = exact.cast(pa.float64(), safe=False)
             numbers = floats(column)
@@ -143,7 +142,7 @@ class _Stretch(Piece):
         if not pa.types.is_integer(column.type):
             return whole_numbers(self.numbers(field))
         present = column.is_valid().to_numpy(zero_copy_only=False)
-        return pc.fill_null(column, 0).to_numpy().astype(np.uint64), present
+        return column.fill_null(0).to_numpy().astype(np.uint64), present
 
     def _refuse(self, field: Field, unread: np.ndarray, wanted: str) -> None:
         for row in np.flatnonzero(unread).tolist():
