@@ -4,6 +4,7 @@ Presences say so little each that folds could seldom tell two models apart. So t
 chooses the kernel, and whether the coast is a barrier.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ _SD_RATE = 0.5  # of the exponential prior on the field's sd, which rules out on
 _SHARP = 1000  # the shape of a prior on sigma2 that leaves nothing to estimate
 _FIRST_STEP, _LAST_STEP, _TRIES_EACH = 1.0, 0.1, 25  # on logarithmic axes; for each parameter
 _ENOUGH_HELD_OUT, _CENTRE_MARGIN = 20_000, 0.1  # rows; and a share of the squared error
+_TIME_RATIO, _TIME_STEPS = 3.0, range(-5, 6)  # and the powers of it that multiply the first guess
 _FAILED = 1e12
 
 
@@ -104,28 +106,53 @@ def _estimate(start: Settings, tuner: Tuner) -> _Found:
         start = replace(start, delta2=prior[0] / prior[1])
         free = tuple(name for name in free if name != "delta2" or prior[0] < _SHARP)
     fewer = replace(start, neighbors=min(neighbors, _NEIGHBORS))
-    parameters, evidence = Parameters(fewer, free, tuner.decays), Evidence(tuner.sample)
+    evidence = Evidence(tuner.sample)
 
-    def loss(vector: np.ndarray) -> float:
-        settings = parameters.settings(vector)
+    def score(settings: Settings) -> float:
         try:
-            return -evidence(settings) - _log_prior(settings)
+            return evidence(settings) + _log_prior(settings)
         except ConvergenceError:
-            return _FAILED
+            return -_FAILED
 
-    if not free:
-        return _Found(start, -loss(np.empty(0)), ())
+    others = tuple(name for name in free if name != "time_scale")
+    found = _maximized(score, Parameters(fewer, others, tuner.decays))
+    if others != free:
+        scaled = _with_best_time_scale(score, found)
+        if scaled.settings != found.settings:
+            found = _maximized(score, Parameters(scaled.settings, others, tuner.decays))
+            found = found._replace(on_edge=found.on_edge + scaled.on_edge)
+    return found._replace(settings=replace(found.settings, neighbors=neighbors))
+
+
+def _with_best_time_scale(score: Callable[[Settings], float], start: _Found) -> _Found:
+    """Each scale has its own ordering, which makes the score too rough for a local search."""
+    first, scores = start.settings.time_scale or 1.0, {0.0: start.score}
+
+    def best_with(*steps: float) -> float:
+        for step in set(steps) - scores.keys():
+            scores[step] = score(replace(start.settings, time_scale=first * _TIME_RATIO**step))
+        return max(scores, key=scores.__getitem__)
+
+    best = best_with(*_TIME_STEPS)
+    best = best_with(*np.clip([best - 0.5, best + 0.5], _TIME_STEPS[0], _TIME_STEPS[-1]).tolist())
+    settings = replace(start.settings, time_scale=first * _TIME_RATIO**best)
+    return _Found(settings, scores[best], ("time_scale",) * (abs(best) == _TIME_STEPS[-1]))
+
+
+def _maximized(score: Callable[[Settings], float], parameters: Parameters) -> _Found:
+    if not parameters.free:
+        return _Found(parameters.start, score(parameters.start), ())
     low, high = parameters.box()
     steps = {"initial_tr_radius": _FIRST_STEP, "final_tr_radius": _LAST_STEP}
     # This needs no gradient and few evaluations. SciPy lets one thread at a time use it.
     found = scipy.optimize.minimize(
-        loss,
+        lambda vector: -score(parameters.settings(vector)),
         parameters.initial(),
         method="COBYQA",
         bounds=scipy.optimize.Bounds(low, high),
         options=steps | {"maxfev": _TRIES_EACH * len(low)},
     )
-    settings = replace(parameters.settings(found.x), neighbors=neighbors)
+    settings = parameters.settings(found.x)
     return _Found(settings, -float(found.fun), parameters.on_edge(found.x, _LAST_STEP))
 
 

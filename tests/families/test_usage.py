@@ -129,6 +129,15 @@ def test_a_barrier_parts_presences_from_absences(tmp_path):
     assert contrasts[0] < 0.6 < 0.9 < contrasts[1]
 
 
+def test_days_that_share_nothing_get_a_time_scale_far_from_the_first_guess(tmp_path):
+    days = [simulated("poisson", 100, seed=k, level=1).assign(t=f"2024-01-0{k}") for k in (1, 2, 3)]
+    store = Store(tmp_path / "store.zarr", scheduler="synchronous")
+    reading = {"value": "v", "time": "t", "covariates": "c", "offset": "offset"}
+    store.ingest(saved(pd.concat(days), tmp_path / "rows.parquet"), **reading)
+    tuned = store.tune(family="poisson", kernel="exponential")
+    assert np.exp(-tuned.phi * tuned.time_scale) < 0.2  # the correlation from day to day
+
+
 def test_times_are_tuned_and_mapped(tmp_path):
     rows = simulated("poisson", 300, level=1)
     rows["t"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(300) % 3, "D")
