@@ -9,6 +9,7 @@ import multiprocessing
 import shutil
 import tempfile
 import time
+import timeit
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -63,9 +64,8 @@ def second(folder):
 def scheduling_seconds():
     """What the threads' scheduler adds to each task."""
     with threaded(1) as runner:
-        started = time.perf_counter()
-        run_each(runner, "nothing", abs, range(5000))
-        return (time.perf_counter() - started) / 5000
+        graph = partial(run_each, runner, "nothing", abs, range(2000))
+        return np.median(timeit.repeat(graph, number=1, repeat=9)) / 2000
 
 
 def simulated(folder, count, command, cores):

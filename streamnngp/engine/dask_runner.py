@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+import sys
+import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
 LONG_JOB, LONG_GRAPH = 12.0, 4.0
 # A graph this brief, such as one sweep of a small solve, would spend its time being scheduled.
 BRIEF_GRAPH = 0.3
+_DASHBOARD = "distributed.dashboard.scheduler"  # importing it is most of a cluster's start
 
 
 class DaskRunner(Runner):
@@ -86,6 +91,7 @@ class LocalRunner(DaskRunner):
         super().__init__(connect, standby.threads, standby.progress)
         self.standby, self._deadline = standby, compiling.clock() + LONG_JOB
         self._brief_since: dict[str, float] = {}  # when the cluster last showed such a graph
+        self._loading: threading.Thread | None = None
 
     def expect_long_steps(self) -> None:
         self._deadline = -math.inf
@@ -94,7 +100,7 @@ class LocalRunner(DaskRunner):
         began = compiling.clock()
         is_brief = began < self._brief_since.get(name, -math.inf) + LONG_GRAPH
         deadline = began + BRIEF_GRAPH if is_brief else min(self._deadline, began + LONG_GRAPH)
-        results, left = self.standby.run_until(deadline, steps, wanted)
+        results, left = self.standby.run_until(partial(self._moves, deadline), steps, wanted)
         if left:
             self.expect_long_steps()
             needed = {need for step in left.values() for need in step.needs} & results.keys()
@@ -108,12 +114,28 @@ class LocalRunner(DaskRunner):
     def _begin(
         self, key: tuple[str, int], function: Callable[..., Any], item: Any
     ) -> Callable[[], Any]:
-        if compiling.clock() < self._deadline:
+        if not self._moves(self._deadline):
             return self.standby.begin(function, item)
         return super()._begin(key, function, item)
 
+    def _moves(self, deadline: float) -> bool:
+        """Whether the next step is the cluster's. The threads work on while Dask is imported."""
+        if compiling.clock() < deadline:
+            return False
+        if self._deadline == -math.inf or (self._loading is None and _DASHBOARD in sys.modules):
+            return True
+        if self._loading is None:
+            (loading := threading.Thread(target=load_dask)).start()
+            self._loading = loading
+        return not self._loading.is_alive()
+
     def _call(self, step: Step) -> _Call:
         return _SharedCall(partial(self.standby.as_step, step.function, *step.args))
+
+
+def load_dask() -> None:
+    with suppress(ImportError):  # the cluster will say what it lacks
+        import_module(_DASHBOARD)
 
 
 def _group(name: str) -> str:

@@ -5,7 +5,6 @@ any thread with nothing else to do joins in.
 """
 
 import heapq
-import math
 import threading
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -17,7 +16,6 @@ from typing import Any
 
 from streamnngp.engine.progress import Progress
 from streamnngp.engine.runners import InlineRunner, Runner, Step
-from streamnngp.numerics import compiling
 
 
 class _Here(threading.local):
@@ -50,15 +48,15 @@ class ThreadRunner(Runner):
         self.pool, self.threads, self.progress = pool, threads, progress
 
     def run(self, name: str, steps: Mapping[int, Step], wanted: Sequence[int]) -> list[Any]:
-        results = self.run_until(math.inf, steps, wanted)[0]
+        results = self.run_until(lambda: False, steps, wanted)[0]
         return [results[number] for number in wanted]
 
     def run_until(
-        self, deadline: float, steps: Mapping[int, Step], wanted: Sequence[int]
+        self, is_over: Callable[[], bool], steps: Mapping[int, Step], wanted: Sequence[int]
     ) -> tuple[dict[int, Any], dict[int, Step]]:
-        """Start no step after this `compiling.clock()`. Gives the results, and the steps left."""
+        """Start no step once the time `is_over`. Gives the results, and the steps left."""
         self.progress.expect(len(steps))
-        graph = _Graph(self, steps, wanted, deadline)
+        graph = _Graph(self, steps, wanted, is_over)
         graph.finish()
         return graph.results, graph.left
 
@@ -102,9 +100,13 @@ class _Graph:
     """Threads take its ready steps in the order listed, so that few results wait at once."""
 
     def __init__(
-        self, runner: ThreadRunner, steps: Mapping[int, Step], wanted: Sequence[int], until: float
+        self,
+        runner: ThreadRunner,
+        steps: Mapping[int, Step],
+        wanted: Sequence[int],
+        is_over: Callable[[], bool],
     ) -> None:
-        self.runner, self.left, self.deadline = runner, dict(steps), until
+        self.runner, self.left, self.is_over = runner, dict(steps), is_over
         self.results: dict[int, Any] = {}
         self._places = {number: place for place, number in enumerate(steps)}
         self._users = Counter([*wanted, *(need for step in steps.values() for need in step.needs)])
@@ -126,12 +128,12 @@ class _Graph:
                     else:
                         self._changed.wait()
             finally:
-                self.deadline = -math.inf  # after an interrupt, nothing more starts
+                self.is_over = lambda: True  # after an interrupt, nothing more starts
         if self._errors:
             raise self._errors.pop(0)
 
     def _can_start(self) -> bool:
-        return bool(self._ready) and not self._errors and compiling.clock() < self.deadline
+        return bool(self._ready) and not self._errors and not self.is_over()
 
     def _release(self, spare: bool) -> None:
         """Call a thread for each ready step, but for one that this thread may `spare` them."""

@@ -1,5 +1,6 @@
 """Where a fit runs, and where it keeps its arrays."""
 
+import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,7 +13,8 @@ from streamnngp.storage.shelves import Bundle, DiskShelf, HeldShelf, MemoryShelf
 from streamnngp.storage.vectors import SpillingShelf
 
 _BRIEF = 3 * 10**9  # bytes for each thread, which take it about half a minute to make
-_SHARED_TILE = 20_000
+_SHARED_TILE, _TILES_EACH = 20_000, 2  # rows, at least; and tiles for each thread
+_FILLED = 0.7  # the share of its greatest size that a tile usually has
 
 
 @dataclass(frozen=True)
@@ -63,11 +65,16 @@ class Workspace:
         return cls(idle_threads(), budget, MemoryShelf(), MemoryShelf())
 
     @classmethod
-    def on_idle_threads(cls, rows: int, least_threads: int = 2) -> "Workspace":
-        """The same, in one tile, or in a few if there are so many threads to share them."""
-        if idle_threads().threads < least_threads:
+    def on_idle_threads(cls, rows: int, tasks: int = 1) -> "Workspace":
+        """The same, for one of so many like tasks. If they are few, it has tiles to share out.
+
+        Each tile adds work, and most of that holds Python's lock.
+        """
+        threads = idle_threads().threads
+        tiles = math.ceil(_TILES_EACH * threads / tasks) if threads > 1 else 1
+        if tiles == 1:
             return cls.in_memory(rows)
-        return cls.in_memory(min(rows, _SHARED_TILE))
+        return cls.in_memory(min(rows, max(int(rows / tiles / _FILLED), _SHARED_TILE)))
 
 
 def has_room_for(runner: Runner, budget: Budget, size: int) -> bool:

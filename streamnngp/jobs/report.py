@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +20,7 @@ from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit
 from streamnngp.readers import Schema
 from streamnngp.report.advice import warnings_about
-from streamnngp.report.diagnostics import diagnose
+from streamnngp.report.diagnostics import Diagnostics, diagnose
 from streamnngp.report.findings import Findings
 from streamnngp.report.pixels import Raster
 from streamnngp.storage.repository import Session
@@ -28,6 +31,8 @@ from streamnngp.writers.destination import absolute, check_place, staged
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from streamnngp.report.page import Pictures
+
 logger = logging.getLogger("streamnngp")
 
 _PIXELS = (5000, 20_000, 120_000)  # the least, what a few observations get at most, and the most
@@ -37,12 +42,16 @@ _COSTLY_PIXELS = 6000  # for models that need dense algebra or a mixture for eac
 
 def report(session: Session, runner: Runner, budget: Budget, out: Path | None) -> dict[str, Any]:
     """Write the page to `out`, or by default beside the store."""
+    out = check_output(session.root, out)
+    findings, check = _findings(session, runner, budget)
+    with ThreadPoolExecutor(1) as painter:  # drawing takes one core, and the checks leave some idle
+        maps = painter.submit(_draw_maps, findings)
+        findings = replace(findings, diagnostics=check())
     from streamnngp.report.page import render
 
-    out = check_output(session.root, out)
-    findings = _findings(session, runner, budget)
     with runner.progress.stage("report"), staged(out) as path:
-        path.write_text(render(findings, session.command), "utf-8", errors="replace")
+        page = render(findings, session.command, maps.result())
+        path.write_text(page, "utf-8", errors="replace")
     return {
         "out": str(out),
         "bytes": absolute(out).stat().st_size,
@@ -64,7 +73,8 @@ def figures(session: Session, runner: Runner, budget: Budget) -> dict[str, Figur
     """The page's figures, by name."""
     from streamnngp.report import page
 
-    return page.figures(_findings(session, runner, budget))
+    findings, check = _findings(session, runner, budget)
+    return page.figures(replace(findings, diagnostics=check()))
 
 
 def check_output(store: Path, out: Path | None) -> Path:
@@ -76,7 +86,16 @@ def check_output(store: Path, out: Path | None) -> Path:
     return out
 
 
-def _findings(session: Session, runner: Runner, budget: Budget) -> Findings:
+def _draw_maps(findings: Findings) -> Pictures:
+    from streamnngp.report.page import drawn
+
+    return drawn(findings, ["maps", "steps"])
+
+
+def _findings(
+    session: Session, runner: Runner, budget: Budget
+) -> tuple[Findings, Callable[[], Diagnostics | None]]:
+    """All but the diagnostics, and the function that makes those."""
     manifest, (fit, _) = session.manifest, contents.fitted(session)
     assert manifest.fit is not None
     store, data = summaries.of_store(manifest), contents.as_fitted(session, budget)
@@ -89,13 +108,17 @@ def _findings(session: Session, runner: Runner, budget: Budget) -> Findings:
     with runner.progress.stage("check"):
         left_out = report_maps.left_out(session, runner, budget, raster)
         strip = report_steps.strip(session, runner, budget, data)
-        shelf = DiskShelf(session.folder("sample"))
-        checked = diagnose(runner, budget, modelled, plain, shelf, with_surface)
+
+    def check() -> Diagnostics | None:
+        with runner.progress.stage("check"):
+            shelf = DiskShelf(session.folder("sample"))
+            return diagnose(runner, budget, modelled, plain, shelf, with_surface)
+
     maps, peaks = (
         raster.maps(observed | predicted, schema.coordinates),
         manifest.fit.get("peak_bytes", {}),
     )
-    return Findings(store, maps, joint, checked, fit.errors, peaks, left_out, strip)
+    return Findings(store, maps, joint, None, fit.errors, peaks, left_out, strip), check
 
 
 def _by_step(

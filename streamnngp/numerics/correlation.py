@@ -6,13 +6,14 @@ spline, which is good to about 1e-11 and far quicker than a Bessel function or a
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamnngp.numerics import kernels
 from streamnngp.numerics.jit import jit_fast, jit_inline
 from streamnngp.numerics.kernels import Kernel, Term
+from streamnngp.numerics.lanes import as_exponent, at_most, lanes, load, store
 
 _POLYNOMIAL, _GAUSSIAN, _SPHERICAL, _TABLE = range(4)
 # Each loop's number and, for (1 + a t + b t^2) exp(-t), its a and b.
@@ -25,6 +26,10 @@ _LOOPS = {
 }
 
 _EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13))
+# Sums with this are whole numbers, whose lowest bits have the bias of a float's exponent.
+_ROUNDER = 1.5 * 2**52 + 1023
+WIDTH = 16  # distances that are worked on together
+_ZEROS = (0.0,) * WIDTH
 _FARTHEST = 100.0  # in t; beyond it products would turn subnormal, and slow
 # A spline's knots are the floats whose low bits are zero: 256 an octave, found with a shift
 # rather than a logarithm. It spans the octaves in which the correlation is neither 1 nor nothing.
@@ -55,9 +60,11 @@ def compiled(kernel: Kernel) -> Compiled:
 
 
 def correlations(kernel: Kernel, distances: np.ndarray) -> np.ndarray:
-    found = np.empty(np.shape(distances))
-    correlate(compiled(kernel), np.ravel(distances).astype(float), found.reshape(-1))
-    return found
+    count = np.size(distances)
+    padded, found = np.zeros((2, count + -count % WIDTH))
+    padded[:count] = np.ravel(distances)
+    correlate(compiled(kernel), padded, found)
+    return found[:count].reshape(np.shape(distances))
 
 
 @lru_cache(maxsize=8)
@@ -80,17 +87,16 @@ def _tabulate(term: Term) -> tuple[int, np.ndarray]:
 
 
 @jit_inline
-def _decay(t: float) -> float:
-    """exp(-t) for 0 <= t <= 700. Unlike a call to `exp`, this vectorises."""
-    halvings = np.int32(t * 1.4426950408889634 + 0.5)
-    remainder = halvings * 0.6931471805599453 - t
-    # Estrin's scheme. In Horner's, each product would wait for the last.
-    c, r, r2 = _EXP_SERIES, remainder, remainder * remainder
-    low = c[0] + c[1] * r + r2 * (c[2] + c[3] * r)
-    middle = c[4] + c[5] * r + r2 * (c[6] + c[7] * r)
-    high = c[8] + c[9] * r + r2 * (c[10] + c[11] * r + r2 * c[12])
-    series = low + r2 * r2 * (middle + r2 * r2 * high)
-    return series * np.int64((1023 - np.int64(halvings)) << 52).view(np.float64)
+def _decay(t: Any) -> Any:
+    """exp(-t) in each lane, for 0 <= t <= 700."""
+    rounded = _ROUNDER - t * 1.4426950408889634
+    r = (_ROUNDER - rounded) * 0.6931471805599453 - t
+    c, square = _EXP_SERIES, r * r  # in two halves, so that fewer products wait for each other
+    even = c[6] + square * (c[8] + square * (c[10] + square * c[12]))
+    odd = c[5] + square * (c[7] + square * (c[9] + square * c[11]))
+    even = c[0] + square * (c[2] + square * (c[4] + square * even))
+    odd = c[1] + square * (c[3] + square * odd)
+    return (even + r * odd) * as_exponent(rounded)
 
 
 @jit_inline
@@ -106,20 +112,19 @@ def _interpolate(spline: np.ndarray, first_knot: int, intervals: int, t: float) 
 
 @jit_fast
 def correlate(kernel: Compiled, distances: np.ndarray, found: np.ndarray) -> None:
-    """Fill `found` (n,) from `distances` (n,)."""
-    terms, splines = kernel
+    """Fill `found` (n,) from `distances` (n,), where n is a multiple of `WIDTH`."""
+    (terms, splines), zero = kernel, lanes(_ZEROS)
     for index in range(len(distances)):
         found[index] = 0.0
     for term in range(len(terms)):
         share, phi, loop = terms[term, 0], terms[term, 1], terms[term, 2]
-        linear, quadratic = terms[term, 3], terms[term, 4]
-        if loop == _POLYNOMIAL:
-            for index in range(len(distances)):
-                t = min(phi * distances[index], _FARTHEST)
-                found[index] += share * (1.0 + t * (linear + t * quadratic)) * _decay(t)
-        elif loop == _GAUSSIAN:
-            for index in range(len(distances)):
-                found[index] += share * _decay(min((phi * distances[index]) ** 2, _FARTHEST))
+        linear, quadratic = share * terms[term, 3], share * terms[term, 4]
+        if loop <= _GAUSSIAN:
+            for block in range(len(distances) // WIDTH):
+                t = phi * load(distances, block, zero)
+                t = at_most(t * t if loop == _GAUSSIAN else t, _FARTHEST)
+                value = (share + t * (linear + t * quadratic)) * _decay(t)
+                store(found, block, load(found, block, zero) + value)
         elif loop == _SPHERICAL:
             for index in range(len(distances)):
                 t = min(phi * distances[index], 1.0)

@@ -11,15 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from streamnngp.numerics.correlation import Compiled, compiled, correlate
+from streamnngp.numerics.correlation import WIDTH, Compiled, compiled, correlate
 from streamnngp.numerics.jit import jit, jit_inner, unrolled
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.lanes import at_least, lanes, load, sqrt, store
 
 # Added to K's diagonal. It keeps D positive for nearly coincident points and smooth kernels.
 JITTER = 1e-10
-_WIDTH = 16
-_ZEROS = (0.0,) * _WIDTH
+_ZEROS = (0.0,) * WIDTH
 
 
 def condition(
@@ -39,9 +38,9 @@ def condition(
     neighbors = np.ascontiguousarray(neighbors, np.int32)
     (count, m), dimensions = neighbors.shape, points.shape[1]
     A, D = np.empty((count, m)) if out is None else out, np.empty(count)
-    members = np.empty(((m + 1) * dimensions, _WIDTH))  # the neighbours, then the point itself
-    distances, lower = np.empty((2, m * (m + 1) // 2 * _WIDTH))  # strict lower triangles, by rows
-    work = (members, np.empty((m + 1, _WIDTH)), distances, lower, lower.reshape(-1, _WIDTH))
+    members = np.empty(((m + 1) * dimensions, WIDTH))  # the neighbours, then the point itself
+    distances, lower = np.empty((2, m * (m + 1) // 2 * WIDTH))  # strict lower triangles, by rows
+    work = (members, np.empty((m + 1, WIDTH)), distances, lower, lower.reshape(-1, WIDTH))
     given = (compiled(kernel), points, sources, neighbors, nuggets)
     _condition(*given, A, D, *work, unrolled(dimensions))
     return A, D
@@ -64,8 +63,8 @@ def _condition(
     axes: Any,
 ) -> None:
     count, m = neighbors.shape
-    for start in range(0, count, _WIDTH):
-        for lane in range(_WIDTH):
+    for start in range(0, count, WIDTH):
+        for lane in range(WIDTH):
             row = min(start + lane, count - 1)
             for slot in range(m):
                 source = neighbors[row, slot]
@@ -79,7 +78,7 @@ def _condition(
         _measure(members, distances, axes)
         correlate(kernel, distances, flat_lower)
         _regress(lower, diagonal)
-        for lane in range(min(_WIDTH, count - start)):
+        for lane in range(min(WIDTH, count - start)):
             D[start + lane] = diagonal[m, lane]
             for slot in range(m):
                 A[start + lane, slot] = lower[len(lower) - m + slot, lane]

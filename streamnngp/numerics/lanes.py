@@ -6,6 +6,7 @@ the speed of the cache. It splits them to suit any processor.
 """
 
 import operator
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -153,15 +154,33 @@ def across(typing: Any, value: Any) -> Any:
     return value.dtype(value), generate
 
 
+def _bounded(beyond: str, context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    bound = _coerce(context, builder, args[1], *signature.args[::-1])
+    return builder.select(builder.fcmp_ordered(beyond, args[0], bound), bound, args[0])
+
+
 @intrinsic
 def at_least(typing: Any, value: Any, floor: Any) -> Any:
     """The larger of each lane and `floor`. NaN stays NaN."""
+    return value(value, floor), partial(_bounded, "<")
+
+
+@intrinsic
+def at_most(typing: Any, value: Any, ceiling: Any) -> Any:
+    """The smaller of each lane and `ceiling`. NaN stays NaN."""
+    return value(value, ceiling), partial(_bounded, ">")
+
+
+@intrinsic
+def as_exponent(typing: Any, value: Any) -> Any:
+    """The power of two whose exponent's field holds the lowest bits of each float64."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bound = _coerce(context, builder, args[1], floor, value)
-        return builder.select(builder.fcmp_ordered("<", args[0], bound), bound, args[0])
+        whole = ir.VectorType(ir.IntType(64), value.width)
+        shifted = builder.shl(builder.bitcast(args[0], whole), whole([52] * value.width))
+        return builder.bitcast(shifted, args[0].type)
 
-    return value(value, floor), generate
+    return value(value), generate
 
 
 @intrinsic

@@ -85,10 +85,10 @@ def _descend(
             vector = load(basis, earlier, zero)
             left = across(vector * vector)
             if left > _SPANNED * before[earlier] + 1e-30:
-                scaled = vector * (1 / left)
+                scale = f32(1) / left
                 for later in range(earlier + 1, size + 1):
                     other = load(basis, later, zero)
-                    store(basis, later, other - across(other * scaled) * vector)
+                    store(basis, later, other - across(other * vector) * scale * vector)
         innovation = load(basis, size, zero)
         factor = math.sqrt(inverse_pivots[row] / across(innovation * innovation))
         probe = probe + factor * innovation

@@ -4,6 +4,8 @@ There is no generator state, so a draw is the same for any tiling, on any worker
 data is added elsewhere.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from streamnngp.numerics.jit import jit, jit_fast, jit_inline
@@ -43,8 +45,9 @@ def _hash_rows(bits: np.ndarray, keys: np.ndarray, salt: np.uint64) -> None:
             keys[row] = _mix((keys[row] + salt) ^ bits[row, column])
 
 
+@lru_cache(maxsize=64)
 def streams(seed: int, draws: range) -> np.ndarray:
-    """One key for each draw."""
+    """One key for each draw. The caller must not change them."""
     states = [np.random.SeedSequence([seed, draw]).generate_state(1, np.uint64) for draw in draws]
     return np.array(states, np.uint64).ravel()
 

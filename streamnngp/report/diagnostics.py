@@ -92,7 +92,7 @@ def diagnose(
         held_out = folds.description, values - expected, sd, values.std()
         return Diagnostics(sample.size, {}, *held_out, [], Forecasts(expected, trials, inside > 0))
     tasks: list[Callable[..., Any]] = [variogram.empirical, *[_surface] * with_surface]
-    tasks += [partial(_held_out, number=number) for number in numbers]
+    tasks += [partial(_held_out, number=number, tasks=len(numbers)) for number in numbers]
     observed, *held = run_each(runner, "check", call, tasks, sample, settings)
     surface = held.pop(0) if with_surface else []
     errors, sd, responses = np.hstack(held)
@@ -113,8 +113,8 @@ def _stand_in(fit: Fit) -> tuple[Settings, float]:
     return replace(settings, neighbors=min(settings.neighbors, _MOST_NEIGHBORS)), sigma2
 
 
-def _held_out(sample: Sample, settings: Settings, number: int) -> np.ndarray:
-    fold = Fold.numbered(sample, number, settings, "crps", True)
+def _held_out(sample: Sample, settings: Settings, number: int, tasks: int) -> np.ndarray:
+    fold = Fold.numbered(sample, number, settings, "crps", True, tasks=tasks)
     found = fold.predict()
     return np.array([fold.response - found["mean"], found["sd"], fold.response])
 

@@ -4,7 +4,7 @@ import base64
 import io
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
 from importlib.resources import files
 from typing import Any
@@ -31,24 +31,32 @@ _NOT_TUNED = ("profile", "screen", "over", *ADVISED)  # the others have a sectio
 _SECTIONS = {"maps": map_plates, "steps": step_plates, "checks": check_plates, "costs": cost_plates}
 _VARIANCES = {"sigma2": "The field's variance", "tau2": "The noise's variance"}
 
+Pictures = dict[str, list[dict[str, Any]]]  # by section
+
 
 def figures(findings: Findings) -> dict[str, Figure]:
     plates = (plate for section in _SECTIONS.values() for plate in section(findings))
     return {plate.name: plate.figure for plate in plates}
 
 
-def render(findings: Findings, command: str = "") -> str:
+def drawn(findings: Findings, sections: Iterable[str]) -> Pictures:
+    with ThreadPoolExecutor(1) as encoder:  # which needs no lock, and so overlaps the drawing
+        return {
+            name: [_picture(plate, encoder) for plate in _SECTIONS[name](findings)]
+            for name in sections
+        }
+
+
+def render(findings: Findings, command: str = "", ready: Pictures | None = None) -> str:
+    """`ready` has any sections that are drawn already."""
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     environment.filters["number"] = _number
     template = environment.from_string((files(__package__) / "page.html").read_text("utf-8"))
     granules = findings.store["files"]
-    with ThreadPoolExecutor(1) as encoder:  # which needs no lock, and so overlaps the drawing
-        pictures = {
-            name: [_picture(plate, encoder) for plate in plates(findings)]
-            for name, plates in _SECTIONS.items()
-        }
+    pictures = dict(ready or {})
+    pictures |= drawn(findings, [name for name in _SECTIONS if name not in pictures])
     return template.render(
         store=findings.store,
         fit=findings.fit,

@@ -14,12 +14,15 @@ The likelihood suggests some models, and folds shaped like the data's gaps decid
 
 from contextlib import suppress
 from dataclasses import replace
-from itertools import product
+from functools import partial
+from itertools import chain, product
+from operator import call
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamnngp.engine.runners import Runner, run_each
+from streamnngp.engine.threads import idle_threads
 from streamnngp.errors import InputError
 from streamnngp.models.choices import Choices
 from streamnngp.models.fitting import specify
@@ -27,7 +30,7 @@ from streamnngp.models.settings import Settings
 from streamnngp.numerics.geometry import EARTH_RADIUS
 from streamnngp.tuning import neighborhoods
 from streamnngp.tuning.candidates import RICHER_KERNELS, Candidate, Tuner
-from streamnngp.tuning.comparing import Result, cross_validate, gap_folds
+from streamnngp.tuning.comparing import Judge, Result, gap_folds
 from streamnngp.tuning.folds import Folds, make_folds
 from streamnngp.tuning.likelihood import Estimate
 from streamnngp.tuning.method import Tuning
@@ -48,13 +51,18 @@ class Trials(NamedTuple):
     local_variance: bool
     coast: bool
 
+    def variants(self, winner: Settings) -> list[Settings]:
+        """In the order in which they are tried."""
+        coastal, local = winner.changed(barrier="coast"), winner.changed(variance="local")
+        return [coastal] * self.coast + [local] * self.local_variance
 
-def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials) -> Tuning:
+
+def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials, folds: Folds) -> Tuning:
+    """`folds` are from `prepare`."""
     sample, choices, method = tuner.sample, tuner.choices, tuner.method
     stage = runner.progress.stage
     trends = _trends(sample, choices, start)
     with stage("likelihood"):
-        (folds,) = run_each(runner, "prepare", _prepare, [tuner], replace(start, trend=trends[-1]))
         forms = list(product(trends, _anisotropies(sample, choices)))
         estimates = run_each(runner, "likelihood", _estimate_form, forms, tuner, start)
         bounded = {
@@ -64,18 +72,17 @@ def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials) -> Tun
         }
         bics = {form: each.bic for form, each in bounded.items()}
         (_, anisotropy), base = min(bounded.items(), key=lambda x: x[1].bic)
-        candidates = [tuner.judged(base)]
+        tasks = [partial(_judged, tuner, base)]
         if not {"kernel", "phi", "delta2"} & set(choices.given):
-            for found in run_each(
-                runner, "likelihood", tuner.candidates, RICHER_KERNELS, base, anisotropy
-            ):
-                candidates += found
+            tasks += [partial(tuner.candidates, each, base, anisotropy) for each in RICHER_KERNELS]
         elif start.kernel.name in RICHER_KERNELS and "phi" not in choices:
-            candidates += [tuner.judged(tuner.estimate(base.settings, anisotropy, True), True)]
+            tasks += [partial(_fitted_to_gaps, tuner, base, anisotropy)]
+        candidates = list(chain(*run_each(runner, "likelihood", call, tasks)))
 
     shortlist = _shortlist(candidates)
     models = [each.estimate.settings for each in shortlist]
-    results = cross_validate(runner, tuner, folds, models, _ENOUGH_HELD_OUT)
+    judge = Judge(runner, tuner, folds, _ENOUGH_HELD_OUT)
+    results = judge(models, next_up=trials.variants(models[0]) if len(models) == 1 else [])
     best = _winner(shortlist, results)
     reasons = [
         *_explain_form(bics, base, shortlist[best].estimate.settings),
@@ -90,16 +97,17 @@ def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials) -> Tun
     estimate, settings, result = shortlist[best].estimate, models[best], results[best]
     added: dict[str, Any] = {}
     if trials.coast:
-        (parted,) = cross_validate(
-            runner, tuner, folds, [settings.changed(barrier="coast")], _ENOUGH_HELD_OUT
-        )
+        coastal, *later = trials.variants(settings)
+        (parted,) = judge([coastal], next_up=later)
         added["barrier"], reason = _judge_coast(result, parted)
         if parted.beats(result, _ABOUT_AS_WELL):  # then it will have spoiled the estimates too
-            tuning = choose(runner, tuner, start.changed(**added), trials._replace(coast=False))
+            start = start.changed(**added)
+            (folds,) = run_each(runner, "prepare", prepare, [tuner], start)
+            tuning = choose(runner, tuner, start, trials._replace(coast=False), folds)
             return replace(tuning, reasons=[reason, *tuning.reasons])
         reasons.append(reason)
     if trials.local_variance:
-        settings, result, reason = _judge_variance(runner, tuner, folds, settings, result)
+        settings, result, reason = _judge_variance(judge, settings, result)
         reasons.append(reason)
     settings = settings.changed(**added)
     if "beta_prior" not in choices and choices.get("trend") != "linear":
@@ -108,10 +116,12 @@ def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials) -> Tun
     return Tuning(settings, estimate.sigma2, reasons, warnings, details)
 
 
-def _prepare(tuner: Tuner, start: Settings) -> Folds:
-    """Put the folds and the objectives' rows on the sample's shelf."""
-    folds, seed = gap_folds(tuner), tuner.choices.get("seed")
-    neighborhoods.select(tuner.sample, start, _held_out(tuner.sample, seed, folds))
+def prepare(tuner: Tuner, start: Settings) -> Folds:
+    """Put the folds and the objectives' rows on the sample's shelf. Any kernel may then be used."""
+    widest = replace(start, trend=_trends(tuner.sample, tuner.choices, start)[-1])
+    tasks = [partial(_held_out, tuner), partial(neighborhoods.select, tuner.sample, widest)]
+    (folds, held), selected = run_each(idle_threads(), "prepare", call, tasks)
+    selected.add_gaps(held)
     return folds
 
 
@@ -144,8 +154,9 @@ def _is_global(sample: Sample) -> bool:
     return data.geometry == "sphere" and distance <= _REGIONAL * EARTH_RADIUS
 
 
-def _held_out(sample: Sample, seed: int, folds: Folds) -> list[np.ndarray]:
+def _held_out(tuner: Tuner) -> tuple[Folds, list[np.ndarray]]:
     """The folds, and some of smaller and of larger blocks, since gaps come in many sizes."""
+    folds, sample, seed = gap_folds(tuner), tuner.sample, tuner.choices.get("seed")
     held = [folds.fold == k for k in range(min(folds.fold.max() + 1, 5))]
     if folds.block_size:
         small = make_folds(sample, "blocks", 5, seed, folds.block_size / 3)
@@ -154,11 +165,19 @@ def _held_out(sample: Sample, seed: int, folds: Folds) -> list[np.ndarray]:
         with suppress(InputError):  # one large block may hold all the data
             large = make_folds(sample, "blocks", 5, seed, folds.block_size * 3)
             held += [large.fold == k for k in range(large.fold.max() + 1)]
-    return held
+    return folds, held
 
 
 def _estimate_form(form: tuple[str, bool], tuner: Tuner, start: Settings) -> Estimate:
     return tuner.estimate(replace(start, trend=form[0]), anisotropy=form[1])
+
+
+def _judged(tuner: Tuner, base: Estimate) -> list[Candidate]:
+    return [tuner.judged(base)]
+
+
+def _fitted_to_gaps(tuner: Tuner, base: Estimate, anisotropy: bool) -> list[Candidate]:
+    return [tuner.judged(tuner.estimate(base.settings, anisotropy, True), True)]
 
 
 def _shortlist(candidates: list[Candidate]) -> list[Candidate]:
@@ -201,10 +220,10 @@ def _judge_coast(plain: Result, parted: Result) -> tuple[str, str]:
 
 
 def _judge_variance(
-    runner: Runner, tuner: Tuner, folds: Folds, settings: Settings, constant: Result
+    judge: Judge, settings: Settings, constant: Result
 ) -> tuple[Settings, Result, str]:
     local_settings = settings.changed(variance="local")
-    (local,) = cross_validate(runner, tuner, folds, [local_settings], _ENOUGH_HELD_OUT)
+    (local,) = judge([local_settings])
     if not local.beats(constant, _LOCAL_MARGIN):
         reason = (
             f"Variance: constant, with a CRPS of {constant.crps} against {local.crps} for local"

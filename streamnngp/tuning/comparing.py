@@ -1,7 +1,7 @@
 """Cross-validates whole models on the same folds, and says whether one is clearly better."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,7 +53,7 @@ def cross_validate(
     used = folds.enough(rows)
     jobs = [(settings, k) for settings in models for k in used]
     with runner.progress.stage("cross-validate"):
-        outcomes = run_each(runner, "fold", _validate, jobs, tuner.sample)
+        outcomes = run_each(runner, "fold", _validate, jobs, tuner.sample, len(jobs))
     held = np.concatenate([folds.unit[folds.fold == k] for k in used])
     units, results = np.unique(held, return_inverse=True)[1], []
     for first in range(0, len(jobs), len(used)):
@@ -67,9 +67,32 @@ def cross_validate(
     return results
 
 
-def _validate(job: tuple[Settings, int], sample: Sample) -> np.ndarray:
+@dataclass
+class Judge:
+    """Cross-validates each model once."""
+
+    runner: Runner
+    tuner: Tuner
+    folds: Folds
+    rows: int
+    _known: dict[Settings, Result] = field(default_factory=dict)
+
+    def __call__(
+        self, models: Sequence[Settings], next_up: Sequence[Settings] = ()
+    ) -> list[Result]:
+        """Models that are likely to be `next_up` are done too, if threads would stand idle."""
+        if wanted := [each for each in models if each not in self._known]:
+            if self.runner.threads > len(wanted) * len(self.folds.enough(self.rows)):
+                wanted = [*next_up[::-1], *wanted]  # the slowest start first
+            found = cross_validate(self.runner, self.tuner, self.folds, wanted, self.rows)
+            self._known.update(zip(wanted, found, strict=True))
+        return [self._known[each] for each in models]
+
+
+def _validate(job: tuple[Settings, int], sample: Sample, tasks: int) -> np.ndarray:
     settings, number = job
     # Regional factors only widen intervals, at a small price in CRPS that is paid on purpose. It
     # must not count against a local variance.
     settings = replace(settings, ordering="multiscale")
-    return Fold.numbered(sample, number, settings, "crps", True, regional=False).appraise()
+    fold = Fold.numbered(sample, number, settings, "crps", True, regional=False, tasks=tasks)
+    return fold.appraise()

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
+from streamnngp.engine.runners import run_each
+from streamnngp.engine.threads import idle_threads
 from streamnngp.errors import InputError
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.randomness import location_keys, uniforms
@@ -65,8 +67,18 @@ def spacing(points: np.ndarray) -> float:
     """The median distance from a location to the nearest other."""
     _, first = np.unique(location_keys(points), return_index=True)
     distinct = points[first]
-    tree = scipy.spatial.KDTree(distinct, balanced_tree=False)
-    return float(np.median(tree.query(distinct[:_PROBES], [2])[0]))
+    return float(np.median(_tree(distinct).query(distinct[:_PROBES], [2])[0]))
+
+
+def spacing_of(sample: Sample) -> float:
+    if not sample.has("spacing"):
+        sample.put("spacing", {"spacing": np.array(spacing(sample.points))})
+    return float(sample.get("spacing")["spacing"])
+
+
+def _tree(points: np.ndarray) -> "scipy.spatial.KDTree":
+    """Quick to build, as it has few queries to answer."""
+    return scipy.spatial.KDTree(points, 64, compact_nodes=False, balanced_tree=False)
 
 
 def gap_size(sample: Sample) -> float:
@@ -75,18 +87,17 @@ def gap_size(sample: Sample) -> float:
     The side is reduced until there are enough blocks to average over.
     """
     points, coordinates, windows = sample.points, sample.batch.coordinates.copy(), sample.windows
-    geometry, step = sample.whole.geometry, spacing(points)
+    geometry, step = sample.whole.geometry, spacing_of(sample)
     if geometry != "plane":  # so that the date line does not split a window
         west = sample.whole.statistics.region(geographic=True)[0] - 1e-6
         coordinates[:, 0] = west + (coordinates[:, 0] - west) % 360
-    rng, periods, found = np.random.default_rng(0), sample.periods, []
+    rng, periods, searches = np.random.default_rng(0), sample.periods, []
     parts = windows * (periods.max() + 1) + periods
     for part in np.flatnonzero(np.bincount(parts[windows >= 0])):
-        rows = parts == part
-        probes = _within_hull(coordinates[rows], int(_PROBES * rows.mean()) + 1, rng)
-        tree = scipy.spatial.KDTree(points[rows], balanced_tree=False)
-        found.append(tree.query(embed(geometry, probes))[0])
-    distances = np.concatenate(found)
+        rows = np.flatnonzero(parts == part)
+        probes = _within_hull(coordinates[rows], int(_PROBES * (len(rows) / len(parts))) + 1, rng)
+        searches.append((rows, embed(geometry, probes)))
+    distances = np.concatenate(run_each(idle_threads(), "gaps", _distances, searches, points))
     gaps = distances[distances > step]
     # Inside a square, the mean distance to the edge is a sixth of the side. The probes
     # that count fill a square that is a step smaller all round.
@@ -95,6 +106,11 @@ def gap_size(sample: Sample) -> float:
     while side > step / 2 and count_locations(np.floor(points / side) + 0.0) < _LEAST_BLOCKS:
         side /= 2**0.5
     return side
+
+
+def _distances(search: tuple[np.ndarray, np.ndarray], points: np.ndarray) -> np.ndarray:
+    rows, probes = search
+    return np.asarray(_tree(points[rows]).query(probes)[0])
 
 
 def _within_hull(coordinates: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:

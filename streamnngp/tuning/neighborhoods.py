@@ -9,20 +9,24 @@ several levels of the ordering, so that they include both the nearest edge and t
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.engine.reachable import find_neighbors
 from streamnngp.engine.runners import run_each
+from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.tiling import build_tiles
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models.fitting import specify
 from streamnngp.models.settings import Settings
+from streamnngp.models.specification import Specification
 from streamnngp.numerics.likelihood import Neighborhoods
 from streamnngp.numerics.metric import DAY
 from streamnngp.numerics.neighbors import NONE
 from streamnngp.numerics.randomness import location_keys, uniforms
+from streamnngp.numerics.trees import SearchTree
 from streamnngp.tuning.sample import Sample
 
 NEIGHBORS = 20
@@ -30,8 +34,36 @@ _ROWS, _GAP_ROWS = 12_000, 4000
 _BANDS, _BAND_RATIO, _FROM_EACH_BAND = 4, 6, 7
 
 
-def select(sample: Sample, start: Settings, folds: list[np.ndarray]) -> None:
-    """Put both kinds on the sample's shelf. Each of `folds` marks some rows to hold out.
+class Selected(NamedTuple):
+    """The sample's locations, from which those for the likelihood have been chosen."""
+
+    sample: Sample
+    spec: Specification
+    tree: SearchTree
+
+    def add_gaps(self, folds: list[np.ndarray]) -> None:
+        """Put those for the gaps on the sample's shelf. Each fold marks some rows to hold out."""
+        sample, spec, points = self.sample, self.spec, self.tree.points
+        keys, ordered = location_keys(points), np.argsort(self.tree.ranks)
+        row_keys = location_keys(spec.metric.place(sample.points, sample.batch.time))
+        by_key, rows_by_key = np.argsort(keys), np.argsort(row_keys)  # sorted keys search sooner
+        places = np.empty(len(row_keys), int)
+        places[rows_by_key] = by_key[np.searchsorted(keys[by_key], row_keys[rows_by_key])]
+        helds = np.zeros((len(folds), len(keys)), bool)
+        for held, fold in zip(helds, folds, strict=True):
+            held[places[fold]] = True
+        wanted = uniforms(keys, spec.settings.seed) < _GAP_ROWS / helds.sum()
+        parts = run_each(idle_threads(), "gaps", _across_gaps, helds, wanted, points, ordered)
+        rows, neighbors = map(np.concatenate, zip(*parts, strict=True))
+        if spec.barrier:
+            near = np.flatnonzero(np.bincount(neighbors[neighbors != NONE]))
+            sets = np.where(neighbors == NONE, NONE, np.searchsorted(near, neighbors))
+            neighbors[spec.barrier.blocks(points[rows], points[near], sets)] = NONE
+        sample.put("gaps", {"rows": rows, "neighbors": neighbors})
+
+
+def select(sample: Sample, start: Settings) -> Selected:
+    """Put the likelihood's locations on the sample's shelf.
 
     The columns include a linear trend's if `start` has one.
     """
@@ -60,21 +92,7 @@ def select(sample: Sample, start: Settings, folds: list[np.ndarray]) -> None:
         seconds = tree.points[:, -1] * DAY / start.time_scale
         chosen = chosen._replace(points=np.column_stack([tree.points[:, :-1], seconds]))
     sample.put("likelihood", chosen._asdict() | extras)
-
-    if folds:
-        row_keys = location_keys(spec.metric.place(sample.points, sample.batch.time))
-        by_key, helds = np.argsort(keys), np.zeros((len(folds), len(keys)), bool)
-        places = by_key[np.searchsorted(keys[by_key], row_keys)]
-        for held, fold in zip(helds, folds, strict=True):
-            held[places[fold]] = True
-        wanted = lots < _GAP_ROWS / helds.sum()
-        parts = run_each(work.runner, "gaps", _across_gaps, helds, wanted, tree.points, ordered)
-        rows, neighbors = map(np.concatenate, zip(*parts, strict=True))
-        if spec.barrier:
-            near = np.flatnonzero(np.bincount(neighbors[neighbors != NONE]))
-            sets = np.where(neighbors == NONE, NONE, np.searchsorted(near, neighbors))
-            neighbors[spec.barrier.blocks(tree.points[rows], tree.points[near], sets)] = NONE
-        sample.put("gaps", {"rows": rows, "neighbors": neighbors})
+    return Selected(sample, spec, tree)
 
 
 def _across_gaps(

@@ -4,8 +4,11 @@ A few gross errors would pass for a large nugget, and spoil every other estimate
 heavy-tailed noise, the parameters are estimated from the sample without its outliers.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from operator import call
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,20 +33,31 @@ class Verdict(NamedTuple):
     tuner: Tuner  # on the sample to estimate from
     noise: str
     reasons: list[str]
+    meanwhile: Sequence[Any] = ()  # the results of those tasks, if the sample is as it was
 
 
 def judge_noise(
-    runner: Runner, tuner: Tuner, start: Settings, variance: str, is_chosen: bool
+    runner: Runner,
+    tuner: Tuner,
+    start: Settings,
+    variance: str,
+    is_chosen: bool,
+    meanwhile: Sequence[Callable[[], Any]],
 ) -> Verdict:
-    """`variance` is the kind to judge under. `is_chosen` means the user asked for the tails."""
-    cleaned, stage = tuner, runner.progress.stage
+    """`variance` is the kind to judge under. `is_chosen` means the user asked for the tails.
+
+    `meanwhile` has tasks on the sample, for threads that its survey leaves idle.
+    """
+    cleaned, stage, done = tuner, runner.progress.stage, list[Any]()
     with stage("outliers"):
         (plain,) = (settings,) = run_each(runner, "likelihood", _estimate, [tuner], start)
         for number in range(_ROUNDS):
             heavy = settings.changed(noise="student", variance=variance)
-            (scores,) = run_each(runner, "leave-out", _scores, [tuner.sample], heavy)
+            tasks = [partial(_scores, tuner.sample, heavy), *(() if number else meanwhile)]
+            scores, *results = run_each(runner, "leave-out", call, tasks)
+            done += results
             if not (number or is_chosen) and np.mean(scores**2) < _SUSPECT:
-                return Verdict(tuner, "gaussian", [])
+                return Verdict(tuner, "gaussian", [], done)
             kept = np.abs(scores) <= robust.OUTLIER
             cleaned = replace(tuner, sample=tuner.sample.only(kept, f"cleaned{number}"))
             (settings,) = run_each(runner, "likelihood", _estimate, [cleaned], settings)
@@ -57,7 +71,7 @@ def judge_noise(
     normal, tailed = cross_validate(runner, tuner, gap_folds(tuner), rivals, _HELD_OUT)
     if not tailed.beats(normal, _MARGIN):
         reason = f"Noise: gaussian, with a CRPS of {normal.crps} against {tailed.crps} for student"
-        return Verdict(tuner, "gaussian", [reason])
+        return Verdict(tuner, "gaussian", [reason], done)
     reason = (
         f"Noise: student, since {found}, and discounting them lowers CRPS from {normal.crps} to "
         f"{tailed.crps}; --noise gaussian undoes that"
@@ -66,7 +80,7 @@ def judge_noise(
 
 
 def _estimate(tuner: Tuner, start: Settings) -> Settings:
-    neighborhoods.select(tuner.sample, start, [])
+    neighborhoods.select(tuner.sample, start)
     # From a nugget of nearly nothing, the likelihood would be too flat to move.
     start = tuner.choices.over(replace(start, delta2=max(start.delta2, 1e-3)))
     return tuner.estimate(start, anisotropy=False).settings

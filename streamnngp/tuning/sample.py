@@ -40,6 +40,9 @@ class Sample:
     def get(self, name: str) -> Bundle:
         return self.shelf.get(f"{self.folder}/{name}")
 
+    def has(self, name: str) -> bool:
+        return self.shelf.has(f"{self.folder}/{name}")
+
     def put(self, name: str, arrays: Bundle) -> None:
         self.shelf.put(f"{self.folder}/{name}", arrays)
 

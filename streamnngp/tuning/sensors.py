@@ -152,7 +152,7 @@ def _fit(sample: Sample, has_own: np.ndarray) -> tuple[np.ndarray, ...]:
     start = first_guess(tuner)
     if start.time_scale:
         start = replace(start, time_scale=settle_time_scale(tuner, start))
-    neighborhoods.select(sample, start, [])
+    neighborhoods.select(sample, start)
     objective = Objective.on(sample, "constant")
     indicators = objective.data.columns[:, -count:-1]
     # The regressors are centred, so only a sensor's own is positive.

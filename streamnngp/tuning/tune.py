@@ -1,12 +1,15 @@
 """What every method of tuning shares: the sample, the variogram, and data that cannot be tuned."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from operator import call
 from typing import Any
 
 import numpy as np
 
 from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Runner
+from streamnngp.engine.runners import Runner, run_each
 from streamnngp.errors import InputError
 from streamnngp.models import support
 from streamnngp.models.choices import ADDED_LAST, Choices
@@ -18,7 +21,7 @@ from streamnngp.numerics.metric import DAY, Metric
 from streamnngp.storage.shelves import Shelf
 from streamnngp.tuning import auto, families, neighborhoods, outliers, variogram
 from streamnngp.tuning.candidates import Tuner
-from streamnngp.tuning.folds import count_locations, spacing
+from streamnngp.tuning.folds import count_locations, spacing_of
 from streamnngp.tuning.grid import search_grid
 from streamnngp.tuning.method import Method, Tuning
 from streamnngp.tuning.parameters import Parameters
@@ -70,7 +73,7 @@ def tune(
             "add other locations, or give --phi and --delta2."
         )
     locations = count_locations(sample.points)
-    apart = spacing(sample.points) if locations > 1 else sample.extent
+    apart = spacing_of(sample) if locations > 1 else sample.extent
     tuner = Tuner(sample, choices, method, apart)
     tries_coast = data.barriers.is_marine and model.takes("barrier", "coast") and given.suits_coast
     tries_coast &= method.name == "auto" and not (given.fixes_covariance or "barrier" in given)
@@ -98,8 +101,11 @@ def tune(
     verdict = outliers.Verdict(tuner, "gaussian", [])
     if (is_chosen := given.get("noise") == "student") or (may_adapt and "noise" not in given):
         variance = "local" if tries_local else given.get("variance")
-        verdict = outliers.judge_noise(runner, tuner, guess, variance, is_chosen)
-    tuning = _estimate(runner, verdict.tuner, guess, auto.Trials(tries_local, tries_coast))
+        # They are of no use if outliers are then left out, or the time scale changes.
+        is_early = not is_chosen and "time_scale" not in tuner.free(guess)
+        early = _preparations(tuner, guess) if is_early else []
+        verdict = outliers.judge_noise(runner, tuner, guess, variance, is_chosen, early)
+    tuning = _estimate(runner, verdict, guess, auto.Trials(tries_local, tries_coast))
     settings = given.over(tuning.settings.changed(noise=verdict.noise))
     return replace(tuning, settings=settings, reasons=verdict.reasons + tuning.reasons)
 
@@ -125,19 +131,41 @@ def first_guess(tuner: Tuner) -> Settings:
     return tuner.starting(Settings.of(base), tuner.choices.get("kernel"))
 
 
-def _estimate(runner: Runner, tuner: Tuner, guess: Settings, trials: auto.Trials) -> Tuning:
-    sample = tuner.sample
+def _estimate(
+    runner: Runner, verdict: outliers.Verdict, guess: Settings, trials: auto.Trials
+) -> Tuning:
+    tuner, sample = verdict.tuner, verdict.tuner.sample
     if "time_scale" in tuner.free(guess):
         with runner.progress.stage("likelihood"):
             guess = replace(guess, time_scale=settle_time_scale(tuner, guess))
-    observed = variogram.empirical(sample, guess)
-    free = tuple(name for name in tuner.free(guess) if name not in ("anisotropy", "time_scale"))
-    start, sill = variogram.fit(observed, Parameters(guess, free, tuner.decays))
-    tuning = _by_method(runner, tuner, start, sill, trials)
+    with runner.progress.stage("prepare"):
+        found = verdict.meanwhile or run_each(runner, "prepare", call, _preparations(tuner, guess))
+    (observed, start, sill), *folds = found
+    if folds:
+        tuning = auto.choose(runner, tuner, _with_nugget(tuner, start), trials, *folds)
+    else:
+        tuning = _by_method(runner, tuner, start, sill)
     if (tuning.settings.anisotropy, tuning.settings.trend) != (guess.anisotropy, guess.trend):
         observed = variogram.empirical(sample, tuning.settings)
     shared = {"sample": sample.size, "variogram": observed.to_json(tuning.settings, tuning.sigma2)}
     return replace(tuning, details=tuning.details | shared)
+
+
+def _preparations(tuner: Tuner, guess: Settings) -> list[Callable[[], Any]]:
+    """Tasks that give a start, and any folds."""
+    start, folds = partial(_by_variogram, tuner, guess), partial(auto.prepare, tuner, guess)
+    return [start, folds] if tuner.method.name == "auto" else [start]
+
+
+def _by_variogram(tuner: Tuner, guess: Settings) -> tuple[variogram.Variogram, Settings, float]:
+    observed = variogram.empirical(tuner.sample, guess)
+    free = tuple(name for name in tuner.free(guess) if name not in ("anisotropy", "time_scale"))
+    return observed, *variogram.fit(observed, Parameters(guess, free, tuner.decays))
+
+
+def _with_nugget(tuner: Tuner, start: Settings) -> Settings:
+    """Where the variogram finds no nugget, the likelihood would be too flat to leave that start."""
+    return tuner.choices.over(replace(start, delta2=max(start.delta2, 1e-3)))
 
 
 def _time_scale(tuner: Tuner) -> float | None:
@@ -152,28 +180,23 @@ def _time_scale(tuner: Tuner) -> float | None:
 def settle_time_scale(tuner: Tuner, guess: Settings) -> float | None:
     """By likelihood, whatever the method. The neighbour sets depend on it, so they are redone."""
     for _ in range(3):
-        neighborhoods.select(tuner.sample, guess, [])
+        neighborhoods.select(tuner.sample, guess)
         before, guess = guess.time_scale, tuner.estimate(guess, anisotropy=False).settings
         if before and guess.time_scale and 0.5 < guess.time_scale / before < 2:
             break
     return guess.time_scale
 
 
-def _by_method(
-    runner: Runner, tuner: Tuner, start: Settings, sill: float, trials: auto.Trials
-) -> Tuning:
+def _by_method(runner: Runner, tuner: Tuner, start: Settings, sill: float) -> Tuning:
     sample, method, stage = tuner.sample, tuner.method.name, runner.progress.stage
     if method == "variogram":
         return Tuning(start, sill, ["These fit the empirical variogram best"])
     if method == "cv":
         with stage("cross-validate"):
             return search_grid(runner, tuner, start, sill)
-    # Where the variogram finds no nugget, the likelihood would be too flat to leave that start.
-    start = tuner.choices.over(replace(start, delta2=max(start.delta2, 1e-3)))
-    if method == "auto":
-        return auto.choose(runner, tuner, start, trials)
+    start = _with_nugget(tuner, start)
     with stage("likelihood"):
-        neighborhoods.select(sample, start, [])
+        neighborhoods.select(sample, start)
         estimate = tuner.estimate(start, anisotropy=False)
     reasons = ["These maximise the Vecchia marginal likelihood"]
     return Tuning(

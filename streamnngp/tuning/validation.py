@@ -18,13 +18,14 @@ from streamnngp.tuning.sample import Sample, in_chunks
 
 _TOLERANCE = 1e-4
 _DRAWS = 16
-_MORE_THAN_FOLDS = 4  # threads; fewer are kept busy by the folds, and tiles would only add work
+_USUAL_TASKS = 4
 
 
 class Fold:
     """Builds its neighbour sets once, for any number of kernels and values of delta2.
 
     If the held-out rows are `in_gaps`, they are predicted jointly where the model can do that.
+    `tasks` is how many folds share the threads.
     """
 
     def __init__(
@@ -35,15 +36,16 @@ class Fold:
         score: str,
         in_gaps: bool,
         regional: bool = True,
+        tasks: int = _USUAL_TASKS,
     ) -> None:
         train, test = sample.batch.take(~held), sample.batch.take(held)
         spec = specify(sample.whole, replace(settings, draws=_DRAWS if score == "crps" else 0))
         self.spec = spec = replace(spec, observations=len(train))
         self.model, self.score = model_of(spec), score
-        self.work = Workspace.on_idle_threads(sample.size, _MORE_THAN_FOLDS)
+        self.work = Workspace.on_idle_threads(sample.size, tasks)
         jointly, chunks = in_gaps and self.model.is_joint, spec.chunks(in_chunks(train))
         if jointly:
-            aside = Workspace.on_idle_threads(len(train))
+            aside = Workspace.on_idle_threads(len(train), tasks)
             graph = joint.graph_of_rows(
                 self.work, aside, spec, chunks, [lambda: test], len(test), regional
             )
@@ -62,10 +64,11 @@ class Fold:
         score: str,
         in_gaps: bool,
         regional: bool = True,
+        tasks: int = _USUAL_TASKS,
     ) -> "Fold":
         """One of the folds on the sample's shelf."""
         held = sample.get("folds")["fold"] == number
-        return cls(sample, held, settings, score, in_gaps, regional)
+        return cls(sample, held, settings, score, in_gaps, regional, tasks)
 
     def predict(self, **options: float) -> Outputs:
         """At the held-out rows, with some parameters changed. NaN if the solver fails."""

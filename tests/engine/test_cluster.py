@@ -90,12 +90,31 @@ def test_a_long_graph_moves_to_the_cluster_and_repeats_no_step(monkeypatch):
         places.append(not threading.current_thread().name.startswith("streamnngp"))
         return number + sum(earlier)
 
+    dask_runner.load_dask()
     monkeypatch.setattr(compiling, "clock", lambda: now[0])
     steps = {k: Step(step, (k,), range(max(k - 2, 0), k)) for k in range(8)}
     with Resources(workers=2).start() as (runner, _):
         assert runner.run("sum", steps, [7, 1, 4]) == [79, 1, 14]
         assert list(runner.stream("sum", step, [5])) == [5]
     assert places == [False] * 4 + [True] * 5
+
+
+def test_the_threads_work_on_while_dask_is_imported(monkeypatch):
+    now, places, loaded = [0.0], [], threading.Event()
+
+    def step(number, *earlier):
+        now[0] += dask_runner.LONG_JOB
+        places.append(not threading.current_thread().name.startswith("streamnngp"))
+        if number == 2:
+            loaded.set()
+            runner._loading.join()
+
+    monkeypatch.setattr(compiling, "clock", lambda: now[0])
+    monkeypatch.setattr(dask_runner, "_DASHBOARD", "not yet imported")
+    monkeypatch.setattr(dask_runner, "load_dask", loaded.wait)
+    with Resources(workers=2).start() as (runner, _):
+        runner.run("chain", {k: Step(step, (k,), range(k)) for k in range(5)}, [4])
+    assert places == [False] * 3 + [True] * 2
 
 
 def test_brief_graphs_go_to_the_cluster_only_now_and_then(monkeypatch):
