@@ -2,7 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from functools import partial
 from itertools import chain
@@ -122,7 +122,8 @@ def build_fronts(
     has_variances: bool = False,
 ) -> None:
     """Put every node's front on `scratch`. `has_variances` says that `shelf` has factors for D."""
-    sweep_up(runner, "factor", tree, _factor, kernel, delta2, plan, shelf, scratch, has_variances)
+    factor_tile = partial(_factor_tile, kernel, delta2, has_variances)
+    sweep_up(runner, "factor", tree, _factor, factor_tile, plan, shelf, scratch)
     parents = (scratch.get(f"fronts/{node.number}") for node in tree if node.children)
     largest = max((len(each["A"]) + len(each["border_neighbors"]) for each in parents), default=0)
     if plan.is_oversize(largest) and plan.budget_for(largest) > plan.budget.memory:
@@ -135,16 +136,14 @@ def build_fronts(
 
 def _factor(
     node: Node,
-    kernel: Kernel,
-    delta2: float,
+    factor_tile: Callable[..., Pending],
     plan: Plan,
     shelf: Shelf,
     scratch: Shelf,
-    has_variances: bool,
     *borders: Pending,
 ) -> Pending:
     if not borders:
-        return _factor_tile(node, kernel, delta2, plan, shelf, scratch, has_variances)
+        return factor_tile(node, plan, shelf, scratch)
     if plan.exceeds_cache and len(node.tiles) in _SETTLED:  # or they would push the fronts out
         for tile in node.tiles:
             scratch.uncache(f"neighbors/{tile}")
@@ -249,13 +248,13 @@ def neighbor_ids(scratch: Shelf, ids: np.ndarray) -> np.ndarray:
 
 
 def _factor_tile(
-    node: Node,
     kernel: Kernel,
     delta2: float,
+    has_variances: bool,
+    node: Node,
     plan: Plan,
     shelf: Shelf,
     scratch: Shelf,
-    has_variances: bool,
 ) -> Pending:
     halo = Halo.around(tile := node.number, scratch)
     sources = halo.gather(shelf, "tiles", "points")

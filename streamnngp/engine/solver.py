@@ -29,7 +29,7 @@ _PATIENCE = 100  # iterations, after which an error far above 1 will never fall
 _MARGIN = 10  # a predicted error is trusted only if it is this many times below the tolerance
 _NO_KEYS = np.empty(0, np.uint64)
 
-Lanes = tuple[Any, ...]  # a number for each right-hand side, as the sweeps take them
+PerSide = tuple[Any, ...]  # a number for each right-hand side, as the sweeps take them
 # Adds a front's part of b to the flow. Returns the keys of the draws whose noise b has, or None.
 Load = Callable[[Node, LinkedFront, np.ndarray], np.ndarray | None]
 # Gives x at all of a front's entries.
@@ -73,18 +73,18 @@ class Sides:
     def empty(self, entries: int) -> np.ndarray:
         return self.vectors.empty((entries, self.width), self.dtype)
 
-    def lanes(self, values: np.ndarray | float = 0.0) -> Lanes:
+    def lanes(self, values: np.ndarray | float = 0.0) -> PerSide:
         return tuple(np.full(self.width, values, self.dtype))
 
     @cached_property
-    def zeros(self) -> Lanes:
+    def zeros(self) -> PerSide:
         return self.lanes()
 
     def folder(self, vector: str, iteration: int) -> str:
         return f"{self.name}-{vector}-{iteration}"
 
     def key(self, vector: str, iteration: int, node: Node) -> str:
-        return f"{self.name}-{vector}-{iteration}/{node.number}"
+        return f"{self.folder(vector, iteration)}/{node.number}"
 
     def flow(self, linked: LinkedFront) -> np.ndarray:
         """An uninitialised flow, which is valid until this thread asks for another."""
@@ -105,7 +105,7 @@ class Sides:
 class Solution:
     sides: Sides
     errors: list[float]  # estimated after each iteration: the worst over the right-hand sides
-    last_step: Lanes | None = None  # alpha, if the last iteration made no ascent
+    last_step: PerSide | None = None  # alpha, if the last iteration made no ascent
     length: np.ndarray | float = 0.0  # about x' x, for a later solve that starts here
 
     def at(self, node: Node) -> np.ndarray:
@@ -315,7 +315,7 @@ def _begin(
 
 
 def _descend(
-    node: Node, sides: Sides, iteration: int, beta: Lanes, parent: Falling | None = None
+    node: Node, sides: Sides, iteration: int, beta: PerSide, parent: Falling | None = None
 ) -> Falling:
     linked = sides.fronts.of(node, heading=1)
     if iteration:
@@ -335,7 +335,7 @@ def _descend(
     return falling(node, linked, flow, totals, parent)
 
 
-def _ascend(node: Node, sides: Sides, iteration: int, alpha: Lanes, *children: Rising) -> Rising:
+def _ascend(node: Node, sides: Sides, iteration: int, alpha: PerSide, *children: Rising) -> Rising:
     linked = sides.fronts.of(node, heading=-1)
     flow = sides.gathered(linked, children)
     state = sides.vectors.take(sides.key("state", iteration, node))

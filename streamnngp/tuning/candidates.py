@@ -1,6 +1,6 @@
 """Models worth trying, each with its parameters estimated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +63,10 @@ class Tuner:
         elif kernel != base.kernel.name:
             guess = guess.changed(phi=max(2 * phi, longest))
         return self.choices.over(guess)
+
+    def with_nugget(self, start: Settings) -> Settings:
+        """From a nugget of nearly nothing, the likelihood would be too flat to move."""
+        return self.choices.over(replace(start, delta2=max(start.delta2, 1e-3)))
 
     def estimate(self, start: Settings, anisotropy: bool, for_gaps: bool = False) -> Estimate:
         """The range is shortened for as long as sigma2 is more than the data supports."""

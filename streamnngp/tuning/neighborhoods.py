@@ -26,7 +26,6 @@ from streamnngp.numerics.likelihood import Neighborhoods
 from streamnngp.numerics.metric import DAY
 from streamnngp.numerics.neighbors import NONE
 from streamnngp.numerics.randomness import location_keys, uniforms
-from streamnngp.numerics.trees import SearchTree
 from streamnngp.tuning.sample import Sample
 
 NEIGHBORS = 20
@@ -39,12 +38,14 @@ class Selected(NamedTuple):
 
     sample: Sample
     spec: Specification
-    tree: SearchTree
+    points: np.ndarray
+    ordered: np.ndarray  # their rows, by rank
+    keys: np.ndarray
+    lots: np.ndarray
 
     def add_gaps(self, folds: list[np.ndarray]) -> None:
         """Put those for the gaps on the sample's shelf. Each fold marks some rows to hold out."""
-        sample, spec, points = self.sample, self.spec, self.tree.points
-        keys, ordered = location_keys(points), np.argsort(self.tree.ranks)
+        sample, spec, points, ordered, keys, lots = self
         row_keys = location_keys(spec.metric.place(sample.points, sample.batch.time))
         by_key, rows_by_key = np.argsort(keys), np.argsort(row_keys)  # sorted keys search sooner
         places = np.empty(len(row_keys), int)
@@ -52,7 +53,7 @@ class Selected(NamedTuple):
         helds = np.zeros((len(folds), len(keys)), bool)
         for held, fold in zip(helds, folds, strict=True):
             held[places[fold]] = True
-        wanted = uniforms(keys, spec.settings.seed) < _GAP_ROWS / helds.sum()
+        wanted = lots < _GAP_ROWS / helds.sum()
         parts = run_each(idle_threads(), "gaps", _across_gaps, helds, wanted, points, ordered)
         rows, neighbors = map(np.concatenate, zip(*parts, strict=True))
         if spec.barrier:
@@ -92,7 +93,7 @@ def select(sample: Sample, start: Settings) -> Selected:
         seconds = tree.points[:, -1] * DAY / start.time_scale
         chosen = chosen._replace(points=np.column_stack([tree.points[:, :-1], seconds]))
     sample.put("likelihood", chosen._asdict() | extras)
-    return Selected(sample, spec, tree)
+    return Selected(sample, spec, tree.points, ordered, keys, lots)
 
 
 def _across_gaps(

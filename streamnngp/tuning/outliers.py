@@ -81,9 +81,7 @@ def judge_noise(
 
 def _estimate(tuner: Tuner, start: Settings) -> Settings:
     neighborhoods.select(tuner.sample, start)
-    # From a nugget of nearly nothing, the likelihood would be too flat to move.
-    start = tuner.choices.over(replace(start, delta2=max(start.delta2, 1e-3)))
-    return tuner.estimate(start, anisotropy=False).settings
+    return tuner.estimate(tuner.with_nugget(start), anisotropy=False).settings
 
 
 def _scores(sample: Sample, settings: Settings) -> np.ndarray:

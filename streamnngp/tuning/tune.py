@@ -142,7 +142,7 @@ def _estimate(
         found = verdict.meanwhile or run_each(runner, "prepare", call, _preparations(tuner, guess))
     (observed, start, sill), *folds = found
     if folds:
-        tuning = auto.choose(runner, tuner, _with_nugget(tuner, start), trials, *folds)
+        tuning = auto.choose(runner, tuner, tuner.with_nugget(start), trials, *folds)
     else:
         tuning = _by_method(runner, tuner, start, sill)
     if (tuning.settings.anisotropy, tuning.settings.trend) != (guess.anisotropy, guess.trend):
@@ -161,11 +161,6 @@ def _by_variogram(tuner: Tuner, guess: Settings) -> tuple[variogram.Variogram, S
     observed = variogram.empirical(tuner.sample, guess)
     free = tuple(name for name in tuner.free(guess) if name not in ("anisotropy", "time_scale"))
     return observed, *variogram.fit(observed, Parameters(guess, free, tuner.decays))
-
-
-def _with_nugget(tuner: Tuner, start: Settings) -> Settings:
-    """Where the variogram finds no nugget, the likelihood would be too flat to leave that start."""
-    return tuner.choices.over(replace(start, delta2=max(start.delta2, 1e-3)))
 
 
 def _time_scale(tuner: Tuner) -> float | None:
@@ -194,7 +189,7 @@ def _by_method(runner: Runner, tuner: Tuner, start: Settings, sill: float) -> Tu
     if method == "cv":
         with stage("cross-validate"):
             return search_grid(runner, tuner, start, sill)
-    start = _with_nugget(tuner, start)
+    start = tuner.with_nugget(start)
     with stage("likelihood"):
         neighborhoods.select(sample, start)
         estimate = tuner.estimate(start, anisotropy=False)

@@ -28,14 +28,17 @@ def python(code, *arguments, **where):
     return subprocess.run(command, capture_output=True, text=True, check=True, **where).stdout
 
 
-def test_each_command_loads_only_what_it_needs(tmp_path):
+@pytest.mark.parametrize(
+    ("rows", "spared"), [(50, {"scipy.optimize"}), (40_000, {"scipy.optimize", "scipy.special"})]
+)
+def test_each_command_loads_only_what_it_needs(tmp_path, rows, spared):
     code = "import sys, streamnngp.cli; assert not streamnngp.cli.run(); print(*sys.modules)"
-    file, store = saved(table(40_000), tmp_path / "a.parquet"), tmp_path / "a.zarr"
+    file, store = saved(table(rows), tmp_path / "a.parquet"), tmp_path / "a.zarr"
     table(50).to_csv(text := tmp_path / "a.csv", index=False)
     for command, unwanted in (
         (("ingest", store, file, "--value", "v"), {"numba", "scipy.special", "pyarrow.compute"}),
-        (("fit", store, "--phi", 4, "--delta2", 0.1), {"pyarrow", "scipy.special"}),
-        (("predict", store, "--at", file, "--out", tmp_path / "b.parquet"), {"scipy.special"}),
+        (("fit", store, "--phi", 4, "--delta2", 0.1), {"pyarrow", *spared}),
+        (("predict", store, "--at", file, "--out", tmp_path / "b.parquet"), spared),
         (("ingest", tmp_path / "b.zarr", text, "--value", "v"), {"numba"}),
         (("info", store), {"numba", "scipy", "pyarrow"}),
     ):
