@@ -50,7 +50,12 @@ def main():
             lambda: find_nearest(system.shelf, *tree[:2], M),
         ),
         "A and D": (32 + 12 * M, lambda: condition(kernel, tree.points, tree.points, sets)),
-        "incomplete Cholesky": (64 + 32 * M, lambda: fronts.with_precision(front, front.precision)),
+        "incomplete Cholesky": (
+            64 + 32 * M,
+            lambda: fronts.with_precision(
+                front, front.precision, front.neighbors[:0], np.zeros((len(front.A), M + 2))
+            ),
+        ),
         "32 normals": (8 + 2 * vector, lambda: randomness.normal_pairs(front.keys, keys)),
         "descend, 16 draws": (
             24 + 12 * M + 4 * vector,

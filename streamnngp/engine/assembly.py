@@ -206,9 +206,14 @@ class Halo(NamedTuple):
 
     @classmethod
     def of(cls, tile: int, count: int, others: np.ndarray) -> "Halo":
-        before = int(np.searchsorted(others, tile << ROW_BITS))
-        ids = np.r_[others[:before], ids_of(tile, count), others[before:]]
-        return cls(tile, ids, slice(before, before + count), others)
+        return cls.beside(tile, ids_of(tile, count), others)
+
+    @classmethod
+    def beside(cls, tile: int, own: np.ndarray, others: np.ndarray) -> "Halo":
+        """`own` are consecutive ids."""
+        before = int(np.searchsorted(others, own[0]))
+        ids = np.r_[others[:before], own, others[before:]]
+        return cls(tile, ids, slice(before, before + len(own)), others)
 
     @classmethod
     def around(cls, tile: int, scratch: Shelf) -> "Halo":

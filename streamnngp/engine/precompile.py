@@ -64,7 +64,7 @@ def compile_solver() -> None:
     probes.descend(front, randomness.streams(0, range(probes.WIDTH // 2)), vector)
     solve(DRAW_WIDTH, np.float32)
     solve(2, np.float64)
-    fronts.with_precision(front, one)
+    fronts.with_precision(front, one, front.neighbors[:0], np.zeros((1, 3)))
     solve(DRAW_WIDTH, np.float64)
 
 

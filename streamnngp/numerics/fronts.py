@@ -86,10 +86,19 @@ def local_neighbors(ids: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
     return positions(ids, neighbors, np.arange(len(ids)))
 
 
-def eliminate(pending: Pending, local: np.ndarray, tiles: range) -> Eliminated:
-    """Eliminate what no tile outside `tiles` depends on, given the `local_neighbors`.
+def eliminate(
+    pending: Pending,
+    local: np.ndarray,
+    tiles: range,
+    free: np.ndarray | None = None,
+    rough: bool = False,
+) -> Eliminated:
+    """Eliminate what no tile outside `tiles` depends on. It changes `pending.fill`.
 
-    It changes `pending.fill`.
+    Args:
+        local: The `local_neighbors`.
+        free: Which locations a solve may change; by default all.
+        rough: Gives a preconditioner that is quicker to make and slower to converge.
     """
     own = pending.inverse_D > 0
     shared = ~own | (pending.users[:, 0] < tiles.start) | (pending.users[:, 1] >= tiles.stop)
@@ -102,11 +111,12 @@ def eliminate(pending: Pending, local: np.ndarray, tiles: range) -> Eliminated:
     entries = np.zeros(len(own) + 1, np.int32)  # the spare last one serves absent neighbours
     entries[np.r_[border, rows]] = np.arange(len(own))
     factor = (pending.A, pending.inverse_D, pending.precision, pending.fill)
+    free = np.ones(len(own), bool) if free is None else free
     front = Front._make(
         [
             *_arrange(local, pending.A, rows, entries),
             *(each[rows] for each in (pending.inverse_D, pending.precision, pending.keys)),
-            *_incomplete_cholesky(local, rows, *factor, np.ones(len(own), bool), _NEGLIGIBLE),
+            *_incomplete_cholesky(local, rows, *factor, free, _ROUGH if rough else _NEGLIGIBLE),
         ]
     )
     border_neighbors = np.r_[entries[:-1], np.int32(-1)].take(local.take(border, 0))
@@ -117,25 +127,19 @@ def eliminate(pending: Pending, local: np.ndarray, tiles: range) -> Eliminated:
 def with_precision(
     front: Front,
     precision: np.ndarray,
-    border_neighbors: np.ndarray | None = None,
-    fill: np.ndarray | None = None,
-    free: np.ndarray | None = None,
-    rough: bool = False,
+    border_neighbors: np.ndarray,
+    fill: np.ndarray,
 ) -> Front:
     """The same rows of A and D with another P, and so with another preconditioner.
 
     Args:
         precision: P at all the front's entries.
-        border_neighbors: As `eliminate` gave them, if the front has a border.
+        border_neighbors: As `eliminate` gave them.
         fill: (entries, m + 2), from the front's children. This front's own is added to it.
-        free: Which entries a solve may change; by default all.
-        rough: Gives a preconditioner that is quicker to make and slower to converge.
     """
-    count, m = len(precision), front.neighbors.shape[1]
-    border = count - len(front.neighbors)
+    count, border = len(precision), len(border_neighbors)
     neighbors, A, inverse_D = front.neighbors, front.A, front.inverse_D
     if border:
-        assert border_neighbors is not None
         neighbors = np.concatenate([border_neighbors, neighbors])
         A, inverse_D = np.pad(A, ((border, 0), (0, 0))), np.pad(inverse_D, (border, 0))
     couplings, inverse_pivots, inverse_diagonal = _incomplete_cholesky(
@@ -144,9 +148,9 @@ def with_precision(
         A,
         inverse_D,
         precision,
-        np.zeros((count, m + 2)) if fill is None else fill,
-        np.ones(count, bool) if free is None else free,
-        _ROUGH if rough else _NEGLIGIBLE,
+        fill,
+        np.ones(count, bool),
+        _NEGLIGIBLE,
     )
     return front._replace(
         precision=precision[border:],
@@ -154,17 +158,6 @@ def with_precision(
         inverse_pivots=inverse_pivots,
         inverse_diagonal=inverse_diagonal,
     )
-
-
-def entry_order(local: np.ndarray) -> np.ndarray:
-    """The row that stands at each entry of a front that has these rows and no others."""
-    return _ancestors_first(local, np.arange(len(local)), np.zeros(len(local), bool))
-
-
-def split_A(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A as two float32 arrays: its rounded values, and what rounding lost."""
-    rounded = A.astype(np.float32)
-    return rounded, (A - rounded).astype(np.float32)
 
 
 def _arrange(

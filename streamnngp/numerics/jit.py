@@ -7,6 +7,7 @@ Compiling is most of a first run's time, and allocating arrays or counting refer
 much to it. So the common loops are given their arrays by a plain function, and return none.
 """
 
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -18,6 +19,26 @@ from streamnngp.numerics.code_cache import cached
 F = TypeVar("F", bound=Callable[..., Any])
 # May reorder and fuse arithmetic, but still honours NaN and infinity.
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
+
+
+def _register_types_in_turn() -> None:
+    """Numba can give one type two numbers, if two threads first meet it at once.
+
+    Every later call with that type then misses its compiled code, and spends half a millisecond
+    under Python's lock to find it.
+    """
+    registry: Any = type(numba.types.Type)
+    if register := getattr(registry, "_intern", None):
+        lock = threading.RLock()
+
+        def in_turn(kind: Any, instance: Any) -> Any:
+            with lock:
+                return register(kind, instance)
+
+        registry._intern = in_turn
+
+
+_register_types_in_turn()
 
 
 def _decorator(**options: Any) -> Callable[[F], F]:

@@ -65,12 +65,15 @@ def normal_pairs(keys: np.ndarray, draw_keys: np.ndarray) -> np.ndarray:
 @jit_fast
 def box_muller(counters: np.ndarray, count: int, first: np.ndarray, second: np.ndarray) -> None:
     """A pair of normals from each of so many counters: a location's key plus a draw's."""
-    # Series stand in for log, sin and cos, as calls to them would stop vectorisation.
+    # In one loop with the 64-bit hash, the rest would fill only half of each vector register.
     for index in range(count):
         bits = _mix(counters[index])
-        uniform = (f32(np.int32(bits >> np.uint64(33))) + f32(0.5)) * f32(2.0**-31)
+        first[index], second[index] = f32(np.int32(bits >> np.uint64(33))), f32(np.int32(bits))
+    # Series stand in for log, sin and cos, as calls to them would stop vectorisation.
+    for index in range(count):
+        uniform = (first[index] + f32(0.5)) * f32(2.0**-31)
         radius = np.sqrt(max(f32(-2) * _log(uniform), f32(0)))
-        half_angle = f32(np.int32(bits)) * f32(np.pi * 2.0**-32)
+        half_angle = second[index] * f32(np.pi * 2.0**-32)
         sine, cosine = _sin_cos(half_angle)
         first[index] = radius * (cosine * cosine - sine * sine)
         second[index] = radius * f32(2) * sine * cosine

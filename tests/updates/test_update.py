@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 
 from streamnngp import InputError, Store
 from streamnngp.engine.runners import InlineRunner
-from streamnngp.engine.updating import update
+from streamnngp.engine.updating import patch_system, update
 from streamnngp.engine.updating.patch import Patch
+from streamnngp.engine.updating.patch_system import PatchSystem
 from tests.fields import predictions, saved, snapshot, store_of, table
 
 MODEL = {"phi": 6, "delta2": 0.01, "neighbors": 8, "draws": 20}
@@ -86,7 +87,7 @@ def test_a_local_change_is_solved_locally_and_shares_the_other_tiles(
     before = {path.stat().st_ino for path in store.path.glob("fits/*/*/*")}
     sizes, assemble = [], Patch.assemble
     monkeypatch.setattr(
-        Patch, "assemble", lambda self, rough: sizes.append(len(self.free)) or assemble(self, rough)
+        Patch, "assemble", lambda self: sizes.append(len(self.free)) or assemble(self)
     )
     assert store.update(saved(new, tmp_path / "new.parquet")).refit == "incremental"
     assert max(sizes) < len(base) / 2
@@ -197,3 +198,21 @@ def test_without_times_a_window_goes_by_the_files_own_dates(tmp_path):
     files.append(saved(granule(3).assign(time=pd.Timestamp(2024, 6, 3)), tmp_path / "3.parquet"))
     result = Store(tmp_path / "s.zarr", **INLINE).update(files, value="v", window="7d", **MODEL)
     assert (result.removed, result.time) == (["1.nc"], None)
+
+
+@pytest.mark.parametrize("shares_memory", [True, False])
+@pytest.mark.parametrize("delta2", [1e-3, 1.0])
+def test_a_patch_of_many_fronts_equals_a_fresh_fit(tmp_path, monkeypatch, shares_memory, delta2):
+    monkeypatch.setattr(InlineRunner, "shares_memory", shares_memory)
+    monkeypatch.setattr(patch_system, "_RUN", 150)
+    trees, put = [], PatchSystem.put
+    monkeypatch.setattr(
+        PatchSystem, "put", lambda *given: trees.append(given[0].tree) or put(*given)
+    )
+    base, new, model = table(6000), granule(3, 600, side=0.3), MODEL | {"delta2": delta2}
+    running = {"workers": 2} if shares_memory else INLINE
+    store = Store(store_of(base, tmp_path).path, tile_size=1500, **running)
+    store.fit(**model)
+    assert store.update(saved(new, tmp_path / "new.parquet")).refit == "incremental"
+    assert len(trees[0][-1].tiles) > 4  # so some parents have parents
+    assert_equals_a_fresh_fit(store, [base, new], tmp_path, **model)

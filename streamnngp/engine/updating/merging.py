@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.engine import draws, smoothing
-from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.runners import run_each
 from streamnngp.engine.search import ROW_MASK, Places
 from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.tiling import Tiling, ids_of, part_in
-from streamnngp.engine.updating.patch import NODE, Members
+from streamnngp.engine.updating.patch import Members
+from streamnngp.engine.updating.patch_system import PatchSystem
 from streamnngp.engine.updating.retiling import Retiling
 from streamnngp.engine.updating.solving import solve_draws
 from streamnngp.storage.shelves import Bundle, Shelf
@@ -27,14 +27,13 @@ class _Spots(NamedTuple):
     """Some of a tile's locations that are in the patch."""
 
     members: np.ndarray
-    entries: np.ndarray
     rows: np.ndarray
 
     @classmethod
     def of(cls, tile: int, members: Members, chosen: np.ndarray) -> "_Spots":
         part = part_in(tile, members.ids)
         found = part.start + np.flatnonzero(chosen[part])
-        return cls(found, members.entries[found], members.ids[found] & ROW_MASK)
+        return cls(found, members.ids[found] & ROW_MASK)
 
 
 class _Edit(NamedTuple):
@@ -43,7 +42,7 @@ class _Edit(NamedTuple):
     slack: np.ndarray | float = 0.0  # an old value this close to the new one may be kept
 
     def is_slight(self, array: np.ndarray) -> bool:
-        return bool(np.isclose(array[self.rows], self.values, rtol=0, atol=self.slack).all())
+        return bool(np.isclose(array.take(self.rows, 0), self.values, 0, self.slack).all())
 
 
 def redraw(group: range, seed: int, retiling: Retiling, solved: Shelf) -> int:
@@ -51,12 +50,12 @@ def redraw(group: range, seed: int, retiling: Retiling, solved: Shelf) -> int:
     deviations, squares, iterations = solve_draws(group, seed, retiling.old, solved)
     solved.put(f"patch/squares{group.start}", {"squares": squares})
     members = Members(**solved.get("patch/members"))
-    least_sd = np.sqrt(LinkedFront.on(solved, NODE).front.inverse_diagonal)
+    least_sd = np.sqrt(PatchSystem.on(solved).inverse_diagonal)
 
     def merge(tile: int) -> None:
         free = _Spots.of(tile, members, members.free)
-        slack = _LARGEST * draws.TOLERANCE * least_sd[free.entries, None]
-        edit = _Edit(free.rows, deviations.take(free.entries, 0)[:, : len(group)], slack)
+        slack = _LARGEST * draws.TOLERANCE * least_sd[free.members, None]
+        edit = _Edit(free.rows, deviations.take(free.members, 0)[:, : len(group)], slack)
         _merge(tile, retiling, f"draws{group.start}", deviations=edit)
 
     run_each(idle_threads(), "merge", merge, range(len(retiling.kept)))
@@ -67,8 +66,9 @@ def merge_tile(
     tile: int, retiling: Retiling, solved: Shelf, delta2: float, count: int
 ) -> np.ndarray:
     """Put a tile's other arrays on the new shelf, and return its share of G."""
-    members, front = Members(**solved.get("patch/members")), LinkedFront.on(solved, NODE).front
+    members = Members(**solved.get("patch/members"))
     free, with_rows = (_Spots.of(tile, members, each) for each in (members.free, members.has_row))
+    inverse_diagonal = PatchSystem.on(solved).inverse_diagonal[free.members]
     kept = retiling.kept[tile]
     source, number = (retiling.old, kept) if kept >= 0 else (retiling.scratch, tile)
     retiling.shelf.adopt(f"data/{tile}", source, f"data/{number}")
@@ -76,17 +76,17 @@ def merge_tile(
     if count:
         squares = np.zeros((len(free.rows), 2))
         for group in draws.groups_of(count):
-            squares += solved.get(f"patch/squares{group.start}")["squares"].take(free.entries, 0)
-        factors = draws.corrections(squares, front.inverse_diagonal[free.entries], count)
+            squares += solved.get(f"patch/squares{group.start}")["squares"].take(free.members, 0)
+        factors = draws.corrections(squares, inverse_diagonal, count)
         _merge(tile, retiling, "gains", gains=_Edit(free.rows, factors, draws.TOLERANCE * factors))
 
     patch, grams = solved.get("patch/field"), retiling.old.get("field/index")["grams"]
     # The error that the mean may have in H's norm, divided evenly among the locations.
     sizes = grams.sum(axis=0).diagonal() / Tiling.on(retiling.old).counts.sum()
     slack = smoothing.TOLERANCE * np.sqrt(sizes)
-    least_sd = np.sqrt(front.inverse_diagonal[free.entries])
-    smoothed = patch["columns"].take(free.entries, 0)[:, : len(sizes)]
-    white = patch["white"].take(with_rows.entries, 0)[:, : len(sizes)]
+    least_sd = np.sqrt(inverse_diagonal)
+    smoothed = patch["columns"].take(free.members, 0)[:, : len(sizes)]
+    white = patch["white"].take(with_rows.members, 0)[:, : len(sizes)]
     field = _merge(
         tile,
         retiling,

@@ -1,22 +1,22 @@
-"""The part of the system around a change, small enough to be one front.
+"""The part of the system around a change, small enough for one process to hold.
 
 A patch's *free* locations are solved for, and all others are *held* at their old values. The
 patch has every row of A that involves a free location, so its equations for those locations are
 exactly the whole system's.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from operator import call
 from typing import NamedTuple
 
 import numpy as np
 
-from streamnngp.engine.assembly import LinkedFront
-from streamnngp.engine.dissection import Node
 from streamnngp.engine.reachable import find_neighbors
 from streamnngp.engine.runners import InlineRunner, Runner, run_each
 from streamnngp.engine.search import among, distinct, fetch, fetch_ranks
 from streamnngp.engine.updating.influence import Change, dependents, per_task
+from streamnngp.engine.updating.patch_system import Equations
 from streamnngp.numerics import fronts
 from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.factor import condition
@@ -24,8 +24,6 @@ from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.neighbors import NONE
 from streamnngp.numerics.randomness import location_keys
 from streamnngp.storage.shelves import Shelf
-
-NODE = Node(0, range(1))
 
 
 class TooLargeError(Exception):
@@ -37,7 +35,6 @@ class _Rows(NamedTuple):
     near: np.ndarray  # those ids and their neighbours', ascending
     neighbors: np.ndarray  # where each stands in `near`, or -1
     A: np.ndarray
-    A_rest: np.ndarray
     D: np.ndarray
     reach: np.ndarray
 
@@ -46,7 +43,6 @@ class Members(NamedTuple):
     """A patch's locations, in the order of their ids."""
 
     ids: np.ndarray
-    entries: np.ndarray  # each one's index in the front's vectors
     free: np.ndarray
     has_row: np.ndarray
     reach: np.ndarray
@@ -81,44 +77,27 @@ class Patch:
         self._add_rows(distinct(ids, users), self.scratch)  # none of these has changed
         self.free = distinct(self.free, ids)
 
-    def assemble(self, rough: bool) -> tuple[Callable[[], LinkedFront], Members]:
-        """The front, to be made by a call. A held location whose row is not needed has zeros."""
+    def assemble(self) -> tuple[Equations, Members]:
+        """A held location whose row is not needed is given one without neighbours."""
         count = len(self.ids)
-        local = np.full((count, self.size), NONE, np.int32)
-        entries = np.zeros(count + 1, np.int32)  # the spare last one serves absent neighbours
-        neighbors = np.zeros(local.shape, np.int32)
-        A, A_rest = np.zeros((2, *local.shape), np.float32)
-        inverse_D, reach = np.zeros((2, count))
-
-        def link(part: _Rows) -> None:
-            near = np.r_[np.searchsorted(self.ids, part.near), NONE].astype(np.int32)
-            local[np.searchsorted(self.ids, part.ids)] = np.take(near, part.neighbors)
+        sets, A = np.full((count, self.size), NONE), np.zeros((count, self.size))
+        inverse_D, reach, has_row = np.ones(count), np.zeros(count), np.zeros(count, bool)
 
         def arrange(part: _Rows) -> None:
             rows = np.searchsorted(self.ids, part.ids)
-            here = entries[rows]
-            neighbors[here] = np.take(entries, np.take(local, rows, axis=0))
-            A[here], A_rest[here] = part.A, part.A_rest
-            inverse_D[here], reach[rows] = 1 / part.D, part.reach
+            sets[rows] = np.r_[np.searchsorted(self.ids, part.near), NONE].take(part.neighbors)
+            A[rows], inverse_D[rows], reach[rows] = part.A, 1 / part.D, part.reach
+            has_row[rows] = True
 
-        runner = self.local_runner
-        run_each(runner, "link", link, self._parts)
-        order = fronts.entry_order(local)
-        entries[order] = np.arange(count)
-        run_each(runner, "arrange", arrange, self._parts)
-
-        free = among(self.ids, self.free)
-        members = Members(self.ids, entries[:-1], free, inverse_D[entries[:-1]] > 0, reach)
-
-        def factor() -> LinkedFront:
-            keys = location_keys(fetch(self.shelf, "tiles", "points", self.ids))[order]
-            precision = fetch(self.scratch, "data", "weight", self.ids)[order] / self.delta2
-            unset = np.empty(0)
-            front = fronts.Front(neighbors, A, A_rest, inverse_D, unset, keys, *[unset] * 3)
-            front = fronts.with_precision(front, precision, free=free[order], rough=rough)
-            return LinkedFront(front, count, [members.entries])
-
-        return factor, members
+        jobs = [
+            lambda: location_keys(fetch(self.shelf, "tiles", "points", self.ids)),
+            lambda: fetch(self.scratch, "data", "weight", self.ids) / self.delta2,
+            lambda: among(self.ids, self.free),
+            *(partial(arrange, part) for part in self._parts),
+        ]
+        keys, precision, free, *_ = run_each(self.local_runner, "arrange", call, jobs)
+        equations = Equations(sets, A, inverse_D, precision, keys, free)
+        return equations, Members(self.ids, free, has_row, reach)
 
     @property
     def local_runner(self) -> Runner:
@@ -155,4 +134,4 @@ def _build(
     near = distinct(ids, sets)
     local = fronts.positions(near, sets, np.searchsorted(near, ids))
     A, D = condition(kernel, points, fetch(shelf, "tiles", "points", near), local)
-    return _Rows(ids, near, local, *fronts.split_A(A), D, squares)
+    return _Rows(ids, near, local, A, D, squares)

@@ -6,23 +6,23 @@ least P, r' P^-1 r bounds the error of holding them. The patch grows until that 
 solver's tolerance.
 """
 
-from functools import partial
+from functools import partial, reduce
 from operator import call
 
 import numpy as np
 
 from streamnngp.engine import draws, smoothing
-from streamnngp.engine.assembly import LinkedFront
 from streamnngp.engine.dissection import Node
-from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.plan import DRAW_WIDTH
-from streamnngp.engine.runners import InlineRunner, run_each
+from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import Places
-from streamnngp.engine.solver import Load, Sides, refine
-from streamnngp.engine.updating.patch import NODE, Members, Patch, TooLargeError
+from streamnngp.engine.threads import idle_threads
+from streamnngp.engine.updating.patch import Members, Patch, TooLargeError
+from streamnngp.engine.updating.patch_system import PatchSystem
 from streamnngp.engine.updating.retiling import Retiling
 from streamnngp.numerics import sweeps
-from streamnngp.storage.shelves import MemoryShelf, Shelf, aligned
+from streamnngp.numerics.fronts import Front
+from streamnngp.storage.shelves import Shelf
 
 _ROUNDS = 16  # of growth; a patch that is still too small is spreading without end
 _SPARED = 0.2  # the share of the allowed error that a round of growth may leave unfixed
@@ -47,27 +47,33 @@ def solve_mean(
     last_ids, last = np.empty(0, np.int64), np.empty((0, len(allowed)))
     for number in range(_ROUNDS):
         # The first patch is nearly always too small. A rough solve shows where it must grow.
-        factor, members = patch.assemble(rough := number == 0)
-        jobs = [factor, partial(_read, members, retiling, len(allowed))]
-        linked, (old_places, before, loads, after) = run_each(
-            patch.local_runner, "factor", call, jobs
-        )
-        ids, entries, front = members.ids, members.entries, linked.front
-        after[entries[np.searchsorted(ids, last_ids)]] = last
-        loads *= front.precision[:, None]
-        probed = entries[np.searchsorted(ids, touched)]
-        signs = np.where(front.keys[probed] & 1, 1.0, -1.0)
-        loads[probed, columns] = signs / np.sqrt(front.inverse_diagonal[probed])
+        (equations, members), rough = patch.assemble(), number == 0
+        jobs = [
+            partial(PatchSystem.factored, equations, rough),
+            partial(_read, members, retiling, len(allowed)),
+        ]
+        system, (origins, before, loads, after) = run_each(patch.local_runner, "factor", call, jobs)
+        ids, precision = members.ids, equations.precision
+        after[np.searchsorted(ids, last_ids)] = last
+        loads *= precision[:, None]
+        probed = np.searchsorted(ids, touched)
+        signs = np.where(equations.keys[probed] & 1, 1.0, -1.0)
+        loads[probed, columns] = signs / np.sqrt(system.inverse_diagonal[probed])
+        del equations, jobs
 
-        errors, excess = _settle(linked, loads, before, after, allowed, rough)
+        given = (loads, before, after, allowed, _ROUGH if rough else _INSIDE)
+        errors, leaks, white = _settle(patch.local_runner, system, *given)
+        excess = np.where(members.free, 0.0, leaks / precision)
         if not rough and excess.sum() <= 1:
-            _keep(linked, members, old_places, after, solved)
+            system.put(solved)
+            solved.put("patch/members", members._asdict())
+            solved.put("patch/origins", origins._asdict())
+            solved.put("patch/field", {"columns": after, "white": white})
             return errors
-        last_ids, last, excess = ids, np.take(after, entries, axis=0), excess[entries]
         # Free the held locations that have a residual, except those where it is smallest.
-        leaking = np.flatnonzero(excess)
+        last_ids, last, leaking = ids, after, np.flatnonzero(excess)
         leaking = leaking[np.argsort(excess[leaking])]
-        del factor, jobs, linked, front, old_places
+        del system, origins, given, before, loads, white
         patch.set_free(ids[np.sort(leaking[np.cumsum(excess[leaking]) > _SPARED])])
     raise TooLargeError
 
@@ -77,89 +83,76 @@ def solve_draws(
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Solve a group of draws in the patch.
 
-    Returns the draws and their `sweeps.conditional_squares`, each with a row for every entry of the
-    patch's front, and the number of iterations.
+    Returns the draws and their `sweeps.conditional_squares`, each with a row for every member of
+    the patch, and the number of iterations.
     """
-    linked, origins = LinkedFront.on(solved, NODE), Places(**solved.get("patch/origins"))
+    system, free = PatchSystem.on(solved), solved.get("patch/members")["free"]
     dtype = np.float32 if old.get("gains/index")["single"] else np.float64
-    start = aligned((linked.entries, DRAW_WIDTH), dtype)
-    origins.read(old, f"draws{group.start}", "deviations", start)
+    deviations: np.ndarray = np.zeros((len(free), DRAW_WIDTH), dtype)
+    Places(**solved.get("patch/origins")).read(old, f"draws{group.start}", "deviations", deviations)
     load = partial(draws.load_noise, draws.draw_keys(seed, group))
     # A short group is padded with columns that have no old solution. Their errors do not count.
-    mask = np.arange(DRAW_WIDTH) < len(group)
-    size = np.where(mask, np.count_nonzero(linked.front.inverse_pivots) or 1, np.inf)
-    after, errors = _refined(linked, start, load, draws.TOLERANCE / 3, size, foresee=True)
-    flow = aligned(start.shape, dtype)
-    squares = sweeps.conditional_squares(linked.front, tuple(mask.astype(dtype)), flow, after)
-    return after, squares, len(errors)
+    mask, runner = np.arange(DRAW_WIDTH) < len(group), idle_threads()
+    size = np.where(mask, np.count_nonzero(free) or 1, np.inf)
+    solution, errors = system.refine(runner, deviations, load, draws.TOLERANCE / 3, size, True)
+
+    def measure(node: Node, front: Front, flow: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
+        return [sweeps.conditional_squares(front, tuple(mask.astype(dtype)), flow, x)]
+
+    system.ascend(
+        runner, solution, measure, [deviations, squares := np.empty((len(free), 2), np.float32)]
+    )
+    return deviations, squares, len(errors)
 
 
 def _read(
     members: Members, retiling: Retiling, width: int
 ) -> tuple[Places, np.ndarray, np.ndarray, np.ndarray]:
     """Where the members were in the old fit, their old solution, their data, and a start."""
-    origins = _by_entry(members, retiling.origins(members.ids))
+    origins = retiling.origins(members.ids)
     before, loads = np.zeros((2, len(origins), width))
     (old_places := Places.of(origins)).read(retiling.old, "field", "columns", before)
-    Places.of(_by_entry(members, members.ids)).read(retiling.scratch, "data", "columns", loads)
+    Places.of(members.ids).read(retiling.scratch, "data", "columns", loads)
     return old_places, before, loads, np.where((origins < 0)[:, None], loads, before)
 
 
-def _by_entry(members: Members, values: np.ndarray) -> np.ndarray:
-    arranged = np.empty_like(values)
-    arranged[members.entries] = values
-    return arranged
-
-
 def _settle(
-    linked: LinkedFront,
+    runner: Runner,
+    system: PatchSystem,
     loads: np.ndarray,
     before: np.ndarray,
     after: np.ndarray,
     allowed: np.ndarray,
-    rough: bool,
-) -> tuple[list[float], np.ndarray]:
-    """Solve `after` in place. Returns the errors, and each held entry's share of the bound."""
-    errors: list[float] = []
-    held, excess = np.flatnonzero(linked.front.inverse_pivots == 0), np.zeros(linked.entries)
-    for part in (slice(first, first + _WIDTH) for first in range(0, len(allowed), _WIDTH)):
-        start, load = np.ascontiguousarray(after[:, part]), partial(_add, loads[:, part])
-        after[:, part], found = _refined(
-            linked, start, load, _ROUGH if rough else _INSIDE, allowed[part]
-        )
-        errors = max(errors, [smoothing.TOLERANCE * each for each in found], key=len)
-        step = after[:, part] - before[:, part]
-        residual = np.zeros_like(step)  # serves as the flow too
-        sweeps.begin(linked.front, _ZEROS, np.empty(0, np.uint64), step, residual, residual)
-        leaks = np.take(residual, held, axis=0).T ** 2 / allowed[part, None]
-        excess[held] = np.maximum(excess[held], leaks.max(axis=0) / linked.front.precision[held])
-    return errors, excess
-
-
-def _refined(
-    linked: LinkedFront,
-    start: np.ndarray,
-    load: Load,
     tolerance: float,
-    size: np.ndarray,
-    foresee: bool = False,
-) -> tuple[np.ndarray, list[float]]:
-    linked.put(shelf := MemoryShelf(), NODE)
-    sides = Sides("patch", start.shape[1], start.dtype.type, OpenFronts(shelf), shelf)
-    found = refine(InlineRunner(), [NODE], sides, load, lambda _: start, tolerance, size, foresee)
-    return found.at(NODE), found.errors
+) -> tuple[list[float], np.ndarray, np.ndarray]:
+    """Solve `after` in place.
+
+    Returns the errors, each held location's largest r^2 over what is allowed, and D^-1/2 (I - A) R.
+    """
+    errors: list[float] = []
+    leaks, whites = [], []
+    for part in (slice(first, first + _WIDTH) for first in range(0, len(allowed), _WIDTH)):
+        load, old, new = (np.ascontiguousarray(each[:, part]) for each in (loads, before, after))
+        solution, found = system.refine(runner, new, system.loading(load), tolerance, allowed[part])
+        errors = max(errors, [smoothing.TOLERANCE * each for each in found], key=len)
+        leaks.append(np.empty(len(new)))
+        whites.append(np.empty_like(new))
+        measure = partial(_leaks_and_white, system, old, allowed[part])
+        system.ascend(runner, solution, measure, [new, leaks[-1], whites[-1]])
+        after[:, part] = new
+    return errors, np.max(leaks, axis=0), np.hstack(whites)
 
 
-def _add(loads: np.ndarray, node: Node, linked: LinkedFront, flow: np.ndarray) -> None:
-    flow += loads
-
-
-def _keep(
-    linked: LinkedFront, members: Members, origins: Places, solution: np.ndarray, solved: Shelf
-) -> None:
-    parts = map(np.ascontiguousarray, np.split(solution, solution.shape[1] // _WIDTH, axis=1))
-    white = np.hstack([sweeps.whiten(linked.front, _ZEROS, part) for part in parts])
-    linked.put(solved, NODE)
-    solved.put("patch/members", members._asdict())
-    solved.put("patch/origins", origins._asdict())
-    solved.put("patch/field", {"columns": solution, "white": white})
+def _leaks_and_white(
+    system: PatchSystem,
+    before: np.ndarray,
+    allowed: np.ndarray,
+    node: Node,
+    front: Front,
+    flow: np.ndarray,
+    after: np.ndarray,
+) -> list[np.ndarray]:
+    step, residual = after - system.at(node, before), flow[len(flow) - len(front.A) :]
+    sweeps.begin(front, _ZEROS, np.empty(0, np.uint64), step, flow, residual)
+    leaks = reduce(np.maximum, (r**2 / most for r, most in zip(residual.T, allowed, strict=True)))
+    return [leaks, sweeps.whiten(front, _ZEROS, after)]
