@@ -54,13 +54,22 @@ def find_nearest(
             break
         others, gaps, zone = _surroundings(tiling.boxes, first)
         rows = neighbors.leaving(zone, points, rows, nearest.squares)
-        queries, place = (points, ranks, nearest.squares), 0
+        queries, place, reached = (points, ranks, nearest.squares), 0, np.empty_like(rows)
         while place < len(others):
-            place, rows, reached = neighbors.next_reached(
-                tiling.boxes, tiling.first_ranks, first, others, gaps, place, *queries, rows
+            place, left, count = neighbors.next_reached(
+                tiling.boxes,
+                tiling.first_ranks,
+                first,
+                others,
+                gaps,
+                place,
+                *queries,
+                rows,
+                reached,
             )
-            if len(reached):
-                visit(others[place - 1], reached)
+            rows = rows[:left]
+            if count:
+                visit(others[place - 1], reached[:count])
     return nearest
 
 

@@ -2,7 +2,7 @@
 
 - Code is stale once any file that others call has changed. Numba looks only at a function's own.
 - Each signature has a file to itself. With a shared index, two processes could mix theirs up.
-- Loading does not wait for the whole compiler to be imported.
+- Loading does not wait for the whole compiler to be imported, nor for an unused allocator.
 - Where nothing can be written, code is compiled for each run.
 """
 
@@ -37,10 +37,11 @@ class _Cache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            payload = pickle.loads(self._path(signature, context.codegen()).read_bytes())
+            payload = pickle.loads(saved := self._path(signature, context.codegen()).read_bytes())
         except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
             return None
-        rtsys.initialize(context)
+        if b"NRT_" in saved or b"nrt_" in saved:  # it names a function of Numba's allocator
+            rtsys.initialize(context)
         return _keeper(self.function).rebuild(context, payload)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamnngp.numerics.jit import jit, jit_allocating, jit_inline, jit_inner, unrolled
+from streamnngp.numerics.jit import jit, jit_inline, jit_inner, unrolled
 from streamnngp.numerics.trees import LEAF_SIZE, SearchTree
 
 NONE = -1  # fills the sets of the first locations, which have too few predecessors
@@ -161,22 +161,29 @@ def _merge(
             ids[row, slot], squares[row, slot], ranks[row, slot] = found, square, rank
 
 
-@jit_allocating
 def leaving(
     box: np.ndarray, points: np.ndarray, rows: np.ndarray, squares: np.ndarray
 ) -> np.ndarray:
     """The rows that could have a nearer neighbour on this box's walls or beyond them."""
-    kept, count = np.empty(len(rows), np.int64), 0
+    kept = np.empty(len(rows), np.int64)
+    return kept[: _leaving(box, points, rows, squares, kept)]
+
+
+@jit
+def _leaving(
+    box: np.ndarray, points: np.ndarray, rows: np.ndarray, squares: np.ndarray, kept: np.ndarray
+) -> int:
+    count = 0
     for row in rows:
         depth = np.inf
         for axis in range(points.shape[1]):
             depth = min(depth, points[row, axis] - box[0, axis], box[1, axis] - points[row, axis])
         kept[count] = row
         count += depth <= 0 or depth * depth <= squares[row, -1]
-    return kept[:count]
+    return count
 
 
-@jit_allocating
+@jit
 def next_reached(
     boxes: np.ndarray,
     first_ranks: np.ndarray,
@@ -188,13 +195,15 @@ def next_reached(
     ranks: np.ndarray,
     squares: np.ndarray,
     rows: np.ndarray,
-) -> tuple[int, np.ndarray, np.ndarray]:
+    reached: np.ndarray,
+) -> tuple[int, int, int]:
     """From `place` on, find the first of the other boxes that could improve any of the rows.
 
-    `gaps` are those boxes' distances from the home one, ascending. Returns the place after that
-    box, the rows that may reach as far, and those that it could improve. It changes `rows`.
+    `gaps` are those boxes' distances from the home one, ascending. The rows that may reach as far
+    as that box move to the start of `rows`, and those that it could improve go into `reached`.
+    Returns the place after the box, and those two counts.
     """
-    reached, count, left = np.empty(len(rows), np.int64), 0, len(rows)
+    count, left = 0, len(rows)
     while place < len(others) and left and not count:
         box, before, left = others[place], left, 0
         for index in range(before):
@@ -205,13 +214,17 @@ def next_reached(
             is_near = _gap(boxes, box, points, row, points[row]) <= squares[row, -1]
             count += is_near and ranks[row] > first_ranks[box]
         place += 1
-    return (place if count else len(others)), rows[:left], reached[:count]
+    return (place if count else len(others)), left, count
 
 
-@jit_allocating
 def nearest_boxes(boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """The nearest of the boxes (k, 2, d) to each point. Fastest on cell-sorted points."""
-    nearest = np.empty(len(points), np.int64)
+    _nearest_boxes(boxes, points, nearest := np.empty(len(points), np.int64))
+    return nearest
+
+
+@jit
+def _nearest_boxes(boxes: np.ndarray, points: np.ndarray, nearest: np.ndarray) -> None:
     best = 0
     for row in range(len(points)):
         least = _gap(boxes, best, points, row, points[row])
@@ -220,7 +233,6 @@ def nearest_boxes(boxes: np.ndarray, points: np.ndarray) -> np.ndarray:
             if gap < least:
                 best, least = box, gap
         nearest[row] = best
-    return nearest
 
 
 def outside(ids: np.ndarray, start: int, stop: int) -> np.ndarray:
