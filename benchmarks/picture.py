@@ -13,7 +13,8 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from benchmarks.harness import DATA, streamnngp
-from streamnngp.readers.shoreline import SEA, Shore, outlines
+from streamnngp.readers.gshhg import outlines
+from streamnngp.readers.shoreline import SEA, Shore
 
 SOURCE = DATA / "accuracy" / "alboran_train.parquet"
 PICTURE = Path(__file__).parents[1] / "docs" / "daily-maps.png"

@@ -3,40 +3,32 @@
 Numba compiles one loop at a time in each process, so this nearly halves the wait.
 """
 
-import os
 import subprocess
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
 
 import numpy as np
 
+from streamnngp.engine import second_process
 from streamnngp.engine.plan import DRAW_WIDTH, Budget
 from streamnngp.numerics import compiling
-
-_BYTES = 400_000_000  # that the second process takes
 
 
 @contextmanager
 def when_compiling(budget: Budget) -> Iterator[None]:
     """Start that process if anything has to be compiled, and a core and the memory are to spare."""
-    started: list[subprocess.Popen[bytes]] = []
-    is_python = "python" in Path(sys.executable or "").name  # and not a program that embeds it
+    started: list[subprocess.Popen[bytes] | None] = []
 
     def start(begins: bool) -> None:
-        if begins and not started and is_python and budget.threads > 1 and budget.spare > _BYTES:
-            environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
-            command, quiet = [sys.executable, "-P", "-m", __name__], subprocess.DEVNULL
-            with suppress(OSError):
-                started.append(subprocess.Popen(command, env=environment, stderr=quiet))
+        if begins and not started:
+            started.append(second_process.start(__name__, budget))
 
     compiling.watchers.append(start)
     try:
         yield
     finally:
         compiling.watchers.remove(start)
-        for process in started:
+        for process in filter(None, started):
             process.kill()
             process.wait()
 

@@ -52,12 +52,16 @@ Summary = dict[str, Any]
 
 def run(path: Path, files: Sequence[Any], options: Options) -> Summary:
     from streamnngp.jobs.run import Job
+    from streamnngp.report.painter import painting
 
     given = checked(options, commands.RunOptions)
     job = Job.of(files, given)
     called = provenance.command("run", path, files, options, commands.RunOptions)
-    with _opened(repository.writing(path, create=True), given, called) as store:
-        return job.run(*store)
+    with (
+        _opened(repository.writing(path, create=True), given, called) as store,
+        painting(store[2]) as painter,
+    ):
+        return job.run(*store, painter)
 
 
 def ingest(path: Path, files: Sequence[Any], options: Options) -> Summary:
@@ -193,12 +197,13 @@ def residuals(path: Path, options: Options) -> xr.Dataset:
 
 def report(path: Path, options: Options) -> Summary:
     from streamnngp.jobs import report as reporting
+    from streamnngp.report.painter import painting
 
     given = checked(options, commands.ReportOptions)
     page = reporting.check_output(path, Path(given["out"]) if "out" in given else None)
     called = provenance.command("report", path, (), options, commands.ReportOptions)
-    with _opened(repository.reading(path), given, called) as store:
-        return reporting.report(*store, page)
+    with _opened(repository.reading(path), given, called) as store, painting(store[2]) as painter:
+        return reporting.report(*store, painter, page)
 
 
 def figures(path: Path, options: Options) -> dict[str, Figure]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,8 +19,9 @@ from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit
 from streamnngp.readers import Schema
 from streamnngp.report.advice import warnings_about
-from streamnngp.report.diagnostics import Diagnostics, diagnose
-from streamnngp.report.findings import Findings
+from streamnngp.report.diagnostics import diagnose
+from streamnngp.report.findings import Diagnostics, Findings, Traits
+from streamnngp.report.painter import Painter
 from streamnngp.report.pixels import Raster
 from streamnngp.storage.repository import Session
 from streamnngp.storage.shelves import DiskShelf
@@ -31,8 +31,6 @@ from streamnngp.writers.destination import absolute, check_place, staged
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from streamnngp.report.page import Pictures
-
 logger = logging.getLogger("streamnngp")
 
 _PIXELS = (5000, 20_000, 120_000)  # the least, what a few observations get at most, and the most
@@ -40,18 +38,16 @@ _PIXELS_EACH = 20  # for each of those few
 _COSTLY_PIXELS = 6000  # for models that need dense algebra or a mixture for each pixel
 
 
-def report(session: Session, runner: Runner, budget: Budget, out: Path | None) -> dict[str, Any]:
+def report(
+    session: Session, runner: Runner, budget: Budget, painter: Painter, out: Path | None
+) -> dict[str, Any]:
     """Write the page to `out`, or by default beside the store."""
     out = check_output(session.root, out)
     findings, check = _findings(session, runner, budget)
-    with ThreadPoolExecutor(1) as painter:  # drawing takes one core, and the checks leave some idle
-        maps = painter.submit(_draw_maps, findings)
+    with painter.beginning(findings, session.command) as finish:
         findings = replace(findings, diagnostics=check())
-    from streamnngp.report.page import render
-
-    with runner.progress.stage("report"), staged(out) as path:
-        page = render(findings, session.command, maps.result())
-        path.write_text(page, "utf-8", errors="replace")
+        with runner.progress.stage("report"), staged(out) as path:
+            path.write_bytes(finish(findings.diagnostics))
     return {
         "out": str(out),
         "bytes": absolute(out).stat().st_size,
@@ -60,10 +56,10 @@ def report(session: Session, runner: Runner, budget: Budget, out: Path | None) -
     }
 
 
-def after_run(session: Session, runner: Runner, budget: Budget) -> str | None:
+def after_run(session: Session, runner: Runner, budget: Budget, painter: Painter) -> str | None:
     """Write the page beside the store. A failure to write it does not fail the job."""
     try:
-        return str(report(session, runner, budget, None)["out"])
+        return str(report(session, runner, budget, painter, None)["out"])
     except StreamNNGPError as error:
         logger.warning("No report was written. %s", error)
         return None
@@ -84,12 +80,6 @@ def check_output(store: Path, out: Path | None) -> Path:
         raise InputError(f"The report is a web page, which {out} is not; end the name in .html.")
     check_place(out)
     return out
-
-
-def _draw_maps(findings: Findings) -> Pictures:
-    from streamnngp.report.page import drawn
-
-    return drawn(findings, ["maps", "steps"])
 
 
 def _findings(
@@ -118,7 +108,8 @@ def _findings(
         raster.maps(observed | predicted, schema.coordinates),
         manifest.fit.get("peak_bytes", {}),
     )
-    return Findings(store, maps, joint, None, fit.errors, peaks, left_out, strip), check
+    traits = Traits._make(getattr(model_of(fit), name) for name in Traits._fields)
+    return Findings(store, traits, maps, joint, None, fit.errors, peaks, left_out, strip), check
 
 
 def _by_step(

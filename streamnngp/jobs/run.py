@@ -33,6 +33,7 @@ from streamnngp.options import pick, warn_of_no_effect
 from streamnngp.options.model import ModelOptions
 from streamnngp.options.reading import ReadingOptions
 from streamnngp.options.tuning import TUNING_METHODS, FoldOptions
+from streamnngp.report.painter import Painter
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.tuning.method import Method
@@ -77,7 +78,9 @@ class Job:
             over,
         )
 
-    def run(self, session: Session, runner: Runner, budget: Budget) -> dict[str, Any]:
+    def run(
+        self, session: Session, runner: Runner, budget: Budget, painter: Painter
+    ) -> dict[str, Any]:
         from streamnngp.jobs import report  # slow to import
 
         kept.for_run(session.manifest, self.model)  # refuses options that contradict the store's
@@ -118,7 +121,7 @@ class Job:
                 "files": reports,
                 "choices": summaries.of_choices(session.manifest),
                 "tuning": session.manifest.tuning and summaries.of_tuning(session.manifest),
-                "report": report.after_run(session, runner, budget),
+                "report": report.after_run(session, runner, budget, painter),
                 "out": str(self.where["out"]) if self.where else None,
             }
         )

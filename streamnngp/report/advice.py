@@ -5,8 +5,7 @@ from datetime import datetime
 
 import numpy as np
 
-from streamnngp.report.diagnostics import Diagnostics
-from streamnngp.report.findings import Findings
+from streamnngp.report.findings import Diagnostics, Findings
 
 NARROW, WIDE = 0.88, 0.995  # coverages of 95% intervals
 ENOUGH_HELD_OUT = 200

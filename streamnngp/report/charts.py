@@ -10,8 +10,7 @@ from scipy import special
 
 from streamnngp.numerics.geometry import cell_edges
 from streamnngp.report import style
-from streamnngp.report.diagnostics import Diagnostics
-from streamnngp.report.findings import Findings, Plate
+from streamnngp.report.findings import Diagnostics, Findings, Plate
 from streamnngp.report.reliability import reliability
 from streamnngp.report.style import BLUE, GREY, ORANGE, labelled, name_axes, new_figure
 

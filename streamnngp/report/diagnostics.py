@@ -1,10 +1,10 @@
 """Checks of a fitted model on a bounded sample of its observations."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from operator import call
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from streamnngp.models.registry import model_of
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Fit
 from streamnngp.options.model import DELTA2_RANGE
+from streamnngp.report.findings import Diagnostics, Forecasts
 from streamnngp.storage.shelves import MemoryShelf, Shelf
 from streamnngp.tuning import variogram
 from streamnngp.tuning.folds import count_locations, make_folds
@@ -28,37 +29,6 @@ _FOLDS = 5
 _ENOUGH_HELD_OUT = 20_000  # rows, after which further folds are not run
 _MOST_NEIGHBORS = 30
 _PHI_STEPS, _DELTA2_STEPS = 3.0 ** np.arange(-2, 3), 5.0 ** np.arange(-2, 3)
-
-
-class Forecasts(NamedTuple):
-    """Of the held-out rows, under a family."""
-
-    expected: np.ndarray
-    trials: np.ndarray
-    is_inside: np.ndarray  # their 95% intervals
-
-
-@dataclass(frozen=True)
-class Diagnostics:
-    """Errors and sds are those of the response, which is the logarithm under `--transform log`."""
-
-    sample: int
-    variogram: dict[str, list[float]]
-    folds: str  # how rows were held out
-    errors: np.ndarray  # of held-out rows: the value less its prediction
-    sd: np.ndarray
-    spread: float  # the sd of the held-out rows' own responses
-    surface: list[dict[str, Any]]  # RMSPE by phi and delta2, if it was asked for
-    forecasts: Forecasts | None = None  # then there is no variogram, and no surface
-
-    def coverage(self, sds: Any = 1.96) -> Any:
-        """The share of held-out values within so many sds of their predictions."""
-        return np.searchsorted(np.sort(np.abs(self.errors / self.sd)), sds) / len(self.errors)
-
-    def summary(self) -> dict[str, Any]:
-        rmse = float(np.sqrt(np.mean(self.errors**2)))
-        coverage = self.forecasts.is_inside.mean() if self.forecasts else self.coverage()
-        return {"n": len(self.errors), "rmse": rmse, "coverage": float(coverage)}
 
 
 def diagnose(

@@ -7,11 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from streamnngp.models.interface import Model
-from streamnngp.models.registry import model_named
 from streamnngp.numerics.families import FAMILIES
 from streamnngp.records import Variable
-from streamnngp.report.diagnostics import Diagnostics
 from streamnngp.report.images import Canvas
 
 if TYPE_CHECKING:
@@ -47,9 +44,49 @@ class Strip(NamedTuple):
     most: int  # observations, that a step which is fitted alone was filled from
 
 
+class Forecasts(NamedTuple):
+    """Of the held-out rows, under a family."""
+
+    expected: np.ndarray
+    trials: np.ndarray
+    is_inside: np.ndarray  # their 95% intervals
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """Errors and sds are those of the response, which is the logarithm under `--transform log`."""
+
+    sample: int
+    variogram: dict[str, list[float]]
+    folds: str  # how rows were held out
+    errors: np.ndarray  # of held-out rows: the value less its prediction
+    sd: np.ndarray
+    spread: float  # the sd of the held-out rows' own responses
+    surface: list[dict[str, Any]]  # RMSPE by phi and delta2, if it was asked for
+    forecasts: Forecasts | None = None  # then there is no variogram, and no surface
+
+    def coverage(self, sds: Any = 1.96) -> Any:
+        """The share of held-out values within so many sds of their predictions."""
+        return np.searchsorted(np.sort(np.abs(self.errors / self.sd)), sds) / len(self.errors)
+
+    def summary(self) -> dict[str, Any]:
+        rmse = float(np.sqrt(np.mean(self.errors**2)))
+        coverage = self.forecasts.is_inside.mean() if self.forecasts else self.coverage()
+        return {"n": len(self.errors), "rmse": rmse, "coverage": float(coverage)}
+
+
+class Traits(NamedTuple):
+    """Of the model. Drawing imports no model, as that would import the compiler."""
+
+    has_field: bool
+    has_neighbors: bool
+    can_adapt: bool
+
+
 @dataclass(frozen=True)
 class Findings:
     store: dict[str, Any]  # the summary that `info` prints, with the fit's and the tuning's
+    model: Traits
     maps: Maps
     joint: bool  # whether the maps are the joint predictor's
     diagnostics: Diagnostics | None
@@ -61,10 +98,6 @@ class Findings:
     @property
     def fit(self) -> dict[str, Any]:
         return self.store["fit"]
-
-    @property
-    def model(self) -> Model:
-        return model_named(self.fit["model"], self.fit["family"])
 
     @property
     def tuning(self) -> dict[str, Any]:

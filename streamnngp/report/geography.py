@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.numerics.geometry import EARTH_RADIUS
+from streamnngp.readers.gshhg import outlines
 from streamnngp.readers.projections import Projection
-from streamnngp.readers.shoreline import outlines
 
 Region = tuple[float, float, float, float]  # west, east, south, north
 

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 from pathlib import PurePath
 
 from streamnngp.report.advice import ENOUGH_HELD_OUT, NARROW, WIDE, warnings_about
-from streamnngp.report.diagnostics import Diagnostics, Forecasts
-from streamnngp.report.findings import Findings
+from streamnngp.report.findings import Diagnostics, Findings, Forecasts
 
 _LITTLE_SKILL = 0.85  # the error over a constant's, from which a map says little in gaps
 _CHOSEN = {

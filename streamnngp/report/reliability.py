@@ -3,8 +3,7 @@
 import numpy as np
 
 from streamnngp.report import style
-from streamnngp.report.diagnostics import Diagnostics, Forecasts
-from streamnngp.report.findings import Findings, Plate
+from streamnngp.report.findings import Diagnostics, Findings, Forecasts, Plate
 
 _GROUPS, _LEAST_IN_GROUP = 10, 20
 _WIDE = 20  # the ratio of the groups' means, beyond which the axes are logarithmic

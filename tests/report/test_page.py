@@ -17,6 +17,7 @@ from streamnngp import InputError, Store
 from streamnngp.jobs import report
 from streamnngp.models import joint
 from streamnngp.report import page as pages
+from streamnngp.report.painter import Painter
 from streamnngp.storage import repository
 from tests.api.jobs import running
 from tests.fields import saved, store_of, table
@@ -35,7 +36,7 @@ def figures(store):
 
 def written(store, out=None):
     with running(store) as job:
-        return report.report(*job, out)
+        return report.report(*job, Painter(), out)
 
 
 def plain(count):
@@ -200,7 +201,7 @@ def test_a_run_survives_a_page_that_cannot_be_written(tmp_path, caplog):
     store.fit(**GIVEN)
     (tmp_path / "store.report.html").mkdir()
     with running(store) as job:
-        assert report.after_run(*job) is None
+        assert report.after_run(*job, Painter()) is None
     assert "No report was written" in caplog.text
 
 
