@@ -13,7 +13,7 @@ import zarr
 
 import streamnngp
 from streamnngp import Store
-from streamnngp.engine import machine
+from streamnngp.engine import machine, workspace
 from streamnngp.engine.plan import Budget
 from streamnngp.storage import chunks, repository
 from streamnngp.storage.shelves import DiskShelf, HeldShelf
@@ -124,7 +124,8 @@ def test_a_containers_limits_are_heeded(tmp_path, monkeypatch, membership, files
     assert (machine.usable_cores(), machine.usable_memory.__wrapped__()) == (1, 1000)
 
 
-def test_tuning_does_not_depend_on_the_number_of_cores(tmp_path):
+def test_tuning_does_not_depend_on_the_number_of_cores(tmp_path, monkeypatch):
+    monkeypatch.setattr(workspace, "_SHARED_TILE", 1000)  # so that more cores mean more tiles
     assert len({affordable_size(Budget(10**9, threads)) for threads in (1, 2, 8)}) == 1
     path = store_of(table(5000), tmp_path).path
     few, many = (Store(path, workers=count).tune(kernel="exponential") for count in (1, 8))
