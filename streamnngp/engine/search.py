@@ -54,19 +54,10 @@ def find_nearest(
             break
         others, gaps, zone = _surroundings(tiling.boxes, first)
         rows = neighbors.leaving(zone, points, rows, nearest.squares)
+        tiles = (tiling.boxes, tiling.first_ranks, first, others, gaps)
         queries, place, reached = (points, ranks, nearest.squares), 0, np.empty_like(rows)
         while place < len(others):
-            place, left, count = neighbors.next_reached(
-                tiling.boxes,
-                tiling.first_ranks,
-                first,
-                others,
-                gaps,
-                place,
-                *queries,
-                rows,
-                reached,
-            )
+            place, left, count = neighbors.next_reached(*tiles, place, *queries, rows, reached)
             rows = rows[:left]
             if count:
                 visit(others[place - 1], reached[:count])

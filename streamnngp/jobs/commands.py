@@ -57,11 +57,9 @@ def run(path: Path, files: Sequence[Any], options: Options) -> Summary:
     given = checked(options, commands.RunOptions)
     job = Job.of(files, given)
     called = provenance.command("run", path, files, options, commands.RunOptions)
-    with (
-        _opened(repository.writing(path, create=True), given, called) as store,
-        painting(store[2]) as painter,
-    ):
-        return job.run(*store, painter)
+    opened = _opened(repository.writing(path, create=True), given, called)
+    with opened as (session, runner, budget), painting(budget) as painter:
+        return job.run(session, runner, budget, painter)
 
 
 def ingest(path: Path, files: Sequence[Any], options: Options) -> Summary:
@@ -202,8 +200,9 @@ def report(path: Path, options: Options) -> Summary:
     given = checked(options, commands.ReportOptions)
     page = reporting.check_output(path, Path(given["out"]) if "out" in given else None)
     called = provenance.command("report", path, (), options, commands.ReportOptions)
-    with _opened(repository.reading(path), given, called) as store, painting(store[2]) as painter:
-        return reporting.report(*store, painter, page)
+    opened = _opened(repository.reading(path), given, called)
+    with opened as (session, runner, budget), painting(budget) as painter:
+        return reporting.report(session, runner, budget, painter, page)
 
 
 def figures(path: Path, options: Options) -> dict[str, Figure]:

@@ -48,15 +48,13 @@ class PatchSystem(NamedTuple):
         edges = np.linspace(0, count, max(count // _RUN, 1) + 1).astype(int).tolist()
         runs = [range(*ends) for ends in pairwise(edges)]
         halos = run_each(runner, "link", _halo, enumerate(runs), equations)
-        users = np.repeat(np.arange(len(runs), dtype=np.int32), np.diff(edges))[:, None].repeat(
-            2, 1
-        )
+        users = np.empty((count, 2), np.int32)
+        users[:] = np.repeat(np.arange(len(runs)), np.diff(edges))[:, None]
         for halo in halos:
             users[halo.others, 0] = np.minimum(users[halo.others, 0], halo.tile)
             users[halo.others, 1] = np.maximum(users[halo.others, 1], halo.tile)
-        shelf.put(
-            "patch/system", {"runs": np.array(len(runs)), "inverse_diagonal": np.empty(count)}
-        )
+        summary = {"runs": np.array(len(runs)), "inverse_diagonal": np.empty(count)}
+        shelf.put("patch/system", summary)
         system = cls.on(shelf)
         sweep_up(runner, "factor", system.tree, _factor, equations, halos, users, rough, shelf)
         return system
@@ -101,9 +99,8 @@ class PatchSystem(NamedTuple):
         foresee: bool = False,
     ) -> tuple[Callable[[Node], np.ndarray], list[float]]:
         """Solve from this start. Returns the solution at each front, and the errors."""
-        sides = Sides("patch", vector.shape[1], vector.dtype.type, self.fronts, MemoryShelf())
         given = (load, lambda node: self.at(node, vector), tolerance, size, foresee)
-        found = refine(runner, self.tree, sides, *given)
+        found = refine(runner, self.tree, self._sides_like(vector), *given)
         return found.at, found.errors
 
     def ascend(
@@ -118,9 +115,7 @@ class PatchSystem(NamedTuple):
         `measure(node, front, flow, solution)` may use the flow as any ascent does. It returns
         arrays with the front's rows.
         """
-        sides = Sides(
-            "patch", outputs[0].shape[1], outputs[0].dtype.type, self.fronts, MemoryShelf()
-        )
+        sides = self._sides_like(outputs[0])
 
         def step(node: Node, *children: Rising) -> Rising:
             linked, here = self.fronts.of(node), solution(node)
@@ -132,6 +127,9 @@ class PatchSystem(NamedTuple):
 
         sweep_up(runner, "matvec", self.tree, step)
 
+    def _sides_like(self, vector: np.ndarray) -> Sides:
+        return Sides("patch", vector.shape[1], vector.dtype.type, self.fronts, MemoryShelf())
+
     def _places(self, node: Node) -> np.ndarray:
         """The location at each of a front's entries."""
         return np.asarray(self.fronts.shelf.get(f"places/{node.number}")["places"])
@@ -139,9 +137,8 @@ class PatchSystem(NamedTuple):
 
 def _halo(numbered: tuple[int, range], equations: Equations) -> Halo:
     number, run = numbered
-    others = distinct(
-        neighbors.outside(equations.neighbors[run.start : run.stop], run.start, run.stop)
-    )
+    sets = equations.neighbors[run.start : run.stop]
+    others = distinct(neighbors.outside(sets, run.start, run.stop))
     return Halo.beside(number, np.arange(run.start, run.stop), others)
 
 
@@ -164,17 +161,12 @@ def _factor(
         fill = np.zeros((len(halo.ids), equations.A.shape[1] + 2))
         sets = equations.neighbors.take(halo.ids, 0)
         pending = Pending._make([halo.ids, sets, *(halo.pad(each[run]) for each in own), fill])
-    local, free = (
-        fronts.local_neighbors(pending.ids, pending.neighbors),
-        equations.free[pending.ids],
-    )
-    front, entries, border, border_neighbors = fronts.eliminate(
-        pending, local, node.tiles, free, rough
-    )
-    LinkedFront(front, len(entries), [entries[x] for x in parts], border_neighbors).put(shelf, node)
-    (places := np.empty(len(entries), np.int64))[entries] = pending.ids
+    local = fronts.local_neighbors(ids := pending.ids, pending.neighbors)
+    done = fronts.eliminate(pending, local, node.tiles, equations.free[ids], rough)
+    links = [done.entries[part] for part in parts]
+    LinkedFront(done.front, len(ids), links, done.border_neighbors).put(shelf, node)
+    (places := np.empty_like(ids))[done.entries] = ids
     shelf.put(f"places/{node.number}", {"places": places})
-    shelf.get("patch/system")["inverse_diagonal"][places[len(border.ids) :]] = (
-        front.inverse_diagonal
-    )
-    return border
+    rows = places[len(done.border.ids) :]
+    shelf.get("patch/system")["inverse_diagonal"][rows] = done.front.inverse_diagonal
+    return done.border

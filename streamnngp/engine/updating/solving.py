@@ -99,9 +99,8 @@ def solve_draws(
     def measure(node: Node, front: Front, flow: np.ndarray, x: np.ndarray) -> list[np.ndarray]:
         return [sweeps.conditional_squares(front, tuple(mask.astype(dtype)), flow, x)]
 
-    system.ascend(
-        runner, solution, measure, [deviations, squares := np.empty((len(free), 2), np.float32)]
-    )
+    squares = np.empty((len(free), 2), np.float32)
+    system.ascend(runner, solution, measure, [deviations, squares])
     return deviations, squares, len(errors)
 
 
