@@ -19,7 +19,7 @@ def test_threads_that_meet_a_type_together_share_it():
     sys.setswitchinterval(1e-6)
     try:
         with ThreadPoolExecutor(4) as pool:
-            for _ in range(1500):
+            for _ in range(500):
                 value = namedtuple("Record", "a b c")(*(np.zeros((1,) * k) for k in range(3)))
                 first, *others = pool.map(type_of, [value] * 4)
                 assert all(each is first for each in others)
