@@ -21,24 +21,27 @@ class Node(NamedTuple):
     tiles: range
     children: tuple[int, ...] = ()
     position: int = 0  # among its parent's children
+    least: int = 0  # the locations in its smallest tile
 
 
 Tree = Sequence[Node]  # children before parents, so the root is last
 
 
-def dissect(cuts: np.ndarray, chain: bool) -> Tree:
+def dissect(cuts: np.ndarray, chain: bool, counts: np.ndarray | None = None) -> Tree:
     """Build the tree, joining first the tiles that the finest cuts separate.
 
     With `chain`, the tiles are strips that the ordering takes one after another. Each is then
     joined to the group of all the strips that follow it.
     """
-    nodes = [Node(tile, range(tile, tile + 1)) for tile in range(len(cuts) + 1)]
+    sizes = [0] * (len(cuts) + 1) if counts is None else counts.tolist()
+    nodes = [Node(tile, range(tile, tile + 1), least=size) for tile, size in enumerate(sizes)]
 
     def adopt(children: list[int]) -> int:
         for position, child in enumerate(children):
             nodes[child] = nodes[child]._replace(position=position)
         tiles = range(nodes[children[0]].tiles.start, nodes[children[-1]].tiles.stop)
-        nodes.append(Node(len(nodes), tiles, tuple(children)))
+        least = min(nodes[child].least for child in children)
+        nodes.append(Node(len(nodes), tiles, tuple(children), least=least))
         return len(nodes) - 1
 
     def grow(tiles: range) -> int:
@@ -86,9 +89,12 @@ def sweep_up(
     runner: Runner, name: str, tree: Tree, function: Callable[..., Any], *args: Any
 ) -> Any:
     """Call `function(node, *args, *its children's results)`, and return the root's result."""
+    tasks = _tasks(runner, tree)[::-1]
+    if len(tree[-1].tiles) < _TASKS_EACH * runner.threads:  # the last to start must then be quick
+        tasks.sort(key=lambda nodes: -nodes[0].least)
     steps = {
         nodes[0].number: Step(_up, (nodes, function, args), nodes[0].children * (len(nodes) == 1))
-        for nodes in reversed(_tasks(runner, tree))
+        for nodes in tasks
     }
     return runner.run(name, steps, [tree[-1].number])[0]
 

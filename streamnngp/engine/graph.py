@@ -88,7 +88,7 @@ def build_graph(
     recall = float(found["recall"]) if approximate else None
     if recall is not None:
         logger.info("The approximate search found %.1f%% of the true neighbours", 100 * recall)
-    tree = dissect(tiling.cuts, chain=ordering.name == "x")
+    tree = dissect(tiling.cuts, chain=ordering.name == "x", counts=tiling.counts)
     return NeighborGraph(plan, tree, locations, totals, recall, has_targets)
 
 

@@ -11,6 +11,7 @@ from streamnngp.engine.search import Places, nearest_to_targets
 from streamnngp.engine.tiling import Chunk, Totals
 from streamnngp.engine.workspace import Workspace
 from streamnngp.numerics.cells import sort_by_cell
+from streamnngp.numerics.moments import sums_of_products
 from streamnngp.numerics.sweeps import add_at
 from streamnngp.storage.shelves import Bundle, Shelf
 
@@ -87,7 +88,7 @@ class Unpooled:
         means /= np.where(total > 0, total, 1.0)[:, None]
         for rows, arrays in self.spans(spans if data["count"].max() > 1 else [], "rows", folder):
             deviations = arrays["columns"] - means[rows]
-            scatter += (deviations * arrays["weight"][:, None]).T @ deviations
+            scatter += sums_of_products(deviations, arrays["weight"])
         self.scratch.put(f"data/{tile}", data | {"weight": total, "columns": means})
         return Totals(scatter, total @ means**2)
 

@@ -12,6 +12,7 @@ from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.solver import Falling, Sides, Solution, Solver, falling, solve, solve_again
 from streamnngp.engine.workspace import Workspace
 from streamnngp.numerics import sweeps
+from streamnngp.numerics.moments import sums_of_products
 from streamnngp.storage.shelves import Bundle, MemoryShelf, Shelf
 
 TOLERANCE = 1e-7
@@ -86,7 +87,7 @@ def total_gram(shelf: Shelf, delta2: float) -> np.ndarray:
 def tile_gram(data: Bundle, smoothed: np.ndarray, white: np.ndarray, delta2: float) -> np.ndarray:
     """Some locations' share of G, from their rows of R and of D^-1/2 (I - A) R."""
     rough = data["columns"] - smoothed
-    return white.T @ white + (rough * (data["weight"] / delta2)[:, None]).T @ rough
+    return sums_of_products(white) + sums_of_products(rough, data["weight"] / delta2)
 
 
 def _column_groups(columns: int) -> list[range]:
@@ -122,7 +123,8 @@ def _gram(
     if node.children:
         return falling(node, linked, white, 0, parent)
     smoothed, white = (
-        np.take(each, linked.links[0], 0)[:, :columns].copy() for each in (np.hstack(groups), white)
+        np.ascontiguousarray(each.take(linked.links[0], 0)[:, :columns])
+        for each in (np.hstack(groups), white)
     )
     shelf.put(f"field/{tile}", {"columns": smoothed, "white": white})
     for folder in ("data", "reach"):  # for updates

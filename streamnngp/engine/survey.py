@@ -20,6 +20,7 @@ from streamnngp.numerics.conjugate import Posterior
 from streamnngp.numerics.factor import JITTER
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.local_variance import NEAREST
+from streamnngp.numerics.moments import sums_of_products
 from streamnngp.numerics.ordering import LAST
 from streamnngp.storage.shelves import Shelf
 
@@ -183,7 +184,7 @@ def _leave_out(
     )
     field = np.maximum(spread - delta2 / weight[halo.own], JITTER)
     scratch.put(f"left-out/{tile}", {"left": left, "field": field})
-    return np.asarray((left / spread[:, None]).T @ left)
+    return sums_of_products(left, 1 / spread)
 
 
 def _residuals(

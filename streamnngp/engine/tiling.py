@@ -233,7 +233,7 @@ def _build(
     tile, spans = numbered
     pooled = _collect(spans, tile_size, scratch)
     totals, tallied = (
-        Totals(pooled.scatter, pooled.weight @ pooled.columns**2),
+        Totals(pooled.scatter, np.dot(pooled.weight, pooled.columns**2)),
         pooled.tallies.shape[1] > 1,
     )
     # Among plain rows, a location without observations is a latent node, and stays.

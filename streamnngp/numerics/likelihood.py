@@ -14,6 +14,7 @@ from streamnngp.numerics.conjugate import Posterior
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.jit import jit_fast
 from streamnngp.numerics.kernels import Kernel
+from streamnngp.numerics.moments import sums_of_products
 
 
 class Neighborhoods(NamedTuple):
@@ -57,7 +58,7 @@ def sums(data: Neighborhoods, kernel: Kernel, delta2: float) -> tuple[np.ndarray
     """
     left, variances = innovations(data, kernel, delta2)
     relative = variances * data.weight[data.rows] / delta2
-    return (left / variances[:, None]).T @ left, float(np.log(relative).sum())
+    return sums_of_products(left, 1 / variances), float(np.log(relative).sum())
 
 
 def log_evidence(

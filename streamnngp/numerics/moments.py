@@ -6,6 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 
+def sums_of_products(columns: np.ndarray, weight: np.ndarray | None = None) -> np.ndarray:
+    """Z' diag(weight) Z, for Z (n, k). `@` would hold Python's lock, as the result is small."""
+    left = columns.T if weight is None else np.multiply(columns.T, weight, order="C")
+    return np.asarray(np.dot(left, columns))
+
+
 class Moments(NamedTuple):
     """Of k columns."""
 
@@ -21,7 +27,7 @@ class Moments(NamedTuple):
         low, high = rows.min(axis=1), rows.max(axis=1)
         mean = np.clip(rows.mean(axis=1), low, high)  # so that a constant has no variance at all
         rows -= mean[:, None]
-        return cls(rows.shape[1], low, high, mean, rows @ rows.T)
+        return cls(rows.shape[1], low, high, mean, sums_of_products(rows.T))
 
     @property
     def covariance(self) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.numerics.cells import SAME, sort_by_cell
+from streamnngp.numerics.moments import sums_of_products
 
 
 class Pooled(NamedTuple):
@@ -40,5 +41,5 @@ def pool(
     # least.
     centers = np.where(empty[:, None], columns[starts], means)
     deviations = columns - centers[np.r_[0, np.cumsum(distinct)]]
-    scatter = (deviations * weight[:, None]).T @ deviations
+    scatter = sums_of_products(deviations, weight)
     return Pooled(points[starts], cuts[distinct], total, means, tallies, scatter)

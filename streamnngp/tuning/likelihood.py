@@ -20,6 +20,7 @@ from streamnngp.models.fitting import metric_for
 from streamnngp.models.settings import Settings
 from streamnngp.numerics.likelihood import Neighborhoods, innovations
 from streamnngp.numerics.metric import Metric
+from streamnngp.numerics.moments import sums_of_products
 from streamnngp.numerics.scores import normal_crps
 from streamnngp.tuning.parameters import Parameters, edge_warnings
 from streamnngp.tuning.sample import Sample
@@ -109,7 +110,7 @@ class Objective:
         points = self._points(metric_for(self.sample.whole, settings))
         parameters, count = (settings.kernel, settings.delta2), self.counts.sum()
         left, variances = self._innovations(self.data._replace(points=points), *parameters)
-        gram = (left * (self.counts[:-1] / variances)[:, None]).T @ left
+        gram = sums_of_products(left, self.counts[:-1] / variances)
         gram += self.scatter / settings.delta2
         # The ridge is for a covariate that varies in the data but not in the sample.
         inner = gram[:-1, :-1] + 1e-12 * np.diag(gram.diagonal()[:-1] + 1e-100)

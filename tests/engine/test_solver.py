@@ -5,6 +5,7 @@ import pytest
 
 from streamnngp import ConvergenceError
 from streamnngp.engine import solver
+from streamnngp.engine.dissection import dissect, sweep_up
 from streamnngp.engine.draws import load_noise
 from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.runners import InlineRunner
@@ -98,3 +99,18 @@ def test_non_convergence_is_an_error_with_advice(monkeypatch):
     system = factored(locations("uniform", 500, 6), TERMS["matern52"](5.0), 1.0)
     with pytest.raises(ConvergenceError, match=r"after 2 iterations.*try"):
         drawn(system, 1e-8)
+
+
+@pytest.mark.parametrize("chain", [False, True])
+def test_few_tiles_are_swept_from_the_largest_down(chain):
+    counts, visited = np.array([30, 70, 10, 50, 50, 60, 20]), []
+
+    def total(node, *children):
+        if children:
+            return sum(children)
+        visited.append(counts[node.number])
+        return counts[node.number]
+
+    tree = dissect(np.array([1, 2, 1, 3, 1, 2]), chain, counts)
+    assert sweep_up(InlineRunner(), "test", tree, total) == 290
+    assert visited == [70, 60, 50, 50, 30, 20, 10]

@@ -4,7 +4,7 @@ from scipy import integrate, stats
 
 from streamnngp.numerics import randomness, scores
 from streamnngp.numerics.conjugate import Posterior
-from streamnngp.numerics.moments import Moments, merge
+from streamnngp.numerics.moments import Moments, merge, sums_of_products
 
 GRID = np.indices((100, 200)).reshape(2, -1).T.astype(float)
 
@@ -50,6 +50,14 @@ def test_summaries_match_scipy():
         (posterior.linear_summary(np.eye(1), np.zeros(1))[0], beta),
     ):
         np.testing.assert_allclose(found, [law.mean(), law.std(), *law.interval(0.95)])
+
+
+@pytest.mark.parametrize("shape", [(0, 2), (1, 1), (50, 3)])
+def test_sums_of_products_match_dense_algebra(shape):
+    random = np.random.default_rng(0)
+    columns, weight = random.normal(size=shape), random.normal(size=shape[0])
+    assert np.allclose(sums_of_products(columns, weight), columns.T @ np.diag(weight) @ columns)
+    assert np.allclose(sums_of_products(columns), columns.T @ columns)
 
 
 def test_merged_moments_survive_a_large_offset():
