@@ -62,7 +62,7 @@ def smooth(
     vectors = MemoryShelf() if is_held else work.for_vectors(0 if last else room.spare)
     for index, group in enumerate(groups):
         sides = Sides(f"mean{group.start}-{number}", len(group), np.float64, fronts, vectors)
-        system = (work.runner, graph.tree, sides, partial(_load_data, scratch, group, delta2))
+        system = (work.runner, graph.tree, sides, partial(_load_data, fronts, group, delta2))
         if last and not direct:
             start, sizes = last.solutions[index], last.sizes_under(ceilings)
             solutions.append(solve_again(*system, tolerance, start, sizes[group]))
@@ -97,10 +97,17 @@ def _column_groups(columns: int) -> list[range]:
 
 
 def _load_data(
-    scratch: Shelf, group: range, delta2: float, node: Node, linked: LinkedFront, flow: np.ndarray
+    fronts: OpenFronts,
+    group: range,
+    delta2: float,
+    node: Node,
+    linked: LinkedFront,
+    flow: np.ndarray,
 ) -> None:
     if not node.children:
-        data = scratch.get(f"data/{node.number}")
+        if fronts.reads_ahead and node.number:
+            fronts.shelf.read_ahead(f"data/{node.number - 1}")  # an ascent's next tile
+        data = fronts.shelf.get(f"data/{node.number}")
         columns = data["columns"][:, group.start : group.stop]
         sweeps.add_at(flow, linked.links[0], columns * (data["weight"] / delta2)[:, None])
 

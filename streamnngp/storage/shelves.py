@@ -10,11 +10,11 @@ import json
 import math
 import os
 import shutil
-import threading
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
 
@@ -228,7 +228,7 @@ class DiskShelf(Shelf):
             for array in arrays.values():
                 array.reshape(-1).view(np.uint8)[::_PAGE].max(initial=0)
 
-        threading.Thread(target=touch, daemon=True).start()
+        _readers(os.getpid()).submit(touch)
         return arrays
 
     def uncache(self, key: str) -> None:
@@ -257,6 +257,12 @@ class DiskShelf(Shelf):
                 f"The job needs about {size / 1e9:.3g} GB of disk and {free / 1e9:.3g} GB is free; "
                 "free some space, move the store, or use fewer --neighbors or --draws."
             )
+
+
+@cache
+def _readers(process: int) -> ThreadPoolExecutor:
+    """Starting a thread for each read would make the caller wait until it had a core."""
+    return ThreadPoolExecutor(thread_name_prefix="streamnngp-read-ahead")
 
 
 def aligned(shape: tuple[int, ...], dtype: type, make: Any = np.zeros) -> np.ndarray:
