@@ -7,7 +7,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib import import_module
@@ -106,7 +106,8 @@ class LocalRunner(DaskRunner):
             needed = {need for step in left.values() for need in step.needs} & results.keys()
             rest = {number: Step(_same, (results[number],)) for number in needed} | left
             missing = [number for number in wanted if number in left]
-            results |= zip(missing, super().run(name, rest, missing), strict=True)
+            with _as_listed(rest):
+                results |= zip(missing, super().run(name, rest, missing), strict=True)
             was_brief = compiling.clock() < began + BRIEF_GRAPH
             self._brief_since[name] = began if was_brief else -math.inf
         return [results[number] for number in wanted]
@@ -136,6 +137,18 @@ class LocalRunner(DaskRunner):
 def load_dask() -> None:
     with suppress(ImportError):  # the cluster will say what it lacks
         import_module(_DASHBOARD)
+
+
+def _as_listed(steps: Iterable[int]) -> AbstractContextManager[None]:
+    """Take ready steps in the order listed, as threads do, so that the largest can go first."""
+    import dask
+
+    priorities = {number: -place for place, number in enumerate(steps)}
+    return dask.annotate(priority=partial(_priority, priorities))
+
+
+def _priority(priorities: Mapping[int, int], key: tuple[str, int]) -> int:
+    return priorities[key[1]]
 
 
 def _group(name: str) -> str:

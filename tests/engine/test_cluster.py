@@ -99,6 +99,15 @@ def test_a_long_graph_moves_to_the_cluster_and_repeats_no_step(monkeypatch):
     assert places == [False] * 4 + [True] * 5
 
 
+def test_the_local_cluster_takes_steps_in_the_order_listed():
+    listed, done = np.random.default_rng(0).permutation(30).tolist(), []
+    with Resources(workers=1).start() as (runner, _):
+        runner.expect_long_steps()
+        runner.run("note", {k: Step(done.append, (k,)) for k in listed}, listed)
+        assert "client" in vars(runner)
+    assert done == listed
+
+
 def test_the_threads_work_on_while_dask_is_imported(monkeypatch):
     now, places, loaded = [0.0], [], threading.Event()
 
