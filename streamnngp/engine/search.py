@@ -7,7 +7,7 @@ import numpy as np
 
 from streamnngp.engine.tiling import ROW_BITS, Tiling
 from streamnngp.numerics import neighbors
-from streamnngp.numerics.combine import copy_rows
+from streamnngp.numerics.combine import copy_rows, seek
 from streamnngp.numerics.neighbor_groups import search_in_groups
 from streamnngp.numerics.ordering import LAST
 from streamnngp.numerics.partition import group
@@ -146,4 +146,4 @@ def distinct(*ids: np.ndarray) -> np.ndarray:
 
 
 def among(ids: np.ndarray, ascending: np.ndarray) -> np.ndarray:
-    return np.r_[ascending, -1][np.searchsorted(ascending, ids)] == ids
+    return seek(ascending, ids) >= 0

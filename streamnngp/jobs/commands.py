@@ -102,12 +102,12 @@ def fit(path: Path, options: Options) -> Summary:
 
 
 def update(path: Path, files: Sequence[Any], options: Options) -> Summary:
-    from streamnngp.jobs import publishing, sources, targets
+    from streamnngp.jobs import publishing, sources
     from streamnngp.jobs.update import Update
 
     given = checked(options, commands.UpdateOptions)
     job = Update(pick(given, ModelOptions), **pick(given, commands.ChangeOptions))
-    targets.check_complete(where := publishing.wanted(given))
+    publishing.check_complete(where := publishing.wanted(given))
     found, reading = sources.resolve(files, pick(given, ReadingOptions))
     if not found:
         Reading().changed(reading)  # refuses invalid options

@@ -1,4 +1,4 @@
-"""Reads and checks `--attributes` and `--convention`, before any long work."""
+"""Reads and checks the options for a map and its attributes, before any long work."""
 
 import re
 from collections.abc import Mapping
@@ -23,6 +23,14 @@ def wanted(given: Mapping[str, Any]) -> dict[str, Any]:
 
         level4.check_options({**given, **where})
     return where
+
+
+def check_complete(options: Mapping[str, Any]) -> None:
+    """For commands whose map is optional."""
+    if options and not ("out" in options and {"at", "grid", "like"} & set(options)):
+        raise InputError(
+            "A map needs both --out and one of --at, --grid and --like; add the other."
+        )
 
 
 def _read(given: Any) -> dict[str, str]:

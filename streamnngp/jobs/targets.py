@@ -36,14 +36,6 @@ def open_targets(
     return Targets(targets.frame, AtTimes(targets.batches, [when]))
 
 
-def check_complete(options: Mapping[str, Any]) -> None:
-    """For commands whose map is optional."""
-    if options and not ("out" in options and {"at", "grid", "like"} & set(options)):
-        raise InputError(
-            "A map needs both --out and one of --at, --grid and --like; add the other."
-        )
-
-
 def has_own_times(targets: Targets) -> bool:
     return isinstance(targets, FileTargets) and targets.timed
 

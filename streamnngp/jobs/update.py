@@ -17,7 +17,6 @@ from streamnngp.jobs import (
     marine,
     provisional,
     retention,
-    series,
     summaries,
 )
 from streamnngp.jobs import choices as kept
@@ -65,12 +64,15 @@ class Update:
         if files:
             prepared = ingest.prepare(session.manifest, files, options)
             read = ingest.read(session, runner, budget, *prepared, files)
+        if not where:
+            return self.apply(session, runner, budget, *read) | {"written": []}
+        from streamnngp.jobs import series
+
         reading = Reading.from_json(read[0].reading)
-        if where and read[0].granules:
+        if read[0].granules:
             series.check(read[0], reading, where, *files)
         summary = self.apply(session, runner, budget, *read)
-        written = series.refresh(session, runner, budget, reading, where) if where else []
-        return summary | {"written": written}
+        return summary | {"written": series.refresh(session, runner, budget, reading, where)}
 
     def apply(
         self,

@@ -14,7 +14,7 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError, StreamNNGPError
 from streamnngp.jobs import choices as kept
-from streamnngp.jobs import ingest, quality, series, sources, targets
+from streamnngp.jobs import ingest, publishing, quality, series, sources
 from streamnngp.jobs.interrupts import until_interrupted
 from streamnngp.jobs.update import Update
 from streamnngp.options import defaults
@@ -107,7 +107,7 @@ class Watch:
         """Refuses now what would otherwise set every file aside."""
         if not folder.is_dir():
             raise InputError(f"There is no folder {folder} to watch; make it, or check its name.")
-        targets.check_complete(where)
+        publishing.check_complete(where)
         known = Manifest.read(store) if store.exists() and any(store.iterdir()) else Manifest()
         reading = quality.AUTOMATIC | sources.resolve((), reading)[1]
         if sources.reading_with(known, reading).value is None:

@@ -1,16 +1,18 @@
-"""Copies and linear combinations of rows that are spread over several tiles."""
+"""Finds, copies and combines rows that are spread over several tiles."""
 
 import numpy as np
 
 from streamnngp.numerics.jit import jit, jit_fast
 
 
-def copy_rows(into: np.ndarray, places: np.ndarray, source: np.ndarray, rows: np.ndarray) -> None:
-    """`into[places, :k] = source[rows]` for a source (n, k) or (n,)."""
+def copy_rows(
+    into: np.ndarray, places: np.ndarray, source: np.ndarray, rows: np.ndarray | None = None
+) -> None:
+    """`into[places, :k] = source[rows]` for a source (n, k) or (n,); by default, all its rows."""
     if source.ndim == 1:
-        into[places] = source[rows]
+        into[places] = source if rows is None else source[rows]
     else:
-        _copy_rows(into, places, source, rows)
+        _copy_rows(into, places, source, np.arange(len(places)) if rows is None else rows)
 
 
 @jit
@@ -34,3 +36,27 @@ def add_rows(
         target, row, factor = np.uint64(targets[index]), np.uint64(rows[index]), factors[index]
         for column in range(np.uint64(source.shape[1])):
             total[target, column] += factor * source[row, column]
+
+
+def seek(ascending: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Where each wanted id stands among the ascending ones, or -1. Quick if they nearly ascend."""
+    places = np.full(len(wanted), -1)
+    if len(ascending):
+        _seek(np.ascontiguousarray(ascending), np.ascontiguousarray(wanted), places)
+    return places
+
+
+@jit
+def _seek(ascending: np.ndarray, wanted: np.ndarray, places: np.ndarray) -> None:
+    low, last = 0, len(ascending) - 1
+    for index, each in enumerate(wanted):
+        high, stride = low, 1
+        while low > 0 and ascending[low] > each:
+            low, high, stride = max(low - stride, 0), low, 2 * stride
+        while high < last and ascending[high] < each:
+            low, high, stride = high, min(high + stride, last), 2 * stride
+        while low < high:
+            middle = (low + high) >> 1
+            low, high = (middle + 1, high) if ascending[middle] < each else (low, middle)
+        if ascending[low] == each:
+            places[index] = low

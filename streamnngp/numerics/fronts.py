@@ -22,7 +22,7 @@ from streamnngp.numerics.jit import jit, jit_fast
 from streamnngp.numerics.lanes import prefetch
 
 # Fill below this share of a row's noise precision is not worth its cost. On precise data, most is.
-_NEGLIGIBLE, _ROUGH = 2e-4, 2e-2
+_NEGLIGIBLE = 2e-4
 _AHEAD = 8  # rows to prefetch
 _RECENT = 2**12  # ids whose positions a search remembers
 
@@ -91,14 +91,12 @@ def eliminate(
     local: np.ndarray,
     tiles: range,
     free: np.ndarray | None = None,
-    rough: bool = False,
 ) -> Eliminated:
     """Eliminate what no tile outside `tiles` depends on. It changes `pending.fill`.
 
     Args:
         local: The `local_neighbors`.
         free: Which locations a solve may change; by default all.
-        rough: Gives a preconditioner that is quicker to make and slower to converge.
     """
     own = pending.inverse_D > 0
     shared = ~own | (pending.users[:, 0] < tiles.start) | (pending.users[:, 1] >= tiles.stop)
@@ -116,7 +114,7 @@ def eliminate(
         [
             *_arrange(local, pending.A, rows, entries),
             *(each[rows] for each in (pending.inverse_D, pending.precision, pending.keys)),
-            *_incomplete_cholesky(local, rows, *factor, free, _ROUGH if rough else _NEGLIGIBLE),
+            *_incomplete_cholesky(local, rows, *factor, free),
         ]
     )
     border_neighbors = np.r_[entries[:-1], np.int32(-1)].take(local.take(border, 0))
@@ -150,7 +148,6 @@ def with_precision(
         precision,
         fill,
         np.ones(count, bool),
-        _NEGLIGIBLE,
     )
     return front._replace(
         precision=precision[border:],
@@ -269,7 +266,6 @@ def _incomplete_cholesky(
     precision: np.ndarray,
     fill: np.ndarray,
     free: np.ndarray,
-    least_share: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     m = local.shape[1]
     couplings = np.zeros((len(rows), m), np.float32)
@@ -277,7 +273,7 @@ def _incomplete_cholesky(
     # The row's A and C at each of its slots, and each location's slot: m if it has none.
     a, coupling = np.zeros(m + 1), np.zeros(m + 1)
     slots = np.full(len(local) + 1, m, np.uint16)
-    given = (local, rows, np.asarray(A, np.float64), inverse_D, precision, fill, free, least_share)
+    given = (local, rows, np.asarray(A, np.float64), inverse_D, precision, fill, free)
     _factorize(*given, couplings, inverse_pivots, inverse_diagonal, a, coupling, slots)
     return couplings, inverse_pivots, inverse_diagonal
 
@@ -291,7 +287,6 @@ def _factorize(
     precision: np.ndarray,
     fill: np.ndarray,
     free: np.ndarray,
-    least_share: float,
     couplings: np.ndarray,
     inverse_pivots: np.ndarray,
     inverse_diagonal: np.ndarray,
@@ -314,7 +309,7 @@ def _factorize(
         # With smooth kernels, dropping some fill can make the rest grow until pivots turn negative.
         # So it is limited as by Cauchy-Schwarz, with a guess for the neighbour's diagonal. The true
         # one is still being summed, and would make the factor depend on the order of elimination.
-        trust, negligible = 1.0, least_share * precision[row]
+        trust, negligible = 1.0, _NEGLIGIBLE * precision[row]
         most = math.sqrt(told * (pivot + 2 * told))
         for slot in range(m):
             if A[row, slot] != 0 and trust * abs(fill[row, slot]) > most:

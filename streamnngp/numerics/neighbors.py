@@ -252,32 +252,3 @@ def _outside(ids: np.ndarray, start: int, stop: int, found: np.ndarray, recent: 
         count += (each != NONE) & (each != recent[slot])
         recent[slot] = each
     return count
-
-
-def reaching(
-    tree: SearchTree, squares: np.ndarray, sources: SearchTree, wanted: np.ndarray
-) -> np.ndarray:
-    """The tree's `wanted` rows that have one of the sources, of lower rank, within their reach."""
-    leaves = np.flatnonzero(tree.nodes[:, 2] == 0)
-    leaves = leaves[np.argsort(tree.nodes[leaves, 0])]
-    starts, boxes = tree.nodes[leaves, 0], tree.boxes[leaves]
-    # One search from the middle of each leaf rules out most of its rows.
-    radii = np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1) / 2 + 1e-12 * np.abs(boxes).max()
-    limits = (np.sqrt(np.maximum.reduceat(squares, starts)) + radii) ** 2 * (1 + 1e-9)
-    nearest = _nearest_within(
-        sources, boxes.mean(axis=1), np.maximum.reduceat(tree.ranks, starts), limits
-    )
-    clear = np.where(nearest.ids[:, 0] == NONE, np.inf, np.sqrt(nearest.squares[:, 0]) - radii)
-    least = np.repeat(np.maximum(clear, 0) ** 2 * (1 - 1e-9), np.diff(starts, append=len(squares)))
-    rows = np.flatnonzero(wanted & (squares >= least))
-    found = _nearest_within(sources, tree.points[rows], tree.ranks[rows], squares[rows])
-    return rows[found.ids[:, 0] != NONE]
-
-
-def _nearest_within(
-    tree: SearchTree, points: np.ndarray, ranks: np.ndarray, squares: np.ndarray
-) -> Nearest:
-    nearest = no_neighbors(len(points), 1)
-    nearest.squares[:, 0] = squares
-    search(tree, 0, points, ranks, np.arange(len(points)), nearest)
-    return nearest

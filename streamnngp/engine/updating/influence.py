@@ -21,9 +21,9 @@ from streamnngp.engine.search import (
 )
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of, part_in
 from streamnngp.engine.updating.retiling import Retiling
-from streamnngp.numerics import neighbors
 from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.cells import sort_by_cell
+from streamnngp.numerics.reach import reaching
 from streamnngp.numerics.trees import SearchTree, build_tree
 from streamnngp.storage.shelves import Shelf
 
@@ -38,7 +38,8 @@ class Change(NamedTuple):
 def find_change(runner: Runner, retiling: Retiling, size: int, barrier: Barrier | None) -> Change:
     """Find the locations that the new tiles affect.
 
-    This also puts the old reach of every tile's locations on the scratch shelf.
+    This also puts on the scratch shelf the old reach of every tile's locations, and the `Places` in
+    the old fit of each rebuilt tile's.
     """
     old, tiles = retiling.old, range(len(retiling.kept))
     found = zip(*run_each(runner, "compare", _compare, tiles, retiling), strict=True)
@@ -79,6 +80,7 @@ def _compare(tile: int, retiling: Retiling) -> tuple[np.ndarray, np.ndarray, np.
     else:
         ids = ids_of(tile, tiling.counts[tile])
         origins = Places.of(retiling.origins(ids))
+        retiling.scratch.put(f"origins/{tile}", origins._asdict())
         reach = origins.read(old, "reach", "squares", np.zeros(len(ids)))
         retiling.scratch.put(f"reach/{tile}", {"squares": reach})
         ranks, old_ranks = tiling.tree(retiling.shelf, tile).ranks, origins.ranks(old)
@@ -120,4 +122,4 @@ def _dependents(tile: int, shelf: Shelf, scratch: Shelf) -> np.ndarray:
     own = known[part_in(tile, known)]
     wanted[own & ROW_MASK] = False
     sources = SearchTree(**scratch.get("sources/tree"))
-    return tile << ROW_BITS | neighbors.reaching(tree, reach, sources, wanted)
+    return tile << ROW_BITS | reaching(tree, reach, sources, wanted)

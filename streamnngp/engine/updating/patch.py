@@ -16,13 +16,14 @@ from streamnngp.engine.reachable import find_neighbors
 from streamnngp.engine.runners import InlineRunner, Runner, run_each
 from streamnngp.engine.search import among, distinct, fetch, fetch_ranks
 from streamnngp.engine.updating.influence import Change, dependents, per_task
-from streamnngp.engine.updating.patch_system import Equations
 from streamnngp.numerics import fronts
 from streamnngp.numerics.barriers import Barrier
+from streamnngp.numerics.combine import copy_rows, seek
 from streamnngp.numerics.factor import condition
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.neighbors import NONE
 from streamnngp.numerics.randomness import location_keys
+from streamnngp.numerics.relaxation import Equations
 from streamnngp.storage.shelves import Shelf
 
 
@@ -80,14 +81,14 @@ class Patch:
     def assemble(self) -> tuple[Equations, Members]:
         """A held location whose row is not needed is given one without neighbours."""
         count = len(self.ids)
-        sets, A = np.full((count, self.size), NONE), np.zeros((count, self.size))
+        sets, A = np.full((count, self.size), NONE, np.int32), np.zeros((count, self.size))
         inverse_D, reach, has_row = np.ones(count), np.zeros(count), np.zeros(count, bool)
 
         def arrange(part: _Rows) -> None:
-            rows = np.searchsorted(self.ids, part.ids)
-            sets[rows] = np.r_[np.searchsorted(self.ids, part.near), NONE].take(part.neighbors)
-            A[rows], inverse_D[rows], reach[rows] = part.A, 1 / part.D, part.reach
-            has_row[rows] = True
+            rows, near = seek(self.ids, part.ids), seek(self.ids, np.append(part.near, NONE))
+            copy_rows(sets, rows, near.astype(np.int32).take(part.neighbors))
+            copy_rows(A, rows, part.A)
+            inverse_D[rows], reach[rows], has_row[rows] = 1 / part.D, part.reach, True
 
         jobs = [
             lambda: location_keys(fetch(self.shelf, "tiles", "points", self.ids)),
@@ -132,6 +133,6 @@ def _build(
         shelf, barrier, points, fetch_ranks(shelf, ids), size, reach=reach
     )
     near = distinct(ids, sets)
-    local = fronts.positions(near, sets, np.searchsorted(near, ids))
+    local = fronts.positions(near, sets, seek(near, ids))
     A, D = condition(kernel, points, fetch(shelf, "tiles", "points", near), local)
     return _Rows(ids, near, local, A, D, squares)

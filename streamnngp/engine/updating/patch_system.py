@@ -20,18 +20,10 @@ from streamnngp.engine.threads import idle_threads
 from streamnngp.numerics import fronts, neighbors
 from streamnngp.numerics.combine import copy_rows
 from streamnngp.numerics.fronts import Front, Pending
+from streamnngp.numerics.relaxation import Equations
 from streamnngp.storage.shelves import MemoryShelf, Shelf, aligned
 
 _RUN = 2**15  # locations, at least; shorter runs would be mostly border
-
-
-class Equations(NamedTuple):
-    neighbors: np.ndarray  # (k, m) locations, negative where absent
-    A: np.ndarray  # (k, m)
-    inverse_D: np.ndarray  # positive
-    precision: np.ndarray
-    keys: np.ndarray
-    free: np.ndarray
 
 
 class PatchSystem(NamedTuple):
@@ -39,11 +31,8 @@ class PatchSystem(NamedTuple):
     fronts: OpenFronts
 
     @classmethod
-    def factored(cls, equations: Equations, rough: bool) -> "PatchSystem":
-        """Made in a task, which idle threads join.
-
-        A `rough` preconditioner is quicker to make and slower to converge.
-        """
+    def factored(cls, equations: Equations) -> "PatchSystem":
+        """Made in a task, which idle threads join."""
         count, shelf, runner = len(equations.free), MemoryShelf(), idle_threads()
         edges = np.linspace(0, count, max(count // _RUN, 1) + 1).astype(int).tolist()
         runs = [range(*ends) for ends in pairwise(edges)]
@@ -56,7 +45,7 @@ class PatchSystem(NamedTuple):
         summary = {"runs": np.array(len(runs)), "inverse_diagonal": np.empty(count)}
         shelf.put("patch/system", summary)
         system = cls.on(shelf)
-        sweep_up(runner, "factor", system.tree, _factor, equations, halos, users, rough, shelf)
+        sweep_up(runner, "factor", system.tree, _factor, equations, halos, users, shelf)
         return system
 
     @classmethod
@@ -122,7 +111,7 @@ class PatchSystem(NamedTuple):
             flow, places = sides.gathered(linked, children), self._places(node)[linked.border :]
             found = [here[linked.border :], *measure(node, linked.front, flow, here)]
             for output, rows in zip(outputs, found, strict=True):
-                copy_rows(output, places, rows, np.arange(len(places)))
+                copy_rows(output, places, rows)
             return rising(linked, flow, 0, children)
 
         sweep_up(runner, "matvec", self.tree, step)
@@ -147,7 +136,6 @@ def _factor(
     equations: Equations,
     halos: list[Halo],
     users: np.ndarray,
-    rough: bool,
     shelf: Shelf,
     *borders: Pending,
 ) -> Pending:
@@ -162,7 +150,7 @@ def _factor(
         sets = equations.neighbors.take(halo.ids, 0)
         pending = Pending._make([halo.ids, sets, *(halo.pad(each[run]) for each in own), fill])
     local = fronts.local_neighbors(ids := pending.ids, pending.neighbors)
-    done = fronts.eliminate(pending, local, node.tiles, equations.free[ids], rough)
+    done = fronts.eliminate(pending, local, node.tiles, equations.free[ids])
     links = [done.entries[part] for part in parts]
     LinkedFront(done.front, len(ids), links, done.border_neighbors).put(shelf, node)
     (places := np.empty_like(ids))[done.entries] = ids

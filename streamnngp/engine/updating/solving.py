@@ -6,27 +6,31 @@ least P, r' P^-1 r bounds the error of holding them. The patch grows until that 
 solver's tolerance.
 """
 
+from collections.abc import Iterator
 from functools import partial, reduce
 from operator import call
+from typing import NamedTuple
 
 import numpy as np
 
 from streamnngp.engine import draws, smoothing
 from streamnngp.engine.dissection import Node
 from streamnngp.engine.plan import DRAW_WIDTH
-from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.search import Places
+from streamnngp.engine.runners import run_each
+from streamnngp.engine.search import Places, by_tile
 from streamnngp.engine.threads import idle_threads
-from streamnngp.engine.updating.patch import Members, Patch, TooLargeError
+from streamnngp.engine.updating.patch import Patch, TooLargeError
 from streamnngp.engine.updating.patch_system import PatchSystem
 from streamnngp.engine.updating.retiling import Retiling
-from streamnngp.numerics import sweeps
+from streamnngp.numerics import relaxation, sweeps
+from streamnngp.numerics.combine import copy_rows, seek
 from streamnngp.numerics.fronts import Front
+from streamnngp.numerics.relaxation import Equations
 from streamnngp.storage.shelves import Shelf
 
 _ROUNDS = 16  # of growth; a patch that is still too small is spreading without end
 _SPARED = 0.2  # the share of the allowed error that a round of growth may leave unfixed
-_ROUGH = 1e4  # times the tolerance: enough to show which way the patch must grow
+_ROUGH_STEPS = 3  # enough to show which way the patch must grow
 _INSIDE = 0.5  # the share of the tolerance for the solve; the rest is for holding locations
 _WIDTH = 4  # columns solved together
 _ZEROS = (0.0,) * _WIDTH
@@ -41,41 +45,114 @@ def solve_mean(
     them. Its right-hand side is as large as the change in theirs could be, at the `touched`
     locations.
     """
-    columns = len(sizes)
     allowed = np.r_[smoothing.TOLERANCE**2 * sizes, draws.TOLERANCE**2 * max(len(touched), 1)]
     allowed = np.maximum(np.r_[allowed, np.ones(-len(allowed) % _WIDTH)], 1e-200)
-    last_ids, last = np.empty(0, np.int64), np.empty((0, len(allowed)))
-    for number in range(_ROUNDS):
-        # The first patch is nearly always too small. A rough solve shows where it must grow.
-        (equations, members), rough = patch.assemble(), number == 0
-        jobs = [
-            partial(PatchSystem.factored, equations, rough),
-            partial(_read, members, retiling, len(allowed)),
-        ]
-        system, (origins, before, loads, after) = run_each(patch.local_runner, "factor", call, jobs)
-        ids, precision = members.ids, equations.precision
-        after[np.searchsorted(ids, last_ids)] = last
-        loads *= precision[:, None]
-        probed = np.searchsorted(ids, touched)
-        signs = np.where(equations.keys[probed] & 1, 1.0, -1.0)
-        loads[probed, columns] = signs / np.sqrt(system.inverse_diagonal[probed])
-        del equations, jobs
+    mean = _Mean(patch, touched, retiling, len(sizes), allowed)
+    found = mean.roughly()  # the first patch is nearly always too small to be worth a factor
+    for _ in range(_ROUNDS):
+        # Free the held locations that have a residual, except those where it is smallest.
+        leaking = np.flatnonzero(found.excess)
+        leaking = leaking[np.argsort(found.excess[leaking])]
+        patch.set_free(found.ids[np.sort(leaking[np.cumsum(found.excess[leaking]) > _SPARED])])
+        if (found := mean.exactly(found, solved)).is_final:
+            return found.errors
+    raise TooLargeError
 
-        given = (loads, before, after, allowed, _ROUGH if rough else _INSIDE)
-        errors, leaks, white = _settle(patch.local_runner, system, *given)
-        excess = np.where(members.free, 0.0, leaks / precision)
-        if not rough and excess.sum() <= 1:
+
+class _Round(NamedTuple):
+    ids: np.ndarray  # of the patch's members
+    after: np.ndarray  # their new solution
+    excess: np.ndarray  # each held one's share of the allowed error
+    errors: list[float]
+
+    @property
+    def is_final(self) -> bool:
+        return bool(self.excess.sum() <= 1)
+
+
+class _Vectors(NamedTuple):
+    """Each has a row for every member of the patch."""
+
+    origins: np.ndarray  # in the old fit
+    loads: np.ndarray
+    before: np.ndarray  # the old solution
+    after: np.ndarray  # the new one, or a start for it
+
+
+class _Mean(NamedTuple):
+    patch: Patch
+    touched: np.ndarray
+    retiling: Retiling
+    columns: int  # of Z; the next stands in for the draws
+    allowed: np.ndarray  # each column's squared error
+
+    def roughly(self) -> _Round:
+        equations, members = self.patch.assemble()
+        jobs = [
+            partial(relaxation.diagonal_and_bound, equations),
+            partial(self._read, equations, members.ids, None),
+        ]
+        sums, vectors = run_each(self.patch.local_runner, "read", call, jobs)
+        self._load_stand_in(equations, members.ids, vectors.loads, 1 / sums[:, 0])
+        leaks = []
+        for (loads, _, after), allowed in self._in_groups(vectors):
+            # The start differs from the old solution only where no held location is near.
+            residual = relaxation.relax(equations, sums[:, 1], loads, after, _ROUGH_STEPS)
+            leaks.append(_leaks(residual, allowed))
+        return _Round(members.ids, vectors.after, _excess(equations, leaks), [])
+
+    def exactly(self, last: _Round, solved: Shelf) -> _Round:
+        """If the patch proves large enough, it goes on the shelf."""
+        (equations, members), runner = self.patch.assemble(), self.patch.local_runner
+        jobs = [
+            partial(PatchSystem.factored, equations),
+            partial(self._read, equations, members.ids, last),
+        ]
+        system, vectors = run_each(runner, "factor", call, jobs)
+        self._load_stand_in(equations, members.ids, vectors.loads, system.inverse_diagonal)
+        errors: list[float] = []
+        leaks, whites = [], []
+        for (loads, before, after), allowed in self._in_groups(vectors):
+            solution, each = system.refine(runner, after, system.loading(loads), _INSIDE, allowed)
+            errors = max(errors, [smoothing.TOLERANCE * error for error in each], key=len)
+            leaks.append(np.empty(len(after)))
+            whites.append(np.empty_like(after))
+            measure = partial(_leaks_and_white, system, before, allowed)
+            system.ascend(runner, solution, measure, [after, leaks[-1], whites[-1]])
+        if (
+            found := _Round(members.ids, vectors.after, _excess(equations, leaks), errors)
+        ).is_final:
             system.put(solved)
             solved.put("patch/members", members._asdict())
-            solved.put("patch/origins", origins._asdict())
-            solved.put("patch/field", {"columns": after, "white": white})
-            return errors
-        # Free the held locations that have a residual, except those where it is smallest.
-        last_ids, last, leaking = ids, after, np.flatnonzero(excess)
-        leaking = leaking[np.argsort(excess[leaking])]
-        del system, origins, given, before, loads, white
-        patch.set_free(ids[np.sort(leaking[np.cumsum(excess[leaking]) > _SPARED])])
-    raise TooLargeError
+            solved.put("patch/origins", Places.of(vectors.origins)._asdict())
+            solved.put("patch/field", {"columns": vectors.after, "white": np.hstack(whites)})
+        return found
+
+    def _read(self, equations: Equations, ids: np.ndarray, last: _Round | None) -> _Vectors:
+        origins = self.retiling.origins(ids)
+        loads, before, after = (np.zeros((len(ids), len(self.allowed))) for _ in range(3))
+        for tile, part, rows in by_tile(ids):
+            data = self.retiling.scratch.get(f"data/{tile}")["columns"]
+            copy_rows(after, np.arange(part.start, part.stop), data, rows)
+            np.multiply(after[part], equations.precision[part, None], out=loads[part])
+        Places.of(origins).read(self.retiling.old, "field", "columns", before)
+        copy_rows(after, old := np.flatnonzero(origins >= 0), before, old)
+        if last:
+            copy_rows(after, seek(ids, last.ids), last.after)
+        return _Vectors(origins, loads, before, after)
+
+    def _load_stand_in(
+        self, equations: Equations, ids: np.ndarray, loads: np.ndarray, inverse_diagonal: np.ndarray
+    ) -> None:
+        signs = np.where(equations.keys[rows := seek(ids, self.touched)] & 1, 1.0, -1.0)
+        loads[rows, self.columns] = signs / np.sqrt(inverse_diagonal[rows])
+
+    def _in_groups(self, vectors: _Vectors) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+        """The columns that are solved together. Changes to those of `after` are kept."""
+        for part in (slice(first, first + _WIDTH) for first in range(0, len(self.allowed), _WIDTH)):
+            group = [np.ascontiguousarray(each[:, part]) for each in vectors[1:]]
+            yield group, self.allowed[part]
+            vectors.after[:, part] = group[-1]
 
 
 def solve_draws(
@@ -104,42 +181,14 @@ def solve_draws(
     return deviations, squares, len(errors)
 
 
-def _read(
-    members: Members, retiling: Retiling, width: int
-) -> tuple[Places, np.ndarray, np.ndarray, np.ndarray]:
-    """Where the members were in the old fit, their old solution, their data, and a start."""
-    origins = retiling.origins(members.ids)
-    before, loads = np.zeros((2, len(origins), width))
-    (old_places := Places.of(origins)).read(retiling.old, "field", "columns", before)
-    Places.of(members.ids).read(retiling.scratch, "data", "columns", loads)
-    return old_places, before, loads, np.where((origins < 0)[:, None], loads, before)
+def _leaks(residual: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """Each row's largest r^2 over what is allowed."""
+    shares = (r**2 / most for r, most in zip(residual.T, allowed, strict=True))
+    return np.asarray(reduce(np.maximum, shares))
 
 
-def _settle(
-    runner: Runner,
-    system: PatchSystem,
-    loads: np.ndarray,
-    before: np.ndarray,
-    after: np.ndarray,
-    allowed: np.ndarray,
-    tolerance: float,
-) -> tuple[list[float], np.ndarray, np.ndarray]:
-    """Solve `after` in place.
-
-    Returns the errors, each held location's largest r^2 over what is allowed, and D^-1/2 (I - A) R.
-    """
-    errors: list[float] = []
-    leaks, whites = [], []
-    for part in (slice(first, first + _WIDTH) for first in range(0, len(allowed), _WIDTH)):
-        load, old, new = (np.ascontiguousarray(each[:, part]) for each in (loads, before, after))
-        solution, found = system.refine(runner, new, system.loading(load), tolerance, allowed[part])
-        errors = max(errors, [smoothing.TOLERANCE * each for each in found], key=len)
-        leaks.append(np.empty(len(new)))
-        whites.append(np.empty_like(new))
-        measure = partial(_leaks_and_white, system, old, allowed[part])
-        system.ascend(runner, solution, measure, [new, leaks[-1], whites[-1]])
-        after[:, part] = new
-    return errors, np.max(leaks, axis=0), np.hstack(whites)
+def _excess(equations: Equations, leaks: list[np.ndarray]) -> np.ndarray:
+    return np.where(equations.free, 0.0, reduce(np.maximum, leaks) / equations.precision)
 
 
 def _leaks_and_white(
@@ -153,5 +202,4 @@ def _leaks_and_white(
 ) -> list[np.ndarray]:
     step, residual = after - system.at(node, before), flow[len(flow) - len(front.A) :]
     sweeps.begin(front, _ZEROS, np.empty(0, np.uint64), step, flow, residual)
-    leaks = reduce(np.maximum, (r**2 / most for r, most in zip(residual.T, allowed, strict=True)))
-    return [leaks, sweeps.whiten(front, _ZEROS, after)]
+    return [_leaks(residual, allowed), sweeps.whiten(front, _ZEROS, after)]
