@@ -19,6 +19,7 @@ import numpy as np
 from benchmarks.harness import HOLDOUT, MODEL, heading, row, workload
 from benchmarks.schedules import makespan, recorded
 from streamnngp import Store
+from streamnngp.cli.process import set_up
 from streamnngp.engine.runners import run_each
 from streamnngp.engine.threads import threaded
 
@@ -69,6 +70,7 @@ def scheduling_seconds():
 
 
 def simulated(folder, count, command, cores):
+    set_up()  # as a command does
     options = MODEL if command == "fit" else {}
     getattr(stored(folder, 120_000), command)(**options)  # start-up is left aside
     pieces = recorded(partial(getattr(stored(folder, count), command), workers=cores, **options))

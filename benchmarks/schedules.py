@@ -10,7 +10,6 @@ import heapq
 import sys
 import threading
 import time
-from collections import deque
 from contextlib import contextmanager
 from typing import NamedTuple
 from unittest.mock import patch
@@ -131,15 +130,15 @@ def makespan(pieces, cores, overhead=0.0):
     for number, piece in enumerate(pieces):
         for need in set(piece.needs):
             users[need].append(number)
-    ready, running, now, unlocked = deque([0]), [], 0.0, 0.0
+    ready, running, now, unlocked = [0], [], 0.0, 0.0
     while ready or running:
         while ready and len(running) < cores:
-            piece = pieces[number := ready.popleft()]
+            piece = pieces[number := heapq.heappop(ready)]
             unlocked = max(now, unlocked) + piece.locked + overhead
             heapq.heappush(running, (unlocked + piece.seconds - piece.locked, number))
         now, number = heapq.heappop(running)
         for user in users[number]:
             waiting[user] -= 1
             if not waiting[user]:
-                ready.append(user)
+                heapq.heappush(ready, user)
     return now
