@@ -240,16 +240,11 @@ class Halo(NamedTuple):
 
 def neighbor_ids(scratch: Shelf, ids: np.ndarray) -> np.ndarray:
     """The neighbour sets of these ascending ids, as ids."""
-    parts = []
-    for tile, _, rows in by_tile(ids):
-        found = scratch.get(f"neighbors/{tile}")
-        sets, others = found["sets"].take(rows, 0).astype(np.int64), found["halo"]
-        before, count = np.searchsorted(others, tile << ROW_BITS), len(found["sets"])
-        is_own = (before <= sets) & (sets < before + count)
-        other = np.where(is_own, -1, np.where(sets < before, sets, sets - count))
-        own = (tile << ROW_BITS) + sets - before
-        parts.append(np.where(is_own, own, np.r_[others, neighbors.NONE][other]))
-    return np.concatenate(parts) if parts else scratch.get("neighbors/0")["sets"][:0].astype(int)
+    found = np.empty((len(ids), scratch.get("neighbors/0")["sets"].shape[1]), np.int64)
+    for tile, part, rows in by_tile(ids):
+        stored = scratch.get(f"neighbors/{tile}")
+        neighbors.as_ids(stored["sets"], rows, tile << ROW_BITS, stored["halo"], found[part])
+    return found
 
 
 def _factor_tile(

@@ -93,14 +93,16 @@ def sweep_up(
     if len(tree[-1].tiles) < _TASKS_EACH * runner.threads:  # the last to start must then be quick
         tasks.sort(key=lambda nodes: -nodes[0].least)
     steps = {
-        nodes[0].number: Step(_up, (nodes, function, args), nodes[0].children * (len(nodes) == 1))
-        for nodes in tasks
+        top.number: Step(_up, ([top, *rest], function, args))
+        if rest
+        else Step(function, (top, *args), top.children)
+        for top, *rest in tasks
     }
     return runner.run(name, steps, [tree[-1].number])[0]
 
 
-def _up(nodes: list[Node], function: Callable[..., Any], args: tuple[Any, ...], *given: Any) -> Any:
-    results = dict(zip(nodes[0].children, given, strict=False))
+def _up(nodes: list[Node], function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    results: dict[int, Any] = {}
     for node in reversed(nodes):
         results[node.number] = function(node, *args, *map(results.pop, node.children))
     return results[nodes[0].number]
@@ -111,23 +113,28 @@ def sweep_down(
 ) -> list[Any]:
     """Call `function(node, *args, its parent's result, if any)`, and return the leaves' results."""
     parents = {child: (node.number,) for node in tree for child in node.children}
-    tasks = _tasks(runner, tree)
-    steps = {
-        nodes[0].number: Step(_down, (nodes, function, args), parents.get(nodes[0].number, ()))
-        for nodes in tasks
-    }
-    wanted = [nodes[0].number for nodes in tasks if not nodes[-1].children]
-    return [result for results in runner.run(name, steps, wanted) for result in results]
+    steps, wanted = {}, {}
+    for top, *rest in _tasks(runner, tree):
+        needs = parents.get(top.number, ())
+        steps[top.number] = (
+            Step(_down, ([top, *rest], function, args), needs)
+            if rest
+            else Step(function, (top, *args), needs)
+        )
+        if rest or not top.children:
+            wanted[top.number] = bool(rest)
+    found = zip(runner.run(name, steps, list(wanted)), wanted.values(), strict=True)
+    return [leaf for result, is_list in found for leaf in (result if is_list else [result])]
 
 
 def _down(
-    nodes: list[Node], function: Callable[..., Any], args: tuple[Any, ...], *given: list[Any]
+    nodes: list[Node], function: Callable[..., Any], args: tuple[Any, ...], *given: Any
 ) -> list[Any]:
-    """The results of the task's lowest nodes."""
-    inherited, lowest = {nodes[0].number: tuple(results[0] for results in given)}, []
+    """The results of the subtree's leaves."""
+    inherited, leaves = {nodes[0].number: given}, []
     for node in nodes:
         result = function(node, *args, *inherited.pop(node.number))
         inherited |= dict.fromkeys(node.children, (result,))
-        if len(nodes) == 1 or not node.children:
-            lowest.append(result)
-    return lowest
+        if not node.children:
+            leaves.append(result)
+    return leaves

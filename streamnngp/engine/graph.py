@@ -76,7 +76,7 @@ def build_graph(
 
     def find() -> Bundle:
         size = min(neighbors, locations)
-        build_neighbors(work.runner, size, *shelves, ordering.barrier, approximate)
+        build_neighbors(work.runner, size, *work.held_open(plan), ordering.barrier, approximate)
         return {"recall": work.scratch.get("neighbors/0").get("recall", np.array(1.0))}
 
     with stage("order"):

@@ -98,6 +98,7 @@ class Plan:
     tile_size: int
     bytes_per_location: int
     neighbors: int
+    columns: int
     rows: int
 
     @classmethod
@@ -116,7 +117,7 @@ class Plan:
                 f"{format_bytes(budget.needed(tile_size * cost))}; raise the budget, or lower "
                 f"--tile-size to {budget.share // cost:,}."
             )
-        return cls(budget, tile_size, cost, neighbors, rows)
+        return cls(budget, tile_size, cost, neighbors, columns, rows)
 
     def room(self, locations: int, vector_bytes: int, shared: bool, most: int = 1) -> Room:
         """For up to `most` solves, whose vectors take so many bytes at each location.
@@ -134,6 +135,14 @@ class Plan:
         solves = min(max(free // vectors, threads * (locations == tile), 0), most)
         for_fronts = spare - solves * vectors >= locations * _front_bytes(self.neighbors)
         return Room(solves, for_fronts, max(3 * spare // 4, 0))
+
+    @property
+    def has_room_for_tiles(self) -> bool:
+        """Whether all tiles, with their data and neighbour sets, fit beside every thread's task."""
+        at_work = self.budget.threads * self.tile_size * self.bytes_per_location
+        return (
+            self.rows * (24 + 4 * self.neighbors + 16 * self.columns) <= self.budget.pool - at_work
+        )
 
     @property
     def exceeds_cache(self) -> bool:

@@ -59,12 +59,13 @@ class Progress:
 
     @contextmanager
     def _watching(self, name: str) -> Iterator[None]:
-        process, done = psutil.Process(), threading.Event()
+        process, done, began = psutil.Process(), threading.Event(), time.perf_counter()
 
         def watch() -> None:
             while True:
                 self.peak_bytes[name] = max(self.peak_bytes.get(name, 0), process.memory_info().rss)
-                if done.wait(0.05):
+                # Each look holds Python's lock, and a long stage repeats itself.
+                if done.wait(min(0.05 + (time.perf_counter() - began) / 20, 0.5)):
                     return
 
         (watcher := threading.Thread(target=watch, daemon=True)).start()

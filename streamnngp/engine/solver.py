@@ -53,7 +53,7 @@ class Falling(NamedTuple):
 class _Buffer(threading.local):
     """Each thread reuses the memory of one flow, which then stays in the cache."""
 
-    memory = np.empty(0, np.uint8)
+    flow: np.ndarray = np.empty((0, 0))  # as it was last used
 
 
 _buffer = _Buffer()
@@ -84,20 +84,21 @@ class Sides:
         return f"{self.name}-{vector}-{iteration}"
 
     def key(self, vector: str, iteration: int, node: Node) -> str:
-        return f"{self.folder(vector, iteration)}/{node.number}"
+        return f"{self.name}-{vector}-{iteration}/{node.number}"
 
     def flow(self, linked: LinkedFront) -> np.ndarray:
         """An uninitialised flow, which is valid until this thread asks for another."""
-        if len(_buffer.memory) < (size := linked.entries * self.width * self.zeros[0].itemsize):
-            _buffer.memory = aligned((size,), np.uint8)
-        return np.ndarray((linked.entries, self.width), self.dtype, _buffer.memory)
+        flow = _buffer.flow
+        if len(flow) < linked.entries or flow.shape[1] != self.width or flow.dtype != self.dtype:
+            flow = _buffer.flow = aligned((linked.entries, self.width), self.dtype, np.empty)
+        return flow[: linked.entries]
 
     def gathered(self, linked: LinkedFront, children: tuple[Rising, ...]) -> np.ndarray:
         """A flow that holds what the front's children handed up."""
         flow = self.flow(linked)
         flow.fill(0)
         for link, child in zip(linked.links, children, strict=False):
-            sweeps.add_at(flow, link, child.border)
+            sweeps.add_lanes_at(self.zeros, flow, link, child.border)
         return flow
 
 
@@ -285,7 +286,9 @@ def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
 def rising(
     linked: LinkedFront, flow: np.ndarray, total: Any, children: tuple[Rising, ...]
 ) -> Rising:
-    return Rising(flow[: linked.border].copy(), sum((child.total for child in children), total))
+    for child in children:
+        total = total + child.total
+    return Rising(flow[: linked.border].copy(), total)
 
 
 def falling(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -55,8 +56,8 @@ class System:
                 set_precision(work.runner, graph.tree, delta2, work.scratch)
             else:
                 parts = (work.runner, graph.tree, kernel, delta2, graph.plan)
-                shelves = (work.shelf, work.scratch)
-                work.once("factor", lambda: build_fronts(*parts, *shelves, graph.has_variances))
+                held = partial(work.held_open, graph.plan)
+                work.once("factor", lambda: build_fronts(*parts, *held(), graph.has_variances))
                 self._last = None
             if self.one_kernel:
                 drop(work.runner, work.scratch, "neighbors")

@@ -112,7 +112,8 @@ def ids_of(tile: int, count: int) -> np.ndarray:
 
 def part_in(tile: int, ascending_ids: np.ndarray) -> slice:
     """Where the ids of this tile's locations lie among others."""
-    return slice(*np.searchsorted(ascending_ids, [tile << ROW_BITS, (tile + 1) << ROW_BITS]))
+    find = ascending_ids.searchsorted
+    return slice(find(tile << ROW_BITS), find((tile + 1) << ROW_BITS))
 
 
 def sampling_rate(tile_size: int) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from streamnngp.engine.plan import Budget
+from streamnngp.engine.plan import Budget, Plan
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.threads import idle_threads
 from streamnngp.storage.shelves import Bundle, DiskShelf, HeldShelf, MemoryShelf, Shelf
@@ -57,6 +57,19 @@ class Workspace:
             return self
         shelf = HeldShelf(self.shelf) if keeps_results else MemoryShelf()
         return Workspace(self.runner, self.budget.less(size), shelf, MemoryShelf())
+
+    def held_open(self, plan: Plan) -> tuple[Shelf, Shelf]:
+        """Both shelves, for tasks that each look into many tiles and their neighbour sets.
+
+        Opening a file holds Python's lock, so they stay open if the budget has room for them.
+        """
+        if not (self.runner.shares_memory and plan.has_room_for_tiles):
+            return self.shelf, self.scratch
+        shelf, scratch = (
+            HeldShelf(each) if isinstance(each, DiskShelf) else each
+            for each in (self.shelf, self.scratch)
+        )
+        return shelf, scratch
 
     @classmethod
     def in_memory(cls, tile_size: int) -> "Workspace":

@@ -235,6 +235,23 @@ def _nearest_boxes(boxes: np.ndarray, points: np.ndarray, nearest: np.ndarray) -
         nearest[row] = best
 
 
+@jit
+def as_ids(
+    sets: np.ndarray, rows: np.ndarray, first_id: int, others: np.ndarray, ids: np.ndarray
+) -> None:
+    """Fill `ids` from some rows of a tile's sets, which count among its own ids and the others."""
+    before, count = 0, len(sets)
+    while before < len(others) and others[before] < first_id:
+        before += 1
+    for index, row in enumerate(rows):
+        for slot in range(sets.shape[1]):
+            place = sets[row, slot]
+            if before <= place < before + count:
+                ids[index, slot] = first_id + place - before
+            else:
+                ids[index, slot] = NONE if place < 0 else others[place - count * (place >= before)]
+
+
 def outside(ids: np.ndarray, start: int, stop: int) -> np.ndarray:
     """The ids outside this range, without `NONE`. Most repeats are removed, but not all."""
     found, flat = np.empty(ids.size + 1, np.int64), np.ascontiguousarray(ids, np.int64).ravel()

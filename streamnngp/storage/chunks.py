@@ -13,6 +13,7 @@ import numpy as np
 
 CHUNK_ROWS = 2**17
 _BLOSC = {"typesize": 8, "cname": "lz4", "clevel": 1, "shuffle": "shuffle", "blocksize": 0}
+_SEALED = (0x48674BC7).to_bytes(4, "little")
 _CODECS = [
     {"name": "bytes", "configuration": {"endian": "little"}},
     {"name": "blosc", "configuration": _BLOSC},
@@ -39,10 +40,12 @@ def read_rows(array: Path, rows: range) -> np.ndarray:
     first, stop = rows.start // CHUNK_ROWS, -(-rows.stop // CHUNK_ROWS)
     values = np.empty((stop - first, CHUNK_ROWS), "<f8")
     for number, chunk in enumerate(values, first):
-        content = (array / "c" / str(number)).read_bytes()
-        if _checksum(packed := content[:-4]) != content[-4:] or not packed:
+        with open(f"{array}/c/{number}", "rb", buffering=0) as file:
+            content = file.read()
+        # What ends in its own checksum always has the same one. This spares a copy of the rest.
+        if _checksum(content) != _SEALED or len(content) <= 4:
             raise ValueError("a chunk's checksum does not match")
-        Blosc().decode(packed, chunk)
+        Blosc().decode(memoryview(content)[:-4], chunk)
     found = values.reshape(-1)[rows.start - first * CHUNK_ROWS :][: len(rows)]
     return found.copy() if 2 * len(found) < values.size else found  # lets go of the rest
 

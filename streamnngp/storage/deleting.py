@@ -25,4 +25,4 @@ def delete(files: Sequence[str], each: Each) -> None:
 def _unlink(files: Sequence[str]) -> None:
     for file in files:
         with suppress(OSError):  # a task may be repeated
-            Path(file).unlink()
+            os.unlink(file)

@@ -3,6 +3,7 @@
 import json
 import os
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -13,6 +14,7 @@ import xxhash
 FOLDER = "checksums"
 _BUFFER_BYTES = 2**20
 _FILES_EACH = 16  # for a task
+_PAUSE = 0.1  # seconds between flushes in the background
 _flushing = threading.Lock()
 
 # Calls a function for each item, perhaps at once.
@@ -23,25 +25,25 @@ def record_of(root: Path, place: Path) -> Path:
     return root / FOLDER / f"{place.name}.json"
 
 
-def digest(path: Path) -> str:
-    state, buffer = xxhash.xxh3_64(), memoryview(bytearray(_BUFFER_BYTES))
-    with path.open("rb", buffering=0) as file:
+def digest(path: Path | str, buffer: memoryview | None = None) -> str:
+    state, buffer = xxhash.xxh3_64(), buffer or memoryview(bytearray(_BUFFER_BYTES))
+    with open(path, "rb", buffering=0) as file:
         while size := file.readinto(buffer):
             state.update(buffer[:size])
     return state.hexdigest()
 
 
-def flush(path: Path) -> None:
-    if os.name == "nt" and path.is_dir():  # Windows cannot open a folder
+def flush(path: Path | str) -> None:
+    if os.name == "nt" and os.path.isdir(path):  # Windows cannot open a folder
         return
-    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    descriptor = os.open(path, os.O_RDONLY if os.path.isdir(path) else os.O_RDWR)
     try:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
 
 
-def flush_soon(path: Path) -> None:
+def flush_soon(path: str) -> None:
     """Flush in the background, unless that is under way, so that `seal` has less to wait for.
 
     Flushing any file also empties the disk's own cache, which may hold many.
@@ -50,6 +52,7 @@ def flush_soon(path: Path) -> None:
     def work() -> None:
         with suppress(OSError):  # `seal` flushes it again, and reports what is wrong
             flush(path)
+        time.sleep(_PAUSE)
         _flushing.release()
 
     if _flushing.acquire(blocking=False):
@@ -91,9 +94,10 @@ def seal(folder: Path, record: Path, sealed: Mapping[int, str], each: Each = in_
 
 
 def _flushed_digests(files: list[str]) -> dict[str, str]:
-    digests = {file: digest(Path(file)) for file in files}
+    buffer = memoryview(bytearray(_BUFFER_BYTES))
+    digests = {file: digest(file, buffer) for file in files}
     for file in files:
-        flush(Path(file))
+        flush(file)
     return digests
 
 

@@ -14,7 +14,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from pathlib import Path
 from typing import Any, BinaryIO, Protocol
 
@@ -184,16 +184,13 @@ class DiskShelf(Shelf):
     lasting: bool = False  # if the files will be kept, they start going to the disk at once
 
     def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
-        path = self.root / key
-        # Without `parents`, a task that outlives its job cannot recreate the job's folder.
-        path.parent.mkdir(exist_ok=True)
-        partial = path.with_name(f"{path.name}.{os.urandom(16).hex()}.partial")
-        with partial.open("wb") as file:
+        unfinished = f"{(path := self._path(key))}.{os.urandom(16).hex()}.partial"
+        with _in_folder(open, unfinished, "wb") as file:
             pack(file, arrays)
             if self.lasting and hasattr(os, "posix_fadvise"):
                 file.flush()
                 os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        partial.replace(path)
+        os.replace(unfinished, path)
         if self.lasting:
             flush_soon(path)
 
@@ -202,7 +199,7 @@ class DiskShelf(Shelf):
 
     def hold(self, key: str) -> tuple[Bundle, Callable[[], None]]:
         try:
-            return _unpack(file := mapped(f"{self.root}/{key}")), file.release
+            return _unpack(file := mapped(self._path(key))), file.release
         except (FileNotFoundError, ValueError, TypeError) as error:
             raise InputError(
                 f"{self.root / key} is missing or damaged; run `streamnngp fit` again."
@@ -240,12 +237,10 @@ class DiskShelf(Shelf):
         shutil.rmtree(self.root / folder, ignore_errors=True)
 
     def adopt(self, key: str, other: Shelf, other_key: str) -> None:
-        path = self.root / key
-        path.parent.mkdir(exist_ok=True)
         other = other.source if isinstance(other, HeldShelf) else other
         with suppress(OSError):  # not every file system has hard links
             if isinstance(other, DiskShelf):
-                return path.hardlink_to(other.root / other_key)
+                return _in_folder(partial(os.link, other._path(other_key)), self._path(key))
         return self.put(key, other.get(other_key))
 
     def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
@@ -258,6 +253,20 @@ class DiskShelf(Shelf):
                 "free some space, move the store, or use fewer --neighbors or --draws."
             )
 
+    def _path(self, key: str) -> str:
+        """Text, since making a `Path` holds Python's lock for longer than writing a file does."""
+        return f"{self.root}/{key}"
+
+
+def _in_folder(create: Callable[..., Any], path: str, *args: Any) -> Any:
+    """`create(path, *args)`, after making the file's folder if it has none."""
+    try:
+        return create(path, *args)
+    except FileNotFoundError:
+        # Without `parents`, a task that outlives its job cannot recreate the job's folder.
+        Path(path).parent.mkdir(exist_ok=True)
+        return create(path, *args)
+
 
 @cache
 def _readers(process: int) -> ThreadPoolExecutor:
@@ -269,8 +278,7 @@ def aligned(shape: tuple[int, ...], dtype: type, make: Any = np.zeros) -> np.nda
     """An array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = make(size + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    return raw[start : start + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % _ALIGNMENT)
 
 
 def padded(size: int) -> int:
@@ -279,15 +287,14 @@ def padded(size: int) -> int:
 
 def pack(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
     entries, offset = [], 0
+    parts: list[Any] = []
     for name, array in arrays.items():
-        entries.append([name, array.dtype.str, array.shape, offset])
-        offset += padded(array.nbytes)
+        entries.append((name, array.dtype.str, array.shape, offset))
+        parts += [np.ascontiguousarray(array), bytes(padding := -array.nbytes % _ALIGNMENT)]
+        offset += array.nbytes + padding
     header = json.dumps(entries).encode()
     header = header.ljust(padded(8 + len(header)) - 8)
-    file.write(len(header).to_bytes(8, "little") + header)
-    for array in arrays.values():
-        file.write(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-        file.write(bytes(padded(array.nbytes) - array.nbytes))
+    file.writelines([len(header).to_bytes(8, "little"), header, *parts])
 
 
 def _unpack(file: Mapped) -> Bundle:
