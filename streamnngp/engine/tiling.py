@@ -197,8 +197,9 @@ def _choose_cells(
 
 def _sample(chunk: Chunk, rate: float) -> tuple[np.ndarray, list[float], list[float]]:
     points = chunk().points
-    chosen = np.random.default_rng(len(points)).random(len(points)) < rate
-    return points[chosen], [axis.min() for axis in points.T], [axis.max() for axis in points.T]
+    chosen = np.flatnonzero(np.random.default_rng(len(points)).random(len(points)) < rate)
+    low, high = ([end(axis) for axis in points.T] for end in (np.min, np.max))
+    return points.take(chosen, 0), low, high
 
 
 def _scatter(numbered: tuple[int, Chunk], cells: Partition, scratch: Shelf) -> np.ndarray:

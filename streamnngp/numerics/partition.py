@@ -36,7 +36,7 @@ def partition(
         inside, low, high, parent = pending.pop()
         if parent >= 0:
             nodes[parent][2] = len(nodes)
-        if len(inside) <= capacity or (inside == inside[0]).all():
+        if len(inside) <= capacity or _is_one_point(inside):
             nodes.append([-1, 0.0, cells])
             cells += 1
             continue
@@ -48,11 +48,15 @@ def partition(
         left_high, right_low = high.copy(), low.copy()
         left_high[axis], right_low[axis] = np.nextafter(plane, -np.inf), plane
         left = inside[:, axis] < plane
-        pending.append((inside[~left], right_low, high, len(nodes)))
-        pending.append((inside[left], low, left_high, -1))
+        pending.append((inside.compress(~left, 0), right_low, high, len(nodes)))
+        pending.append((inside.compress(left, 0), low, left_high, -1))
         nodes.append([axis, plane, 0])
     axes, planes, links = np.array(nodes).T
     return Partition(axes.astype(np.int64), planes.copy(), links.astype(np.int64))
+
+
+def _is_one_point(points: np.ndarray) -> bool:
+    return bool((points[-1] == points[0]).all() and (points == points[0]).all())
 
 
 def locate(cuts: Partition, points: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from streamnngp.numerics.randomness import location_keys, uniforms
 from streamnngp.tuning.sample import Sample
 
 _PROBES = 4000
+_SHARED_POINTS = 30_000  # at least, for each thread that joins in a search
 _LEAST_BLOCKS = 100
 
 
@@ -66,8 +67,14 @@ def make_folds(
 def spacing(points: np.ndarray) -> float:
     """The median distance from a location to the nearest other."""
     _, first = np.unique(location_keys(points), return_index=True)
-    distinct = points[first]
-    return float(np.median(_tree(distinct).query(distinct[:_PROBES], [2])[0]))
+    runner, distinct = idle_threads(), points.take(first, 0)
+    parts = np.array_split(distinct, max(min(runner.threads, len(distinct) // _SHARED_POINTS), 1))
+    nearest = np.hstack(run_each(runner, "spacing", _two_nearest, parts, distinct[:_PROBES]))
+    return float(np.median(np.sort(nearest, axis=1)[:, 1]))  # the first is the probe itself
+
+
+def _two_nearest(points: np.ndarray, probes: np.ndarray) -> np.ndarray:
+    return np.asarray(_tree(points).query(probes, 2)[0])
 
 
 def spacing_of(sample: Sample) -> float:

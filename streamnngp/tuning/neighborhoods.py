@@ -17,19 +17,22 @@ import scipy  # its submodules load on first use, which spares other commands
 from streamnngp.engine.reachable import find_neighbors
 from streamnngp.engine.runners import run_each
 from streamnngp.engine.threads import idle_threads
-from streamnngp.engine.tiling import build_tiles
+from streamnngp.engine.tiling import Tiling, build_tiles
 from streamnngp.engine.workspace import Workspace
 from streamnngp.models.fitting import specify
 from streamnngp.models.settings import Settings
 from streamnngp.models.specification import Specification
+from streamnngp.numerics.barriers import Barrier
 from streamnngp.numerics.likelihood import Neighborhoods
 from streamnngp.numerics.metric import DAY
 from streamnngp.numerics.neighbors import NONE
 from streamnngp.numerics.randomness import location_keys, uniforms
+from streamnngp.storage.shelves import Shelf
 from streamnngp.tuning.sample import Sample
 
 NEIGHBORS = 20
 _ROWS, _GAP_ROWS = 12_000, 4000
+_SHARED_ROWS = 1500  # at least, for each thread that joins in a search
 _BANDS, _BAND_RATIO, _FROM_EACH_BAND = 4, 6, 7
 
 
@@ -86,14 +89,21 @@ def select(sample: Sample, start: Settings) -> Selected:
     rows = np.flatnonzero(lots < chance)
     extras = {"counts": np.r_[1 / chance[rows], sample.size - len(keys)], "scatter": totals.scatter}
     size = min(NEIGHBORS, len(keys))
-    found = find_neighbors(work.shelf, spec.barrier, tree.points[rows], tree.ranks[rows], size)
-    sets = found.ids.astype(np.int32)
+    parts = np.array_split(rows, max(min(work.runner.threads, len(rows) // _SHARED_ROWS), 1))
+    found = run_each(work.runner, "neighbors", _neighbors_of, parts, size, spec.barrier, work.shelf)
+    sets = np.concatenate(found)
     chosen = Neighborhoods(tree.points, data["weight"], data["columns"], rows, sets)
     if start.time_scale:  # in seconds again, for the objective to scale afresh
         seconds = tree.points[:, -1] * DAY / start.time_scale
         chosen = chosen._replace(points=np.column_stack([tree.points[:, :-1], seconds]))
     sample.put("likelihood", chosen._asdict() | extras)
     return Selected(sample, spec, tree.points, ordered, keys, lots)
+
+
+def _neighbors_of(rows: np.ndarray, size: int, barrier: Barrier | None, shelf: Shelf) -> np.ndarray:
+    tree = Tiling.on(shelf).tree(shelf, 0)
+    found = find_neighbors(shelf, barrier, tree.points[rows], tree.ranks[rows], size)
+    return found.ids.astype(np.int32)
 
 
 def _across_gaps(

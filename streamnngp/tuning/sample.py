@@ -115,15 +115,14 @@ def take_sample(runner: Runner, data: Observations, size: int, seed: int, shelf:
         rate = max(_SURVEY / count, 10 * _WINDOWS / size)  # enough to size the smallest window
         survey = run_each(runner, "sample", _survey, data.chunks, data.geometry, rate)
         choose = _chooser(np.concatenate(survey), count, size, data.geometry, seed)
-    parts = run_each(runner, "sample", _extract, data.chunks, choose)
+    parts = run_each(runner, "sample", _extract, data.chunks, data.geometry, choose)
     start = 0
     for length, part in parts:
         part["row"], start = part["row"] + start, start + length
     arrays = {name: np.concatenate([part[name] for _, part in parts]) for name in parts[0][1]}
-    order = np.argsort(arrays.pop("lot"), kind="stable")
+    order = np.argsort(arrays.pop("lot"), kind="stable")  # merges the parts, which are sorted
     arrays = {name: each.take(order, 0) for name, each in arrays.items()}
-    labels = {name: arrays.pop(name) for name in ("row", "window")}
-    shelf.put("sample/labels", labels | {"points": embed(data.geometry, arrays["coordinates"])})
+    shelf.put("sample/labels", {name: arrays.pop(name) for name in ("row", "window", "points")})
     shelf.put("sample/batch", arrays)
     return Sample(shelf, replace(data, chunks=()), len(order))
 
@@ -135,7 +134,7 @@ def _lots(batch: Batch) -> np.ndarray:
 
 def _survey(read: Callable[[], Batch], geometry: str, rate: float) -> np.ndarray:
     batch = read()
-    return embed(geometry, batch.coordinates[_lots(batch) < rate])
+    return embed(geometry, batch.coordinates.compress(_lots(batch) < rate, 0))
 
 
 def _chooser(
@@ -163,9 +162,16 @@ def _choose(
 
 
 def _extract(
-    read: Callable[[], Batch], choose: Callable[[Batch], tuple[np.ndarray, np.ndarray]] | None
+    read: Callable[[], Batch],
+    geometry: str,
+    choose: Callable[[Batch], tuple[np.ndarray, np.ndarray]] | None,
 ) -> tuple[int, Bundle]:
     batch = read()
     rows, windows = choose(batch) if choose else (np.arange(len(batch)), np.zeros(len(batch), int))
     kept = batch.take(rows)
-    return len(batch), kept.arrays() | {"row": rows, "window": windows, "lot": _lots(kept)}
+    arrays = kept.arrays() | {"row": rows, "window": windows, "lot": _lots(kept)}
+    arrays["points"], order = (
+        embed(geometry, kept.coordinates),
+        arrays["lot"].argsort(kind="stable"),
+    )
+    return len(batch), {name: each.take(order, 0) for name, each in arrays.items()}

@@ -72,9 +72,9 @@ def tune(
             "All the observations are at one location, so there is no spatial pattern to tune on; "
             "add other locations, or give --phi and --delta2."
         )
-    locations = count_locations(sample.points)
-    apart = spacing_of(sample) if locations > 1 else sample.extent
-    tuner = Tuner(sample, choices, method, apart)
+    measures = [partial(spacing_of, sample), partial(_locations_in, sample)]
+    apart, locations = run_each(runner, "spacing", call, measures)
+    tuner = Tuner(sample, choices, method, apart if locations > 1 else sample.extent)
     tries_coast = data.barriers.is_marine and model.takes("barrier", "coast") and given.suits_coast
     tries_coast &= method.name == "auto" and not (given.fixes_covariance or "barrier" in given)
     tries_coast = tries_coast and _is_coastal(sample)
@@ -108,6 +108,10 @@ def tune(
     tuning = _estimate(runner, verdict, guess, auto.Trials(tries_local, tries_coast))
     settings = given.over(tuning.settings.changed(noise=verdict.noise))
     return replace(tuning, settings=settings, reasons=verdict.reasons + tuning.reasons)
+
+
+def _locations_in(sample: Sample) -> int:
+    return count_locations(sample.points)
 
 
 def _is_coastal(sample: Sample) -> bool:

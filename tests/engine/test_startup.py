@@ -15,8 +15,11 @@ import streamnngp
 from streamnngp import Store
 from streamnngp.engine import machine, workspace
 from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import run_each
+from streamnngp.engine.threads import threaded
 from streamnngp.storage import chunks, repository
 from streamnngp.storage.shelves import DiskShelf, HeldShelf
+from streamnngp.tuning import folds
 from streamnngp.tuning.sample import affordable_size
 from tests.fields import saved, store_of, table
 
@@ -134,6 +137,16 @@ def test_tuning_does_not_depend_on_the_number_of_cores(tmp_path, monkeypatch):
         many.delta2,
         many.attrs["reasons"],
     )
+
+
+@pytest.mark.parametrize("threads", [1, 5])
+def test_threads_that_share_the_search_find_the_true_spacing(monkeypatch, threads):
+    monkeypatch.setattr(folds, "_SHARED_POINTS", 10)
+    points = np.random.default_rng(0).random((301, 2))
+    nearest = np.sort(np.linalg.norm(points[:, None] - points, axis=2), axis=1)[:, 1]
+    with threaded(threads) as runner:
+        (found,) = run_each(runner, "spacing", folds.spacing, [np.r_[points, points[:200]]])
+    assert found == pytest.approx(np.median(nearest), rel=1e-12)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux frees the pages at once")
