@@ -16,6 +16,7 @@ from streamnngp.engine.plan import Plan, format_bytes
 from streamnngp.engine.reachable import find_neighbors
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.search import ROW_MASK, by_tile, distinct, fetch
+from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of, part_in
 from streamnngp.engine.variances import Factors, bases_at, faded_at
 from streamnngp.errors import InputError
@@ -31,6 +32,7 @@ from streamnngp.storage.shelves import Bundle, Shelf
 logger = logging.getLogger("streamnngp")
 
 _SETTLED = range(32, 256)  # tiles in a group that other tiles hardly refer to
+_SHARED_ROWS = 2**15  # at least, for each thread that helps with one front
 _oversize = threading.Lock()  # fronts that need more than a share are made one at a time
 
 
@@ -156,8 +158,21 @@ def _factor(
         )
     with _oversize if plan.is_oversize(len(ids)) else nullcontext():
         pending, places = fronts.join(borders, ids)
-        local = fronts.local_neighbors(ids, pending.neighbors)
-        return _eliminate(node, plan, scratch, pending, local, places)
+        return _eliminate(node, plan, scratch, pending, _local_neighbors(pending), places)
+
+
+def _local_neighbors(pending: Pending) -> np.ndarray:
+    """Few fronts are as large as those near the root, so other threads are idle meanwhile."""
+    runner, count = idle_threads(), len(pending.ids)
+    step = max(-(-count // runner.threads), _SHARED_ROWS)
+    if count <= step:
+        return fronts.local_neighbors(pending.ids, pending.neighbors)
+
+    def find(start: int) -> np.ndarray:
+        rows = np.arange(start, min(start + step, count))
+        return fronts.positions(pending.ids, pending.neighbors[start : start + step], rows)
+
+    return np.concatenate(run_each(runner, "factor", find, range(0, count, step)))
 
 
 def _eliminate(

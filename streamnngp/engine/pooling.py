@@ -11,8 +11,8 @@ from streamnngp.engine.search import Places, nearest_to_targets
 from streamnngp.engine.tiling import Chunk, Totals
 from streamnngp.engine.workspace import Workspace
 from streamnngp.numerics.cells import sort_by_cell
+from streamnngp.numerics.combine import add_at
 from streamnngp.numerics.moments import sums_of_products
-from streamnngp.numerics.sweeps import add_at
 from streamnngp.storage.shelves import Bundle, Shelf
 
 Spans = list[tuple[int, slice]]  # a tile's rows: for some chunks, a slice of each

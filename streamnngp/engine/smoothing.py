@@ -12,6 +12,7 @@ from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.solver import Falling, Sides, Solution, Solver, falling, solve, solve_again
 from streamnngp.engine.workspace import Workspace
 from streamnngp.numerics import sweeps
+from streamnngp.numerics.combine import add_at
 from streamnngp.numerics.moments import sums_of_products
 from streamnngp.storage.shelves import Bundle, MemoryShelf, Shelf
 
@@ -109,7 +110,7 @@ def _load_data(
             fronts.shelf.read_ahead(f"data/{node.number - 1}")  # an ascent's next tile
         data = fronts.shelf.get(f"data/{node.number}")
         columns = data["columns"][:, group.start : group.stop]
-        sweeps.add_at(flow, linked.links[0], columns * (data["weight"] / delta2)[:, None])
+        add_at(flow, linked.links[0], columns * (data["weight"] / delta2)[:, None])
 
 
 def _gram(

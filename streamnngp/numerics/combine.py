@@ -23,6 +23,14 @@ def _copy_rows(into: np.ndarray, places: np.ndarray, source: np.ndarray, rows: n
             into[place, np.uint64(column)] = source[row, np.uint64(column)]
 
 
+@jit
+def add_at(total: np.ndarray, places: np.ndarray, rows: np.ndarray) -> None:
+    """`total[places, :k] += rows` for rows (n, k), several times faster than NumPy."""
+    for index, place in enumerate(places):
+        for column in range(rows.shape[1]):
+            total[np.uint64(place), column] += rows[index, column]
+
+
 @jit_fast
 def add_rows(
     total: np.ndarray,

@@ -18,6 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamnngp.numerics.combine import add_at, copy_rows, seek
 from streamnngp.numerics.jit import jit, jit_fast
 from streamnngp.numerics.lanes import prefetch
 
@@ -73,11 +74,14 @@ class Eliminated(NamedTuple):
 def join(groups: Sequence[Pending], ids: np.ndarray) -> tuple[Pending, list[np.ndarray]]:
     """The groups as one, given the union of their ids, and where each group's stand in it."""
     joined = Pending(ids, *(np.zeros((len(ids), *a.shape[1:]), a.dtype) for a in groups[0][1:]))
-    places = [np.searchsorted(ids, group.ids) for group in groups]
+    places = [seek(ids, group.ids) for group in groups]
     for group, place in zip(groups, places, strict=True):
-        joined.neighbors[place] = group.neighbors
+        copy_rows(joined.neighbors, place, group.neighbors)
         for total, part in zip(joined[2:], group[2:], strict=True):
-            total[place] = total.take(place, 0) + part
+            if part.ndim > 1:
+                add_at(total, place, part)
+            else:
+                total[place] += part
     return joined, places
 
 

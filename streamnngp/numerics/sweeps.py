@@ -272,15 +272,7 @@ def _whiten(front: Front, zeros: Any, vector: np.ndarray, white: np.ndarray) -> 
 
 @jit
 def add_lanes_at(zeros: Any, flow: np.ndarray, entries: np.ndarray, rows: np.ndarray) -> None:
-    """`add_at` for whole rows, which are as wide as `zeros`."""
+    """`flow[entries] += rows`, where rows are as wide as `zeros`."""
     zero = lanes(zeros)
     for index, entry in enumerate(entries):
         store(flow, entry, load(flow, entry, zero) + load(rows, index, zero))
-
-
-@jit
-def add_at(flow: np.ndarray, entries: np.ndarray, rows: np.ndarray) -> None:
-    """`flow[entries, :k] += rows` for rows (n, k), several times faster than NumPy."""
-    for index, entry in enumerate(entries):
-        for column in range(rows.shape[1]):
-            flow[u64(entry), column] += rows[index, column]

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamnngp import Store
+from streamnngp.engine import assembly
 from streamnngp.engine.plan import Plan, Room
 from tests.fields import predictions, saved, store_of, table
 
@@ -58,6 +59,7 @@ def test_workers_and_the_route_of_draws_do_not_matter(tmp_path, monkeypatch, wor
     store = store_of(gridded(600, 0), tmp_path)
     expected = outcome(store)
     monkeypatch.setattr(Plan, "room", lambda *_, **__: room)
+    monkeypatch.setattr(assembly, "_SHARED_ROWS", 50)
     assert_same(expected, outcome(Store(store.path, workers=workers, tile_size=120)))
 
 
