@@ -69,21 +69,35 @@ def scheduling_seconds():
         return np.median(timeit.repeat(graph, number=1, repeat=9)) / 2000
 
 
-def simulated(folder, count, command, cores):
+def speedups(pieces, cores, overhead):
+    """As recorded; if nothing waited for the disk; and if nothing at all overlapped the GIL."""
+    total, locked = (sum(getattr(each, name) for each in pieces) for name in ("seconds", "locked"))
+    unlocked = [each._replace(seconds=each.seconds - each.locked, locked=0) for each in pieces]
+    strict = locked + overhead * len(pieces) + makespan(unlocked, cores)
+    busy = [each._replace(seconds=each.busy) for each in pieces]
+    return (
+        total / makespan(pieces, cores, overhead),
+        sum(each.busy for each in pieces) / makespan(busy, cores, overhead),
+        total / strict,
+    )
+
+
+def simulated(folder, count, command, cores, repeats=3):
+    """A row for each run, since one long wait for the disk can hold up all the simulated cores."""
     set_up()  # as a command does
     options = MODEL if command == "fit" else {}
     getattr(stored(folder, 120_000), command)(**options)  # start-up is left aside
-    pieces = recorded(partial(getattr(stored(folder, count), command), workers=cores, **options))
-    total, locked = (sum(getattr(each, name) for each in pieces) for name in ("seconds", "locked"))
-    alone = sum(each.seconds for each in pieces if each.name == "command")
-    unlocked = [each._replace(seconds=each.seconds - each.locked, locked=0) for each in pieces]
-    overhead = scheduling_seconds()
-    strict = locked + overhead * len(pieces) + makespan(unlocked, cores)
-    heading("job", "cores", "seconds", "outside tasks", "under the GIL", "speed-up", "at worst")
-    shares = f"{alone / total:.1%}", f"{locked / total:.1%}"
-    speedups = total / makespan(pieces, cores, overhead), total / strict
-    row(f"`{command}`, {count:,}", cores, total, *shares, *speedups)
-    heading("tasks", "pieces", "seconds", "under the GIL")
+    job = partial(getattr(stored(folder, count), command), workers=cores, **options)
+    titles = ("speed-up", "without waits for the disk", "at worst")
+    heading("job", "cores", "seconds", "outside tasks", "under the GIL", *titles)
+    for _ in range(repeats):
+        pieces = recorded(job)
+        total, locked = sum(each.seconds for each in pieces), sum(each.locked for each in pieces)
+        alone = sum(each.seconds for each in pieces if each.name == "command")
+        shares = f"{alone / total:.1%}", f"{locked / total:.1%}"
+        found = speedups(pieces, cores, scheduling_seconds())
+        row(f"`{command}`, {count:,}", cores, total, *shares, *found)
+    heading("tasks of the last run", "pieces", "seconds", "under the GIL")
     for name, number in Counter(each.name for each in pieces).items():
         own = [each for each in pieces if each.name == name]
         row(name, number, sum(each.seconds for each in own), sum(each.locked for each in own))

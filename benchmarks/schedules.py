@@ -25,6 +25,7 @@ class Piece(NamedTuple):
     seconds: float
     locked: float  # of those, under the GIL
     needs: list[int]
+    busy: float  # the seconds that it was on the core, and not waiting for the disk
 
 
 @contextmanager
@@ -59,14 +60,15 @@ class Recorder:
         self.open("command", [])
 
     def open(self, name, needs):
-        self.now = (name, needs, time.perf_counter(), *self.counts.tolist())
+        self.now = (name, needs, time.perf_counter(), time.thread_time(), *self.counts.tolist())
 
     def close(self):
-        name, needs, began, samples, held = self.now
+        name, needs, began, used, samples, held = self.now
+        busy = time.thread_time() - used
         seconds, (samples_now, held_now) = time.perf_counter() - began, self.counts.tolist()
         # A piece too short to be sampled is all Python.
         share = (held_now - held) / (samples_now - samples) if samples_now > samples else 1.0
-        self.pieces.append(Piece(name, seconds, share * seconds, needs))
+        self.pieces.append(Piece(name, seconds, share * seconds, needs, max(busy, share * seconds)))
         return len(self.pieces) - 1
 
     def run(self, runner, name, steps):
