@@ -64,7 +64,7 @@ def build_graph(
     )
     if approximate or dimensions > _TILED_DIMENSIONS:
         budget = _for_one_tile(budget, rows, 4 * neighbors, dimensions + columns)
-    plan = Plan.for_fit(budget, neighbors, dimensions + columns, rows)
+    plan = Plan.for_fit(budget, neighbors, dimensions + columns, rows).with_double_tiles()
     shelves, stage = (work.shelf, work.scratch), work.runner.progress.stage
 
     def order() -> Bundle:
@@ -76,7 +76,8 @@ def build_graph(
 
     def find() -> Bundle:
         size = min(neighbors, locations)
-        build_neighbors(work.runner, size, *work.held_open(plan), ordering.barrier, approximate)
+        held = work.held_open(plan, searching=True)
+        build_neighbors(work.runner, size, *held, ordering.barrier, approximate)
         return {"recall": work.scratch.get("neighbors/0").get("recall", np.array(1.0))}
 
     with stage("order"):

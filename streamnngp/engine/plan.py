@@ -15,7 +15,10 @@ PROCESS_BYTES = 550_000_000  # Python, the libraries, the compiler and the dashb
 DRAW_WIDTH = 16  # draws solved together: two cache lines of float64
 _SLACK = 1.25  # for tiles above their estimated count, and freed memory not yet returned
 _LEAST_SHARE, _COMFORTABLE_SHARE = 32_000_000, 128_000_000
-LARGEST_TILE = 2**17  # larger tiles leave the cache, and are no faster
+FULL_TILE = 2**17  # larger tiles leave the cache, and on a few cores are no faster
+_MANY_TILES = 128  # full ones, from which it pays to double them
+_DRAW_BYTES = 3 * 4 * DRAW_WIDTH  # a location's, in the three vectors of a group in float32
+_BORDERS = 6  # times neighbours over the root of a tile's size: their share of a surface's vectors
 _LARGEST_BATCH = 2**19
 # Data is cut into at least so many tiles, for several cores, unless they would be mostly border.
 # This ignores the number of cores, so that not even rounding depends on it.
@@ -108,9 +111,7 @@ class Plan:
         solving = 100 + 16 * neighbors + 6 * 8 * DRAW_WIDTH
         cost = max(factoring, solving)
         if (tile_size := budget.tile_size) is None:
-            tile_size = budget.rows(
-                cost, min(max(rows // _FEWEST_TILES, _SMALL_TILE), LARGEST_TILE)
-            )
+            tile_size = budget.rows(cost, min(max(rows // _FEWEST_TILES, _SMALL_TILE), FULL_TILE))
         elif tile_size * cost > budget.share:
             raise InputError(
                 f"Tiles of {tile_size:,} points need --memory "
@@ -119,6 +120,21 @@ class Plan:
             )
         return cls(budget, tile_size, cost, neighbors, columns, rows)
 
+    def with_double_tiles(self) -> "Plan":
+        """For large data, unless the draws would then lack room in memory.
+
+        Each tile holds Python's lock for a while, so fewer of them let more cores work.
+        """
+        budget, doubled = self.budget, replace(self, tile_size=2 * FULL_TILE)
+        is_wanted = budget.tile_size is None and self.rows >= _MANY_TILES * FULL_TILE
+        fits = doubled.tile_size * self.bytes_per_location <= budget.share
+        has_room = doubled.room(self.rows, _DRAW_BYTES, shared=budget.processes == 1).solves
+        return doubled if is_wanted and fits and has_room else self
+
+    def as_tiled(self, largest: int) -> "Plan":
+        """For changing tiles that hold up to so many locations, without recutting the others."""
+        return self.with_double_tiles() if largest > _SLACK * FULL_TILE else self
+
     def room(self, locations: int, vector_bytes: int, shared: bool, most: int = 1) -> Room:
         """For up to `most` solves, whose vectors take so many bytes at each location.
 
@@ -126,23 +142,25 @@ class Plan:
         """
         budget, tile = self.budget, min(self.tile_size, locations)
         threads = min(budget.threads, most * -(-locations // tile)) if shared else 1
-        vectors = int(1.25 * locations) * vector_bytes  # borders are held twice
+        borders = _BORDERS * self.neighbors / math.sqrt(tile) if tile < locations else 0
+        vectors = int((1 + borders) * locations) * vector_bytes
         whole = budget.pool if shared else budget.share
         spare = whole - threads * tile * self.bytes_per_location
         # What a tile costs includes vectors read from the disk. Beside held ones it needs less.
-        light = 100 + _front_bytes(self.neighbors) + 3 * vector_bytes // 2
+        light = 100 + _front_bytes(self.neighbors) + vector_bytes
         free = whole - threads * tile * min(light, self.bytes_per_location)
         solves = min(max(free // vectors, threads * (locations == tile), 0), most)
         for_fronts = spare - solves * vectors >= locations * _front_bytes(self.neighbors)
         return Room(solves, for_fronts, max(3 * spare // 4, 0))
 
-    @property
-    def has_room_for_tiles(self) -> bool:
-        """Whether all tiles, with their data and neighbour sets, fit beside every thread's task."""
-        at_work = self.budget.threads * self.tile_size * self.bytes_per_location
-        return (
-            self.rows * (24 + 4 * self.neighbors + 16 * self.columns) <= self.budget.pool - at_work
-        )
+    def has_room_for_tiles(self, searching: bool) -> bool:
+        """Whether all tiles, with their data and neighbour sets, fit beside every thread's task.
+
+        A task that is `searching` for those sets needs less than any other.
+        """
+        cost = 100 + 40 * self.neighbors if searching else self.bytes_per_location
+        held = self.rows * (24 + 4 * self.neighbors + 16 * self.columns)
+        return held + self.budget.threads * self.tile_size * cost <= self.budget.pool
 
     @property
     def exceeds_cache(self) -> bool:

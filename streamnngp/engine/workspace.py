@@ -58,12 +58,12 @@ class Workspace:
         shelf = HeldShelf(self.shelf) if keeps_results else MemoryShelf()
         return Workspace(self.runner, self.budget.less(size), shelf, MemoryShelf())
 
-    def held_open(self, plan: Plan) -> tuple[Shelf, Shelf]:
+    def held_open(self, plan: Plan, searching: bool = False) -> tuple[Shelf, Shelf]:
         """Both shelves, for tasks that each look into many tiles and their neighbour sets.
 
         Opening a file holds Python's lock, so they stay open if the budget has room for them.
         """
-        if not (self.runner.shares_memory and plan.has_room_for_tiles):
+        if not (self.runner.shares_memory and plan.has_room_for_tiles(searching)):
             return self.shelf, self.scratch
         shelf, scratch = (
             HeldShelf(each) if isinstance(each, DiskShelf) else each

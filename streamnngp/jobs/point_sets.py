@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from streamnngp.engine.plan import LARGEST_TILE, Budget
+from streamnngp.engine.plan import FULL_TILE, Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.search import nearest_to_targets
 from streamnngp.engine.tiling import Order, Rows, build_tiles
@@ -44,7 +44,7 @@ class Indexer:
     def __call__(self, readers: Sequence[Callable[[], np.ndarray]], count: int) -> Shelf:
         """Tiles of the `count` coordinates that the readers give."""
         chunks = [partial(_rows, self.geometry, read) for read in readers]
-        size = self.budget.tile_size or self.budget.rows(_BYTES_PER_POINT, LARGEST_TILE)
+        size = self.budget.tile_size or self.budget.rows(_BYTES_PER_POINT, FULL_TILE)
         build_tiles(self.runner, chunks, count, Order(), size, shelf := self.fresh(), self.fresh())
         return shelf
 

@@ -67,7 +67,7 @@ def test_threads_and_tiles_give_a_stores_answer(tmp_path, monkeypatch):
     store.fit(phi=3, delta2=0.1, neighbors=8, draws=16)
     expected = predictions(store, targets, method="neighbors")
     monkeypatch.setattr(fitted, "_BATCH", 400)
-    monkeypatch.setattr(plan, "LARGEST_TILE", 500)
+    monkeypatch.setattr(plan, "FULL_TILE", 500)
     model = NNGPRegressor(phi=3, delta2=0.1, n_neighbors=8, n_draws=16, n_jobs=3)
     model = pickle.loads(pickle.dumps(model.fit(frame[XY], frame.v)))
     assert model._model.predictor.fit.tiles > 5

@@ -64,7 +64,8 @@ def apply_changes(work: Workspace, old: Solved, changes: Rows, staging: Shelf) -
     """
     runner, stage, old_shelf = work.runner, work.runner.progress.stage, old.shelf
     columns = changes.points.shape[1] + changes.columns.shape[1]
-    tile_size = Plan.for_fit(work.budget, old.neighbors, columns, old.locations).tile_size
+    plan = Plan.for_fit(work.budget, old.neighbors, columns, old.locations)
+    tile_size = plan.as_tiled(int(Tiling.on(old_shelf).counts.max())).tile_size
     with stage("order"):
         shelves = (old_shelf, work.shelf, work.scratch, staging)
         retiling = retile(runner, changes, old.ordering, tile_size, *shelves)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamnngp.engine.plan import LARGEST_TILE
+from streamnngp.engine.plan import FULL_TILE
 from streamnngp.engine.runners import run_each
 from streamnngp.engine.search import Places, by_tile, nearest_to_targets
 from streamnngp.engine.tiling import Chunk, Order, Rows, Tiling, build_tiles, ids_of
@@ -168,7 +168,7 @@ def _make_nodes(
     old: Library | None,
     spare: Callable[[], Shelf],
 ) -> None:
-    size = work.budget.tile_size or work.budget.rows(_BYTES_EACH, LARGEST_TILE)
+    size = work.budget.tile_size or work.budget.rows(_BYTES_EACH, FULL_TILE)
     snapped, cells, pooled = (
         [partial(_snapped, chunk, mesh.cell) for chunk in chunks],
         spare(),
