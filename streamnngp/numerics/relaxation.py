@@ -51,9 +51,9 @@ def relax(
 ) -> np.ndarray:
     """Move the free rows of `vector` towards H^-1 `loads`. Both must be C-contiguous.
 
-    Returns H times the change that all the steps but the last have made.
+    Takes two steps or more, and returns H times the change that all the steps but the last have made.
     """
-    first, latest, zeros = np.zeros_like(vector), np.zeros_like(vector), (0.0,) * vector.shape[1]
+    first, latest, zeros = np.empty_like(vector), np.empty_like(vector), (0.0,) * vector.shape[1]
     gains = equations.free / bounds
     for step in range(steps):
         _relax(equations, zeros, gains, loads, vector, latest if step else first)

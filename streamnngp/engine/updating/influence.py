@@ -110,7 +110,7 @@ def dependents(
     if not len(points):
         return np.empty(0, np.int64)
     order, cuts = sort_by_cell(points)
-    scratch.put("sources/tree", build_tree(points[order], ranks[order], cuts)[0]._asdict())
+    scratch.put("sources/tree", build_tree(points.take(order, 0), ranks[order], cuts)[0]._asdict())
     scratch.put("sources/known", {"ids": known})
     tiles = range(len(Tiling.on(shelf).counts))
     return np.concatenate(run_each(runner, "dependents", _dependents, tiles, shelf, scratch))

@@ -72,8 +72,12 @@ class Patch:
     def set_free(self, ids: np.ndarray) -> None:
         """Free these ascending ids."""
         ids = ids[~among(ids, self.free)]
-        points, ranks = fetch(self.shelf, "tiles", "points", ids), fetch_ranks(self.shelf, ids)
-        known = distinct(self._with_rows, ids)
+        jobs = [
+            partial(fetch, self.shelf, "tiles", "points", ids),
+            partial(fetch_ranks, self.shelf, ids),
+            partial(distinct, self._with_rows, ids),
+        ]
+        points, ranks, known = run_each(self.local_runner, "read", call, jobs)
         users = dependents(self.runner, points, ranks, known, self.shelf, self.scratch)
         self._add_rows(distinct(ids, users), self.scratch)  # none of these has changed
         self.free = distinct(self.free, ids)
@@ -81,8 +85,8 @@ class Patch:
     def assemble(self) -> tuple[Equations, Members]:
         """A held location whose row is not needed is given one without neighbours."""
         count = len(self.ids)
-        sets, A = np.full((count, self.size), NONE, np.int32), np.zeros((count, self.size))
-        inverse_D, reach, has_row = np.ones(count), np.zeros(count), np.zeros(count, bool)
+        sets, A = np.empty((count, self.size), np.int32), np.empty((count, self.size))
+        inverse_D, reach, has_row = np.empty(count), np.empty(count), np.zeros(count, bool)
 
         def arrange(part: _Rows) -> None:
             rows, near = seek(self.ids, part.ids), seek(self.ids, np.append(part.near, NONE))
@@ -97,6 +101,8 @@ class Patch:
             *(partial(arrange, part) for part in self._parts),
         ]
         keys, precision, free, *_ = run_each(self.local_runner, "arrange", call, jobs)
+        bare = np.flatnonzero(~has_row)
+        sets[bare], A[bare], inverse_D[bare], reach[bare] = NONE, 0, 1, 0
         equations = Equations(sets, A, inverse_D, precision, keys, free)
         return equations, Members(self.ids, free, has_row, reach)
 

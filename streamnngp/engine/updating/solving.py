@@ -125,7 +125,8 @@ class _Mean(NamedTuple):
             system.put(solved)
             solved.put("patch/members", members._asdict())
             solved.put("patch/origins", Places.of(vectors.origins)._asdict())
-            solved.put("patch/field", {"columns": vectors.after, "white": np.hstack(whites)})
+            white = np.hstack(whites) if whites[1:] else whites[0]
+            solved.put("patch/field", {"columns": vectors.after, "white": white})
         return found
 
     def _read(self, equations: Equations, ids: np.ndarray, last: _Round | None) -> _Vectors:
