@@ -3,6 +3,7 @@
 Each node of the tree has a front: the rows of H that it eliminates. See `numerics/fronts.py`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from streamnngp.engine.runners import Runner, Step
 
 _FAN_IN = 4  # more makes fewer tasks but larger fronts near the root
 _TASKS_EACH, _TILES_IN_A_TASK = 8, 32  # at least, for each thread; and at most
+_PARENT_WORK = 45  # times the root of the locations below it: the size of a tile as slow as it is
 
 
 class Node(NamedTuple):
@@ -21,7 +23,11 @@ class Node(NamedTuple):
     tiles: range
     children: tuple[int, ...] = ()
     position: int = 0  # among its parent's children
-    least: int = 0  # the locations in its smallest tile
+    locations: int = 0  # in all its tiles, if known
+
+    @property
+    def work(self) -> float:
+        return _PARENT_WORK * math.sqrt(self.locations) if self.children else self.locations
 
 
 Tree = Sequence[Node]  # children before parents, so the root is last
@@ -34,14 +40,14 @@ def dissect(cuts: np.ndarray, chain: bool, counts: np.ndarray | None = None) -> 
     joined to the group of all the strips that follow it.
     """
     sizes = [0] * (len(cuts) + 1) if counts is None else counts.tolist()
-    nodes = [Node(tile, range(tile, tile + 1), least=size) for tile, size in enumerate(sizes)]
+    nodes = [Node(tile, range(tile, tile + 1), locations=size) for tile, size in enumerate(sizes)]
 
     def adopt(children: list[int]) -> int:
         for position, child in enumerate(children):
             nodes[child] = nodes[child]._replace(position=position)
         tiles = range(nodes[children[0]].tiles.start, nodes[children[-1]].tiles.stop)
-        least = min(nodes[child].least for child in children)
-        nodes.append(Node(len(nodes), tiles, tuple(children), least=least))
+        locations = sum(nodes[child].locations for child in children)
+        nodes.append(Node(len(nodes), tiles, tuple(children), locations=locations))
         return len(nodes) - 1
 
     def grow(tiles: range) -> int:
@@ -85,13 +91,25 @@ def _tasks(runner: Runner, tree: Tree) -> list[list[Node]]:
     ]
 
 
+def _by_urgency(runner: Runner, tree: Tree, tasks: list[list[Node]], up: bool) -> list[list[Node]]:
+    """With few tiles for each thread, the longest chain of work must start first."""
+    if len(tree[-1].tiles) >= _TASKS_EACH * runner.threads:
+        return tasks
+    chains = [node.work for node in tree]
+    for node in reversed(tree) if up else tree:
+        if up:
+            for child in node.children:
+                chains[child] += chains[node.number]
+        else:
+            chains[node.number] += max((chains[child] for child in node.children), default=0)
+    return sorted(tasks, key=lambda nodes: -chains[nodes[0].number])
+
+
 def sweep_up(
     runner: Runner, name: str, tree: Tree, function: Callable[..., Any], *args: Any
 ) -> Any:
     """Call `function(node, *args, *its children's results)`, and return the root's result."""
-    tasks = _tasks(runner, tree)[::-1]
-    if len(tree[-1].tiles) < _TASKS_EACH * runner.threads:  # the last to start must then be quick
-        tasks.sort(key=lambda nodes: -nodes[0].least)
+    tasks = _by_urgency(runner, tree, _tasks(runner, tree)[::-1], up=True)
     steps = {
         top.number: Step(_up, ([top, *rest], function, args))
         if rest
@@ -113,16 +131,15 @@ def sweep_down(
 ) -> list[Any]:
     """Call `function(node, *args, its parent's result, if any)`, and return the leaves' results."""
     parents = {child: (node.number,) for node in tree for child in node.children}
-    steps, wanted = {}, {}
-    for top, *rest in _tasks(runner, tree):
+    steps, tasks = {}, _tasks(runner, tree)
+    wanted = {top.number: bool(rest) for top, *rest in tasks if rest or not top.children}
+    for top, *rest in _by_urgency(runner, tree, tasks, up=False):
         needs = parents.get(top.number, ())
         steps[top.number] = (
             Step(_down, ([top, *rest], function, args), needs)
             if rest
             else Step(function, (top, *args), needs)
         )
-        if rest or not top.children:
-            wanted[top.number] = bool(rest)
     found = zip(runner.run(name, steps, list(wanted)), wanted.values(), strict=True)
     return [leaf for result, is_list in found for leaf in (result if is_list else [result])]
 
