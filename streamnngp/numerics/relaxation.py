@@ -51,7 +51,7 @@ def relax(
 ) -> np.ndarray:
     """Move the free rows of `vector` towards H^-1 `loads`. Both must be C-contiguous.
 
-    Takes two steps or more, and returns H times the change that all the steps but the last have made.
+    Of its two or more steps, returns H times the change that all but the last have made.
     """
     first, latest, zeros = np.empty_like(vector), np.empty_like(vector), (0.0,) * vector.shape[1]
     gains = equations.free / bounds

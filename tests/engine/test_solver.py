@@ -5,7 +5,7 @@ import pytest
 
 from streamnngp import ConvergenceError
 from streamnngp.engine import solver
-from streamnngp.engine.dissection import dissect, sweep_up
+from streamnngp.engine.dissection import dissect, sweep_down, sweep_up
 from streamnngp.engine.draws import load_noise
 from streamnngp.engine.open_fronts import OpenFronts
 from streamnngp.engine.runners import InlineRunner
@@ -101,16 +101,27 @@ def test_non_convergence_is_an_error_with_advice(monkeypatch):
         drawn(system, 1e-8)
 
 
+def test_a_sweep_of_few_tiles_starts_with_its_longest_chain_of_work():
+    # Tiles 3 and 4 have the parent 5, which is as much work as 10,000 locations. The root is 6.
+    counts, visited = np.array([45, 90, 15, 40, 10]) * 1000, []
+    tree = dissect(np.array([1, 2, 3, 2]), False, counts)
+
+    def visit(node, *_):
+        visited.append(node.number)
+        return node.number
+
+    sweep_up(InlineRunner(), "test", tree, visit)
+    assert visited == [1, 3, 0, 4, 2, 5, 6]
+    visited.clear()
+    assert sweep_down(InlineRunner(), "test", tree, visit) == [0, 1, 2, 3, 4]
+    assert visited == [6, 1, 5, 0, 3, 2, 4]
+
+
 @pytest.mark.parametrize("chain", [False, True])
-def test_few_tiles_are_swept_from_the_largest_down(chain):
-    counts, visited = np.array([30, 70, 10, 50, 50, 60, 20]), []
-
-    def total(node, *children):
-        if children:
-            return sum(children)
-        visited.append(counts[node.number])
-        return counts[node.number]
-
-    tree = dissect(np.array([1, 2, 1, 3, 1, 2]), chain, counts)
-    assert sweep_up(InlineRunner(), "test", tree, total) == 290
-    assert visited == [70, 60, 50, 50, 30, 20, 10]
+@pytest.mark.parametrize("counts", [None, np.array([30, 70, 10, 50, 50, 60, 20])])
+def test_a_sweep_gives_each_node_its_childrens_results_or_its_parents(chain, counts):
+    tree, runner = dissect(np.array([1, 2, 1, 3, 1, 2]), chain, counts), InlineRunner()
+    below = sweep_up(runner, "test", tree, lambda node, *parts: sum(parts) or 2**node.number)
+    assert below == 2**7 - 1
+    paths = sweep_down(runner, "test", tree, lambda node, above=(): (node.number, *above))
+    assert paths == [tuple(node.number for node in tree if k in node.tiles) for k in range(7)]
