@@ -14,7 +14,7 @@ from streamnngp.engine.dissection import Node, Tree, sweep_up
 from streamnngp.engine.machine import usable_memory
 from streamnngp.engine.plan import Plan, format_bytes
 from streamnngp.engine.reachable import find_neighbors
-from streamnngp.engine.runners import Runner, run_each
+from streamnngp.engine.runners import Runner, run_each, thread_parts
 from streamnngp.engine.search import ROW_MASK, by_tile, distinct, fetch
 from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.tiling import ROW_BITS, Tiling, ids_of, part_in
@@ -163,16 +163,16 @@ def _factor(
 
 def _local_neighbors(pending: Pending) -> np.ndarray:
     """Few fronts are as large as those near the root, so other threads are idle meanwhile."""
-    runner, count = idle_threads(), len(pending.ids)
-    step = max(-(-count // runner.threads), _SHARED_ROWS)
-    if count <= step:
+    runner = idle_threads()
+    parts = thread_parts(runner, len(pending.ids), _SHARED_ROWS)
+    if len(parts) == 1:
         return fronts.local_neighbors(pending.ids, pending.neighbors)
 
-    def find(start: int) -> np.ndarray:
-        rows = np.arange(start, min(start + step, count))
-        return fronts.positions(pending.ids, pending.neighbors[start : start + step], rows)
+    def find(part: slice) -> np.ndarray:
+        rows = np.arange(part.start, part.stop)
+        return fronts.positions(pending.ids, pending.neighbors[part], rows)
 
-    return np.concatenate(run_each(runner, "factor", find, range(0, count, step)))
+    return np.concatenate(run_each(runner, "factor", find, parts))
 
 
 def _eliminate(

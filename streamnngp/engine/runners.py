@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 from streamnngp.engine.progress import Progress
@@ -57,6 +58,12 @@ def run_each(
     """`function(item, *args)` for each item, as independent tasks."""
     steps = {number: Step(function, (item, *args)) for number, item in enumerate(items)}
     return runner.run(name, steps, list(steps)) if steps else []
+
+
+def thread_parts(runner: Runner, count: int, least: int) -> list[slice]:
+    """So many rows, split evenly among as many threads as can each have the `least`."""
+    parts = max(min(runner.threads, count // least), 1)
+    return [slice(*ends) for ends in pairwise(count * part // parts for part in range(parts + 1))]
 
 
 def drop(runner: Runner, shelf: Shelf, folder: str) -> None:

@@ -84,7 +84,7 @@ class Sides:
         return f"{self.name}-{vector}-{iteration}"
 
     def key(self, vector: str, iteration: int, node: Node) -> str:
-        return f"{self.name}-{vector}-{iteration}/{node.number}"
+        return f"{self.folder(vector, iteration)}/{node.number}"
 
     def flow(self, linked: LinkedFront) -> np.ndarray:
         """An uninitialised flow, which is valid until this thread asks for another."""

@@ -13,7 +13,7 @@ import numpy as np
 
 CHUNK_ROWS = 2**17
 _BLOSC = {"typesize": 8, "cname": "lz4", "clevel": 1, "shuffle": "shuffle", "blocksize": 0}
-_SEALED = (0x48674BC7).to_bytes(4, "little")
+_SEALED = (0x48674BC7).to_bytes(4, "little")  # the CRC-32C of any bytes followed by their own
 _CODECS = [
     {"name": "bytes", "configuration": {"endian": "little"}},
     {"name": "blosc", "configuration": _BLOSC},
@@ -42,7 +42,7 @@ def read_rows(array: Path, rows: range) -> np.ndarray:
     for number, chunk in enumerate(values, first):
         with open(f"{array}/c/{number}", "rb", buffering=0) as file:
             content = file.read()
-        # What ends in its own checksum always has the same one. This spares a copy of the rest.
+        # Checking the whole file spares a copy of all but its last four bytes.
         if _checksum(content) != _SEALED or len(content) <= 4:
             raise ValueError("a chunk's checksum does not match")
         Blosc().decode(memoryview(content)[:-4], chunk)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
-from streamnngp.engine.runners import run_each
+from streamnngp.engine.runners import run_each, thread_parts
 from streamnngp.engine.threads import idle_threads
 from streamnngp.errors import InputError
 from streamnngp.numerics.geometry import embed
@@ -68,7 +68,7 @@ def spacing(points: np.ndarray) -> float:
     """The median distance from a location to the nearest other."""
     _, first = np.unique(location_keys(points), return_index=True)
     runner, distinct = idle_threads(), points.take(first, 0)
-    parts = np.array_split(distinct, max(min(runner.threads, len(distinct) // _SHARED_POINTS), 1))
+    parts = [distinct[part] for part in thread_parts(runner, len(distinct), _SHARED_POINTS)]
     nearest = np.hstack(run_each(runner, "spacing", _two_nearest, parts, distinct[:_PROBES]))
     return float(np.median(np.sort(nearest, axis=1)[:, 1]))  # the first is the probe itself
 

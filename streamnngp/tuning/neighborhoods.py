@@ -15,7 +15,7 @@ import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.engine.reachable import find_neighbors
-from streamnngp.engine.runners import run_each
+from streamnngp.engine.runners import run_each, thread_parts
 from streamnngp.engine.threads import idle_threads
 from streamnngp.engine.tiling import Tiling, build_tiles
 from streamnngp.engine.workspace import Workspace
@@ -89,7 +89,7 @@ def select(sample: Sample, start: Settings) -> Selected:
     rows = np.flatnonzero(lots < chance)
     extras = {"counts": np.r_[1 / chance[rows], sample.size - len(keys)], "scatter": totals.scatter}
     size = min(NEIGHBORS, len(keys))
-    parts = np.array_split(rows, max(min(work.runner.threads, len(rows) // _SHARED_ROWS), 1))
+    parts = [rows[part] for part in thread_parts(work.runner, len(rows), _SHARED_ROWS)]
     found = run_each(work.runner, "neighbors", _neighbors_of, parts, size, spec.barrier, work.shelf)
     sets = np.concatenate(found)
     chosen = Neighborhoods(tree.points, data["weight"], data["columns"], rows, sets)

@@ -170,8 +170,6 @@ def _extract(
     rows, windows = choose(batch) if choose else (np.arange(len(batch)), np.zeros(len(batch), int))
     kept = batch.take(rows)
     arrays = kept.arrays() | {"row": rows, "window": windows, "lot": _lots(kept)}
-    arrays["points"], order = (
-        embed(geometry, kept.coordinates),
-        arrays["lot"].argsort(kind="stable"),
-    )
+    arrays["points"] = embed(geometry, kept.coordinates)
+    order = arrays["lot"].argsort(kind="stable")
     return len(batch), {name: each.take(order, 0) for name, each in arrays.items()}

@@ -41,7 +41,7 @@ class _Spots(NamedTuple):
 class _Edit(NamedTuple):
     spots: _Spots
     values: np.ndarray  # with a row for each of the spots' members, and perhaps spare columns
-    slack: Callable[[], Any] = float  # an old value this close to the new one may be kept
+    slack: Callable[[], Any] = lambda: 0.0  # an old value this close to the new one may be kept
 
     def is_slight(self, array: np.ndarray) -> bool:
         old = array.take(self.spots.rows, 0)

@@ -119,9 +119,8 @@ class _Mean(NamedTuple):
             whites.append(np.empty_like(after))
             measure = partial(_leaks_and_white, system, before, allowed)
             system.ascend(runner, solution, measure, [after, leaks[-1], whites[-1]])
-        if (
-            found := _Round(members.ids, vectors.after, _excess(equations, leaks), errors)
-        ).is_final:
+        found = _Round(members.ids, vectors.after, _excess(equations, leaks), errors)
+        if found.is_final:
             system.put(solved)
             solved.put("patch/members", members._asdict())
             solved.put("patch/origins", Places.of(vectors.origins)._asdict())
