@@ -74,6 +74,16 @@ class FileOptions(CoordinateOptions, total=False):
     covariates: Annotated[
         Names, Option("A,B", "Regressors, numeric or categorical.", several, is_list=True)
     ]
+    categorical: Annotated[
+        Names,
+        Option(
+            "A,B",
+            "Covariates whose numbers are labels. A column whose own type is a category needs no "
+            "option.",
+            several,
+            is_list=True,
+        ),
+    ]
     covariate_raster: Annotated[
         Names | Mapping[str, str | os.PathLike[str]],
         Option(
@@ -166,6 +176,10 @@ class FileOptions(CoordinateOptions, total=False):
             choices=("dmy", "mdy"),
             can_be_off=True,
         ),
+    ]
+    time_from_name: Annotated[
+        str | None,
+        Option("FORMAT", "How a file's name spells its time, as a strptime pattern such as A%Y%j."),
     ]
     sheet: Annotated[str | None, Option("NAME", "Which sheet of a workbook to read.")]
     layer: Annotated[str | None, Option("NAME", "Which layer of a GeoPackage to read.")]

@@ -39,6 +39,8 @@ class Reading:
     screen: str | None = None  # "uniformity"
     offset: str | None = None
     trials: str | None = None
+    categorical: tuple[str, ...] = ()
+    time_from_name: str | None = None  # a strptime pattern
     automatic: tuple[str, ...] = ()  # the fields that `auto` chose, and the user did not
     # Options for a later file that the automatic `where` or `screen` cannot be applied to.
     fallback: Mapping[str, str] = field(default_factory=dict)
