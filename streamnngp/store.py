@@ -25,6 +25,7 @@ from streamnngp.options.commands import (
     WatchOptions,
 )
 from streamnngp.options.running import RunningOptions
+from streamnngp.options.targets import local_path
 from streamnngp.records import StrPath
 from streamnngp.storage import manifest, repository
 from streamnngp.storage.granules import open_granules
@@ -48,7 +49,7 @@ class Store:
 
         Options given here apply to every call, unless that call gives them too.
         """
-        self.path = Path(path).expanduser().absolute()
+        self.path = Path(local_path("The store", path)).expanduser().absolute()
         self._running = checked(running, RunningOptions)
 
     def __repr__(self) -> str:
@@ -156,9 +157,15 @@ class Store:
         return commands.residuals(self.path, self._with_running(options))
 
     @documented(ReportOptions)
-    def report(self, out: StrPath | None = None, **running: Unpack[RunningOptions]) -> xr.Dataset:
+    def report(
+        self,
+        out: StrPath | None = None,
+        overwrite: bool | None = None,
+        **running: Unpack[RunningOptions],
+    ) -> xr.Dataset:
         """Write one HTML page about the fit."""
-        return as_dataset(commands.report(self.path, self._with_running({"out": out, **running})))
+        options = self._with_running({"out": out, "overwrite": overwrite, **running})
+        return as_dataset(commands.report(self.path, options))
 
     @documented(RunningOptions)
     def figures(self, **running: Unpack[RunningOptions]) -> "dict[str, Figure]":

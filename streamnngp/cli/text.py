@@ -61,12 +61,17 @@ def _observations(summary: Summary) -> Iterator[str]:
 
 def _file(report: Summary) -> str:
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in report["dropped"].items())
-    outcome = {"empty": "no valid observations, skipped", "duplicate": "already in the store"}
+    outcome = {
+        "empty": "no valid observations, skipped",
+        "duplicate": "already in the store",
+        "superseded": "older than another version, skipped",
+    }
     kept = outcome.get(report.get("status", ""), f"kept {report['kept']:,}")
     return f"{report['file']}: {kept}; dropped {reasons or 'none'}"
 
 
 def ingested(summary: Summary) -> Iterator[str]:
+    yield from (f"{file}: removed" for file in summary["removed"])
     yield from map(_file, summary["files"])
     yield from _observations(summary)
 
@@ -180,7 +185,6 @@ def ran(summary: Summary) -> Iterator[str]:
 
 
 def updated(summary: Summary) -> Iterator[str]:
-    yield from (f"{file}: removed" for file in summary["removed"])
     yield from ingested(summary)
     yield ""
     yield _REFITS[summary["refit"]]

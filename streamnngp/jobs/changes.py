@@ -1,62 +1,87 @@
-"""When each span of time last changed, so that only the maps that are older are made again."""
+"""Which fit last changed each span of time, so that only the maps that are older are made again.
 
-import time
-from collections.abc import Sequence
+A store's fits are numbered in turn, and a map's receipt has the number of the one that made it.
+"""
+
+from functools import partial
 from typing import Any
 
+import numpy as np
+
+from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import Runner
+from streamnngp.jobs.timeline import timeline_of
 from streamnngp.models.settings import Settings
 from streamnngp.models.steps.timeline import Timeline
 from streamnngp.storage.manifest import Manifest
-
-Spans = Sequence[tuple[float, float]]  # first and last times, in seconds
+from streamnngp.storage.repository import Session
 
 _REMEMBERED = 2000  # spans
 
 
-def recorded(manifest: Manifest, changed: Spans | None) -> dict[str, Any]:
-    """The record for the next fit. `changed` is None if every map may differ."""
-    now = time.time()
-    if changed is None:
-        return {"all": now, "spans": []}
-    before = _record(manifest)
-    spans = before["spans"] + [[*span, now] for span in changed]
-    forgotten = [when for *_, when in spans[:-_REMEMBERED]]
-    return {"all": max([before["all"], *forgotten]), "spans": spans[-_REMEMBERED:]}
-
-
-def emptied(manifest: Manifest, timeline: Timeline) -> dict[int, float]:
-    """The steps that have lost all their observations, each with a time that it had."""
-    ends = [end for *span, _ in _record(manifest)["spans"] for end in span]
-    found = {int(timeline.calendar.step_of(end)): end for end in ends}
-    return {step: end for step, end in found.items() if step not in timeline.steps}
-
-
-def is_stale(
-    manifest: Manifest, timeline: Timeline, settings: Settings, time: float, written: float
-) -> bool:
-    """Whether a map for this time, if it was written at that moment, misses a change near it."""
+def number_of_fit(manifest: Manifest) -> float:
     record = _record(manifest)
-    if record["all"] >= written:
-        return True
-    if not (spans := [span for *span, when in record["spans"] if when >= written]):
-        return False
-    earliest, latest = _within_reach(timeline, settings, int(timeline.calendar.step_of(time)))
-    first, last = timeline.calendar.step_of(spans).T
-    return bool(((last >= earliest) & (first <= latest)).any())
+    return float(max([record["all"], *(number for *_, number in record["spans"])]))
 
 
-def _within_reach(timeline: Timeline, settings: Settings, step: int) -> tuple[float, float]:
-    """The first and last steps whose observations, if they had any, would inform this one."""
-    most = timeline.steps_in_range(settings)
-    earliest, latest = step - most, step + most
-    if timeline.is_stepwise(settings) and (nearby := settings.nearby_steps) is not None:
-        nearby = nearby or int(step not in timeline.steps)  # an empty step borrows the nearest
-        near = timeline.nearest(step, nearby)
-        if sum(each < step for each in near) == nearby:
-            earliest = max(earliest, min(near[0], step))
-        if sum(each > step for each in near) == nearby:
-            latest = min(latest, max(near[-1], step))
-    return earliest, latest
+def recorded(
+    session: Session, runner: Runner, budget: Budget, settings: Settings, is_same_model: bool
+) -> dict[str, Any]:
+    """The record for the next fit. Files that leave the window outdate no map, since the maps
+    near them were better before."""
+    manifest, before = session.manifest, _record(session.manifest)
+    number, lost = number_of_fit(manifest) + 1, emptied(manifest)
+    if manifest.statistics.time is None:
+        return {"all": number, "spans": []}
+    if lost or manifest.withdrawn:
+        steps_of = partial(timeline_of, session, runner, budget, settings.time_step)
+        timeline = steps_of()
+        lost += [each.instant for each in steps_of(manifest.withdrawn).steps.values()]
+        by_step = {int(timeline.calendar.step_of(time)): time for time in reversed(lost)}
+        lost = [time for step, time in by_step.items() if step not in timeline.steps]
+    if not is_same_model:
+        return {"all": number, "spans": [], "emptied": lost}
+    had = set((manifest.fit or {})["granule_ids"])
+    changed = [*(each for each in manifest.granules if each.id not in had), *manifest.withdrawn]
+    spans = before["spans"] + [[*each.times, number] for each in changed]
+    forgotten = [each for *_, each in spans[:-_REMEMBERED]]
+    return {"all": max([before["all"], *forgotten]), "spans": spans[-_REMEMBERED:], "emptied": lost}
+
+
+def emptied(manifest: Manifest) -> list[float]:
+    """A time in each step whose observations have all been removed or replaced."""
+    return list(_record(manifest).get("emptied", ()))
+
+
+class Changes:
+    """What has changed since earlier fits."""
+
+    def __init__(self, manifest: Manifest, timeline: Timeline, settings: Settings) -> None:
+        record, self.timeline, self.settings = _record(manifest), timeline, settings
+        self.all, spans = record["all"], np.reshape(record["spans"], (-1, 3))
+        (self.first, self.last), self.numbers = timeline.calendar.step_of(spans.T[:2]), spans[:, 2]
+        self.most = timeline.steps_in_range(settings)
+
+    def outdate(self, time: float, made_by: float) -> bool:
+        """Whether a map for this time, from the fit of this number, misses a change near it."""
+        earliest, latest = self._within_reach(int(self.timeline.calendar.step_of(time)))
+        is_near = (self.last >= earliest) & (self.first <= latest)
+        return bool(self.all > made_by or (self.numbers[is_near] > made_by).any())
+
+    def _within_reach(self, step: int) -> tuple[float, float]:
+        """The first and last steps whose observations, if they had any, would inform this one."""
+        timeline, earliest, latest = self.timeline, step - self.most, step + self.most
+        if (
+            timeline.is_stepwise(self.settings)
+            and (nearby := self.settings.nearby_steps) is not None
+        ):
+            nearby = nearby or int(step not in timeline.steps)  # an empty step borrows the nearest
+            near = timeline.nearest(step, nearby)
+            if sum(each < step for each in near) == nearby:
+                earliest = max(earliest, min(near[0], step))
+            if sum(each > step for each in near) == nearby:
+                latest = min(latest, max(near[-1], step))
+        return earliest, latest
 
 
 def _record(manifest: Manifest) -> dict[str, Any]:

@@ -35,7 +35,7 @@ from streamnngp.options.targets import PredictorOptions, TargetOptions
 from streamnngp.options.tuning import TuningOptions
 from streamnngp.readers import Reading
 from streamnngp.storage import repository
-from streamnngp.storage.repository import Session
+from streamnngp.storage.repository import Call, Session
 from streamnngp.tuning.method import Method
 
 if TYPE_CHECKING:
@@ -57,7 +57,8 @@ def run(path: Path, files: Sequence[Any], options: Options) -> Summary:
     given = checked(options, commands.RunOptions)
     job = Job.of(files, given)
     called = provenance.command("run", path, files, options, commands.RunOptions)
-    opened = _opened(repository.writing(path, create=True), given, called)
+    call = _call(called, {**given, **job.reading}, job.files)
+    opened = _opened(repository.writing(path, create=True), given, call)
     with opened as (session, runner, budget), painting(budget) as painter:
         return job.run(session, runner, budget, painter)
 
@@ -65,14 +66,18 @@ def run(path: Path, files: Sequence[Any], options: Options) -> Summary:
 def ingest(path: Path, files: Sequence[Any], options: Options) -> Summary:
     from streamnngp.jobs import ingest as ingesting
     from streamnngp.jobs import sources
+    from streamnngp.jobs.intake import Intake
 
     given = checked(options, commands.IngestOptions)
     found, reading = sources.resolve(files, pick(given, ReadingOptions))
     with _opened(repository.writing(path, create=True), given) as (session, runner, budget):
-        prepared = ingesting.prepare(session.manifest, found, reading)
-        manifest, moves, reports = ingesting.read(session, runner, budget, *prepared, found)
-        session.commit(manifest, moves)
-        return summaries.of_observations(session.manifest) | {"files": reports}
+        intake = Intake(session, session.manifest)
+        ingesting.read(
+            intake, runner, budget, found, reading | pick(given, commands.VersionOptions)
+        )
+        session.commit(intake.manifest, intake.moves())
+        changes = {"files": intake.reports, "removed": intake.replaced}
+        return summaries.of_observations(session.manifest) | changes
 
 
 def tune(path: Path, options: Options) -> Summary:
@@ -106,16 +111,19 @@ def update(path: Path, files: Sequence[Any], options: Options) -> Summary:
     from streamnngp.jobs.update import Update
 
     given = checked(options, commands.UpdateOptions)
-    job = Update(pick(given, ModelOptions), **pick(given, commands.ChangeOptions))
+    changes = pick(given, commands.ChangeOptions)
+    versioning = {name: changes.pop(name) for name in ("replace", "replace_key") if name in changes}
+    job = Update(pick(given, ModelOptions), **changes)
     publishing.check_complete(where := publishing.wanted(given))
     found, reading = sources.resolve(files, pick(given, ReadingOptions))
     if not found:
         Reading().changed(reading)  # refuses invalid options
-        idle = [*declared(ReadingOptions), *["replace"] * job.replace]
+        idle = [*declared(ReadingOptions), *filter(versioning.get, versioning)]
         warn_of_no_effect(given, idle, "there are no files to read")
     called = provenance.command("update", path, files, options, commands.UpdateOptions)
-    with _opened(repository.writing(path, create=bool(found)), given, called) as store:
-        return job.with_files(*store, found, reading, where)
+    call = _call(called, given | reading, found)
+    with _opened(repository.writing(path, create=bool(found)), given, call) as store:
+        return job.with_files(*store, found, reading | versioning, where)
 
 
 def watch(path: Path, folder: Path, options: Options) -> Summary:
@@ -125,15 +133,13 @@ def watch(path: Path, folder: Path, options: Options) -> Summary:
     from streamnngp.jobs.watch import Watch
 
     given = checked(options, commands.WatchOptions)
-    changes = Update(
-        pick(given, ModelOptions), replace=True, window=given.get("window"), advises=True
-    )
-    reading, where = pick(given, ReadingOptions), publishing.wanted(given)
+    changes = Update(pick(given, ModelOptions), window=given.get("window"), advises=True)
+    reading = pick(given, ReadingOptions) | pick(given, commands.VersionOptions)
+    where = publishing.wanted(given)
     warn_of_no_effect(given, ["source"], "the files come from the folder")
-    job = Watch.checked(
-        path, folder, changes, reading, where, **pick(given, commands.PollingOptions)
-    )
-    job.command = provenance.command("watch", path, [folder], options, commands.WatchOptions)
+    called = provenance.command("watch", path, [folder], options, commands.WatchOptions)
+    polling = pick(given, commands.PollingOptions)
+    job = Watch.checked(path, folder, changes, reading, where, _call(called, given), **polling)
     with Resources(**pick(given, RunningOptions)).start() as cluster:
         return job.follow(*cluster)
 
@@ -152,14 +158,15 @@ def predict(path: Path, options: Options) -> Result:
 
 
 def score(path: Path, file: Any, options: Options) -> Summary:
+    from streamnngp.jobs import raster_check, sources
     from streamnngp.jobs import score as scoring
-    from streamnngp.jobs import sources
 
     given = checked(options, commands.ScoreOptions)
     with _opened(repository.reading(path), given) as (session, runner, budget):
         reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
         warn_of_no_effect(given, ["geometry"], "a store's geometry is fixed when it is made")
         sensor, how = sources.known_sensor(session.manifest, given), pick(given, PredictorOptions)
+        raster_check.check(session, reading)
         return scoring.score(session, runner, budget, reading, file, sensor, **how)
 
 
@@ -189,7 +196,7 @@ def residuals(path: Path, options: Options) -> xr.Dataset:
 
     given = checked(options, commands.ResidualOptions)
     called = provenance.command("residuals", path, (), options, commands.ResidualOptions)
-    with _opened(repository.reading(path), given, called) as store:
+    with _opened(repository.reading(path), given, _call(called, given)) as store:
         return leaving_out.residuals(*store, publishing.wanted(given))
 
 
@@ -198,9 +205,9 @@ def report(path: Path, options: Options) -> Summary:
     from streamnngp.report.painter import painting
 
     given = checked(options, commands.ReportOptions)
-    page = reporting.check_output(path, Path(given["out"]) if "out" in given else None)
+    page = Path(given["out"]) if "out" in given else None
     called = provenance.command("report", path, (), options, commands.ReportOptions)
-    opened = _opened(repository.reading(path), given, called)
+    opened = _opened(repository.reading(path), given, _call(called, given))
     with opened as (session, runner, budget), painting(budget) as painter:
         return reporting.report(session, runner, budget, painter, page)
 
@@ -225,9 +232,16 @@ def verify(path: Path) -> Summary:
         return verifying.verify(session)
 
 
+def _call(text: str, given: Options, files: Sequence[Any] = ()) -> Call:
+    from streamnngp.jobs import destinations
+
+    reads = destinations.real_paths([*files, *destinations.files_in(given)])
+    return Call(text, reads, given.get("overwrite", False))
+
+
 @contextmanager
 def _opened(
-    store: AbstractContextManager[Session], given: Options, called: str = ""
+    store: AbstractContextManager[Session], given: Options, call: Call | None = None
 ) -> Iterator[tuple[Session, Runner, Budget]]:
     from streamnngp.engine.cluster import Resources
     from streamnngp.engine.runners import run_each
@@ -235,7 +249,7 @@ def _opened(
     notices.forget()
     resources = Resources(**pick(given, RunningOptions))
     with store as session, resources.start() as (runner, budget):
-        session.each, session.command = partial(run_each, runner, "save"), called
+        session.each, session.call = partial(run_each, runner, "save"), call or Call()
         yield session, runner, budget
         session.tidy()
 
@@ -245,11 +259,16 @@ def _for_targets(
     path: Path, given: Options, called: str = ""
 ) -> Iterator[tuple[Session, Runner, Budget, Reading]]:
     """The store, and how to read the files of targets."""
-    from streamnngp.jobs import sources
+    from streamnngp.jobs import raster_check, sources
 
-    with _opened(repository.reading(path), given, called) as (session, runner, budget):
+    with _opened(repository.reading(path), given, _call(called, given)) as (
+        session,
+        runner,
+        budget,
+    ):
         reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
         sources.known_sensor(session.manifest, given)
+        raster_check.check(session, reading)
         if given.keys() & {"at", "like", "mask"}:
             warn_of_no_effect(
                 given, commands.IDLE_IN_PREDICTION, "they apply to observations alone"

@@ -33,6 +33,10 @@ def columns(manifest: Manifest, reading: Mapping[str, Any] | None = None) -> Col
     return Columns(schema.value, schema.coordinates, schema.covariates, *optional)
 
 
+def columns_of(manifest: Manifest, granule: Granule) -> Columns:
+    return columns(manifest, [*manifest.sensors.values(), None][granule.sensor])
+
+
 def require_observations(session: Session) -> None:
     if not session.manifest.granules:
         raise InputError(f"{session.root} has no observations; add some with `streamnngp ingest`.")
@@ -58,6 +62,10 @@ class Chunker:
         manifest = session.manifest
         self.folder, self.size = session.root / OBSERVATIONS, batch_rows(manifest, budget)
         self.columns = [columns(manifest, each) for each in manifest.sensors.values() or [None]]
+        self.copies: dict[str, str] = {}  # by granule id: folders to read in place of theirs
+
+    def name(self, granule: Granule) -> str:
+        return self.copies.get(granule.id, granule.id)
 
     def parts(self, granule: Granule) -> list[tuple[Granule, range]]:
         rows = range(granule.statistics.count)
@@ -68,7 +76,9 @@ class Chunker:
         room = 0
         for granule, rows in parts:
             sensor = granule.sensor if len(self.columns) > 1 else None
-            span = Span(self.folder / granule.id, self.columns[granule.sensor], rows, sensor)
+            span = Span(
+                self.folder / self.name(granule), self.columns[granule.sensor], rows, sensor
+            )
             if len(rows) > room:
                 chunks.append([])
                 room = self.size

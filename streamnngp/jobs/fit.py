@@ -22,7 +22,6 @@ from streamnngp.jobs import (
     tune,
 )
 from streamnngp.jobs import choices as kept
-from streamnngp.jobs.changes import Spans
 from streamnngp.jobs.timeline import to_keep
 from streamnngp.models.choices import Choices
 from streamnngp.models.fitting import fit_model, specify
@@ -63,11 +62,11 @@ def fit_afresh(
     runner: Runner,
     budget: Budget,
     settings: Settings,
-    changed: Spans | None = None,
+    is_same_model: bool = False,
 ) -> None:
     """Fit from scratch. If the same fit was killed earlier, its finished stages are reused.
 
-    `changed` is as for `save`.
+    `is_same_model` is as for `save`.
     """
     data = sensors.calibrated(session, runner, budget, settings.transform, settings.family)
     spec = specify(data, settings)  # refuses what cannot be fitted
@@ -99,7 +98,7 @@ def fit_afresh(
         result = fit_model(work, spec, data)
     for warning in result.warnings:
         logger.warning("%s", warning)
-    save(session, runner, budget, result, shelf, settings, changed)
+    save(session, runner, budget, result, shelf, settings, is_same_model)
 
 
 def save(
@@ -109,11 +108,11 @@ def save(
     result: Fit,
     shelf: DiskShelf,
     settings: Settings,
-    changed: Spans | None,
+    is_same_model: bool,
 ) -> None:
     """Commit the fit. `settings` are those from before the defaults were filled in.
 
-    If only the observations differ from the last fit's, `changed` has the spans of time where.
+    If it `is_same_model` as the last fit, only the maps near changed observations are outdated.
     """
     timeline = steps.timeline_for(session, runner, budget, settings)
     barrier_files.keep(session, settings, shelf)
@@ -127,7 +126,7 @@ def save(
         "sensors": sensors.summary(session, result),
         "steps": timeline and len(timeline.steps),
         "timeline": to_keep(session, settings.time_step) if timeline else {},
-        "changes": changes.recorded(session.manifest, changed),
+        "changes": changes.recorded(session, runner, budget, settings, is_same_model),
     }
     if recalls := _may_yet_need_retired(session, runner, budget, settings):
         library.learn(session, runner, budget, settings.transform, settings.time_step)
@@ -137,7 +136,8 @@ def save(
         "seconds": dict(runner.progress.seconds),
     }
     with runner.progress.stage("save"):
-        session.commit(replace(session.manifest, fit=saved), {shelf.root: Path(FITS, folder)})
+        manifest = replace(session.manifest, fit=saved, withdrawn=())
+        session.commit(manifest, {shelf.root: Path(FITS, folder)})
 
 
 def _may_yet_need_retired(

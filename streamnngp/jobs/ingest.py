@@ -1,42 +1,24 @@
 """Files into the store: all of them, or none."""
 
-import json
 import logging
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.threads import idle_threads
+from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import automatic, contents, quality
+from streamnngp.jobs import automatic, quality, raster_check, scanning, versions
+from streamnngp.jobs.intake import Intake
+from streamnngp.jobs.scanning import Scanned
 from streamnngp.jobs.sources import Source, keep, reading_with, sensor_names
-from streamnngp.numerics.footprints import Footprint
-from streamnngp.readers import (
-    Address,
-    Labelled,
-    Reading,
-    Schema,
-    describe,
-    last_time,
-    read_observations,
-)
-from streamnngp.records import Batch
-from streamnngp.storage import integrity
-from streamnngp.storage.granules import write_footprint, write_granule
+from streamnngp.readers import Address, Labelled, Reading, Schema, describe
 from streamnngp.storage.manifest import Granule, Manifest
-from streamnngp.storage.repository import OBSERVATIONS, Session
-from streamnngp.storage.statistics import Statistics
 
 logger = logging.getLogger("streamnngp")
-
-_ARRAYS, _OUTCOME = "arrays", "outcome.json"
-_LONG_READ = 10**9  # bytes
 
 
 class Prepared(NamedTuple):
@@ -125,135 +107,47 @@ def _check_same_quantity(
 
 
 def read(
-    session: Session,
+    intake: Intake,
     runner: Runner,
     budget: Budget,
-    manifest: Manifest,
-    reading: Reading,
-    sensor: int,
     files: Sequence[Source],
+    options: Mapping[str, Any],
     can_wait: bool = False,
-) -> tuple[Manifest, dict[Path, Path], list[dict[str, Any]]]:
-    """Read the files into scratch folders, and commit nothing.
+) -> Reading:
+    """Add the files to the intake, and say how they were read.
 
-    Returns the manifest with their granules, where each folder must move to, and a report on each
-    file. If the automatic tests would leave the store empty, the files are read without them,
-    unless the caller `can_wait` for better files.
+    If the automatic tests would leave a new store empty, the files are read without them, unless
+    the caller `can_wait` for better files.
     """
+    manifest, reading, sensor = prepare(intake.manifest, files, options)
+    manifest = versions.with_key(manifest, sensor, options.get("replace_key"))
     files = list({_identity(file): file for file in files}.values())
-    folders = [_folder(session, file, manifest, reading) for file in files]
-    rows = contents.batch_rows(manifest, budget)
-    if sum(file.stat().st_size for file in files if isinstance(file, Path)) > _LONG_READ:
-        runner.expect_long_steps()
-    with runner.progress.stage("read"):
-        results = _read_all(runner, list(zip(files, folders, strict=True)), manifest, reading, rows)
-
-    granules = {granule.id: granule for granule in manifest.granules}
-    held, moves, reports = {each.id for each in session.manifest.granules}, {}, []
-    for file, folder, (granule, dropped) in zip(files, folders, results, strict=True):
-        status = "empty" if granule is None else "duplicate" if granule.id in granules else "added"
-        place = Path(OBSERVATIONS, granule.id if granule else "")
-        if (
-            status == "duplicate"
-            and place.name in held
-            and not integrity.is_whole(session.root, place)
-        ):
-            status = "repaired"
-        if status in ("added", "repaired"):
-            granules.setdefault(granule.id, replace(granule, sensor=sensor))
-            moves[folder / _ARRAYS] = place
-        kept = granule.statistics.count if granule else 0
-        reports.append(
-            {
-                "file": str(file),
-                "id": granule and granule.id,
-                "status": status,
-                "kept": kept,
-                "dropped": dropped,
-            }
-        )
     tests: dict[str, str] = {name: "" for name in ("where", "screen") if name in reading.automatic}
-    if not granules and tests and not can_wait:
+    scan = partial(scanning.scan, intake.session, runner, budget, manifest)
+    scans = scan(reading, sensor, files)
+    if tests and not can_wait and _is_empty(manifest, scans):
         logger.warning(
             "No value passes the automatic quality tests, so they are skipped for these files; "
             "do not trust the result"
         )
-        return read(session, runner, budget, manifest, reading.changed(tests), sensor, files)
-    if not granules:
-        raise _no_observations(files, reports)
-    return replace(manifest, granules=tuple(granules.values())), moves, reports
+        scans = scan(reading.changed(tests), sensor, files)
+    if _is_empty(manifest, scans):
+        raise _no_observations(files, scans)
+    intake.take(manifest, files, scans, by_name=options.get("replace", False))
+    raster_check.check(replace(intake.session, manifest=intake.manifest), reading, intake.folders)
+    return reading
 
 
 def _identity(file: Source) -> object:
     return file.location if isinstance(file, Address) else file
 
 
-def _folder(session: Session, file: Source, manifest: Manifest, reading: Reading) -> Path:
-    """For a plain file, the one in which a killed command may have left it already read."""
-    if not isinstance(file, Path) or not file.is_file():
-        return session.folder("granule")
-    version = [str(file.absolute()), file.stat().st_size, file.stat().st_mtime_ns]
-    job = json.dumps([*version, manifest.geometry, manifest.schema, reading.to_json()])
-    return session.resumable(job, _ARRAYS)[0].parent
+def _is_empty(manifest: Manifest, scans: Sequence[Scanned]) -> bool:
+    return not manifest.granules and not any(isinstance(each.found, Granule) for each in scans)
 
 
-def _read_all(runner: Runner, sources: list[tuple[Source, Path]], *args: Any) -> list[Any]:
-    """A task reads each file. An xarray object stays here, where its own scheduler serves it."""
-    files = [
-        (file.absolute() if isinstance(file, Path) else file, folder)
-        for file, folder in sources
-        if not isinstance(file, Labelled)
-    ]
-    from_files = iter(run_each(runner, "ingest", _read, files, *args) if files else ())
-    return [
-        _read(source, *args) if isinstance(source[0], Labelled) else next(from_files)
-        for source in sources
-    ]
-
-
-def _read(
-    source: tuple[Source, Path], manifest: Manifest, reading: Reading, rows: int
-) -> tuple[Granule | None, dict[str, int]]:
-    file, folder = source
-    with suppress(OSError, ValueError):
-        saved, reasons = json.loads((folder / _OUTCOME).read_bytes())
-        return saved and Granule.from_json(saved), reasons
-    keep(file)
-    schema = Schema.from_json(manifest.schema)
-    dropped: Counter[str] = Counter()
-    parts: list[Statistics] = []
-    footprint = Footprint()
-
-    def batches() -> Iterator[Batch]:
-        read = read_observations(file, reading, schema, rows)
-        summarize = partial(_with_statistics, manifest.geometry)
-        for batch, statistics in idle_threads().stream("summarize", summarize, read):
-            dropped.update(batch.dropped)
-            for kind, places in enumerate(batch.rejected if len(schema.coordinates) > 1 else ()):
-                footprint.add(places[:, :2].astype(float), kind)
-            if statistics:
-                parts[:] = [Statistics.merged([*parts, statistics])]
-                yield batch
-
-    has_noise = bool(reading.noise_sd or reading.typical_noise_sd)
-    columns = replace(contents.columns(manifest), has_noise=has_noise)
-    digest = write_granule(folder / _ARRAYS, columns, batches())
-    write_footprint(folder / _ARRAYS, footprint)
-    reasons = {reason: int(count) for reason, count in dropped.items() if count}
-    granule = None
-    if parts:
-        acquired = None if reading.time else last_time(file, reading, schema, rows)
-        granule = Granule(digest, file.name, reasons, parts[0], acquired)
-    (folder / _OUTCOME).write_text(json.dumps([granule and granule.to_json(), reasons]))
-    return granule, reasons
-
-
-def _with_statistics(geometry: str, batch: Batch) -> tuple[Batch, Statistics | None]:
-    return batch, Statistics.of(batch, geometry) if len(batch) else None
-
-
-def _no_observations(files: Sequence[Source], reports: list[dict[str, Any]]) -> InputError:
-    dropped = sum((Counter(report["dropped"]) for report in reports), Counter[str]())
+def _no_observations(files: Sequence[Source], scans: Sequence[Scanned]) -> InputError:
+    dropped = sum((Counter(each.dropped) for each in scans), Counter[str]())
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
     subject = f"{files[0]} has" if len(files) == 1 else f"The {len(files)} files have"
     return InputError(

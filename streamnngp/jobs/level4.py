@@ -6,7 +6,6 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from streamnngp.options import checks, warn_of_no_effect
 from streamnngp.options.instants import Instants
 from streamnngp.readers import Schema, units
 from streamnngp.readers.shoreline import LAND, SEA, Shore
-from streamnngp.records import Frame
+from streamnngp.records import Frame, StrPath
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.writers import OutputBatch, ghrsst
@@ -72,7 +71,7 @@ def write(
     runner: Runner,
     budget: Budget,
     where: Mapping[str, Any],
-    out: Path,
+    out: StrPath,
     frame: Frame,
     attributes: Mapping[str, Any],
     results: Iterable[OutputBatch],

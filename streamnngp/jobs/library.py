@@ -149,7 +149,7 @@ def move_into(session: Session, folder: Path, wanted: bool) -> dict[str, Any]:
     session.drafts.pop(_WHOLE, None)
     shutil.rmtree(folder / _FOLDER, ignore_errors=True)  # from a fit that was killed
     ids = {id for each in draft.taught.values() for id in each} if draft and wanted else set()
-    retired = {id: file for id, file in session.manifest.retired.items() if id in ids}
+    retired = {id: each for id, each in session.manifest.retired.items() if id in ids}
     session.manifest = replace(session.manifest, retired=retired)
     if not (draft and wanted):
         return {}

@@ -69,7 +69,7 @@ def check(manifest: Manifest, reading: Reading, options: Mapping[str, Any]) -> N
     if options.get("over", "all") != "all":
         _shore(manifest, options["over"])
     if "mask" in options:
-        next(_read_mask(manifest, reading, options, 1024), None)
+        next(cells(manifest, reading, options, 1024), None)
     elif "mask_where" in options:
         raise InputError("--mask-where tests the cells of a mask; give --mask FILE too.")
 
@@ -93,20 +93,20 @@ def target_mask(
     if wanted == "all" and not options.keys() & {"mask", "max_distance"}:
         return None
     indexer = Indexer.in_scratch(session, runner, budget)
-    side, cells, data, max_chord = None, None, None, math.inf
+    side, kinds, data, max_chord = None, None, None, math.inf
     observations = contents.observations(session, budget)
     with runner.progress.stage("mask"):
         if wanted != "all":
             side = Side.of(_shore(manifest, wanted), wanted, frame, observations.chunks, indexer)
         if "mask" in options:
-            cells = _index_mask(indexer, _read_mask(manifest, reading, options, indexer.rows))
+            kinds = _index_mask(indexer, cells(manifest, reading, options, indexer.rows))
         if "max_distance" in options:
             readers = [partial(_coordinates, chunk) for chunk in observations.chunks]
             data = indexer(readers, observations.statistics.count)
             max_chord = float(options["max_distance"])
     if indexer.on_sphere:  # from a great circle to its chord
         max_chord = 2 * EARTH_RADIUS * math.sin(min(max_chord / EARTH_RADIUS, math.pi) / 2)
-    return TargetMask(indexer.geometry, side, cells, data, max_chord)
+    return TargetMask(indexer.geometry, side, kinds, data, max_chord)
 
 
 def _shore(manifest: Manifest, wanted: str) -> Shore:
@@ -115,8 +115,8 @@ def _shore(manifest: Manifest, wanted: str) -> Shore:
     return shore
 
 
-def _index_mask(indexer: Indexer, cells: Any) -> tuple[Shelf, Shelf] | None:
-    opened, closed = indexer.of_mask(cells)
+def _index_mask(indexer: Indexer, pieces: Any) -> tuple[Shelf, Shelf] | None:
+    opened, closed = indexer.of_mask(pieces)
     if opened is None:
         raise InputError("The mask leaves no cell to predict in; check --mask and --mask-where.")
     if closed is None:
@@ -125,7 +125,7 @@ def _index_mask(indexer: Indexer, cells: Any) -> tuple[Shelf, Shelf] | None:
     return opened, closed
 
 
-def _read_mask(manifest: Manifest, reading: Reading, options: Mapping[str, Any], rows: int) -> Any:
+def cells(manifest: Manifest, reading: Reading, options: Mapping[str, Any], rows: int) -> Any:
     file, schema = sources.single("--mask", options["mask"]), Schema.from_json(manifest.schema)
     return read_mask(file, reading, schema, options.get("mask_where"), rows)
 

@@ -5,12 +5,10 @@ from __future__ import annotations
 import json
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
-from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,6 +19,7 @@ from streamnngp.engine.plan import Budget, format_bytes
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
 from streamnngp.jobs import contents, level4, masks, predictors, provenance
+from streamnngp.jobs.destinations import destination
 from streamnngp.jobs.targets import has_own_times, open_targets, target_time
 from streamnngp.models import prediction
 from streamnngp.models.registry import model_of
@@ -31,6 +30,7 @@ from streamnngp.records import Batch, Frame, Targets, Variable
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.writers import ghrsst
+from streamnngp.writers.destination import Destination
 from streamnngp.writers.layout import plan
 
 if TYPE_CHECKING:
@@ -40,6 +40,7 @@ logger = logging.getLogger("streamnngp")
 
 LARGEST_BATCH = 2**16
 PLACEHOLDER = "{time}"
+_MOST_VALUES, _USUAL_VARIABLES = 1e12, 7
 _MEANINGS = {
     "mean": "posterior mean of {}",
     "median": "posterior median of {}",
@@ -77,7 +78,8 @@ def predict(
     check_outputs(fit, where, draws)
     rows = budget.rows(prediction.bytes_per_target(fit, draws), LARGEST_BATCH)
     targets = open_targets(session.manifest, reading, where, rows)
-    out = checked_output(where, targets.frame)
+    check_size(targets.frame, 1, draws)
+    out = checked_output(session, where, targets.frame)
     check_convention(session.manifest, targets.frame, where)
     predictor, pairs = ready(session, runner, budget, reading, where, targets, method, draws)
     variables, attributes = described(session.manifest, predictor, targets.frame, where, draws)
@@ -129,7 +131,7 @@ def written(
     runner: Runner,
     budget: Budget,
     where: Mapping[str, Any],
-    out: Path | None,
+    out: Destination | None,
     description: tuple[Frame, list[Variable], dict[str, Any]],
     results: Iterator[writers.OutputBatch],
     draws: int,
@@ -154,18 +156,24 @@ def written(
     return Result(dataset, names, shape, attributes.get("method", ""))
 
 
-def checked_output(where: Mapping[str, Any], frame: Frame, *inputs: Any) -> Path | None:
-    """The file to write, if any. It must not be one of the files that are read."""
+def checked_output(
+    session: Session, where: Mapping[str, Any], frame: Frame, names: Collection[str] = ()
+) -> Destination | None:
+    """The file to write, if any. `names` are its variables, if they are not a prediction's."""
     if "out" not in where:
         return None
     if PLACEHOLDER in str(where["out"]):
         raise InputError(f"This command writes one file, so --out cannot hold {PLACEHOLDER}.")
-    out, read = Path(where["out"]), (*inputs, *map(where.get, ("at", "like", "mask")))
-    for file in (Path(each) for each in read if isinstance(each, str | PathLike)):
-        if out.exists() and file.exists() and out.samefile(file):
-            raise InputError(f"--out would overwrite the input file {out}; name another.")
-    writers.check_output(out, frame)
+    writers.check_output(out := destination(session, where["out"]), frame, names)
     return out
+
+
+def check_size(frame: Frame, times: int, draws: int) -> None:
+    if (count := (frame.size or 0) * times * (_USUAL_VARIABLES + draws)) > _MOST_VALUES:
+        raise InputError(
+            f"That result would hold {count:.2g} numbers, and the limit is {_MOST_VALUES:.0e}; ask "
+            "for a coarser grid, a smaller region, or fewer times or draws."
+        )
 
 
 def ready(
@@ -297,6 +305,7 @@ def _attributes(manifest: Manifest, fit: Fit, joint: bool) -> dict[str, Any]:
         "source": f"streamnngp {__version__}",
         "method": "joint" if joint else "neighbors",
         "geometry": manifest.geometry,
+        "barrier": provenance.base_name(fit.settings.barrier),
         "where": manifest.reading.get("where"),
         "observations": fit.observations,
         **model_of(fit).estimates(fit),

@@ -12,13 +12,15 @@ from typing import Any
 from streamnngp._version import __version__
 from streamnngp.options import declared, flag_of
 from streamnngp.options.running import RunningOptions
-from streamnngp.readers import remote
+from streamnngp.readers import Address, remote
+from streamnngp.records import printable
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 
 logger = logging.getLogger("streamnngp")
 
 _MOST_FILES = 1000
+_UNRECORDED = ("out", "overwrite", "storage_option")
 _URL = re.compile(r"\w://.*", re.DOTALL)
 
 
@@ -26,18 +28,35 @@ def command(
     name: str, store: Path, files: Iterable[Any], options: Mapping[str, Any], group: Any
 ) -> str:
     """As a shell would take it, less the options that cannot change a result."""
-    repeated = [option for option, how in declared(group).items() if how.repeated]
-    words = ["streamnngp", name, store.name, *_abridged([*_words(list(files))])]
+    known = declared(group)
+    words = ["streamnngp", name, store.name, *_abridged([*map(base_name, _words(list(files)))])]
     for option, value in options.items():
-        if value is None or value is False or option in ("out", *declared(RunningOptions)):
+        if value is None or value is False or option in (*_UNRECORDED, *declared(RunningOptions)):
             continue
+        parts, metavar = [*_words(value)], known[option].metavar if option in known else ""
+        if option == "attributes" and isinstance(value, Mapping):
+            metavar = ""  # the attributes themselves, and not their file
+        if "FILE" in metavar or option == "remove":
+            parts = [_without_folder(metavar, each) for each in parts]
         if value is True:
             words.append(flag_of(option))
-        elif isinstance(value, list | tuple) and option in repeated:
-            words += [word for each in _words(value) for word in (flag_of(option), each)]
+        elif isinstance(value, list | tuple) and known[option].repeated:
+            words += [word for each in parts for word in (flag_of(option), each)]
         else:
-            words += [flag_of(option), ",".join(_words(value))]
-    return shlex.join(words)
+            words += [flag_of(option), ",".join(parts)]
+    return printable(shlex.join(words))
+
+
+def base_name(file: str) -> str:
+    """A folder may name a person or a client, and a URL's path may hold a key."""
+    if remote.is_url(file):
+        return Address(file).file_name
+    return printable(Path(file).name or file)
+
+
+def _without_folder(metavar: str, word: str) -> str:
+    name, sign, file = word.partition("=") if "=" in metavar else ("", "", word)
+    return name + sign + base_name(file)
 
 
 def attributes(
@@ -45,7 +64,7 @@ def attributes(
 ) -> dict[str, Any]:
     """A result's own global attributes, with what made it and what its producer says."""
     theirs = dict(where.get("attributes", {}))
-    history = [theirs.pop("history", ""), f"streamnngp {__version__}: {session.command}"]
+    history = [theirs.pop("history", ""), f"streamnngp {__version__}: {session.call.text}"]
     own = {**own, "history": "\n".join(filter(None, history)), "inputs": inputs(session.manifest)}
     if fixed := sorted(theirs.keys() & {*own, "Conventions"} - {"title", "source"}):
         logger.warning("The result settles %s, so --attributes does not", ", ".join(fixed))
@@ -53,10 +72,12 @@ def attributes(
 
 
 def inputs(manifest: Manifest) -> str:
-    """The files that were fitted. One that has been removed since is known only by its id."""
-    names = {granule.id: granule.file for granule in manifest.granules}
+    """The files that were fitted."""
+    names = {granule.id: granule.file for granule in manifest.granules + manifest.withdrawn}
     ids = (manifest.fit or {}).get("granule_ids", names)
-    files = sorted([*(names.get(id, id) for id in ids), *manifest.retired.values()])
+    files = sorted(
+        [*(names.get(id, id) for id in ids), *(x.file for x in manifest.retired.values())]
+    )
     return ", ".join(_abridged(files))
 
 

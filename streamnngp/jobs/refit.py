@@ -10,11 +10,9 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.tiling import Rows
 from streamnngp.engine.workspace import Workspace, has_room_for
-from streamnngp.jobs import (
-    contents,
-    fit,
-    steps,
-)
+from streamnngp.jobs import choices as kept
+from streamnngp.jobs import contents, fit, steps, timeline
+from streamnngp.models.calendar import Calendar
 from streamnngp.models.fitting import specify
 from streamnngp.models.interface import Change
 from streamnngp.models.registry import model_of
@@ -29,32 +27,48 @@ logger = logging.getLogger("streamnngp")
 _DRIFT = 2.0  # a factor in sigma2, beyond what chance explains, that is worth a warning
 
 
-def refit(
-    session: Session, runner: Runner, budget: Budget, known: Sequence[Granule], expired: set[str]
-) -> str:
-    """`known` includes those just dropped. Says how it was done: "incremental" or "full"."""
+def refit(session: Session, runner: Runner, budget: Budget, known: Sequence[Granule]) -> str:
+    """`known` includes those that have just left the window. Gives "incremental" or "full"."""
     manifest, (old, _), saved = session.manifest, contents.fitted(session), session.manifest.fit
     assert saved is not None
     settings = replace(old.settings, sigma2_prior=None) if saved["default_prior"] else old.settings
+    if (span := _shorter_step(session, settings)) is not None:
+        fit.fit_afresh(session, runner, budget, settings.changed(time_step=span))
+        return "full"
     held, had = {each.id for each in manifest.granules}, set(saved["granule_ids"])
-    added = [each for each in known if each.id in held - had]
-    removed = [each for each in known if each.id in had - held]
-    # The maps of steps that leave the window were better before, so they are not outdated.
-    timed = [each for each in added + removed if each.statistics.time and each.id not in expired]
-    changed = [each.times for each in timed]
+    added = [each for each in manifest.granules if each.id not in had]
+    removed = [each for each in (*known, *manifest.withdrawn) if each.id in had - held]
     if steps.timeline_for(session, runner, budget, settings):
-        fit.fit_afresh(session, runner, budget, settings, changed)
+        fit.fit_afresh(session, runner, budget, settings, is_same_model=True)
         return "incremental"
     can_patch = not contents.is_stepwise(manifest) and len(manifest.sensors) < 2 and added + removed
     if patched := can_patch and _patch(session, runner, budget, settings, added, removed):
-        fit.save(session, runner, budget, *patched, settings, changed)
+        fit.save(session, runner, budget, *patched, settings, is_same_model=True)
     else:
-        fit.fit_afresh(session, runner, budget, settings, changed)
+        fit.fit_afresh(session, runner, budget, settings, is_same_model=True)
     if not contents.is_stepwise(manifest) and not settings.has_family:
         _warn_of_drift(
             old, contents.fitted(session)[0], sum(each.statistics.count for each in added)
         )
     return "incremental" if patched else "full"
+
+
+def _shorter_step(session: Session, settings: Settings) -> str | None:
+    """The data's own step, if the one that was chosen for it would now pool separate times.
+
+    A day stays a day, since all its passes belong together.
+    """
+    if settings.time_step in (None, "1d") or "time_step" in kept.of_fit(session.manifest):
+        return None
+    fitted = Calendar(str(settings.time_step))
+    if (own := timeline.calendar_of(session, fitted)).seconds >= fitted.seconds:
+        return None
+    logger.info(
+        "Chose --time-step %s, since the files now come that often. To undo that, give "
+        "--time-step %s.",
+        *(own.span, settings.time_step),
+    )
+    return own.span
 
 
 def _patch(

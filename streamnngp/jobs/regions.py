@@ -122,7 +122,7 @@ def exceed(
     if not has_variances(fit):
         raise InputError("Probabilities need draws; fit again without --draws 0.")
     targets = _targets(manifest, fit, budget, reading, where)
-    out = predict.checked_output(where, targets.frame)
+    out = predict.checked_output(session, where, targets.frame, ["probability"])
     draws = 0 if _obstacle(manifest, fit) or _is_swath(targets.frame) else fit.draws
     method = "joint" if draws else "auto"
     predictor, pairs = predict.ready(

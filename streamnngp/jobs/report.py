@@ -13,11 +13,12 @@ import numpy as np
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError, StreamNNGPError
-from streamnngp.jobs import contents, report_maps, report_steps, steps, summaries
+from streamnngp.jobs import contents, raster_check, report_maps, report_steps, steps, summaries
+from streamnngp.jobs.destinations import destination
 from streamnngp.models.observations import Observations
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit
-from streamnngp.readers import Schema
+from streamnngp.readers import Reading, Schema
 from streamnngp.report.advice import warnings_about
 from streamnngp.report.diagnostics import diagnose
 from streamnngp.report.findings import Diagnostics, Findings, Traits
@@ -26,7 +27,7 @@ from streamnngp.report.pixels import Raster
 from streamnngp.storage.repository import Session
 from streamnngp.storage.shelves import DiskShelf
 from streamnngp.tuning.steps.leftover import leftover, time_scale_for
-from streamnngp.writers.destination import absolute, check_place, staged
+from streamnngp.writers.destination import Destination, absolute, check_place, staged
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,15 +43,15 @@ def report(
     session: Session, runner: Runner, budget: Budget, painter: Painter, out: Path | None
 ) -> dict[str, Any]:
     """Write the page to `out`, or by default beside the store."""
-    out = check_output(session.root, out)
+    page = check_output(session, out)
     findings, check = _findings(session, runner, budget)
-    with painter.beginning(findings, session.command) as finish:
+    with painter.beginning(findings, session.call.text) as finish:
         findings = replace(findings, diagnostics=check())
-        with runner.progress.stage("report"), staged(out) as path:
+        with runner.progress.stage("report"), staged(page) as path:
             path.write_bytes(finish(findings.diagnostics))
     return {
-        "out": str(out),
-        "bytes": absolute(out).stat().st_size,
+        "out": str(page),
+        "bytes": absolute(page).stat().st_size,
         "held_out": findings.diagnostics and findings.diagnostics.summary(),
         "warnings": warnings_about(findings),
     }
@@ -73,13 +74,14 @@ def figures(session: Session, runner: Runner, budget: Budget) -> dict[str, Figur
     return page.figures(replace(findings, diagnostics=check()))
 
 
-def check_output(store: Path, out: Path | None) -> Path:
+def check_output(session: Session, out: Path | None) -> Destination:
     """Where the page goes: `sst.zarr` has `sst.report.html`."""
+    store = session.root
     out = out or store.with_name(f"{store.name.removesuffix('.zarr')}.report.html")
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page, which {out} is not; end the name in .html.")
-    check_place(out)
-    return out
+    check_place(place := destination(session, out))
+    return place
 
 
 def _findings(
@@ -88,6 +90,7 @@ def _findings(
     """All but the diagnostics, and the function that makes those."""
     manifest, (fit, _) = session.manifest, contents.fitted(session)
     assert manifest.fit is not None
+    raster_check.check(session, Reading.from_json(manifest.reading))
     store, data = summaries.of_store(manifest), contents.as_fitted(session, budget)
     raster = Raster.of(data, _pixels(fit), schema := Schema.from_json(manifest.schema))
     shown, modelled, plain = _by_step(session, runner, budget, data, fit)

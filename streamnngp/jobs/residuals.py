@@ -49,7 +49,7 @@ def residuals(
         raise InputError("The fit predates the store's latest changes; run `streamnngp update`.")
     schema = Schema.from_json(manifest.schema)
     frame = Frame(schema.coordinates, schema.geographic, crs=schema.crs)
-    out = predict.checked_output(where, frame)
+    out = predict.checked_output(session, where, frame)
 
     if fit.settings.has_patterns:
         batches = _by_step(session, runner, budget, fit)

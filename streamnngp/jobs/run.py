@@ -26,10 +26,12 @@ from streamnngp.jobs import (
     tune,
 )
 from streamnngp.jobs import choices as kept
+from streamnngp.jobs.intake import Intake
 from streamnngp.models import support
 from streamnngp.models.fitting import specify
 from streamnngp.numerics.metric import DAY
 from streamnngp.options import pick, warn_of_no_effect
+from streamnngp.options.commands import VersionOptions
 from streamnngp.options.model import ModelOptions
 from streamnngp.options.reading import ReadingOptions
 from streamnngp.options.tuning import TUNING_METHODS, FoldOptions
@@ -70,7 +72,7 @@ class Job:
         found, reading = sources.resolve(files, pick(options, ReadingOptions))
         return cls(
             found,
-            quality.AUTOMATIC | reading,
+            quality.AUTOMATIC | reading | pick(options, VersionOptions),
             pick(options, ModelOptions),
             how,
             where,
@@ -85,20 +87,20 @@ class Job:
 
         kept.for_run(session.manifest, self.model)  # refuses options that contradict the store's
         is_new = not session.manifest.granules
-        prepared = ingest.prepare(session.manifest, self.files, self.reading)
-        manifest, moves, reports = ingest.read(session, runner, budget, *prepared, self.files)
-        reading = prepared.reading
+        intake = Intake(session, session.manifest)
+        reading = ingest.read(intake, runner, budget, self.files, self.reading)
+        manifest = intake.manifest
         _warn_of_pooling(manifest)
         masks.check(manifest, reading, self.over)
         if self.where:
-            series.check(manifest, reading, self.where, *self.files)
+            series.check(replace(session, manifest=manifest), reading, self.where)
         manifest = (
             automatic.for_new_store(manifest, self.model)
             if is_new
             else automatic.reviewed(manifest)
         )
         choices = kept.for_run(manifest, self.model)
-        session.place(moves)
+        session.place(intake.moves())
         if choices.has_family:  # a value that it cannot hold must not stay to spoil the next run
             grown = replace(session, manifest=manifest)
             data = sensors.calibrated(grown, runner, budget, "none", choices.get("family"))
@@ -118,7 +120,8 @@ class Job:
             summaries.of_observations(session.manifest)
             | summaries.of_fit(session.manifest)
             | {
-                "files": reports,
+                "files": intake.reports,
+                "removed": intake.replaced,
                 "choices": summaries.of_choices(session.manifest),
                 "tuning": session.manifest.tuning and summaries.of_tuning(session.manifest),
                 "report": report.after_run(session, runner, budget, painter),

@@ -28,7 +28,8 @@ def calibrated(
 ) -> Observations:
     """The store's observations, with their sensors compared."""
     data, manifest = contents.observations(session, budget), session.manifest
-    if len({granule.sensor for granule in manifest.granules}) == 1:
+    is_alone = len({granule.sensor for granule in manifest.granules}) == 1
+    if is_alone and (family != "gaussian" or not manifest.first_sensor):
         session.drafts.pop(_DRAFT, None)
         return data
     if family != "gaussian":
@@ -38,15 +39,43 @@ def calibrated(
         )
     key = (contents.fingerprint(manifest), transform)
     if session.drafts.get(_DRAFT, [None])[0] != key:
-        from streamnngp.tuning.sensors import compare  # most fits need none of SciPy's optimisers
+        from streamnngp.tuning.sensors import Comparison, compare  # it needs SciPy's optimisers
 
-        shared = data
-        if data.has_time:
+        shared, step, count = data, None, len(manifest.sensors)
+        if data.has_time and not is_alone:
             timeline = timeline_of(session, runner, budget, None)
             shared = timeline.observations(data, _shared_steps(timeline))
+            step = timeline.calendar.seconds
         with runner.progress.stage("sensors"):
-            session.drafts[_DRAFT] = key, compare(runner, shared, len(manifest.sensors), transform)
+            found = (
+                Comparison.of_one(manifest.first_sensor, count)
+                if is_alone
+                else compare(runner, shared, count, transform, step)
+            )
+        level = manifest.first_sensor and _known_bias(session, manifest.first_sensor, transform)
+        session.drafts[_DRAFT] = key, found.shifted(*level) if level else found
     return replace(data, calibration=session.drafts[_DRAFT][1].calibration)
+
+
+def hand_over(session: Session, runner: Runner, budget: Budget, successor: int) -> None:
+    """Before earlier sensors leave, compare with them the one that will come first."""
+    if successor == session.manifest.first_sensor or session.manifest.fit is None:
+        return
+    settings = contents.fit_of(session.manifest).settings
+    if not settings.has_family and _known_bias(session, successor, settings.transform) is None:
+        calibrated(session, runner, budget, settings.transform)
+
+
+def _known_bias(session: Session, sensor: int, transform: str) -> tuple[float, float] | None:
+    """The latest mean and sd. They keep the map's level once the sensors before it have left."""
+    (_, compared_as), found = session.drafts.get(_DRAFT, ((None, None), None))
+    if compared_as == transform and sensor < len(found.bias_sds) and found.bias_sds[sensor] >= 0:
+        return found.calibration.biases[sensor], found.bias_sds[sensor]
+    fit = session.manifest.fit
+    saved = fit and fit.get("sensors", {}).get(list(session.manifest.sensors)[sensor])
+    if saved and contents.fit_of(session.manifest).settings.transform == transform:
+        return saved["bias"]["mean"], saved["bias"]["sd"]
+    return None
 
 
 def summary(session: Session, fit: Fit) -> Mapping[str, Any]:
@@ -58,7 +87,8 @@ def summary(session: Session, fit: Fit) -> Mapping[str, Any]:
         bias, sd, noise = 0.0, 0.0, (model_of(fit).estimates(fit)["tau2"] or 0.0) ** 0.5
         if fit.observation_model.calibration.biases:
             calibration, sds, noises = session.drafts[_DRAFT][1]
-            bias, sd, noise = calibration.biases[number], sds[number], noises[number]
+            bias, sd = calibration.biases[number], sds[number]
+            noise = np.nan_to_num(noises[number], nan=noise)
         mean, lower, upper = bias + sd * _INTERVAL
         name = list(manifest.sensors)[number]
         found[name] = {"bias": labelled((mean, sd, lower, upper)), "noise_sd": float(noise)}

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import math
-import os
-import re
+import hashlib
 import shutil
-import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from functools import cached_property, partial
+from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -20,8 +18,17 @@ from streamnngp import writers
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import changes, contents, masks, predict, steps
-from streamnngp.jobs.predict import PLACEHOLDER
+from streamnngp.jobs import (
+    changes,
+    contents,
+    masks,
+    predict,
+    raster_check,
+    step_files,
+    steps,
+    versions,
+)
+from streamnngp.jobs.step_files import StepFiles
 from streamnngp.jobs.targets import AtTimes, open_targets
 from streamnngp.models.prediction import bytes_per_target
 from streamnngp.models.steps.timeline import Timeline
@@ -29,36 +36,39 @@ from streamnngp.numerics.metric import DAY
 from streamnngp.options import instants
 from streamnngp.options.instants import Instants
 from streamnngp.readers import Reading
-from streamnngp.records import Frame, Targets, Variable
+from streamnngp.records import Targets, Variable
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
+from streamnngp.writers.destination import Destination
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_LABEL = r"\d{4}-\d\d-\d\d(T\d+)?"
+T = TypeVar("T")
+
 _STEPS_EACH = 8  # for each thread, in a group of steps whose answers wait on the disk together
-_REFITTED = 20_000_000  # locations in all, up to which one fit of all times is redone for each
+# For so many times, and locations in all, one fit of all times is redone for each time alone.
+_ALONE, _REFITTED = 5, 20_000_000
+_SHAPING = ("max_distance", "dtype", "convention", "attributes")  # beside the places and the mask
 
 
-def check(manifest: Manifest, reading: Reading, where: Mapping[str, Any], *inputs: Any) -> None:
+def check(session: Session, reading: Reading, where: Mapping[str, Any]) -> None:
     """Refuse targets or an output that cannot work, before any long job."""
-    if not _is_series(where):
-        frame = open_targets(manifest, reading, where, 1).frame
-        predict.checked_output(where, frame, *inputs)
-        predict.check_convention(manifest, frame, where)
-        return
-    frame = _places(manifest, reading, where, 1).frame
+    manifest, when = session.manifest, where.get("when")
+    opened = _places if _is_series(where) else open_targets
+    frame = opened(manifest, reading, where, 1).frame
     predict.check_convention(manifest, frame, where)
-    if _has_placeholder(where):
-        _checked_file(where, frame, instants.label(0, DAY))
-        for file in inputs:
-            if isinstance(file, Path) and covers(
-                Path(where["out"]).expanduser().resolve(), file.resolve()
-            ):
-                raise InputError(f"--out could overwrite the input file {file}; name another.")
+    times = when.times if isinstance(when, Instants) else [when] * (when is not None)
+    predict.check_size(frame, max(len(times), 1), 0)
+    if step_files.are_wanted(where):
+        seen = manifest.statistics.time
+        assert seen is not None
+        first, *_, last = [*times, *times] or (seen.low[0], seen.high[0])
+        days = (np.datetime64(int(each // DAY), "D") for each in (first, last))
+        StepFiles(session, where, frame).check_between(*days)
     else:
-        predict.checked_output(where, replace(frame, times=np.zeros(1)), *inputs)
+        timed = replace(frame, times=np.array(times)) if _is_series(where) else frame
+        predict.checked_output(session, where, timed)
 
 
 def make(
@@ -74,10 +84,9 @@ def make(
     if not _is_series(where):
         return predict.predict(session, runner, budget, reading, where, method, draws)
     series = _Series(session, runner, budget, reading, where, method, draws)
-    wanted = series.wanted()
-    if not _has_placeholder(where):
-        return series.cube(wanted.times)
-    first, *_ = files = series.files(wanted)
+    if not step_files.are_wanted(where):
+        return series.cube(where["when"].times)
+    first, *_ = files = series.files(wanted := series.wanted(), wanted)
     return first._replace(dataset=partial(_joined, files), shape=(len(files), *first.shape))
 
 
@@ -99,43 +108,24 @@ def refresh(
     session: Session, runner: Runner, budget: Budget, reading: Reading, where: Mapping[str, Any]
 ) -> list[str]:
     """Bring the output up to date, and name the files written. Steps that are not stale stay."""
-    if not _has_placeholder(where):
+    raster_check.check(session, reading)
+    if not step_files.are_wanted(where):
         make(session, runner, budget, reading, where)
         return [str(where["out"])]
     series = _Series(session, runner, budget, reading, where, "auto", 0)
-    series.files(stale := series.stale())
-    return [_file(where, label) for label in stale.labels]
-
-
-def covers(out: Path, path: Path) -> bool:
-    """Whether a path is this output or lies within it, where `{time}` stands for any step."""
-    pattern = re.escape(str(out)).replace(re.escape(PLACEHOLDER), _LABEL)
-    return re.match(f"{pattern}($|{re.escape(os.sep)})", str(path)) is not None
-
-
-def _has_placeholder(where: Mapping[str, Any]) -> bool:
-    return PLACEHOLDER in str(where.get("out", ""))
+    series.step_files.receipts.tidy()
+    wanted = series.wanted() | series.emptied()
+    wanted = dict(sorted(wanted.items(), key=lambda item: item[1]))
+    series.files(wanted, stale := series.stale(wanted))
+    return [series.step_files.name(label) for label in stale]
 
 
 def _is_series(where: Mapping[str, Any]) -> bool:
-    return isinstance(where.get("when"), Instants) or _has_placeholder(where)
+    return isinstance(where.get("when"), Instants) or step_files.are_wanted(where)
 
 
 def _places(manifest: Manifest, reading: Reading, where: Mapping[str, Any], rows: int) -> Targets:
     return open_targets(manifest, reading, {**where, "when": 0.0}, rows)
-
-
-def _file(where: Mapping[str, Any], label: str) -> str:
-    return str(where["out"]).replace(PLACEHOLDER, label)
-
-
-def _checked_file(where: Mapping[str, Any], frame: Frame, label: str) -> Path:
-    """A step's file. If its folder has yet to be made, the place for that is checked instead."""
-    path = Path(_file(where, label)).expanduser()
-    folder = next(each for each in path.absolute().parents if each.exists())
-    tried = path if path.parent.exists() else folder / f"{uuid.uuid4().hex}{path.suffix}"
-    predict.checked_output({**where, "out": tried}, frame)
-    return path
 
 
 @dataclass
@@ -165,70 +155,112 @@ class _Series:
     def timeline(self) -> Timeline:
         return steps.as_fitted(self.session, self.runner, self.budget)[0]
 
-    def wanted(self) -> Instants:
-        """Without `when`, the steps that have observations, each at the middle of those."""
-        if isinstance(when := self.where.get("when"), Instants):
-            return when
-        timeline = self.timeline
-        if when is not None:
-            return Instants((when,), (instants.label(when, timeline.calendar.seconds),))
-        return self._of_steps({number: step.instant for number, step in timeline.steps.items()})
+    @cached_property
+    def step_files(self) -> StepFiles:
+        return StepFiles(self.session, self.where, self.frame)
 
-    def stale(self) -> Instants:
-        """Those that are wanted, and whose files are missing or older than a change near them."""
-        manifest, timeline = self.session.manifest, self.timeline
-        wanted = list(zip(*self.wanted(), strict=True))
-        if "when" not in self.where:
-            emptied = zip(*self._of_steps(changes.emptied(manifest, timeline)), strict=True)
-            wanted += [(time, label) for time, label in emptied if self._written(label) > -math.inf]
-        is_stale = partial(changes.is_stale, manifest, timeline, self.fit.settings)
-        stale = [
-            (time, label) for time, label in sorted(wanted) if is_stale(time, self._written(label))
-        ]
-        return Instants(tuple(time for time, _ in stale), tuple(label for _, label in stale))
+    @cached_property
+    def digest(self) -> str:
+        """Of all that shapes a map, but for its time and the fit."""
+        manifest, where = self.session.manifest, self.where
+        columns = (np.column_stack([*each.arrays().values()]) for each in self.batches)
+        cells = masks.cells(manifest, self.reading, where, 2**16) if "mask" in where else ()
+        state = hashlib.sha256()
+        for array in (x for part in (columns, map(np.column_stack, cells)) for x in part):
+            state.update(array.tobytes())
+        options = [masks.over(manifest, self.frame, where), *map(where.get, _SHAPING)]
+        return versions.digest(
+            [state.hexdigest(), self.frame.shape, self.method, self.draws, options]
+        )
+
+    def wanted(self) -> dict[str, float]:
+        """Times by their labels. By default, each observed step's, at the middle of its data."""
+        if isinstance(when := self.where.get("when"), Instants):
+            predict.check_size(self.frame, len(when.times), self.draws)
+            return dict(zip(when.labels, when.times, strict=True))
+        if when is not None:
+            return {instants.label(when, self.timeline.calendar.seconds): when}
+        predict.check_size(self.frame, len(self.timeline.steps), self.draws)
+        return self._labelled([step.instant for step in self.timeline.steps.values()])
+
+    def emptied(self) -> dict[str, float]:
+        """The steps that have a file, which shows observations that have since been dropped."""
+        times = [] if "when" in self.where else changes.emptied(self.session.manifest)
+        return {x: t for x, t in self._labelled(times).items() if self.step_files.path(x).exists()}
+
+    def stale(self, wanted: Mapping[str, float]) -> list[str]:
+        """Those whose files are not known to be of the present data, model and targets."""
+        since = changes.Changes(self.session.manifest, self.timeline, self.fit.settings)
+
+        def is_current(label: str, time: float) -> bool:
+            made = self.step_files.receipts.of(label, self.step_files.path(label))
+            return bool(made and made[0] == self._asked(time) and not since.outdate(time, made[1]))
+
+        return [label for label, time in wanted.items() if not is_current(label, time)]
 
     def cube(self, times: Sequence[float]) -> predict.Result:
+        predict.check_size(self.frame, len(times), self.draws)
         frame = replace(self.frame, times=np.array(times))
-        out, results = predict.checked_output(self.where, frame), self._results(times)
+        out = predict.checked_output(self.session, self.where, frame)
+        results = self._results(self._groups(times))
         return self._write(out, (frame, *self.description), results)
 
-    def files(self, wanted: Instants) -> list[predict.Result]:
-        paths = [_checked_file(self.where, self.frame, label) for label in wanted.labels]
-        results, views = self._results(wanted.times) if paths else iter(()), []
-        for time, path in zip(wanted.times, paths, strict=True):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            variables, attributes = self.description
-            stamp = {"time": datetime.fromtimestamp(time, UTC).isoformat()}
-            described = (replace(self.frame, times=np.array(time)), variables, attributes | stamp)
+    def files(self, wanted: Mapping[str, float], due: Collection[str]) -> list[predict.Result]:
+        """Write those that are `due`, each as it would be if all were."""
+        places, views = {label: self.step_files.checked(label) for label in due}, []
+        alone = contents.is_stepwise(self.session.manifest)
+        groups = [x for x in self._groups([*(due if alone else wanted)]) if places.keys() & x]
+        if not groups:
+            return []
+        results = self._results([[wanted[label] for label in group] for group in groups])
+        for label in (label for group in groups for label in group):
             own = _first(results, self.frame.size or 0)
-            views.append(self._write(path, described, own))
+            if label in places:
+                views.append(self._write_step(places[label], label, wanted[label], own))
+            else:
+                sum(map(len, own))  # passes over them
         next(results, None)  # so that it clears up
         return views
 
+    def _write_step(
+        self, out: Destination, label: str, time: float, results: Iterator[writers.OutputBatch]
+    ) -> predict.Result:
+        manifest, (variables, attributes) = self.session.manifest, self.description
+        out.path.parent.mkdir(parents=True, exist_ok=True)
+        if self._is_fitted:
+            receipt = label, self._asked(time), changes.number_of_fit(manifest)
+            out = replace(out, on_finish=partial(self.step_files.receipts.add, *receipt))
+        stamp = {"time": datetime.fromtimestamp(time, UTC).isoformat()}
+        frame = replace(self.frame, times=np.array(time))
+        return self._write(out, (frame, variables, attributes | stamp), results)
+
     def _write(
-        self, out: Path | None, description: Any, results: Iterator[writers.OutputBatch]
+        self, out: Destination | None, description: Any, results: Iterator[writers.OutputBatch]
     ) -> predict.Result:
         job = (self.session, self.runner, self.budget)
         return predict.written(*job, self.where, out, description, results, self.draws)
 
-    def _of_steps(self, times: Mapping[int, float]) -> Instants:
+    @cached_property
+    def _is_fitted(self) -> bool:
+        return contents.is_current(self.session.manifest, self.session.manifest.fit)
+
+    def _asked(self, time: float) -> str:
+        return f"{self.digest} {time!r}" if "when" in self.where else self.digest
+
+    def _labelled(self, times: Sequence[float]) -> dict[str, float]:
         calendar = self.timeline.calendar
-        labels = (instants.label(calendar.start_of(step), calendar.seconds) for step in times)
-        return Instants(tuple(times.values()), tuple(labels))
+        starts = map(calendar.start_of, calendar.step_of(np.array(times)).tolist())
+        return {instants.label(x, calendar.seconds): t for x, t in zip(starts, times, strict=True)}
 
-    def _written(self, label: str) -> float:
-        path = Path(_file(self.where, label)).expanduser()
-        return path.stat().st_mtime if path.exists() else -math.inf
-
-    def _results(self, times: Sequence[float]) -> Iterator[writers.OutputBatch]:
+    def _results(self, groups: Sequence[Sequence[float]]) -> Iterator[writers.OutputBatch]:
         """The first group of times is solved now, which settles the description."""
-        session, size = self.session, self._group_size(len(times))
+        session = self.session
         mask = masks.target_mask(
             session, self.runner, self.budget, self.reading, self.frame, self.where
         )
 
-        def solved(start: int) -> Iterator[writers.OutputBatch]:
-            own, group = replace(session, scratch=session.folder("steps")), times[start:][:size]
+        def solved(group: Sequence[float]) -> Iterator[writers.OutputBatch]:
+            own = replace(session, scratch=session.folder("steps"))
             targets = (mask, AtTimes(self.batches, group), self.method, self.draws)
             predictor, pairs = predict.paired(own, self.runner, self.budget, *targets)
             self.description = predict.described(
@@ -237,19 +269,19 @@ class _Series:
             count, task = len(group) * (self.frame.size or 0), partial(predictor, draws=self.draws)
             return _then_remove(predict.outputs(self.runner, count, pairs, task), own.scratch)
 
-        def every(first: Iterator[writers.OutputBatch]) -> Iterator[writers.OutputBatch]:
-            yield from first
-            for start in range(size, len(times), size):
-                yield from solved(start)
+        return chain(solved(groups[0]), chain.from_iterable(map(solved, groups[1:])))
 
-        return every(solved(0))
-
-    def _group_size(self, count: int) -> int:
+    def _groups(self, times: Sequence[T]) -> list[Sequence[T]]:
+        """The times that are solved together."""
         if contents.is_stepwise(self.session.manifest):
-            return _STEPS_EACH * self.budget.threads
-        # Alone, a time gets the map that it would get if no other were asked for. Together, the
-        # times share one refit, and their draws are joint.
-        return count if self.draws or count * self.fit.locations > _REFITTED else 1
+            size = _STEPS_EACH * self.budget.threads
+        elif self.draws:  # which are then joint across the times
+            size = len(times)
+        elif len(times) <= min(_ALONE, _REFITTED / self.fit.locations):
+            size = 1  # a time then gets the map that it would get if no other were asked for
+        else:  # a refit serves as many targets as it has observations, so the cost stays linear
+            size = max(self.fit.locations // (self.frame.size or 1), 1)
+        return [times[start : start + size] for start in range(0, len(times), size)]
 
 
 def _then_remove(

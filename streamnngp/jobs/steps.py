@@ -75,7 +75,7 @@ def as_fitted(session: Session, runner: Runner, budget: Budget) -> tuple[Timelin
     """The steps and the patterns that the store's fit has."""
     manifest, (fit, _), held = session.manifest, contents.fitted(session), library.of_fit(session)
     ids = set((manifest.fit or {})["granule_ids"])
-    granules = [granule for granule in manifest.granules if granule.id in ids]
+    granules = [granule for granule in manifest.granules + manifest.withdrawn if granule.id in ids]
     timeline = timeline_of(session, runner, budget, fit.settings.time_step, granules)
     return timeline, held and held.library
 

@@ -14,7 +14,7 @@ from streamnngp.readers import FileTargets, Reading, Schema, read_targets
 from streamnngp.readers.rasters import WithRasters
 from streamnngp.readers.reference_systems import horizontal
 from streamnngp.records import Batch, Targets
-from streamnngp.storage.manifest import Manifest
+from streamnngp.storage.manifest import Manifest, latest
 from streamnngp.writers import grid_targets
 
 _NO_TIMES = "The store has no times to predict at; ingest with --time NAME."
@@ -56,7 +56,7 @@ def target_time(manifest: Manifest, options: Mapping[str, Any]) -> float | None:
     """Seconds since 1970 for targets without their own time. None if the store has no times."""
     observed = manifest.statistics.time
     if "when" not in options:
-        return None if observed is None else float(observed.high[0])
+        return None if observed is None else latest(manifest.granules)
     if observed is None:
         raise InputError(_NO_TIMES)
     if isinstance(options["when"], Instants):

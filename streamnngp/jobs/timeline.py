@@ -19,8 +19,9 @@ from streamnngp.records import Batch
 from streamnngp.storage.granules import CHUNK_ROWS, read_arrays
 from streamnngp.storage.manifest import Granule
 from streamnngp.storage.repository import OBSERVATIONS, Session
+from streamnngp.storage.time_order import BY_TIME, SECTION
 
-_SECTION = CHUNK_ROWS // 4  # rows; a section of a step is never longer, so any budget can read one
+_DRAFT = "timeline"  # the last one, among a session's drafts
 _LATEST, _ROWS_READ = 40, 8 * CHUNK_ROWS  # granules, and rows of each, that show the data's step
 _SHORTEST_PAUSE, _FEWEST_AT_A_TIME = 60.0, 3  # seconds and rows, for times to count as discrete
 
@@ -37,15 +38,26 @@ class Section(NamedTuple):
 
 
 def own_calendar(session: Session) -> Calendar:
-    """The data's own step. With several sensors it is the longest of theirs."""
+    """The data's own step, unless patterns recall files that only their step can serve."""
     manifest = session.manifest
-    if manifest.retired and manifest.fit and "library" in manifest.fit:  # which must still serve
+    if manifest.retired and manifest.fit and "library" in manifest.fit:
         return Calendar(manifest.fit["library"]["time_step"])
-    calendars = []
+    return calendar_of(session)
+
+
+def calendar_of(session: Session, earlier: Calendar | None = None) -> Calendar:
+    """The step that the latest granules show. With several sensors it is the longest of theirs.
+
+    An `earlier` one stands for as long as it gives each time a step of its own.
+    """
+    manifest, calendars = session.manifest, []
     for sensor in {granule.sensor for granule in manifest.granules}:
         own = [granule for granule in manifest.granules if granule.sensor == sensor]
         latest = sorted(own, key=lambda granule: (granule.end, granule.id))[-_LATEST:]
-        calendars.append(Calendar.for_times(_distinct_times(session, latest), _same_ground(latest)))
+        times = _distinct_times(session, latest)
+        if earlier and times is not None and earlier.parts(times):
+            return earlier
+        calendars.append(Calendar.for_times(times, _same_ground(latest)))
     return max(calendars, key=lambda calendar: calendar.seconds)
 
 
@@ -58,19 +70,31 @@ def timeline_of(
 ) -> Timeline:
     """Of some granules, by default all, in steps of `span`, by default the data's own."""
     calendar = Calendar(span) if span else own_calendar(session)
-    granules = sorted(granules or session.manifest.granules, key=lambda granule: granule.id)
-    known = _known_sections(session, calendar.span)
-    unknown = [each for each in granules if each.id not in known and _spans_several(each, calendar)]
-    arguments = (session.root / OBSERVATIONS, calendar)
-    found = run_each(runner, "steps", _sections, unknown, *arguments)
-    known |= {granule.id: sections for granule, sections in zip(unknown, found, strict=True)}
-    chunker = contents.Chunker(session, budget)
+    granules = session.manifest.granules if granules is None else granules
+    granules = sorted(granules, key=lambda granule: granule.id)
+    key = calendar, [(granule.id, granule.sensor) for granule in granules], budget
+    if session.drafts.get(_DRAFT, [None])[0] != key:
+        session.drafts[_DRAFT] = key, _timeline(session, runner, budget, calendar, granules)
+    return session.drafts[_DRAFT][1]  # type: ignore[no-any-return]
+
+
+def _timeline(
+    session: Session, runner: Runner, budget: Budget, calendar: Calendar, granules: list[Granule]
+) -> Timeline:
+    chunker, known = contents.Chunker(session, budget), _known_sections(session, calendar.span)
+    long = [each for each in granules if _spans_several(each, calendar)]
+    copied = [each.id for each in long if (chunker.folder / each.id / BY_TIME).is_dir()]
+    chunker.copies = {id: f"{id}/{BY_TIME}" for id in copied}
+    unknown = {chunker.name(each): each.statistics.count for each in long}
+    unknown = {name: count for name, count in unknown.items() if name not in known}
+    found = run_each(runner, "steps", _sections, unknown.items(), chunker.folder, calendar)
+    known |= dict(zip(unknown, found, strict=True))
     by_step: dict[int, list[tuple[Granule, Section]]] = defaultdict(list)
     for granule in granules:
         first, last = granule.times
         step = int(calendar.step_of(first))
         whole = ((step, x.start, x.stop, len(x), first, last) for _, x in chunker.parts(granule))
-        for section in map(Section._make, known.get(granule.id, whole)):
+        for section in map(Section._make, known.get(chunker.name(granule), whole)):
             by_step[section.step].append((granule, section))
     steps = {number: _step(chunker, calendar, by_step[number]) for number in sorted(by_step)}
     return Timeline(calendar, steps)
@@ -81,7 +105,7 @@ def to_keep(session: Session, span: str | None) -> dict[str, Any]:
     held, known = {each.id for each in session.manifest.granules}, _known_sections(session, span)
     return {
         "time_step": span,
-        "sections": {id: sections for id, sections in known.items() if id in held},
+        "sections": {name: each for name, each in known.items() if name.split("/")[0] in held},
     }
 
 
@@ -95,12 +119,13 @@ def _spans_several(granule: Granule, calendar: Calendar) -> bool:
     return len(set(calendar.step_of(np.array(granule.times)))) > 1
 
 
-def _sections(granule: Granule, folder: Path, calendar: Calendar) -> list[Section]:
-    sections, rows = [], range(granule.statistics.count)
+def _sections(granule: tuple[str, int], folder: Path, calendar: Calendar) -> list[Section]:
+    """For a granule's folder and its number of rows."""
+    sections, rows = [], range(granule[1])
     for chunk in rows[::CHUNK_ROWS]:
-        (times,) = read_arrays(folder / granule.id, ["time"], rows[chunk : chunk + CHUNK_ROWS])
-        for start in range(0, len(times), _SECTION):
-            steps = calendar.step_of(time := times[start : start + _SECTION])
+        (times,) = read_arrays(folder / granule[0], ["time"], rows[chunk : chunk + CHUNK_ROWS])
+        for start in range(0, len(times), SECTION):
+            steps = calendar.step_of(time := times[start : start + SECTION])
             order = np.argsort(steps, kind="stable")
             for own in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1):
                 counts = (

@@ -3,12 +3,10 @@
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.errors import InputError
 from streamnngp.jobs import (
     automatic,
     contents,
@@ -17,9 +15,12 @@ from streamnngp.jobs import (
     marine,
     provisional,
     retention,
+    sensors,
     summaries,
+    versions,
 )
 from streamnngp.jobs import choices as kept
+from streamnngp.jobs.intake import Intake
 from streamnngp.jobs.refit import refit
 from streamnngp.models.choices import ADVISED, Choices
 from streamnngp.options import flag_of
@@ -34,7 +35,6 @@ logger = logging.getLogger("streamnngp")
 class Update:
     model: Mapping[str, Any] = field(default_factory=dict)  # the options given
     remove: Sequence[str] = ()
-    replace: bool = False
     window: float | None = None  # seconds
     retune: bool = False
     advises: bool = False  # whether a new store gets a transform and limits chosen for it
@@ -58,74 +58,49 @@ class Update:
         where: Mapping[str, Any],
     ) -> dict[str, Any]:
         """Apply the change, and then bring any map up to date."""
-        retention.named(session.manifest, self.remove)
+        retention.named(session, self.remove)
         kept.warn_of_ignored(self.choices(session.manifest), self.model)
-        read: tuple[Manifest, dict[Path, Path], list[dict[str, Any]]] = (session.manifest, {}, [])
+        intake = Intake(session, session.manifest)
         if files:
-            prepared = ingest.prepare(session.manifest, files, options)
-            read = ingest.read(session, runner, budget, *prepared, files)
+            ingest.read(intake, runner, budget, files, options)
+        contents.require_observations(grown := replace(session, manifest=intake.manifest))
         if not where:
-            return self.apply(session, runner, budget, *read) | {"written": []}
+            return self.apply(intake, runner, budget) | {"written": []}
         from streamnngp.jobs import series
 
-        reading = Reading.from_json(read[0].reading)
-        if read[0].granules:
-            series.check(read[0], reading, where, *files)
-        summary = self.apply(session, runner, budget, *read)
+        series.check(grown, reading := Reading.from_json(intake.manifest.reading), where)
+        summary = self.apply(intake, runner, budget)
         return summary | {"written": series.refresh(session, runner, budget, reading, where)}
 
-    def apply(
-        self,
-        session: Session,
-        runner: Runner,
-        budget: Budget,
-        manifest: Manifest,
-        moves: dict[Path, Path],
-        reports: list[dict[str, Any]],
-    ) -> dict[str, Any]:
-        """Commit the change. The last three arguments are what `ingest.read` returns."""
-        held = session.manifest
-        unwanted, expired = self._dropped(held, manifest, reports)
-        dropped = unwanted | expired
-        if not any(each.id not in dropped for each in manifest.granules):
-            raise InputError("That would leave the store with no observations; add a file too.")
+    def apply(self, intake: Intake, runner: Runner, budget: Budget) -> dict[str, Any]:
+        """Commit the change."""
+        session, held = intake.session, intake.session.manifest
+        present = {each.id for each in versions.known(intake.manifest)}
+        present -= {report["id"] for report in intake.reports}
+        unwanted = [each for each in retention.named(session, self.remove) if each.id in present]
+        manifest = retention.without(intake.manifest, unwanted)
+        expired = retention.expired(manifest.granules, self.window) if self.window else set()
         # What is about to leave the window may first teach the tuning and the patterns.
         teaching = expired if contents.columns(manifest).has_time else set()
-        gone = dropped - teaching
-        session.place({source: place for source, place in moves.items() if place.name not in gone})
-        session.manifest = replace(
-            manifest,
-            granules=tuple(each for each in manifest.granules if each.id not in gone),
-            retired={id: file for id, file in manifest.retired.items() if id not in unwanted},
-        )
+        session.place(intake.moves())
+        staying = [each for each in manifest.granules if each.id not in expired]
+        successor = min(each.sensor for each in staying)
+        sensors.hand_over(replace(session, manifest=intake.manifest), runner, budget, successor)
+        session.manifest = manifest if teaching else replace(manifest, granules=tuple(staying))
         if self.advises and not held.granules:
             session.manifest = automatic.for_new_store(session.manifest, self.model)
             marine.decide(session, runner, budget, None, has_grid=False)
-        unlearns = bool(unwanted & held.retired.keys())
+        unlearns = bool(held.retired.keys() - manifest.retired.keys())
         how = self._refresh(session, runner, budget, manifest.granules, teaching, unlearns)
-        now = session.manifest
-        if how == "unchanged" and (now.granules, now.choices) != (held.granules, held.choices):
-            session.commit(now)
-        removed = [each.file for each in manifest.granules if each.id in dropped]
-        changes = {"files": reports, "removed": removed, "refit": how}
+        if how == "unchanged" and session.manifest.dumps() != held.dumps():
+            session.commit(session.manifest)
+        left = [each.file for each in manifest.granules if each.id in expired]
+        removed = [*intake.replaced, *(each.file for each in unwanted), *left]
         return (
             summaries.of_observations(session.manifest)
             | summaries.of_fit(session.manifest)
-            | changes
+            | {"files": intake.reports, "removed": removed, "refit": how}
         )
-
-    def _dropped(
-        self, before: Manifest, after: Manifest, reports: list[dict[str, Any]]
-    ) -> tuple[set[str], set[str]]:
-        """The ids of the granules that are removed or replaced, and of those outside the window."""
-        arrived = {report["id"] for report in reports}
-        unwanted = retention.named(before, self.remove)
-        if self.replace:
-            names = {each.file for each in after.granules if each.id in arrived}
-            unwanted |= {id for id, file in retention.files(before).items() if file in names}
-        unwanted -= arrived
-        rest = [each for each in after.granules if each.id not in unwanted]
-        return unwanted, retention.expired(rest, self.window) if self.window else set()
 
     def _tune_if_due(
         self, session: Session, runner: Runner, budget: Budget, choices: Choices, is_losing: bool
@@ -169,7 +144,7 @@ class Update:
             session.manifest = kept.kept_for_fit(manifest, kept.of_fit(manifest).then(given))
         if contents.is_current(manifest, saved) and not (unlearns or taught):
             return "unchanged"
-        return refit(session, runner, budget, known, expired)
+        return refit(session, runner, budget, known)
 
 
 def _differs(given: Mapping[str, Any], session: Session) -> bool:

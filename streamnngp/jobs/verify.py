@@ -3,7 +3,7 @@
 from typing import Any
 
 from streamnngp.storage import integrity
-from streamnngp.storage.repository import FITS, Session, places
+from streamnngp.storage.repository import Session, places
 
 
 def verify(session: Session) -> dict[str, Any]:
@@ -11,7 +11,7 @@ def verify(session: Session) -> dict[str, Any]:
     checked, damaged = 0, []
     for place in places(session.manifest):
         remedy = "run `streamnngp fit` again"
-        if place.parts[0] != FITS:
+        if place.name in sources:
             remedy = f"ingest {sources[place.name]} again"
         for path, problem in integrity.damage(session.root, place):
             checked += 1

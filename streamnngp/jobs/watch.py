@@ -3,79 +3,32 @@
 import json
 import logging
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
-from os import PathLike
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.errors import InputError, StreamNNGPError
+from streamnngp.errors import InputError, NoRoomError, StreamNNGPError
 from streamnngp.jobs import choices as kept
-from streamnngp.jobs import ingest, publishing, quality, series, sources
+from streamnngp.jobs import destinations, ingest, publishing, quality, series, sources, versions
+from streamnngp.jobs.inbox import Inbox
+from streamnngp.jobs.intake import Intake
 from streamnngp.jobs.interrupts import until_interrupted
 from streamnngp.jobs.update import Update
 from streamnngp.options import defaults
 from streamnngp.options.commands import PollingOptions
+from streamnngp.records import printable
 from streamnngp.storage import repository
 from streamnngp.storage.manifest import Manifest
-from streamnngp.storage.repository import Session
+from streamnngp.storage.repository import Call, Session
 
 logger = logging.getLogger("streamnngp")
 
 SET_ASIDE = "set-aside.json"
-_UNFINISHED = (".part", ".partial", ".tmp", ".crdownload", ".filepart", ".download", ".lock")
-_SIDECARS = (
-    ".md5", ".sha1", ".sha256", ".aux.xml", ".ovr", ".hdr", ".prj", ".tfw", ".wld",
-    ".shx", ".dbf", ".cpg", ".qix", ".sbn", ".sbx", ".idx", "-wal", "-shm",
-)  # fmt: skip
-
 _DEFAULTS = defaults(PollingOptions)
-
-Signature = tuple[int, int]  # size and time of last change
-
-
-@dataclass
-class Inbox:
-    """A file is ready once it has stood unchanged for `settle` seconds, and again if it changes."""
-
-    folder: Path
-    pattern: str
-    settle: float
-    ignored: set[Path]
-    _since: dict[Path, tuple[Signature, float]] = field(default_factory=dict)
-    _taken: dict[Path, Signature] = field(default_factory=dict)
-
-    @property
-    def waiting(self) -> bool:
-        return any(self._taken.get(path) != seen for path, (seen, _) in self._since.items())
-
-    def take(self) -> list[Path]:
-        now, before = time.monotonic(), self._since
-        self._since = {
-            path: before[path] if path in before and before[path][0] == seen else (seen, now)
-            for path, seen in self._files()
-        }
-        ready = [
-            path
-            for path, (seen, since) in sorted(self._since.items())
-            if self._taken.get(path) != seen and now - since >= self.settle
-        ]
-        self._taken |= {path: self._since[path][0] for path in ready}
-        return ready
-
-    def _files(self) -> Iterator[tuple[Path, Signature]]:
-        for path in self.folder.glob(self.pattern):
-            hidden = path.name.startswith((".", "~")) or path.name.endswith(_UNFINISHED + _SIDECARS)
-            with suppress(OSError):  # it may vanish at any moment
-                if (
-                    not hidden
-                    and path.is_file()
-                    and not any(series.covers(each, path) for each in self.ignored)
-                ):
-                    yield path, (path.stat().st_size, path.stat().st_mtime_ns)
 
 
 @dataclass
@@ -85,9 +38,9 @@ class Watch:
     update: Update
     reading: Mapping[str, Any]
     where: Mapping[str, Any]
+    call: Call
     interval: float
     once: bool
-    command: str = ""
     batches: int = 0
     set_aside: dict[str, str] = field(default_factory=dict)  # reasons, by file
 
@@ -99,6 +52,7 @@ class Watch:
         update: Update,
         reading: Mapping[str, Any],
         where: Mapping[str, Any],
+        call: Call,
         pattern: str = _DEFAULTS["pattern"],
         interval: float = _DEFAULTS["interval"],
         settle: float = _DEFAULTS["settle"],
@@ -114,24 +68,23 @@ class Watch:
             raise InputError("A new store needs to know what to read; give --value NAME.")
         if known.granules:
             ingest.check_options(known, reading)
-        ours = {
-            Path(each).resolve()
-            for name, each in where.items()
-            if name in ("at", "like", "mask", "out") and isinstance(each, str | PathLike)
-        }
-        if geolocation := str(reading.get("geolocation", "")):
-            ours.add((folder / geolocation).resolve())
+        beside = [folder / reading["geolocation"]] if reading.get("geolocation") else []
+        ours = call.reads | destinations.real_paths([store, where.get("out"), *beside])
         kept.warn_of_ignored(update.choices(known), update.model)
-        inbox = Inbox(folder.resolve(), pattern, settle, ours | {store.resolve()})
-        return cls(store, inbox, update, reading, where, interval, once)
+        inbox = Inbox(folder.resolve(), pattern, settle, set(ours))
+        return cls(store, inbox, update, reading, where, call, interval, once)
 
     def follow(self, runner: Runner, budget: Budget) -> dict[str, Any]:
         """Until interrupted or, if `once`, until the files that are there now are done."""
         logger.info("Watching %s", self.inbox.folder)
+        self._recall()
+        # Without new files, the options may still be new, or the last run may have been killed.
+        is_behind = bool(self.inbox.taken)
         with until_interrupted() as interrupted:
             while not interrupted.is_set():
-                if files := self.inbox.take():
+                if (files := self.inbox.take()) or (is_behind and not self.inbox.waiting):
                     self._batch(runner, budget, files)
+                    is_behind = False
                 elif self.once and not self.inbox.waiting:
                     break
                 else:
@@ -144,54 +97,87 @@ class Watch:
     def _batch(self, runner: Runner, budget: Budget, files: list[Path]) -> None:
         runner.progress.reset()
         with repository.writing(self.store, create=True) as session:
-            session.command = self.command
-            if not self._add(session, runner, budget, files) and len(files) > 1:
-                # Some file breaks the fit itself: find it by taking them one at a time.
-                for file in files:
-                    if file.name not in self.set_aside:
-                        self._add(session, runner, budget, [file])
+            session.call = replace(self.call, reads=self.call.reads | {*self.inbox.taken})
+            self._add(session, runner, budget, files)
             if session.manifest.granules:
                 session.note(SET_ASIDE, json.dumps(self.set_aside, indent=1))
+                self._remember(session)
             if self.where and session.manifest.fit:
                 reader = sources.reading_with(session.manifest, {})
                 for name in series.refresh(session, runner, budget, reader, self.where):
-                    logger.info("Wrote %s", name)
-        self.batches += 1
+                    logger.info("Wrote %s", printable(name))
+        self.batches += bool(files)
 
-    def _add(self, session: Session, runner: Runner, budget: Budget, files: list[Path]) -> bool:
-        """Whether the files that could be read went into the fit."""
-        before = manifest = session.manifest
-        moves: dict[Path, Path] = {}
-        reports: list[dict[str, Any]] = []
-        for file in files:
-            self.set_aside.pop(file.name, None)
-            try:
-                prepared = ingest.prepare(manifest, [file], self.reading)
-                manifest, moved, (report,) = ingest.read(
-                    session, runner, budget, *prepared, [file], can_wait=True
-                )
-            except InputError as error:
-                self._set_aside(file, error)
-                continue
-            moves, reports = moves | moved, [*reports, report]
-            logger.info(
-                "%s: %s, %s observations", file.name, report["status"], f"{report['kept']:,}"
-            )
+    def _add(self, session: Session, runner: Runner, budget: Budget, files: list[Path]) -> None:
+        """If some file breaks the fit itself, it is found by taking them one at a time."""
+        before, intake = session.manifest, Intake(session, session.manifest)
+        if not (read := self._read(intake, runner, budget, files)) and not before.granules:
+            return
         try:
-            if reports:
-                summary = self.update.apply(session, runner, budget, manifest, moves, reports)
-                logger.info(
-                    "%s observations in %s granule(s)",
-                    f"{summary['observations']:,}",
-                    summary["granules"],
-                )
+            summary = self.update.apply(intake, runner, budget)
         except StreamNNGPError as error:
+            if isinstance(error, NoRoomError) or not read:
+                raise
             session.manifest = before
+            if len(read) == 1:
+                self._set_aside(read[0], error)
+            for file in read if len(read) > 1 else ():
+                self._add(session, runner, budget, [file])
+        else:
+            count, granules = summary["observations"], summary["granules"]
+            logger.info("%s observations in %s granule(s)", f"{count:,}", granules)
+
+    def _read(
+        self, intake: Intake, runner: Runner, budget: Budget, files: list[Path]
+    ) -> list[Path]:
+        """Gives the files that could be read, and sets the others aside."""
+        if not files:
+            return []
+        before = intake.manifest
+        try:
+            ingest.read(intake, runner, budget, files, self.reading, can_wait=True)
+        except InputError as error:
+            intake.manifest = before
             if len(files) == 1:
                 self._set_aside(files[0], error)
-            return False
-        return True
+                return []
+            halves = files[: len(files) // 2], files[len(files) // 2 :]
+            return [file for half in halves for file in self._read(intake, runner, budget, half)]
+        for file, report in zip(files, intake.reports[-len(files) :], strict=True):
+            self.set_aside.pop(name := self._name(file), None)
+            logger.info("%s: %s, %s observations", name, report["status"], f"{report['kept']:,}")
+        return files
 
     def _set_aside(self, file: Path, error: Exception) -> None:
-        self.set_aside[file.name] = str(error)
-        logger.warning("Set aside %s until it changes: %s", file.name, error)
+        self.set_aside[name := self._name(file)] = printable(str(error))
+        logger.warning("Set aside %s until it changes: %s", name, self.set_aside[name])
+
+    def _name(self, file: Path) -> str:
+        return printable(file.relative_to(self.inbox.folder).as_posix())
+
+    @property
+    def _ledger(self) -> str:
+        """The store's file that lists what has been taken from this folder."""
+        source = [str(self.inbox.folder), self.inbox.pattern, self.reading.get("sensor")]
+        return f"watched-{versions.digest(source)}.json"
+
+    @property
+    def _terms(self) -> str:
+        """Under other terms a file may give other observations, or fall within the window."""
+        options = {
+            name: str(each) for name, each in self.reading.items() if name != "storage_option"
+        }
+        return versions.digest([options, self.update.window])
+
+    def _remember(self, session: Session) -> None:
+        taken = {
+            str(path.relative_to(self.inbox.folder)): signature
+            for path, signature in self.inbox.taken.items()
+            if self._name(path) not in self.set_aside
+        }
+        session.note(self._ledger, json.dumps({self._terms: taken}))
+
+    def _recall(self) -> None:
+        with suppress(OSError, ValueError, KeyError):
+            taken = json.loads((self.store / self._ledger).read_bytes())[self._terms]
+            self.inbox.taken = {self.inbox.folder / x: tuple(each) for x, each in taken.items()}

@@ -1,6 +1,7 @@
 """The options of each command: the shared groups that it takes, and its own."""
 
 import os
+import re
 from collections.abc import Sequence
 from datetime import timedelta
 from typing import Annotated, Any, TypedDict
@@ -15,9 +16,11 @@ from streamnngp.options.running import RunningOptions
 from streamnngp.options.targets import (
     PREDICTORS,
     FormOptions,
+    OverwriteOptions,
     PlaceOptions,
     PredictorOptions,
     TargetOptions,
+    local_path,
 )
 from streamnngp.options.tuning import TUNING_METHODS, FoldOptions, TuningOptions
 
@@ -36,13 +39,36 @@ def _granules(option: str, value: Any) -> list[str]:
     return [str(name) for name in names]
 
 
+def _key(option: str, value: Any) -> str:
+    try:
+        groups = re.compile(value := checks.text(option, value)).groups
+    except re.error as error:
+        raise InputError(f"{option} {value!r} is no regular expression ({error}).") from None
+    if not groups:
+        raise InputError(f"{option} needs brackets around the shared part, as in '(.*)_v[0-9]'.")
+    return str(value)
+
+
 def _pattern(option: str, value: Any) -> str:
     if not isinstance(value, str) or os.path.isabs(value) or not value.strip("."):  # noqa: PTH117
         raise InputError(f"{option} cannot be {value!r}; give one such as '*.nc'.")
     return value
 
 
-class IngestOptions(ReadingOptions, RunningOptions, total=False):
+class VersionOptions(TypedDict, total=False):
+    replace_key: Annotated[
+        str | None,
+        Option(
+            "REGEX",
+            "Its first group is the part of a file's name that all versions of a granule share. "
+            "The greatest name wins. The store remembers it.",
+            _key,
+            can_be_off=True,
+        ),
+    ]
+
+
+class IngestOptions(VersionOptions, ReadingOptions, RunningOptions, total=False):
     pass
 
 
@@ -54,7 +80,15 @@ class FitOptions(ModelOptions, RunningOptions, total=False):
     pass
 
 
-class RunOptions(ReadingOptions, TargetOptions, FoldOptions, FitOptions, total=False):
+class RunOptions(
+    OverwriteOptions,
+    VersionOptions,
+    ReadingOptions,
+    TargetOptions,
+    FoldOptions,
+    FitOptions,
+    total=False,
+):
     method: Annotated[
         Names,
         Option(
@@ -67,11 +101,11 @@ class RunOptions(ReadingOptions, TargetOptions, FoldOptions, FitOptions, total=F
     ]
 
 
-class ScoreOptions(PredictorOptions, IngestOptions, total=False):
+class ScoreOptions(PredictorOptions, ReadingOptions, RunningOptions, total=False):
     pass
 
 
-class PredictOptions(TargetOptions, ScoreOptions, total=False):
+class PredictOptions(OverwriteOptions, TargetOptions, ScoreOptions, total=False):
     draws: Annotated[
         int | None,
         Option("N", "Also give this many posterior draws.", integer_from(0, MAX_DRAWS), 0),
@@ -81,11 +115,11 @@ class PredictOptions(TargetOptions, ScoreOptions, total=False):
     ]
 
 
-class AverageOptions(PlaceOptions, IngestOptions, total=False):
+class AverageOptions(PlaceOptions, ReadingOptions, RunningOptions, total=False):
     pass
 
 
-class ExceedOptions(TargetOptions, IngestOptions, total=False):
+class ExceedOptions(OverwriteOptions, TargetOptions, ReadingOptions, RunningOptions, total=False):
     pass
 
 
@@ -100,16 +134,23 @@ class WindowOptions(TypedDict, total=False):
     ]
 
 
-class ChangeOptions(WindowOptions, total=False):
+class ChangeOptions(VersionOptions, WindowOptions, total=False):
     remove: Annotated[
         StrPath | Sequence[StrPath] | None,
-        Option("NAME", "Drop the granule with this file name or id.", _granules, repeated=True),
+        Option(
+            "NAME", "Drop the granule with this path, file name or id.", _granules, repeated=True
+        ),
     ]
-    replace: Annotated[bool | None, Option("", "Drop the granules that have a new file's name.")]
+    replace: Annotated[
+        bool | None,
+        Option("", "A file replaces the granules of its name and time, whatever their folder."),
+    ]
     retune: Annotated[bool | None, Option("", "Estimate the parameters again.")]
 
 
-class UpdateOptions(ChangeOptions, TargetOptions, ReadingOptions, FitOptions, total=False):
+class UpdateOptions(
+    OverwriteOptions, ChangeOptions, TargetOptions, ReadingOptions, FitOptions, total=False
+):
     pass
 
 
@@ -124,15 +165,22 @@ class PollingOptions(TypedDict, total=False):
 
 
 class WatchOptions(
-    PollingOptions, WindowOptions, TargetOptions, ReadingOptions, FitOptions, total=False
+    OverwriteOptions,
+    PollingOptions,
+    VersionOptions,
+    WindowOptions,
+    TargetOptions,
+    ReadingOptions,
+    FitOptions,
+    total=False,
 ):
     pass
 
 
-class ResidualOptions(FormOptions, RunningOptions, total=False):
+class ResidualOptions(OverwriteOptions, FormOptions, RunningOptions, total=False):
     out: Annotated[
         StrPath | None,
-        Option("FILE", "The file to write: .nc, .zarr, .csv or .parquet.", checks.path),
+        Option("FILE", "The file to write: .nc, .zarr, .csv or .parquet.", local_path),
     ]
 
 
@@ -140,8 +188,12 @@ class FillOptions(CoordinateOptions, PredictorOptions, FitOptions, total=False):
     pass
 
 
-class ReportOptions(RunningOptions, total=False):
+class DemoOptions(OverwriteOptions, RunningOptions, total=False):
+    pass
+
+
+class ReportOptions(OverwriteOptions, RunningOptions, total=False):
     out: Annotated[
         StrPath | None,
-        Option("FILE.html", "The page.", checks.path, None, "NAME.report.html, beside the store"),
+        Option("FILE.html", "The page.", local_path, None, "NAME.report.html, beside the store"),
     ]

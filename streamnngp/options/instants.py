@@ -13,7 +13,12 @@ _DAY = 86_400
 
 class Instants(NamedTuple):
     times: tuple[float, ...]  # seconds since 1970, ascending
-    labels: tuple[str, ...]  # for the names of files
+    step: float  # seconds
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """For the names of files."""
+        return tuple(label(time, self.step) for time in self.times)
 
 
 def checked(option: str, value: Any) -> float | Instants:
@@ -34,7 +39,7 @@ def checked(option: str, value: Any) -> float | Instants:
         raise InputError(f"{option} {value} has {count:,} steps; ask for at most {_MOST:,}.")
     else:
         times = [start + number * step for number in range(count)]
-    return Instants(tuple(times), tuple(label(time, step) for time in times))
+    return Instants(tuple(times), step)
 
 
 def label(time: float, step: float) -> str:

@@ -1,12 +1,13 @@
 """The options of `simulate`."""
 
-from typing import Annotated, TypedDict
+from typing import Annotated
 
 from streamnngp.options.checks import integer_from, number_from
 from streamnngp.options.option import Option
+from streamnngp.options.targets import OverwriteOptions
 
 
-class SimulationOptions(TypedDict, total=False):
+class SimulationOptions(OverwriteOptions, total=False):
     n: Annotated[
         int,
         Option(

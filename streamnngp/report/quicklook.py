@@ -21,6 +21,7 @@ from streamnngp.report.geography import Geography
 from streamnngp.report.images import MAX_PIXELS, Canvas, thicken
 from streamnngp.report.style import INK, labelled, robust_scale, soften
 from streamnngp.writers.destination import check_place, staged
+from streamnngp.writers.recognition import SOFTWARE
 
 _WIDEST_ROW = 1.7  # maps wider than this many times their height are stacked
 _BAR_INCHES = 0.14
@@ -31,7 +32,14 @@ def quicklook(observations: xr.Dataset, prediction: xr.Dataset, out: StrPath) ->
     check_place(out)
     figure = quicklook_figure(observations, prediction)
     with staged(out) as path:
-        figure.savefig(path, format="png", dpi=140, bbox_inches="tight", pad_inches=0.2)
+        figure.savefig(
+            path,
+            format="png",
+            dpi=140,
+            bbox_inches="tight",
+            pad_inches=0.2,
+            metadata={"Software": SOFTWARE},
+        )
 
 
 def quicklook_figure(observations: xr.Dataset, prediction: xr.Dataset) -> Figure:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,12 @@ from typing import Any
 from streamnngp.errors import InputError
 from streamnngp.options import checked, defaults, documented, pick
 from streamnngp.options.simulation import SimulationOptions
+from streamnngp.options.targets import local_path
+from streamnngp.records import StrPath
 from streamnngp.simulation import swaths, tables
 from streamnngp.simulation.days import write_days
 from streamnngp.simulation.truth import Truth
+from streamnngp.writers.destination import Destination
 
 _DEFAULT_CLOUDS, _DEFAULT_DAYS = 0.4, 30
 _IN_FOLDERS = ("swaths", "days")
@@ -32,6 +36,7 @@ def simulate(
     holdout: float = 0.0,
     seed: int = 0,
     days: int | None = None,
+    overwrite: bool = False,
 ) -> dict[str, Any]:
     """Write `n` noisy observations of a random field, in bounded memory, and describe them.
 
@@ -55,33 +60,33 @@ def simulate(
         mean=swaths.MEAN_KELVIN if layout in _IN_FOLDERS else 0.0,
         **{name: given[name] for name in ("kernel", "delta2", "sigma2", "seed")},
     )
-    written = _write(
-        Path(out).expanduser(), layout, truth, n, clouds, holdout, given["days"] or _DEFAULT_DAYS
-    )
+    place = Destination(Path(local_path("The output", out)).expanduser(), bool(given["overwrite"]))
+    written = _write(place, layout, truth, n, clouds, holdout, given["days"] or _DEFAULT_DAYS)
     return {"layout": layout, **written, "clouds": clouds, **asdict(truth)}
 
 
 def _write(
-    out: Path, layout: str, truth: Truth, n: int, clouds: float, holdout: float, days: int
+    place: Destination, layout: str, truth: Truth, n: int, clouds: float, holdout: float, days: int
 ) -> dict[str, Any]:
     if layout == "swaths":
-        files = swaths.write_swaths(out, truth, n, clouds)
+        files = swaths.write_swaths(place, truth, n, clouds)
         return _summary(files, n, "sea_surface_temperature")
     if layout == "days":
-        return _summary(write_days(out, truth, n, clouds, days), n, "sea_surface_temperature")
-    if out.suffix.lower() not in (".parquet", ".csv"):
+        return _summary(write_days(place, truth, n, clouds, days), n, "sea_surface_temperature")
+    if (out := place.path).suffix.lower() not in (".parquet", ".csv"):
         raise InputError(f"--layout {layout} writes a table; end '{out}' with .parquet or .csv.")
     if layout == "points":
         frame, batches = tables.PLANE, tables.scattered_points(truth, n)
     else:
         frame, batches = tables.SPHERE, tables.clear_cells(truth, n, clouds)
     paths = [out, out.with_stem(f"{out.stem}_test")] if holdout else [out]
-    counts = tables.write_tables(paths, frame, truth, batches, holdout)
+    places = [place.at(path) for path in paths]
+    counts = tables.write_tables(places, frame, truth, batches, holdout)
     held = {"test_file": str(paths[1]), "held_out": counts[1]} if holdout else {}
     return _summary([out], counts[0], "value") | held
 
 
-def _summary(files: list[Path], observations: int, value: str) -> dict[str, Any]:
+def _summary(files: Sequence[StrPath], observations: int, value: str) -> dict[str, Any]:
     return {
         "files": list(map(str, files)),
         "value": value,

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,7 @@ from streamnngp.simulation.field import RandomField
 from streamnngp.simulation.l2p import write_granule
 from streamnngp.simulation.swaths import CLOUDS_ACROSS, LENGTH_KM, WIDTH_KM, Pass
 from streamnngp.simulation.truth import Stream, Truth
-from streamnngp.writers.destination import staged
+from streamnngp.writers.destination import Destination, staged
 
 _FIRST = datetime(2024, 6, 1)
 _FINER = 4.0  # the pattern's decay over the weather's
@@ -60,14 +59,16 @@ class _Sea:
         return self.truth.mean + self._pattern(points) + weather(points)
 
 
-def write_days(folder: Path, truth: Truth, n: int, clouds: float, days: int) -> list[Path]:
+def write_days(
+    folder: Destination, truth: Truth, n: int, clouds: float, days: int
+) -> list[Destination]:
     """A granule for each day and sensor, with `n` clear pixels among them all."""
     passes = [(day, sensor) for day in range(days) for sensor in SENSORS]
     swaths.check(truth, n)
     if n < (fewest := _FEWEST * len(passes)):
         raise InputError(f"{days} days need more than {n:,} pixels; raise --n to {fewest:,}.")
-    paths = [folder / f"{x.name}-{_FIRST + timedelta(day):%Y%m%d}.nc" for day, x in passes]
-    swaths.prepare(folder, paths)
+    names = [f"{sensor.name}-{_FIRST + timedelta(day):%Y%m%d}.nc" for day, sensor in passes]
+    paths = swaths.prepare(folder, names)
     shape = image_shape(-(-n // len(passes)), clouds, aspect=LENGTH_KM / WIDTH_KM)
     sea = _Sea(truth, WIDTH_KM / shape[1] / 2)
     sky, noise, orbit = map(truth.rng, (Stream.CLOUDS, Stream.NOISE, Stream.LOCATIONS))

@@ -47,7 +47,7 @@ class _Packed:
         return np.where(np.isnan(counts), self.fill, counts).astype(self.dtype)
 
 
-_VARIABLES = {
+VARIABLES = {
     "sea_surface_temperature": _Packed(
         np.int16,
         (-1000, 10_000),
@@ -100,7 +100,7 @@ def write_granule(
             _define(file, shape, start, attrs)
         for rows, pixels in bands:
             for name, values in pixels.items():
-                stored = _VARIABLES[name].pack(values) if name in _VARIABLES else values
+                stored = VARIABLES[name].pack(values) if name in VARIABLES else values
                 with library_lock():
                     file[name][..., rows, :] = stored.reshape(-1, shape[1])
     finally:
@@ -131,7 +131,7 @@ def _define(
     for name, (meaning, units) in _POSITIONS.items():
         position = file.createVariable(name, "f4", ("nj", "ni"), chunksizes=chunks, **storage)
         position.setncatts({"long_name": meaning, "standard_name": meaning, "units": units})
-    for name, packed in _VARIABLES.items():
+    for name, packed in VARIABLES.items():
         variable = file.createVariable(
             name,
             np.dtype(packed.dtype),

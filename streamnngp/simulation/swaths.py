@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import datetime
-from pathlib import Path
 
 import numpy as np
 import pyproj
@@ -15,9 +14,9 @@ from streamnngp.errors import InputError
 from streamnngp.numerics.geometry import EARTH_RADIUS, embed
 from streamnngp.simulation.clouds import Band, cloudy_bands, image_shape
 from streamnngp.simulation.field import RandomField
-from streamnngp.simulation.l2p import write_granule
+from streamnngp.simulation.l2p import VARIABLES, write_granule
 from streamnngp.simulation.truth import Stream, Truth
-from streamnngp.writers.destination import check_place, staged
+from streamnngp.writers.destination import Destination, check_place, staged
 
 MEAN_KELVIN = 291.0
 WIDTH_KM, LENGTH_KM = 620.0, 1100.0
@@ -45,11 +44,10 @@ _PASSES = (
 )
 
 
-def write_swaths(folder: Path, truth: Truth, n: int, clouds: float) -> list[Path]:
+def write_swaths(folder: Destination, truth: Truth, n: int, clouds: float) -> list[Destination]:
     """Write a granule for each pass, with `n` pixels of quality 4 or 5 among them all."""
     check(truth, n)
-    paths = [folder / f"{each.start:%Y%m%d%H%M%S}-SIMULATED-L2P-SSTskin.nc" for each in _PASSES]
-    prepare(folder, paths)
+    paths = prepare(folder, [f"{x.start:%Y%m%d%H%M%S}-SIMULATED-L2P-SSTskin.nc" for x in _PASSES])
     shape = image_shape(math.ceil(n / len(_PASSES)), clouds, aspect=LENGTH_KM / WIDTH_KM)
     field = truth.field(3, resolution=WIDTH_KM / shape[1] / 2)
     sky, noise = truth.rng(Stream.CLOUDS), truth.rng(Stream.NOISE)
@@ -76,14 +74,17 @@ def check(truth: Truth, n: int) -> None:
         )
 
 
-def prepare(folder: Path, paths: list[Path]) -> None:
-    if folder.is_file():
+def prepare(place: Destination, names: list[str]) -> list[Destination]:
+    """Make the folder, and check that granules of these names can go in it."""
+    if (folder := place.path).is_file():
         raise InputError(f"'{folder}' is a file, and swaths need a folder; choose another name.")
     if not folder.is_dir():
         check_place(folder)
         folder.resolve().mkdir()
+    paths = [replace(place, path=folder / name, names=VARIABLES.keys()) for name in names]
     for path in paths:
         check_place(path)
+    return paths
 
 
 def locate(band: Band, overpass: Pass, shape: tuple[int, int]) -> dict[str, np.ndarray]:

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import asdict
-from pathlib import Path
 
 import numpy as np
 
 from streamnngp.numerics.geometry import EARTH_RADIUS, embed
-from streamnngp.records import Frame, Variable
+from streamnngp.records import Frame, StrPath, Variable
 from streamnngp.simulation.clouds import cloudy_bands, image_shape
 from streamnngp.simulation.truth import BATCH_ROWS, Stream, Truth
 from streamnngp.writers import OutputBatch, open_output
@@ -50,7 +49,7 @@ def clear_cells(truth: Truth, n: int, clouds: float) -> Iterator[Points]:
 
 
 def write_tables(
-    paths: list[Path], frame: Frame, truth: Truth, batches: Iterable[Points], holdout: float
+    paths: Sequence[StrPath], frame: Frame, truth: Truth, batches: Iterable[Points], holdout: float
 ) -> list[int]:
     """Add noise, send the share `holdout` to the second path, and count each file's rows."""
     attrs = {"title": "Simulated observations", **asdict(truth)}

@@ -1,6 +1,8 @@
 """The one small file that says what a store holds. Replacing it is the only kind of commit."""
 
 import json
+import time
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -13,20 +15,35 @@ from streamnngp.errors import InputError
 from streamnngp.storage import migration
 from streamnngp.storage.statistics import Statistics
 
-FORMAT = 2
+FORMAT = 3
 NAME = "manifest.json"
+STRAY_GAP = 7 * 86_400.0  # seconds; a date that is nearer than this to the rest is never a stray
 _VERSION_KEY = "streamnngp_format"
+_GRANULES = ("granules", "withdrawn")
 _HEAD = f'{{"{_VERSION_KEY}": {FORMAT}, "checksum": '
 
 
-@dataclass(frozen=True)
-class Granule:
+@dataclass(frozen=True, kw_only=True)
+class Identity:
+    """What tells one granule from another, and from a new version of itself."""
+
     id: str  # a digest of the observations, and the name of their folder
-    file: str
+    file: str  # without its folder
+    sensor: int = 0  # its place among the manifest's sensors
+    covers: Sequence[float] | None = None  # the first and last times but for strays, if known
+    origins: Sequence[str] = ()  # digests of the paths or URLs that it has come from, if known
+    part: str = ""  # the options that chose a part of the file, such as a sheet
+    where: str | None = None
+
+    def identity(self) -> "Identity":
+        return Identity(**{each.name: getattr(self, each.name) for each in fields(Identity)})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Granule(Identity):
     dropped: dict[str, int]
     statistics: Statistics
     acquired: float | None = None  # seconds since 1970, if the file's metadata says
-    sensor: int = 0  # its place among the manifest's sensors
 
     @property
     def end(self) -> float | None:
@@ -64,7 +81,9 @@ class Manifest:
     fit: dict[str, Any] | None = None
     choices: dict[str, Any] = field(default_factory=dict)  # the options given, by command
     sensors: dict[str, Any] = field(default_factory=dict)  # how each reads, by name, if any has one
-    retired: dict[str, str] = field(default_factory=dict)  # files, by id, that only patterns recall
+    retired: dict[str, Identity] = field(default_factory=dict)  # by id; only patterns recall them
+    withdrawn: tuple[Granule, ...] = ()  # removed or replaced, but still in the fit
+    removed: Sequence[str] = ()  # the ids, names and origins of the latest that --remove dropped
     format: int = FORMAT  # of the file that it was read from
 
     @cached_property
@@ -85,7 +104,9 @@ class Manifest:
     def dumps(self) -> str:
         content = {each.name: getattr(self, each.name) for each in fields(self)}
         del content["format"]
-        content["granules"] = [granule.to_json() for granule in self.granules]
+        for name in _GRANULES:
+            content[name] = [granule.to_json() for granule in content[name]]
+        content["retired"] = {id: vars(each) for id, each in self.retired.items()}
         body = json.dumps(content)
         return f'{_HEAD}"{_checksum(body)}", {body[1:]}'
 
@@ -121,14 +142,28 @@ class Manifest:
             if content["fit"] and not content["fit"]["folder"].isalnum():
                 raise ValueError("the fit's folder is not a plain name")
             content = migration.from_format_1(content) if version == 1 else content
-            granules = tuple(map(Granule.from_json, content["granules"]))
-            return cls(**content | {"granules": granules, "format": version})
+            content = migration.from_format_2(content) if version <= 2 else content
+            content |= {name: tuple(map(Granule.from_json, content[name])) for name in _GRANULES}
+            content["retired"] = {id: Identity(**each) for id, each in content["retired"].items()}
+            return cls(**content | {"format": version})
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{store / NAME} is damaged ({error}); restore it, or ingest into a new store."
             ) from error
+
+
+def latest(granules: Sequence[Granule]) -> float | None:
+    """The last time observed, but for stray dates. A file that is alone in the future is one."""
+    if not (spans := sorted(tuple(each.covers) for each in granules if each.covers)):
+        return None
+    start, end = spans[0]
+    for first, last in spans[1:]:
+        if first > time.time() and first - end > max(end - start, STRAY_GAP) and end < time.time():
+            break
+        end = max(end, last)
+    return end
 
 
 def _checksum(body: str) -> str:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from streamnngp.records import printable
+
 
 def from_format_1(content: dict[str, Any]) -> dict[str, Any]:
     """Format 1 kept the user's choices inside the tuning and the fit, mixed with estimates."""
@@ -25,3 +27,14 @@ def from_format_1(content: dict[str, Any]) -> dict[str, Any]:
             "typical_variance": design.pop("noise_variance"),
         }
     return content | {"choices": choices}
+
+
+def from_format_2(content: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 knew a granule by its file's name alone, which might not be valid text."""
+    for granule in content["granules"]:
+        times, acquired = granule["statistics"].get("time"), granule.get("acquired")
+        ends = times["low"] + times["high"] if times else [acquired] * 2
+        granule |= {"file": printable(granule["file"]), "covers": None if None in ends else ends}
+    files = content.get("retired", {})
+    retired = {id: {"id": id, "file": printable(file)} for id, file in files.items()}
+    return content | {"retired": retired, "withdrawn": []}

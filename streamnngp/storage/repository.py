@@ -39,6 +39,15 @@ _LOCK, _DRAFT = "writer.lock", "manifest.new"
 _ZARR_GROUP = json.dumps({"zarr_format": 3, "node_type": "group"})
 
 
+@dataclass(frozen=True)
+class Call:
+    """The command that is running, as far as its outputs must know."""
+
+    text: str = ""  # for them to record
+    reads: frozenset[Path] = frozenset()  # the real paths of the files that it names
+    overwrite: bool = False
+
+
 @dataclass
 class Session:
     """One consistent version of a store, and a private folder to work in."""
@@ -49,7 +58,7 @@ class Session:
     writes: bool = False  # whether it holds the store's lock
     drafts: dict[str, Any] = field(default_factory=dict)  # work that later stages may reuse
     each: integrity.Each = integrity.in_turn  # for work on many files
-    command: str = ""  # the one that is running, for outputs to record
+    call: Call = field(default_factory=Call)
 
     def folder(self, name: str) -> Path:
         """A new, empty scratch folder."""
@@ -93,8 +102,8 @@ class Session:
             delete([file for folder in folders for file in files_under(folder)], self.each)
 
     def note(self, name: str, text: str) -> None:
-        """Replace a small file at the top of the store, atomically."""
-        (draft := self.scratch / name).write_text(text)
+        """Replace a small file of the store, atomically."""
+        (draft := self.scratch / Path(name).name).write_text(text)
         flush(draft)
         draft.replace(self.root / name)
         flush(self.root)
@@ -103,7 +112,7 @@ class Session:
 def places(manifest: Manifest) -> list[Path]:
     """The folders that a manifest names."""
     fits = [Path(FITS, manifest.fit["folder"])] if manifest.fit else []
-    return [Path(OBSERVATIONS, granule.id) for granule in manifest.granules] + fits
+    return [Path(OBSERVATIONS, each.id) for each in manifest.granules + manifest.withdrawn] + fits
 
 
 @contextmanager
@@ -120,34 +129,50 @@ def reading(root: Path) -> Iterator[Session]:
 @contextmanager
 def writing(root: Path, create: bool = False) -> Iterator[Session]:
     """Hold the store's lock. A store that this call creates is removed again if left empty."""
-    existed = root.exists()
-    vacant = not existed or (
-        root.is_dir() and all(path.name in (_DRAFT, _LOCK) for path in root.iterdir())
-    )
+    while True:
+        existed = root.exists()
+        is_new = create and (
+            not existed
+            or (root.is_dir() and all(path.name in (_DRAFT, _LOCK) for path in root.iterdir()))
+        )
+        try:
+            if is_new:
+                _create(root)
+            Manifest.check(root)
+            with _locked(root):
+                # The command that this one waited for may have taken its empty store away.
+                if (root / manifests.NAME).exists():
+                    with _session(root, is_new) as session:
+                        yield session
+                    return
+        finally:
+            if not existed:
+                with suppress(OSError):
+                    root.rmdir()  # only if it is empty
+
+
+@contextmanager
+def _session(root: Path, is_new: bool) -> Iterator[Session]:
+    manifest = Manifest.read(root)
+    for name in _FOLDERS:
+        (root / name).mkdir(exist_ok=True)
+    for group in (root / "zarr.json", root / OBSERVATIONS / "zarr.json"):
+        if not group.exists() or not group.stat().st_size:
+            group.write_text(_ZARR_GROUP)
     try:
-        if create and vacant:
-            _create(root)
-        Manifest.check(root)
-        with _locked(root):
-            manifest = Manifest.read(root)
-            try:
-                with _lease(root) as scratch:
-                    yield Session(root, manifest, scratch, writes=True)
-            finally:
-                with suppress(OSError):  # the next writer will sweep instead
-                    for path in _unused(root):
-                        _remove(path)
-                if create and vacant and not Manifest.read(root).granules:
-                    _dismantle(root)
+        with _lease(root) as scratch:
+            yield Session(root, manifest, scratch, writes=True)
     finally:
-        if not existed:
-            with suppress(OSError):
-                root.rmdir()  # only if it is empty
+        with suppress(OSError):  # the next writer will sweep instead
+            for path in _unused(root):
+                _remove(path)
+        if is_new and not Manifest.read(root).granules:
+            _dismantle(root)
 
 
 def _dismantle(root: Path) -> None:
-    """Remove a store. The manifest goes last, so an interruption still leaves a valid store."""
-    for name in (*_FOLDERS, _SCRATCH, "zarr.json", _LOCK, manifests.NAME):
+    """Remove a store, in an order that lets any command go on after an interruption."""
+    for name in (*_FOLDERS, _SCRATCH, "zarr.json", manifests.NAME, _LOCK):
         _remove(root / name)
 
 
@@ -179,11 +204,6 @@ def _locked(root: Path) -> Iterator[None]:
             f"Cannot write to {root} ({error.strerror}); check its permissions."
         ) from error
     try:
-        for name in _FOLDERS:
-            (root / name).mkdir(exist_ok=True)
-        for group in (root / "zarr.json", root / OBSERVATIONS / "zarr.json"):
-            if not group.exists() or not group.stat().st_size:
-                group.write_text(_ZARR_GROUP)
         yield
     finally:
         lock.release()

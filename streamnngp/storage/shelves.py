@@ -20,7 +20,7 @@ from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 
-from streamnngp.errors import InputError
+from streamnngp.errors import InputError, NoRoomError
 from streamnngp.storage.deleting import files_under
 from streamnngp.storage.integrity import flush_soon
 from streamnngp.storage.mapping import Mapped, mapped
@@ -248,7 +248,7 @@ class DiskShelf(Shelf):
 
     def require(self, size: int) -> None:
         if size > (free := shutil.disk_usage(self.root).free):
-            raise InputError(
+            raise NoRoomError(
                 f"The job needs about {size / 1e9:.3g} GB of disk and {free / 1e9:.3g} GB is free; "
                 "free some space, move the store, or use fewer --neighbors or --draws."
             )

@@ -22,7 +22,7 @@ from streamnngp.models.settings import Settings
 from streamnngp.numerics.conjugate import Posterior
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.likelihood import innovations
-from streamnngp.numerics.metric import Metric
+from streamnngp.numerics.metric import DAY, Metric
 from streamnngp.numerics.moments import Moments
 from streamnngp.numerics.randomness import location_keys, uniforms
 from streamnngp.records import Batch
@@ -40,6 +40,9 @@ _ROWS, _NEAREST = 12_000, 12  # in the sample, at most; and of each sensor, for 
 _FEWEST = 10  # observations, for a sensor to get a noise of its own
 _LEAST_NOISE = 0.03  # of the variance that the best observations' neighbours leave unexplained
 _LARGEST_RATIO = 1e4
+# The gaps between two sensors at which half of their difference is put down to the field itself.
+_FAR_STEPS = 7
+_FAR_SHARE = 0.5  # of the width of the wider one's observations
 
 
 class Comparison(NamedTuple):
@@ -49,13 +52,25 @@ class Comparison(NamedTuple):
     bias_sds: np.ndarray
     noise_sds: np.ndarray
 
+    @classmethod
+    def of_one(cls, sensor: int, sensors: int) -> "Comparison":
+        """For a sensor that has no other to be compared with."""
+        sds = np.where(np.arange(sensors) == sensor, 0.0, np.nan)
+        return cls(Calibration((0.0,) * sensors, (1.0,) * sensors), sds, np.full(sensors, np.nan))
 
-def compare(runner: Runner, data: Observations, sensors: int, transform: str) -> Comparison:
-    """The reference is the first sensor that has observations."""
-    rows = _close_together(runner, data, sensors)
-    (found,) = run_each(
-        runner, "likelihood", _estimate, [rows], replace(data, chunks=()), sensors, transform
-    )
+    def shifted(self, bias: float, sd: float) -> "Comparison":
+        """For a reference that has this bias itself."""
+        biases = np.add(self.calibration.biases, np.where(np.isnan(self.bias_sds), 0.0, bias))
+        calibration = self.calibration._replace(biases=tuple(biases.tolist()))
+        return Comparison(calibration, np.hypot(self.bias_sds, sd), self.noise_sds)
+
+
+def compare(
+    runner: Runner, data: Observations, sensors: int, transform: str, step: float | None
+) -> Comparison:
+    """The reference is the first sensor that has observations. `step` is in seconds."""
+    rows, whole = _close_together(runner, data, sensors), replace(data, chunks=())
+    (found,) = run_each(runner, "likelihood", _estimate, [rows], whole, sensors, transform, step)
     return Comparison(*found)
 
 
@@ -110,13 +125,16 @@ class _Nearest(NamedTuple):
         return batch.take(np.concatenate(kept))
 
 
-def _estimate(rows: Batch, whole: Observations, sensors: int, transform: str) -> Comparison:
+def _estimate(
+    rows: Batch, whole: Observations, sensors: int, transform: str, step: float | None
+) -> Comparison:
     assert rows.sensor is not None
     weight, response = NormalNoise.for_data(whole.statistics, transform, ONE_SENSOR).working(rows)
     present, which, counts = np.unique(rows.sensor, return_inverse=True, return_counts=True)
     typical = np.bincount(which, 1 / weight) / counts  # each sensor's stated variance
     sample = _as_sample(whole, rows, response, (weight * typical[which]) ** -0.5, which)
     biases, bias_sds, variances = _fit(sample, counts >= _FEWEST)
+    biases, bias_sds = _discounted(biases, bias_sds, _gaps(rows, which, whole.geometry, step))
     precisions = (variances[0] / typical[0]) / (variances / typical)
 
     def of_all(values: np.ndarray, absent: float) -> np.ndarray:
@@ -127,6 +145,36 @@ def _estimate(rows: Batch, whole: Observations, sensors: int, transform: str) ->
         *(tuple(of_all(*each).tolist()) for each in ((biases, 0.0), (precisions, 1.0)))
     )
     return Comparison(calibration, of_all(bias_sds, np.nan), of_all(np.sqrt(variances), np.nan))
+
+
+def _gaps(rows: Batch, which: np.ndarray, geometry: str, step: float | None) -> np.ndarray:
+    """How near each two sensors come (k, k). At 1, they differ as much by change as by bias."""
+    points, count = embed(geometry, rows.coordinates), which.max() + 1
+    widest = max(np.linalg.norm(np.ptp(points[which == each], axis=0)) for each in range(count))
+    points = points / (_FAR_SHARE * widest or 1.0)
+    if step and rows.time is not None:
+        points = np.column_stack([points, rows.time / (_FAR_STEPS * max(step, DAY))])
+    gaps = np.zeros((count, count))
+    for later in range(1, count):
+        distances = scipy.spatial.KDTree(points[which == later]).query(points)[0]
+        gaps[later, :later] = [distances[which == each].min() for each in range(later)]
+    return np.asarray(gaps + gaps.T)
+
+
+def _discounted(biases: np.ndarray, sds: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Across a gap, what looks like a bias may be a season or a gradient that neither sensor saw.
+
+    Each sensor is tied to the first by a chain of the shortest gaps. The difference across a gap
+    g counts as real change with probability g^2 / (1 + g^2), and otherwise as bias.
+    """
+    tied, change, variances = [0], np.zeros(len(biases)), np.zeros(len(biases))
+    while loose := [each for each in range(len(biases)) if each not in tied]:
+        gap, old, new = min((gaps[old, new], old, new) for old in tied for new in loose)
+        share, difference = gap**2 / (1 + gap**2), biases[new] - biases[old]
+        change[new] = change[old] + share * difference
+        variances[new] = variances[old] + share * difference**2
+        tied.append(new)
+    return biases - change, np.sqrt(sds**2 + variances)
 
 
 def _as_sample(

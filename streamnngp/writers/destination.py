@@ -1,26 +1,62 @@
-"""Checks where an output may go, and puts it there without harming what was there before."""
+"""The one gate for every file that is written: where it may go, and what it may replace."""
 
 from __future__ import annotations
 
 import os
+import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from streamnngp.errors import InputError
 from streamnngp.records import Frame, StrPath
 from streamnngp.writers.formats import format_name, load_format
+from streamnngp.writers.recognition import recognise
 
 SIDECAR = ".aux.xml"  # where GDAL keeps what a GeoTIFF cannot
+# GDAL prefers what these files say, of statistics, overviews and gaps, to the map beside them.
+_SIDE_FILES = (SIDECAR, ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr")
 
 
-def check_output(path: StrPath, frame: Frame) -> None:
-    """Raise InputError unless results on `frame` can be written to `path`."""
-    name = format_name(Path(path))
-    if name == "geotiff":
+@dataclass(frozen=True)
+class Destination:
+    """A path to write to, and what may be lost there. A plain path stands for the defaults."""
+
+    path: Path
+    overwrite: bool = False  # whether a file that streamnngp did not write may be replaced
+    is_input: Callable[[Path], bool] = lambda path: False
+    names: Collection[str] = ()  # of the variables that will be written
+    is_series: bool = False  # whether the new file has several times
+    # Called with the finished file, just before that takes the path's place.
+    on_finish: Callable[[Path], None] = lambda path: None
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    __str__ = __fspath__
+
+    @classmethod
+    def of(cls, path: StrPath) -> Destination:
+        return path if isinstance(path, cls) else cls(Path(path))
+
+    def at(self, path: Path) -> Destination:
+        return replace(self, path=path)
+
+    def holding(self, frame: Frame, names: Collection[str]) -> Destination:
+        return replace(self, names=names, is_series=sum(frame.steps) > 1)
+
+
+def check_output(path: StrPath, frame: Frame, names: Collection[str] = ()) -> None:
+    """Raise InputError unless these variables on `frame` can be written to `path`."""
+    check_format(path, frame)
+    check_place(Destination.of(path).holding(frame, names))
+
+
+def check_format(path: StrPath, frame: Frame) -> None:
+    if (name := format_name(Path(path))) == "geotiff":
         load_format(name).check_frame(frame)
-    check_place(path)
 
 
 def check_place(path: StrPath) -> None:
@@ -28,7 +64,7 @@ def check_place(path: StrPath) -> None:
     target = absolute(path)
     try:
         _check_folder(target.parent, path)
-        _check_existing(target, path)
+        _check_existing(target, Destination.of(path))
     except OSError as error:
         raise InputError(
             f"Cannot write '{path}' ({error.strerror}); choose another path for the output."
@@ -42,12 +78,21 @@ def absolute(path: StrPath) -> Path:
 @contextmanager
 def staged(path: StrPath) -> Iterator[Path]:
     """Give a temporary path. It replaces `path` if the `with` body succeeds, or else is deleted."""
-    target = absolute(path)
+    target, destination = absolute(path), Destination.of(path)
     with _scratch(target.parent) as scratch:
         fresh, old = Path(scratch, "new" + Path(path).suffix), Path(scratch, "old")
         yield fresh
         # Writing can take hours, and something else may have appeared there meanwhile.
-        _check_existing(target, path)
+        _check_existing(target, destination)
+        sidecar = _beside(fresh, SIDECAR)
+        for made in filter(Path.exists, (fresh, sidecar)) if target.exists() else ():
+            _copy_permissions(target, made)
+        for name in {target, Path(path).expanduser()}:  # a link has side files of its own
+            for ending in _SIDE_FILES:
+                _beside(name, ending).unlink(missing_ok=True)
+        if sidecar.exists():
+            sidecar.replace(_beside(target, SIDECAR))
+        destination.on_finish(fresh)
         if target.is_dir():
             target.rename(old)
         try:
@@ -56,11 +101,29 @@ def staged(path: StrPath) -> Iterator[Path]:
             if old.exists():
                 old.rename(target)
             raise
-        if Path(path).suffix.lower() in (".tif", ".tiff"):
-            made, beside = (each.with_name(each.name + SIDECAR) for each in (fresh, target))
-            beside.unlink(missing_ok=True)  # GDAL would prefer what it says of the old image
-            if made.exists():
-                made.replace(beside)
+
+
+@contextmanager
+def library_writing(path: StrPath) -> Iterator[None]:
+    """Raise OSError for a failed write, for which the netCDF library has only RuntimeError."""
+    try:
+        yield
+    except RuntimeError as error:
+        raise OSError(f"Cannot write '{path}' ({error}), as when a disk is full") from error
+
+
+def _beside(path: Path, ending: str) -> Path:
+    return path.with_name(path.name + ending)
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    if hasattr(os, "chown"):
+        for owner in (-1, old.stat().st_uid):  # any member may set the group; only root, the owner
+            with suppress(PermissionError):
+                os.chown(new, owner, old.stat().st_gid)
+    with suppress(PermissionError):  # some file systems have no permissions
+        shutil.copystat(old, new)  # unlike copymode, it copies access lists too
+    os.utime(new)
 
 
 def _scratch(folder: Path) -> tempfile.TemporaryDirectory[str]:
@@ -75,23 +138,41 @@ def _check_folder(folder: Path, path: StrPath) -> None:
     for parent in (folder, *folder.parents):
         if _is_store(parent):
             raise InputError(f"'{path}' lies inside the store '{parent}'; write it outside.")
+        if Destination.of(path).is_input(parent):
+            raise InputError(f"'{path}' lies inside the input '{parent}'; write it outside.")
     # Only an attempt to write reveals read-only mounts, quotas and access lists.
     _scratch(folder).cleanup()
 
 
-def _check_existing(target: Path, path: StrPath) -> None:
+def _check_existing(target: Path, path: Destination) -> None:
     if not target.exists():
         return
+    suffix = path.path.suffix.lower()
     if (target / "manifest.json").exists():
         raise InputError(f"'{path}' is a store, which is never overwritten; choose another name.")
-    if Path(path).suffix.lower() != ".zarr":
-        if not target.is_file():
-            raise InputError(f"'{path}' exists and is not a regular file; choose another name.")
-    elif not load_format("zarr_group").is_output(target):
+    if path.is_input(target):
+        raise InputError(f"That would overwrite the input file '{path}'; choose another name.")
+    if suffix != ".zarr" and not target.is_file():
+        raise InputError(f"'{path}' exists and is not a regular file; choose another name.")
+    if not target.is_dir() and not target.stat().st_size:
+        return
+    found = recognise(target, suffix, path.names)
+    if found.is_series and not path.is_series:
         raise InputError(
-            f"'{path}' exists and is not an unaltered streamnngp output; "
-            "remove it yourself, or choose another name."
+            f"'{path}' holds a series of maps, which one map never replaces; give --when "
+            "START/END/STEP to make the series again, choose another name, or remove it yourself."
         )
+    if not found.is_ours and not (path.overwrite and _is_one_dataset(target)):
+        raise InputError(
+            f"'{path}' exists and is not an unaltered streamnngp output; choose another name, "
+            f"remove it yourself{', or give --overwrite' * _is_one_dataset(target)}."
+        )
+
+
+def _is_one_dataset(target: Path) -> bool:
+    """A folder that is merely named as Zarr may hold anything."""
+    markers = (".zgroup", ".zarray", "zarr.json")
+    return target.is_file() or any((target / each).exists() for each in markers)
 
 
 def _is_store(folder: Path) -> bool:

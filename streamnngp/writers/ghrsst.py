@@ -14,7 +14,7 @@ import numpy as np
 from streamnngp.records import Frame, StrPath
 from streamnngp.storage.hdf_lock import library_lock
 from streamnngp.writers.conventions import monotonic_axes
-from streamnngp.writers.destination import staged
+from streamnngp.writers.destination import library_writing, staged
 
 logger = logging.getLogger("streamnngp")
 
@@ -156,7 +156,7 @@ def write(
 
     assert frame.shape is not None
     columns, row, lost = _longitudes(frame)[1], 0, 0
-    with staged(path) as fresh, ExitStack() as cleanup:
+    with staged(path) as fresh, library_writing(path), ExitStack() as cleanup:
         with library_lock():
             file = netCDF4.Dataset(fresh, "w")
             cleanup.callback(_close, file)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 from streamnngp.records import Frame, StrPath, Variable
 from streamnngp.writers.conventions import Attributes
-from streamnngp.writers.destination import check_output, staged
+from streamnngp.writers.destination import Destination, check_output, library_writing, staged
 from streamnngp.writers.formats import Sink, format_name, load_format
 from streamnngp.writers.layout import Layout, OutputBatch, plan
 
@@ -72,15 +73,31 @@ class Output:
                 raise ValueError(f"{field.name} does not match a batch of {len(batch)} targets")
 
 
+class _File:
+    """A format's writer, whose failures are OSErrors that name the output."""
+
+    def __init__(self, path: StrPath, fresh: Path, layout: Layout, batch_length: int) -> None:
+        self._path = path
+        with library_writing(path):
+            self._sink = load_format(format_name(fresh)).Writer(fresh, layout, batch_length)
+
+    def put(self, start: int, batch: OutputBatch) -> None:
+        with library_writing(self._path):
+            self._sink.put(start, batch)
+
+    def close(self) -> None:
+        with library_writing(self._path):
+            self._sink.close()
+
+
 @contextmanager
 def open_output(
     path: StrPath, frame: Frame, variables: Sequence[Variable], attrs: Attributes
 ) -> Iterator[Output]:
     """Like `write`, for a caller that pushes its batches with `append`."""
-    check_output(path, frame)
-    writer = load_format(format_name(Path(path))).Writer
-    with staged(path) as fresh:
-        output = Output(frame, variables, attrs, lambda *shape: writer(fresh, *shape))
+    check_output(path, frame, names := [each.name for each in variables])
+    with staged(Destination.of(path).holding(frame, names)) as fresh:
+        output = Output(frame, variables, attrs, partial(_File, path, fresh))
         with closing(output):
             yield output
             output.finish()

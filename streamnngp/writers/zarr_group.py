@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -89,6 +90,17 @@ def is_output(path: Path) -> bool:
         return False
     expected = {*members, _METADATA, ".DS_Store"}
     return signed and all(entry.name in expected for entry in path.iterdir())
+
+
+def count_times(path: Path) -> int:
+    """The length of a group's dimension of time, or 0 if it has none."""
+    import xarray as xr
+
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return int(
+            xr.open_zarr(path, chunks=None, decode_cf=False, consolidated=False).sizes["time"]
+        )
+    return 0
 
 
 def open_dataset(path: Path) -> xr.Dataset:

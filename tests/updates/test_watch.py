@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError, Store
-from streamnngp.jobs.watch import Inbox
+from streamnngp.jobs.inbox import Inbox
 from tests.fields import saved, table
 
 FAST = {"interval": 0.01, "settle": 0.05, "once": True, "scheduler": "synchronous"}

@@ -1,0 +1,136 @@
+"""Reads files into granules in scratch folders, a task for each."""
+
+import json
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from streamnngp.engine.plan import Budget
+from streamnngp.engine.runners import Runner, run_each
+from streamnngp.engine.threads import idle_threads
+from streamnngp.jobs import contents, versions
+from streamnngp.jobs.sources import Source, keep
+from streamnngp.numerics.footprints import Footprint
+from streamnngp.readers import Labelled, Reading, Schema, last_time, read_observations
+from streamnngp.records import Batch
+from streamnngp.storage import time_order
+from streamnngp.storage.granules import Columns, write_footprint, write_granule
+from streamnngp.storage.manifest import Granule, Identity, Manifest
+from streamnngp.storage.repository import Session
+from streamnngp.storage.statistics import Statistics
+
+_ARRAYS, _OUTCOME = "arrays", "outcome.json"
+_LONG_READ = 10**9  # bytes
+
+
+class Scanned(NamedTuple):
+    found: Identity  # a Granule, unless the file has no valid observations
+    dropped: dict[str, int]
+    folder: Path
+
+
+def scan(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    manifest: Manifest,
+    reading: Reading,
+    sensor: int,
+    files: Sequence[Source],
+) -> list[Scanned]:
+    """An xarray object is read here, where its own scheduler serves it."""
+    jobs = [
+        (
+            file.absolute() if isinstance(file, Path) else file,
+            versions.identity(session.root, file, reading, sensor),
+            _folder(session, file, manifest, reading, sensor),
+        )
+        for file in files
+    ]
+    if sum(file.stat().st_size for file in files if isinstance(file, Path)) > _LONG_READ:
+        runner.expect_long_steps()
+    # Each task would otherwise be sent a description of every granule.
+    form = Manifest(manifest.geometry, manifest.reading, manifest.schema)
+    arguments = form, reading, contents.batch_rows(manifest, budget)
+    with runner.progress.stage("read"):
+        tasks = [job for job in jobs if not isinstance(job[0], Labelled)]
+        done = iter(run_each(runner, "ingest", _scan, tasks, *arguments))
+        return [_scan(x, *arguments) if isinstance(x[0], Labelled) else next(done) for x in jobs]
+
+
+def written(
+    folder: Path, geometry: str, columns: Columns, batches: Iterable[Batch], known: Identity
+) -> Granule | None:
+    """Write a granule of these batches, unless they are empty."""
+    parts: list[Statistics] = []
+
+    def counted() -> Iterator[Batch]:
+        summarize = partial(_with_statistics, geometry)
+        for batch, statistics in idle_threads().stream("summarize", summarize, batches):
+            if statistics:
+                parts[:] = [Statistics.merged([*parts, statistics])]
+                yield batch
+
+    id = write_granule(folder, columns, counted())
+    if not parts:
+        return None
+    granule = Granule(**vars(replace(known, id=id)), dropped={}, statistics=parts[0])
+    if not columns.has_time:
+        return granule
+    covers = time_order.survey(folder, columns, parts[0].count, granule.times)
+    return replace(granule, covers=list(covers))
+
+
+def _folder(
+    session: Session, file: Source, manifest: Manifest, reading: Reading, sensor: int
+) -> Path:
+    """For a plain file, the one in which a killed command may have left it already read."""
+    if not isinstance(file, Path) or not file.is_file():
+        return session.folder("granule")
+    version = [str(file.absolute()), file.stat().st_size, file.stat().st_mtime_ns, sensor]
+    job = json.dumps([*version, manifest.geometry, manifest.schema, reading.to_json()])
+    return session.resumable(job, _ARRAYS)[0].parent
+
+
+def _scan(
+    job: tuple[Source, Identity, Path], manifest: Manifest, reading: Reading, rows: int
+) -> Scanned:
+    file, found, folder = job
+    with suppress(OSError, ValueError, TypeError):
+        granule = Granule.from_json(json.loads((folder / _OUTCOME).read_bytes()))
+        return Scanned(granule, granule.dropped, folder / _ARRAYS)
+    keep(file)
+    schema = Schema.from_json(manifest.schema)
+    dropped: Counter[str] = Counter()
+    footprint = Footprint()
+
+    def batches() -> Iterator[Batch]:
+        for batch in read_observations(file, reading, schema, rows):
+            dropped.update(batch.dropped)
+            for kind, places in enumerate(batch.rejected if len(schema.coordinates) > 1 else ()):
+                footprint.add(places[:, :2].astype(float), kind)
+            yield batch
+
+    has_noise = bool(reading.noise_sd or reading.typical_noise_sd)
+    columns = replace(contents.columns(manifest), has_noise=has_noise)
+    made = written(folder / _ARRAYS, manifest.geometry, columns, batches(), found)
+    write_footprint(folder / _ARRAYS, footprint)
+    reasons = {reason: int(count) for reason, count in dropped.items() if count}
+    stated = None
+    if not (made and reading.time):
+        stated = None if (end := last_time(file, reading, schema, rows)) is None else [end, end]
+    if made is None:
+        return Scanned(replace(found, covers=stated), reasons, folder / _ARRAYS)
+    made = replace(made, dropped=reasons)
+    if stated:
+        made = replace(made, covers=stated, acquired=stated[1])
+    (folder / _OUTCOME).write_text(json.dumps(made.to_json()))
+    return Scanned(made, reasons, folder / _ARRAYS)
+
+
+def _with_statistics(geometry: str, batch: Batch) -> tuple[Batch, Statistics | None]:
+    return batch, Statistics.of(batch, geometry) if len(batch) else None
