@@ -21,7 +21,7 @@ def demo(folder: Path, overwrite: bool | None = None, **running: Any) -> dict[st
         raise InputError(
             f"Cannot make the folder {folder} ({error.strerror}); name another."
         ) from error
-    truth = simulate(folder / "swaths", layout="swaths", clouds=0.6, overwrite=bool(overwrite))
+    truth = simulate(folder / "swaths", layout="swaths", clouds=0.6, overwrite=overwrite)
     running["dashboard"] = running.get("scheduler") != SYNCHRONOUS  # it is part of the show
     store = Store(folder / "demo.zarr", **running)
     given = {name: truth[name] for name in ("value", "phi", "delta2")}

@@ -8,12 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple, Protocol
 
 from streamnngp.engine.progress import Progress
 from streamnngp.storage.deleting import delete
 from streamnngp.storage.shelves import Shelf
+
+_TASKS_EACH = 128  # for each thread, in one graph of independent tasks
 
 
 class Step(NamedTuple):
@@ -55,9 +57,20 @@ def run_each(
     items: Iterable[Any],
     *args: Any,
 ) -> list[Any]:
-    """`function(item, *args)` for each item, as independent tasks."""
+    """`function(item, *args)` for each item, as independent tasks.
+
+    Very many items share tasks, since Dask spends time and memory on each.
+    """
+    items = list(items)
+    if (size := -(-len(items) // (_TASKS_EACH * runner.threads))) > 1:
+        parts = [items[start : start + size] for start in range(0, len(items), size)]
+        return [*chain.from_iterable(run_each(runner, name, _in_turn, parts, function, *args))]
     steps = {number: Step(function, (item, *args)) for number, item in enumerate(items)}
     return runner.run(name, steps, list(steps)) if steps else []
+
+
+def _in_turn(items: list[Any], function: Callable[..., Any], *args: Any) -> list[Any]:
+    return [function(item, *args) for item in items]
 
 
 def thread_parts(runner: Runner, count: int, least: int) -> list[slice]:

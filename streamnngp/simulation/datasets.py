@@ -36,7 +36,7 @@ def simulate(
     holdout: float = 0.0,
     seed: int = 0,
     days: int | None = None,
-    overwrite: bool = False,
+    overwrite: bool | None = None,
 ) -> dict[str, Any]:
     """Write `n` noisy observations of a random field, in bounded memory, and describe them.
 

@@ -4,8 +4,12 @@ This is the one layout that granules have. The `zarr` library reads and writes t
 it takes a quarter of a second to import, and all threads would share its one event loop.
 """
 
+import ctypes
+import itertools
 import json
+import sys
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +18,8 @@ import numpy as np
 CHUNK_ROWS = 2**17
 _BLOSC = {"typesize": 8, "cname": "lz4", "clevel": 1, "shuffle": "shuffle", "blocksize": 0}
 _SEALED = (0x48674BC7).to_bytes(4, "little")  # the CRC-32C of any bytes followed by their own
+_READS_BETWEEN_TRIMS = 256
+_short_reads = itertools.count(1)
 _CODECS = [
     {"name": "bytes", "configuration": {"endian": "little"}},
     {"name": "blosc", "configuration": _BLOSC},
@@ -47,7 +53,19 @@ def read_rows(array: Path, rows: range) -> np.ndarray:
             raise ValueError("a chunk's checksum does not match")
         Blosc().decode(memoryview(content)[:-4], chunk)
     found = values.reshape(-1)[rows.start - first * CHUNK_ROWS :][: len(rows)]
-    return found.copy() if 2 * len(found) < values.size else found  # lets go of the rest
+    if 2 * len(found) >= values.size:
+        return found
+    if not next(_short_reads) % _READS_BETWEEN_TRIMS:
+        _trim_heap()
+    return found.copy()  # lets go of the rest
+
+
+def _trim_heap() -> None:
+    """Give free pages back. Before 2.38, glibc often cannot reuse the aligned buffer that Blosc
+    frees after each chunk, so reading ten years a day at a time would take a gigabyte."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # not every C library has it
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 def describe(

@@ -105,10 +105,12 @@ def staged(path: StrPath) -> Iterator[Path]:
 
 @contextmanager
 def library_writing(path: StrPath) -> Iterator[None]:
-    """Raise OSError for a failed write, for which the netCDF library has only RuntimeError."""
+    """Raise OSError for a failed write, which netCDF and GDAL report by errors of their own."""
     try:
         yield
-    except RuntimeError as error:
+    except Exception as error:
+        if not isinstance(error, RuntimeError) and "rasterio" not in type(error).__module__:
+            raise
         raise OSError(f"Cannot write '{path}' ({error}), as when a disk is full") from error
 
 

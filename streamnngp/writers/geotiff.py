@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import rasterio
 import rasterio.shutil
+from rasterio.enums import Resampling
 from rasterio.transform import Affine
 from rasterio.windows import Window
 
@@ -89,16 +90,17 @@ class Writer:
                     self._file.write(values, _bands(self._layout, field), window=window)
 
     def close(self) -> None:
-        self._file.close()
         if self._rows_left:  # the job has failed
-            return
+            return self._file.close()
         # A tile holds all the bands.
         tile = next(x for x in _TILES if 8 * self._file.count * x * x <= _CACHE_BYTES or x == 16)
         options = {"compress": "deflate", "level": 1, "predictor": "yes", "bigtiff": "if_safer"}
-        with rasterio.Env(GDAL_CACHEMAX=4 * _CACHE_BYTES):
-            rasterio.shutil.copy(
-                self._file.name, self._path, "COG", blocksize=tile, resampling="average", **options
-            )
+        factors = [2**level for level in range(1, 32) if max(self._file.shape) > tile << level - 1]
+        with rasterio.Env(GDAL_CACHEMAX=4 * _CACHE_BYTES, GDAL_TIFF_OVR_BLOCKSIZE=64):
+            # In the draft they are made a band at a time. The copy would hold all the bands.
+            with self._file:
+                self._file.build_overviews(factors, Resampling.average)
+            rasterio.shutil.copy(self._file.name, self._path, "COG", blocksize=tile, **options)
         if self._path.with_name(self._path.name + SIDECAR).exists():
             logging.getLogger("streamnngp").warning(
                 "GeoTIFF has no keys for this projection, so it is in a %s file beside the map; "

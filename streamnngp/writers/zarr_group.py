@@ -94,12 +94,8 @@ def is_output(path: Path) -> bool:
 
 def count_times(path: Path) -> int:
     """The length of a group's dimension of time, or 0 if it has none."""
-    import xarray as xr
-
     with suppress(OSError, ValueError, KeyError, TypeError):
-        return int(
-            xr.open_zarr(path, chunks=None, decode_cf=False, consolidated=False).sizes["time"]
-        )
+        return sum(zarr.open_array(path / "time", mode="r").shape)
     return 0
 
 

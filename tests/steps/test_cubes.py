@@ -92,7 +92,7 @@ def test_what_cannot_be_a_series_is_refused(stores, tmp_path):
         Store(tmp_path / "s.zarr", scheduler="synchronous"),
     )
     dated = files[0].rename(tmp_path / "2024-06-01.parquet")
-    with pytest.raises(InputError, match="could overwrite the input"):
+    with pytest.raises(InputError, match="would overwrite the input"):
         pooled.run(dated, value="v", time="time", grid=2, out=tmp_path / "{time}.parquet")
     with pytest.raises(InputError, match="no times"):
         pooled.run(dated, value="v", grid=2, out=tmp_path / "{time}.nc")

@@ -7,7 +7,7 @@ import pytest
 
 from streamnngp import InputError, Store, cli
 from streamnngp.engine import draws, graph
-from streamnngp.jobs import ingest
+from streamnngp.jobs import scanning
 from tests.crashes import COMMANDS, RUNNING, Scenario, fill_the_disk, kill_at_random
 from tests.faults import before_each_write
 from tests.fields import store_of, table
@@ -61,7 +61,7 @@ def test_a_killed_fit_resumes_from_its_finished_stages(tmp_path, monkeypatch):
 def test_a_killed_ingest_keeps_the_files_that_it_had_read(tmp_path, monkeypatch):
     scenario = Scenario("ingest", tmp_path)
     path = as_if_killed(scenario, lambda event, name: "checksums/" in name)
-    monkeypatch.setattr(ingest, "write_granule", None)
+    monkeypatch.setattr(scanning, "write_granule", None)
     assert scenario.check(path) == "old"
 
 

@@ -126,9 +126,13 @@ def store(tmp_path):
 
 
 def test_a_granule_added_twice_changes_nothing(store, tmp_path):
-    before = snapshot(store.path)
-    assert store.update(saved(table(400), tmp_path / "copy.parquet")).refit == "unchanged"
+    before, held = snapshot(store.path), store.info()
+    assert store.update(tmp_path / "store.parquet").refit == "unchanged"
     assert snapshot(store.path) == before
+    assert store.update(saved(table(400), tmp_path / "copy.parquet")).refit == "unchanged"
+    changed = [path.name for path, _ in snapshot(store.path).items() ^ before.items()]
+    assert set(changed) == {"manifest.json"}  # which now knows the copy as an input too
+    assert store.info().identical(held)
 
 
 def test_update_takes_up_what_ingest_added(store, tmp_path):

@@ -175,14 +175,13 @@ def test_every_output_says_what_made_it(tmp_path, caplog):
     assert store.residuals().inputs == "later.parquet, store.parquet"
 
 
-def test_a_command_keeps_no_login_and_no_query(tmp_path):
+def test_a_command_keeps_only_the_names_of_urls(tmp_path):
     url = "https://me:secret@example.org/a.nc?token=secret"
     options = {"covariate_raster": {"z": url}, "mask": url, "scheduler": "tcp://secret:1"}
     options |= {"where": "a > 1", "like": xr.Dataset({"secret": 1})}
     assert provenance.command(
         "run", tmp_path / "s", [[url], f"zip://b::{url}"], options, RunOptions
     ) == (
-        "streamnngp run s https://example.org/a.nc zip://b::https://example.org/a.nc "
-        "--covariate-raster z=https://example.org/a.nc --mask https://example.org/a.nc "
+        "streamnngp run s a.nc b --covariate-raster z=a.nc --mask a.nc "
         "--where 'a > 1' --like '<Dataset>'"
     )
