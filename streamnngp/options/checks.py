@@ -6,10 +6,11 @@ import operator
 import os
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Set
-from datetime import UTC, datetime, timedelta
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
+from streamnngp import dates
 from streamnngp.errors import InputError
 
 Check = Callable[[str, Any], Any]
@@ -126,12 +127,11 @@ def several(option: str, value: Any) -> Any:
 
 
 def as_time(value: Any) -> float | None:
-    """Seconds since 1970 of an ISO date, which is in UTC unless it says otherwise."""
+    """Seconds since 1970 of an unambiguous date, which is in UTC unless it says otherwise."""
     try:
-        found = datetime.fromisoformat(str(value))
-    except ValueError:
+        return dates.seconds(str(value))
+    except InputError:
         return None
-    return found.replace(tzinfo=found.tzinfo or UTC).timestamp()
 
 
 def moment(option: str, value: Any) -> float:

@@ -8,25 +8,15 @@ from __future__ import annotations
 
 import re
 
+from streamnngp import dates
 from streamnngp.errors import InputError
 
-_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_DATES = (
-    r"(?P<day>\d\d?)(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<year>\d{4})",
-    r"(?P<year>[-+]?\d{1,4})(?P<sign>[-/.])(?P<month>\d\d?)(?P=sign)(?P<day>\d\d?)",
-    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)",
-    r"(?P<day>\d\d?)[- ]?(?P<name>[a-z]{3})[a-z]{0,6}[-, ]{0,2}(?P<year>\d{4})",
-    r"(?P<name>[a-z]{3})[a-z]{0,6}\.? (?P<day>\d\d?),? (?P<year>\d{4})",
-    r"(?P<year>\d{4})(?:-(?P<month>\d\d?))?$",
-)
-_CLOCK = re.compile(
-    r"(?:,?[ t_]"
-    r"(?:(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d{0,12})?))?)?"
-    r"|(?P<packed>\d{4}(?:\d\d)?)))?"
-    r" ?(?:\(?(?:z|utc?|gmt|tai)\)?)?"
-    r"(?:(?P<sign> ?[-+]| )(?:(?P<hours>\d\d?)(?::(?P<minutes>\d\d?))?|(?P<both>\d{3,4})))?"
-    r"(?: utc)?"
-)
+# CF allows any year first, such as 1 or -4713, and a year alone.
+_YEAR = re.compile(r"[-+]?\d{1,4}(?=([-/.])\d\d?\1\d\d?(?!\d))|\d{4}(?=(-\d\d?)?$)")
+_LEAP_YEAR = "2000"  # It stands in for that year, as it has every day that any year has.
+_UNSIGNED_ZONE = re.compile(r"(:[\d.]+) +(?=\d[\d:]*( UTC)?$)", re.IGNORECASE)
+# CF allows no such zone, and its libraries ignore one, so what the producer meant is unknown.
+_ABBREVIATED_ZONE = re.compile(r"[\d ](?!GMT)[A-Z]{2,4}T$")
 # Leap seconds, of which UTC and TAI differ by 37, are ignored.
 _STANDARD = ("", "standard", "gregorian", "utc", "tai", "iso8601")
 _PROLEPTIC, _JULIAN = "proleptic_gregorian", "julian"
@@ -48,28 +38,20 @@ def calendar_of(name: str, stated: str) -> str:
 
 def seconds_at(text: str, calendar: str, order: str | None) -> float | None:
     """None if the text is no date. `order` says how to read one that has its year last."""
-    text = " ".join(text.lower().split())
-    for form in _DATES:
-        if (date := re.match(form, text)) and (clock := _CLOCK.fullmatch(text, date.end())):
-            day, time = _day_number(date.groupdict(), calendar, order), _time_of_day(clock)
-            return None if day is None or time is None else 86400.0 * (day - _DAY_1970) + time
-    return None
+    text = _UNSIGNED_ZONE.sub(r"\1 +", text.strip())
+    if year := _YEAR.match(text):
+        text = _LEAP_YEAR + (text[year.end() :] or "-01")
+    found = dates.parts(text, order) or dates.parts(text)
+    if not found or _ABBREVIATED_ZONE.search(text):
+        return None
+    day, time = found
+    number = _day_number(int(year[0]) if year else day.year, day.month, day.day, calendar)
+    return None if number is None else dates.DAY * (number - _DAY_1970) + time
 
 
-def _day_number(parts: dict[str, str], calendar: str, order: str | None) -> int | None:
+def _day_number(year: int, month: int, day: int, calendar: str) -> int | None:
     import cftime
 
-    year, month, day = (int(parts.get(name) or 1) for name in ("year", "month", "day"))
-    if "name" in parts:
-        month = _MONTHS.index(parts["name"]) + 1 if parts["name"] in _MONTHS else 0
-    if "mark" in parts:
-        if day != month and max(day, month) <= 12 and parts["mark"] != "." and not order:
-            raise InputError(
-                "the date in the units of its times may have its day or its month first; give "
-                "--date-order dmy or --date-order mdy."
-            )
-        if month > 12 or (order == "mdy" and day <= 12):
-            day, month = month, day
     if calendar == _JULIAN and year > _REFORM:  # nobody has counted so since; it is a wrong label
         calendar = "standard"
     cycles = 0
@@ -83,17 +65,3 @@ def _day_number(parts: dict[str, str], calendar: str, order: str | None) -> int 
     except ValueError:
         return None
     return int(date.toordinal()) - 1461 * cycles
-
-
-def _time_of_day(clock: re.Match[str]) -> float | None:
-    """In UTC."""
-    parts = re.findall("..", clock["packed"] or "") or clock.group("hour", "minute", "second")
-    hour, minute, second = (float(each or 0) for each in (*parts, 0)[:3])
-    zone = (
-        clock.group("hours", "minutes") if clock["hours"] else divmod(int(clock["both"] or 0), 100)
-    )
-    hours, minutes = (int(each or 0) for each in zone)
-    if hour > 24 or max(minute, minutes) > 59 or second >= 61 or hours > 14:
-        return None
-    ahead = (3600 * hours + 60 * minutes) * (-1 if "-" in (clock["sign"] or "") else 1)
-    return 3600 * hour + 60 * minute + second - ahead

@@ -12,7 +12,7 @@ from types import ModuleType
 
 from streamnngp.errors import InputError
 from streamnngp.readers import extras
-from streamnngp.readers.streams import ZARR_MARKERS, marked_encoding, unpacked, zarr_root
+from streamnngp.readers.streams import ZARR_MARKERS, unpacked, zarr_root
 
 _HDF5 = rb"\x89HDF\r\n\x1a\n"
 _RASTER, _VECTOR, _TEXT = "arrays.raster", "tables.vector", "tables.delimited"
@@ -76,7 +76,7 @@ def _form(path: Path, cleanup: ExitStack) -> tuple[str, Path]:
         return _by_gdal(actual, as_vector=False) or _VECTOR, actual
     is_binary = len(re.findall(rb"[\x00-\x08\x0e-\x19]", start)) > len(start) / 50
     is_raw = path.with_suffix(".hdr").exists()  # ENVI's and ESRI's cells, with no signature
-    if (is_binary or is_raw) and not marked_encoding(start) and path.suffix.lower() not in _TEXTS:
+    if (is_binary or is_raw) and path.suffix.lower() not in _TEXTS:
         return _by_gdal(path, as_vector=True) or _TEXT, path
     return _TEXT, path
 

@@ -1,51 +1,48 @@
-"""Decompresses a file as it is read, and finds the text encoding that it declares."""
+"""Decompresses a file as it is read, and finds the encoding of text."""
 
 from __future__ import annotations
 
-import bz2
-import codecs
-import gzip
-import lzma
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
+
+from xopen import xopen
 
 from streamnngp.errors import InputError
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers.damage import damaged, library_errors
 
 ZARR_MARKERS = ("zarr.json", ".zgroup")
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
+# A table has too few words to tell code pages apart, so Windows-1252 is the only one offered.
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 
 
 @contextmanager
 def unpacked(path: Path) -> Iterator[IO[bytes]]:
     """The file's bytes, decompressed as they are read."""
     with ExitStack() as cleanup:
-        stream: Any = cleanup.enter_context(path.open("rb"))
-        start = stream.peek(10)
-        if start.startswith(b"\x1f\x8b"):
-            stream = gzip.GzipFile(fileobj=stream)
-        elif start.startswith(b"BZh") and start[3:4].isdigit():
-            stream = bz2.BZ2File(stream)
-        elif start.startswith(b"\xfd7zXZ\x00"):
-            stream = lzma.LZMAFile(stream)  # noqa: SIM115
-        elif start.startswith(b"\x28\xb5\x2f\xfd"):
-            import pyarrow as pa
-
-            stream = pa.CompressedInputStream(stream, "zstd")
-        elif start.startswith(b"PK\x03\x04"):
-            stream = _only_member(cleanup.enter_context(zipfile.ZipFile(stream)))
-        yield cleanup.enter_context(stream)
+        # Opened by its number, the file has no name whose extension xopen would trust.
+        number = cleanup.enter_context(path.open("rb")).fileno()
+        file = cleanup.enter_context(open(number, "rb", closefd=False))
+        if file.peek(4).startswith(b"PK\x03\x04"):
+            stream = _only_member(cleanup.enter_context(zipfile.ZipFile(file)))
+        else:
+            stream = xopen(file, "rb", threads=0)
+        try:
+            yield cleanup.enter_context(stream)
+        except (InputError, OSError, MemoryError):
+            raise
+        except Exception as error:  # Each decompressor has errors of its own.
+            raise damaged(error) from error
 
 
-def marked_encoding(start: bytes) -> str | None:
-    """The encoding that a text's byte-order mark declares."""
-    return next((each for mark, each in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
+def encoding_of(sample: bytes) -> str | None:
+    """The codec of some text, or None if it is not text."""
+    import chardet
+
+    # DOS ends a text with a control character.
+    return chardet.detect(sample.rstrip(b"\x1a"), include_encodings=_ENCODINGS)["encoding"]
 
 
 def zarr_root(members: Sequence[str]) -> str | None:

@@ -7,6 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
+from streamnngp import dates, notices
 from streamnngp.errors import InputError
 from streamnngp.readers import epochs
 from streamnngp.readers.source import Field
@@ -25,20 +26,11 @@ _DIGITS = re.compile(
     r"((?:yy){1,2}(?:mmdd|mm|ddd|doy)|(?:ddmm|mmdd)(?:yy){1,2})(hh(?:mm(?:ss)?)?)?"
 )
 _CODES = {"yyyy": "%Y", "yy": "%y", "mm": "%m", "dd": "%d", "ddd": "%j", "doy": "%j"}
-_ORDERS = {"dmy": r"dd?[-/. ]mm?[-/. ]yy", "mdy": r"mm?[-/. ]dd?[-/. ]yy"}
+_FORM = re.compile(r"\b([dmy])\1*[-/.:_ ]([dmy])\2*[-/.:_ ]([dmy])")
+_ZONE_IN_TITLE = re.compile(r"(?i:UTC|GMT) ?[-+]\d[\d:]*|(?<![A-Za-z])[A-Z]{2,4}T$")
 _SINCE = re.compile(r"(\w+)\s+(?:since|after|from|ref)\s+(.+)", re.IGNORECASE)
-_MONTH_NAME = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
-_YEAR_LAST = r"^(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d{2})(?!\d)"
-_WRITTEN_DATE = re.compile(
-    rf"\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d{{8}}(?:T|$)|[12]\d{{13}}$|"
-    rf"\d{{4}}-\d\d$|{_YEAR_LAST}"
-    rf"|(\w+,? )?\d\d?\w{{0,2}}[-. ]*{_MONTH_NAME}\w*[-., ]*\d\d"
-    rf"|(\w+,? )?{_MONTH_NAME}\w*\.? \d\d?\w{{0,2}},? \d{{4}}"
-)
-
-
-def is_date(text: str) -> bool:
-    return _WRITTEN_DATE.match(text) is not None
+# The spans, in seconds, of which a producer's times are likely to be multiples.
+_ROUND_SPANS = (1, 60, 300, 600, 900, 1800, 3600, 21_600, dates.DAY)
 
 
 def is_time(field: Field) -> bool:
@@ -59,8 +51,8 @@ def seconds_in(units: str | None) -> float | None:
 
 def from_numbers(numbers: np.ndarray, field: Field, order: str | None) -> np.ndarray:
     """Decode numbers whose units are `UNIT since DATE`, or a form such as `yyyymmdd`."""
-    numbers = np.asarray(numbers, np.float64)
     if _digits_form(field.units):
+        numbers = np.asarray(numbers, np.float64)
         days, codes = np.unique(np.floor(numbers), return_inverse=True)
         labels = np.array([f"{each:.0f}" for each in days], object)
         fraction = 86400 * (numbers % 1) if "%f" in str(field.units) else 0
@@ -79,7 +71,23 @@ def from_numbers(numbers: np.ndarray, field: Field, order: str | None) -> np.nda
             f"the units of {field.path}, {field.units!r}, hold no date that is wholly understood; "
             "write it as in 2020-01-31 12:00:00."
         )
-    return numbers * step + epoch
+    return counted(numbers, step, epoch)
+
+
+def counted(numbers: np.ndarray, step: float, start: float = 0.0) -> np.ndarray:
+    """The seconds at so many steps from the start.
+
+    A number in single precision stands for a stretch of time, which can be minutes long. It is
+    taken to be the roundest instant in that stretch.
+    """
+    seconds = found = np.asarray(numbers, np.float64) * step + start
+    if numbers.dtype == np.float32:
+        with np.errstate(invalid="ignore", over="ignore"):
+            reach = 0.501 * step * np.spacing(np.abs(numbers)).astype(np.float64)
+            for span in _ROUND_SPANS:
+                nearest = span * np.round(seconds / span)
+                found = np.where(np.abs(nearest - seconds) <= reach, nearest, found)
+    return found
 
 
 def _digits_form(units: str | None) -> tuple[str, int] | None:
@@ -96,61 +104,51 @@ def from_datetimes(stamps: np.ndarray) -> np.ndarray:
     return (stamps.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 
 
-def from_iso(text: str) -> float | None:
-    """One date or time in ISO 8601, or None."""
-    seconds = _parse(np.array([text], object), "ISO8601")[0]
-    return float(seconds) if is_date(text) and np.isfinite(seconds) else None
+def zone_of(field: Field) -> int:
+    """The seconds east of a zone that a heading names, as in `time (UTC+10)`. Otherwise 0."""
+    found = _ZONE_IN_TITLE.search(field.units or "") or _ZONE_IN_TITLE.search(field.name)
+    # In a name that is all capitals, such as START, the last letters are a word and not a zone.
+    if not found or (found[0] == field.name):
+        return 0
+    if (east := dates.offset(found[0])) is None and found[0] == field.units:
+        notices.warn_once(
+            f"{field.path} is in the unknown time zone {found[0]}, so it is read as UTC; to move "
+            "it, write an offset such as (UTC-5) in its heading."
+        )
+    return east or 0
 
 
 class DateReader:
     """Reads one field's written dates, and remembers whether its days come before its months."""
 
     def __init__(self, field: Field, order: str | None) -> None:
-        self.name, self.form = field.path, _digits_form(field.units)
-        units = (field.units or "").lower()
-        self.order = next((key for key, form in _ORDERS.items() if re.match(form, units)), order)
+        self.field, self.digits = field, _digits_form(field.units)
+        form = _FORM.search(f"{field.units} {field.name}".lower().replace("_", " "))
+        self.has_form = form is not None and len(set(form.groups())) == 3
+        self.order = "".join(form.groups()) if form and self.has_form else order
 
     def __call__(self, labels: np.ndarray) -> np.ndarray:
         """NaN where a label is not a date. Times without a zone are in UTC."""
-        import pandas as pd
+        texts = list(dict.fromkeys(labels))
+        self.order = self.order or dates.order_shown(texts)
+        zone = zone_of(self.field)
+        known = {text: self._read(text, zone) for text in texts}
+        return np.array([known[label] for label in labels], np.float64)
 
-        codes, texts = pd.factorize(labels)
-        if self.form:  # a number has lost its leading zeros
-            padded = [text.zfill(self.form[1]) if text else "" for text in texts]
-            return _parse(np.array(padded, object), self.form[0])[codes]
-        texts = np.array([re.sub(r"(?<=-\d\d)_(?=\d)", "T", text) for text in texts], object)  # WRF
-        dated = np.array([is_date(text) for text in texts], bool)
-        seconds = np.where(dated, _parse(texts, "ISO8601"), np.nan)
-        rest = dated & np.isnan(seconds)
-        if rest.any():
-            self.order = self.order or self._infer_order(texts[rest])
-            rewritten = [re.sub(_YEAR_LAST, self._year_first, text) for text in texts[rest]]
-            seconds[rest] = _parse(np.array(rewritten, object), "mixed")
-        return seconds[codes]
+    def _read(self, text: str, zone: int) -> float | None:
+        if self.digits and text.isdigit():
+            return _from_digits(text, *self.digits, zone)
+        if self.has_form:  # Only the heading tells 01:06:00 from a time of day.
+            text = re.sub(r"^(\d+)[: ](\d+)[: ]", r"\1/\2/", text)
+        return dates.seconds(text, self.order, zone)
 
-    def _infer_order(self, texts: np.ndarray) -> str | None:
-        found = [match for text in texts if (match := re.match(_YEAR_LAST, text))]
-        if any(int(match[1]) > 12 or match[2] == "." for match in found):
-            return "dmy"
-        if any(int(match[3]) > 12 for match in found):
-            return "mdy"
-        for match in found:
-            if int(match[1]) != int(match[3]):
-                raise InputError(
-                    f"the date {match[0]!r} in {self.name} may have its day or its month first; "
-                    "give --date-order dmy or --date-order mdy."
-                )
+
+def _from_digits(text: str, form: str, count: int, zone: int) -> float | None:
+    """A number has lost its leading zeros. strptime knows no hour 24, so the hours are added."""
+    day_form, has_clock, rest = form.partition("%H")
+    text, cut = text.zfill(count), count - len(has_clock + rest)
+    try:
+        day = datetime.strptime(text[:cut], day_form)
+    except ValueError:
         return None
-
-    def _year_first(self, match: re.Match[str]) -> str:
-        day, month = (match[1], match[3]) if self.order == "dmy" else (match[3], match[1])
-        year = match[4] if len(match[4]) == 4 else datetime.strptime(match[4], "%y").year
-        # Given month 13, pandas would quietly exchange the day and the month.
-        return f"{year}-{month:0>2}-{day:0>2}" if int(month) <= 12 else "no date"
-
-
-def _parse(texts: np.ndarray, style: str) -> np.ndarray:
-    import pandas as pd
-
-    stamps = pd.to_datetime(texts, format=style, utc=True, errors="coerce")
-    return from_datetimes(stamps.tz_localize(None).to_numpy())
+    return dates.seconds(f"{day.date()} {text[cut:]}", zone=zone) if len(text) == count else None

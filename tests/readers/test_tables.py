@@ -4,6 +4,7 @@ from datetime import datetime
 
 import numpy as np
 import openpyxl
+import pyarrow as pa
 import pytest
 
 from streamnngp.readers.tables import delimited, text
@@ -39,6 +40,10 @@ CLEAN = "lon,lat,v\n1.5,-2.25,30\n4,5.5,0.125\n"
         CLEAN + ",,\n   \nSource: our survey\nTotal,,30.125\n\x1a",
         "# " + CLEAN,
         "# " + CLEAN.replace(",", " "),
+        "% " + CLEAN.replace(",", " "),
+        "%Survey\n% 2 rows\n" + CLEAN.replace("\n4", "\n%9,9,9\n4"),
+        CLEAN.replace(",", " ").replace("\n4", "\n% 9 9\n4"),
+        "kind,lon,lat,v\n%,1.5,-2.25,30\n%RH,4,5.5,0.125\n",
         "sep=;\n" + CLEAN.replace(",", ";"),
         "Survey of 2024,,\n,,\n" + CLEAN,
         'Survey\nlatitude,4\n# lon, lat and "v\n\n' + CLEAN.replace("\n4", "\n# moved\n4"),
@@ -66,6 +71,23 @@ def test_encodings(text_file, read, caplog, encoding):
     assert found.table == TABLE
     assert found.schema.value.attrs == {"units": "°C"}
     assert ("--encoding" in caplog.text) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_first_accent_may_be_far_down(text_file, read, encoding):
+    path = text_file("lon,lat,v\n" + "1,2,3\n" * 30_000 + "1°30'E,2,3\n", encoding=encoding)
+    assert read(path, rows=10**5).table[-1] == [1.5, 2, 3]
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.gz"])
+@pytest.mark.parametrize("codec", [None, "gzip", "bz2", "zstd"])
+def test_compression_is_known_by_content(tmp_path, read, refusal, name, codec):
+    with pa.output_stream(path := tmp_path / name, compression=codec) as stream:
+        stream.write(CLEAN.encode())
+    assert read(path).table == TABLE
+    if codec:
+        path.write_bytes(path.read_bytes()[:12] + b"\xff" * 60)
+        assert "damaged" in refusal(path)
 
 
 def test_a_given_encoding(text_file, read, refusal):
@@ -141,12 +163,18 @@ def test_a_functions_argument_is_not_a_unit(text_file, read):
     assert (value.name, value.attrs) == ("log(chl)", {})
 
 
+def test_units_as_thredds_writes_them(text_file, read):
+    value = read(text_file('x,y,v[unit="W/(m2 sr)"]\n1,2,3\n')).schema.value
+    assert (value.name, value.attrs) == ("v", {"units": "W/(m2 sr)"})
+
+
 def test_a_header_alone_gives_nothing(text_file, read):
     assert read(text_file("lon,lat,v\n")).batches == []
 
 
 def test_the_limit_on_a_lines_length(text_file, refusal):
     assert "longer than the limit" in refusal(text_file("x" * 2 * text.MAX_LINE))
+    assert "longer than the limit" in refusal(text_file(CLEAN + "1,2," + " " * text.MAX_LINE))
 
 
 @pytest.fixture
@@ -176,6 +204,15 @@ def test_workbook(workbook, read):
     found = read(workbook(Notes=[["v", "is the depth"]], Data=rows), time="date")
     assert found.table == [[1.5, -2.25, 1.234], [4, 5.5, 2.5]]
     assert found.time.tolist() == [129600, 172800]
+
+
+def test_merged_cells(workbook, read):
+    rows = [["Wells"], ["x", "y", "Nitrate"], [None, None, "v"], [1, 2, 3], [None, 5, 6], [7, 8, 9]]
+    book = openpyxl.load_workbook(path := workbook(Data=rows))
+    for area in ("A1:C1", "A2:A3", "B2:B3", "A4:A5", "A6:A7", "B6:B7", "C6:C7"):
+        book["Data"].merge_cells(area)
+    book.save(path)
+    assert read(path).table == [[1, 2, 3], [1, 5, 6], [7, 8, 9]]
 
 
 def test_alike_sheets_need_a_choice(workbook, read, refusal):

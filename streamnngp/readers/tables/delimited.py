@@ -40,7 +40,7 @@ class _Delimited(Table):
         self.file = path
         self.encoding = text.detect_encoding(path, reading.encoding)
         with text.open_text(path, self.encoding) as stream:
-            start = stream.read(_STRETCH // 4) + text.read_line(stream)
+            start = text.read_stretch(stream, _STRETCH // 4)
         lines = list(islice(io.StringIO(start), header.SAMPLE_ROWS))
         own = preamble.declared(lines)
         if own:
@@ -58,7 +58,7 @@ class _Delimited(Table):
         above = list(islice(io.StringIO(start), self.skipped))
         fields = header.column_fields(found, data, reading)
         super().__init__(path, preamble.with_declarations(fields, above, own), reading)
-        self.attrs = own.attrs if own else {}
+        self.attrs = own.attrs if own else preamble.settings(above)
         self.marks = cells.decimal_marks(islice(chain.from_iterable(data), 2000))
         self.width = len(found.titles)
         self.mentioned_short_row = False
@@ -66,7 +66,7 @@ class _Delimited(Table):
     def columns(self, positions: Sequence[int], rows: int) -> Iterator[Columns]:
         with text.open_text(self.file, self.encoding) as stream:
             done = sum(1 for _ in islice(text.lines(stream), self.skipped))
-            while stretch := stream.read(_STRETCH) + text.read_line(stream):
+            while stretch := text.read_stretch(stream, _STRETCH):
                 count = stretch.count("\n") + (not stretch.endswith("\n"))
                 if columns := self._split_regular(stretch, count, positions):
                     yield columns, range(done + 1, done + 1 + count)
@@ -80,7 +80,7 @@ class _Delimited(Table):
     ) -> dict[int, pa.Array] | None:
         """Split a stretch into columns, or give None unless each line is one row of full width."""
         last_line = stretch[stretch.rfind("\n", 0, -1) + 1 :]
-        commented = stretch.startswith("#") or "\n#" in stretch
+        commented = stretch.startswith(("#", "%")) or "\n#" in stretch or "\n%" in stretch
         if self.delimiter == " " or commented or last_line.count('"') % 2:
             return None
         wanted = list(map(str, positions))
@@ -115,7 +115,7 @@ class _Delimited(Table):
         while reader.line_num < count:
             line = done + reader.line_num + 1
             try:
-                row = next(reader)
+                row = _with_mark_joined(next(reader), self.delimiter)
             except csv.Error:
                 raise InputError(
                     f"line {line:,} has a quotation mark that is not closed at the end of its "
@@ -156,8 +156,14 @@ def _reader(lines: Iterable[str], delimiter: str, strict: bool = True) -> Any:
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     # A quotation mark in a comment must not swallow the rows below it.
-    lines = (line.replace('"', "") if line.startswith("# ") else line for line in lines)
+    lines = (line.replace('"', "") if line[:2] in ("# ", "% ") else line for line in lines)
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _with_mark_joined(row: list[str], delimiter: str) -> list[str]:
+    """The blank after a comment's mark separates no cells."""
+    is_split = delimiter == " " and len(row) > 1 and row[0] in ("#", "%")
+    return [f"{row[0]} {row[1]}", *row[2:]] if is_split else row
 
 
 def _sample(lines: Sequence[str], delimiter: str) -> tuple[list[header.Row], list[int]]:
@@ -166,8 +172,6 @@ def _sample(lines: Sequence[str], delimiter: str) -> tuple[list[header.Row], lis
     rows: list[header.Row] = []
     ends = []
     for row in reader:
-        if delimiter == " " and row[:1] == ["#"] and len(row) > 1:
-            row = [f"# {row[1]}", *row[2:]]
-        rows.append(header.trimmed(row))
+        rows.append(header.trimmed(_with_mark_joined(row, delimiter)))
         ends.append(reader.line_num)
     return rows, ends

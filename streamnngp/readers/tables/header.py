@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from streamnngp.readers import axes, names, times
+from streamnngp import dates
+from streamnngp.readers import axes, names
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Kind
 from streamnngp.readers.tables import cells
@@ -18,6 +19,7 @@ SAMPLE_ROWS = 1000
 _PROBED_ROWS = 30
 _FUNCTION = r"(?i:log|log2|log10|ln|exp|sqrt|abs|mean|avg|median|sum|min|max|sd|std|var)\("
 _UNITS_IN_TITLE = re.compile(rf"(?!{_FUNCTION})(.+?) ?[(\[]([^()\[\]]+)[)\]]")
+_THREDDS_TITLE = re.compile(r'(.+?) ?\[units?="?(.*?)"?\]')
 
 Row = Sequence[str]
 
@@ -50,7 +52,9 @@ def trimmed(row: Row) -> list[str]:
 
 
 def is_comment(row: Row) -> bool:
-    """Whether a row starts with `#`, other than with `#N/A` or a label like `#12`."""
+    """Whether a row starts with `#` or `%`, other than with a label: `#N/A`, `#12` or `%RH`."""
+    if row and row[0].startswith("%"):
+        return bool(re.match(r"%[-+%. \d]", row[0])) or sum(map(cells.is_numeric, row[1:])) < 2
     if not row or not row[0].startswith("#") or row[0].lower() in cells.MISSING_NUMBERS:
         return False
     return row[0][1:2] in ("", " ", "#") or not any(map(cells.is_numeric, row[1:]))
@@ -79,6 +83,7 @@ def _best_row(
     rows: Sequence[Row], first_data: int, width: int, reading: Reading
 ) -> tuple[int | None, Merit]:
     wanted = {names.simplify(name) for name in (reading.value, *(reading.coords or ())) if name}
+    by_number = bool(reading.coords) and all(name.isdigit() for name in wanted)
     best, best_merit = None, Merit()
     for at, row in enumerate(rows[: first_data + _PROBED_ROWS]):
         # Lines of metadata can look like data, so the search goes on while no names are known.
@@ -87,7 +92,7 @@ def _best_row(
         if not row or (is_comment(row) and len(row) != width):
             continue
         merit = _merit(row, width, wanted)
-        if is_comment(row) and not merit.known_names:
+        if is_comment(row) and (by_number or not merit.known_names):
             continue
         names_only = merit.known_names > 1 and merit.words == sum(map(bool, row))
         if merit > best_merit and (at < first_data or names_only):
@@ -96,7 +101,9 @@ def _best_row(
 
 
 def _titles(row: Row) -> Row:
-    """A row without its leading `#`, since NumPy and others write the header as a comment."""
+    """A row without its leading mark, since NumPy and others write the header as a comment."""
+    if row[0].startswith("%") and axes.from_name(row[0]):  # It may be part of a name, as in %cover.
+        return [row[0].lstrip("% "), *row[1:]]
     if not row[0].startswith("#") or row[0] == "#":
         return row
     return [row[0].lstrip("# "), *row[1:]]
@@ -115,9 +122,16 @@ def _merit(row: Row, width: int, wanted: set[str]) -> Merit:
         names.simplify(title) in wanted or (len(title) < 25 and bool(axes.from_name(title)))
         for title in titles
     )
+    known += sum(map(_count_in_one_title, row)) if len(row) > 1 else 0
     words = sum(not cells.is_numeric(title) for title in titles)
     wide = len(row) >= width
     return Merit((wide and len(row) > 1) or known > 1, known, wide, words, not is_comment(row))
+
+
+def _count_in_one_title(title: str) -> int:
+    """How many more coordinates a title such as `lat, lon` names than it has been counted for."""
+    roles = {axis.role for word in re.findall(r"\w+", title[:40]) if (axis := axes.from_name(word))}
+    return 2 - bool(axes.from_name(split_title(title)[0])) if len(roles) == 2 else 0
 
 
 def _is_units(row: Row, titles: Row, numeric: set[int]) -> bool:
@@ -136,14 +150,16 @@ def _is_units(row: Row, titles: Row, numeric: set[int]) -> bool:
     ]
     labels = [cell for column, cell in enumerate(row) if numeric and column not in numeric]
     note = len(row) == 1 and len(titles) > 1 and " " in row[0]
-    dated = any(map(times.is_date, labels))
+    dated = any(map(dates.is_date, labels))
     return bool(found) and not (note or dated or any(map(cells.is_numeric, found)))
 
 
 def split_title(title: str) -> tuple[str, str]:
     """Split a title such as `depth (m)` into a name and units. `log(depth)` has no units."""
     title = " ".join(title.split())
-    match = _UNITS_IN_TITLE.fullmatch(title) if len(title) < 200 else None
+    if len(title) >= 200:
+        return title, ""
+    match = _THREDDS_TITLE.fullmatch(title) or _UNITS_IN_TITLE.fullmatch(title)
     return (match[1], match[2].strip()) if match else (title, "")
 
 
@@ -155,13 +171,17 @@ def column_fields(header: Header, rows: Sequence[Row], reading: Reading) -> list
     for position, (title, (name, units)) in enumerate(zip(header.titles, split, strict=True)):
         if repeats[name] > 1:
             name = title
-        if position < len(header.units) and header.units[position] not in cells.MISSING_NUMBERS:
+        if position < len(header.units) and header.units[position] not in (
+            title,
+            *cells.MISSING_NUMBERS,
+        ):
             units = header.units[position].strip("()[]")
         sample = [row[position] for row in rows if position < len(row)]
         attrs = {"units": units} if units else {}
         if name:
             kind = kind_of(sample, reading.missing)
-            fields.append(Field(name, kind, attrs, aliases=(title,), position=position))
+            aliases = (title, name.lstrip("% ")) if position == 0 else (title,)
+            fields.append(Field(name, kind, attrs, aliases=aliases, position=position))
     return fields
 
 
@@ -173,4 +193,4 @@ def kind_of(sample: Sequence[str], missing: Sequence[str]) -> Kind:
         return "boolean"
     if 2 * sum(cells.number(cell) is not None for cell in found) >= len(found):
         return "number"
-    return "time" if 2 * sum(map(times.is_date, found)) >= len(found) else "category"
+    return "time" if 2 * sum(map(dates.is_date, found)) >= len(found) else "category"

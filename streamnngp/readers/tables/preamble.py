@@ -18,6 +18,7 @@ _MISSING = re.compile(
     r"[\"']?(?: ?[:=,;\t]| is| are| marked| denoted)(?: as| by)?"
     rf"[ \t\"']{{0,9}}({_NUMBER})(?![\w%])"
 )
+_SETTING = re.compile(r"[#%\s]*(\w[\w ]{0,60}?) *[:=,;\t][\s,;\"]*(.*?)[\s,;\"]*")
 _DELIMITERS = {"comma": ",", "space": " ", "tab": "\t", "semicolon": ";"}
 _LONGEST = 2000  # characters of a line that are looked at
 
@@ -42,6 +43,11 @@ def declared(lines: Sequence[str]) -> Declared | None:
         if re.fullmatch(r"\d{2,3} ?, ?1001(,.*)?", first):
             return _icartt(lines)
     return None
+
+
+def settings(above: Sequence[str]) -> dict[str, str]:
+    """Lines such as `# start date: 2024-06-01` are a table's attributes."""
+    return {match[1]: match[2] for line in above if (match := _SETTING.fullmatch(line[:200]))}
 
 
 def with_declarations(

@@ -2,30 +2,21 @@
 
 from __future__ import annotations
 
-import codecs
 import io
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache, partial
+from itertools import chain
 from pathlib import Path
 from typing import TextIO
 
 from streamnngp.errors import InputError
 from streamnngp.readers.source import warn
-from streamnngp.readers.streams import marked_encoding, unpacked
+from streamnngp.readers.streams import encoding_of, unpacked
 
 MAX_LINE = 10_000_000  # characters
 
-_CONTROLS = bytes(set(range(32)) - set(b"\t\n\r\x1b"))
-
-
-def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
-    assert isinstance(error, UnicodeDecodeError)
-    stray = error.object[error.start : error.end]
-    text = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in stray)
-    return text, error.end
-
-
-codecs.register_error("streamnngp.cp1252", _as_windows_1252)
+_SAMPLE = 2**14  # bytes
 
 
 def detect_encoding(path: Path, given: str | None) -> tuple[str, str]:
@@ -33,23 +24,29 @@ def detect_encoding(path: Path, given: str | None) -> tuple[str, str]:
 
     Digits are the same in every code page, so guessing the wrong one can only misspell words.
     """
-    with unpacked(path) as stream:
-        start = stream.read(2**16)
-    if declared := marked_encoding(start) or given:
-        return declared, "strict"
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 20:
-        return "utf-16-be" if even > odd else "utf-16-le", "strict"
-    if len(start.translate(None, _CONTROLS)) < 0.98 * len(start) - 1:
+    found = _detected(path.absolute(), path.stat().st_mtime_ns, path.stat().st_size)
+    if found in ("utf-8-sig", "utf-16", "utf-32"):
+        return found, "strict"
+    if given:
+        return given, "strict"
+    if not found:
         raise InputError(
             "its format is not recognised; give netCDF, HDF, GRIB, Zarr, a raster or points that "
             "GDAL opens, CSV, Parquet or xlsx."
         )
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
+    if not found.startswith("utf"):
         warn(path, "it is not UTF-8, so it is read as Windows-1252; if not that, give --encoding.")
-    return "utf-8", "streamnngp.cp1252"
+    return found, "replace"
+
+
+@lru_cache(maxsize=8)
+def _detected(path: Path, *version: int) -> str:
+    """Only bytes beyond ASCII tell encodings apart, and the first may be far into the file."""
+    with unpacked(path) as stream:
+        blocks = iter(partial(stream.read, _SAMPLE), b"")
+        first = next(blocks, b"")
+        telling = next((each for each in chain([first], blocks) if not each.isascii()), first)
+        return (encoding_of(telling + next(blocks, b"")) or "").lower()
 
 
 @contextmanager
@@ -63,9 +60,15 @@ def open_text(path: Path, encoding: tuple[str, str]) -> Iterator[TextIO]:
             ) from None
 
 
-def read_line(stream: TextIO) -> str:
+def read_stretch(stream: TextIO, size: int) -> str:
+    """So many characters, and the rest of the line that they end in."""
+    start = stream.read(size)
+    return start + _read_line(stream, begun=len(start) - 1 - start.rfind("\n"))
+
+
+def _read_line(stream: TextIO, begun: int = 0) -> str:
     line = stream.readline(MAX_LINE + 1)
-    if len(line) > MAX_LINE:
+    if begun + len(line.removesuffix("\n")) > MAX_LINE:
         raise InputError(
             f"a line is longer than the limit of {MAX_LINE:,} characters; check that it is a table."
         )
@@ -73,5 +76,5 @@ def read_line(stream: TextIO) -> str:
 
 
 def lines(stream: TextIO) -> Iterator[str]:
-    while line := read_line(stream):
+    while line := _read_line(stream):
         yield line
