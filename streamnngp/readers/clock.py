@@ -1,50 +1,174 @@
-"""Reads each row's `--time`: an instant, perhaps plus an offset, as in `time+sst_dtime`."""
+"""Reads each row's `--time`: an instant, perhaps plus offsets, as in `date+clock`."""
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
+from streamnngp import dates, notices
 from streamnngp.errors import InputError
-from streamnngp.readers import names, times
+from streamnngp.readers import file_times, names, time_cells, times
+from streamnngp.readers.arrays import selection
+from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Piece, Source
+
+_NOT_OBSERVED = re.compile("creat|process|produc|modif|updat", re.IGNORECASE)
 
 
 class Clock:
-    def __init__(self, source: Source, option: str, value: Field | None) -> None:
-        self.fields = [
-            names.require(source, name, "--time", value) for name in _terms(source, option)
-        ]
-        first = self.fields[0]
-        if times.seconds_in(first.units) and names.simplify(first.name) != "time":
-            reference = names.find(source, "time", "--time", value)
-            self.fields[:0] = [reference] if reference else []
+    """A row's time is the sum of one instant and any offsets. Attributes add to `constant`."""
+
+    def __init__(self, source: Source, reading: Reading, value: Field | None) -> None:
+        self.source, self.reading, self.value = source, reading, value
+        self.instant: Field | None = None
+        self.constant = 0.0
+        self.offsets: list[Field] = []
+        first, *others = _terms(source, str(reading.time))
+        if names.simplify(first) == "time":
+            self._take_own_time(is_reference=bool(others))
+        elif isinstance(term := self._term(first), str):
+            self.constant = self._written(first, term)
+        elif times.seconds_in(term.units):
+            self._take_own_time(is_reference=True)
+            self.offsets.append(term)
+        else:
+            self.instant = term
+        for name in others:
+            if isinstance(term := self._term(name), str):
+                self.constant += self._written(name, term, day="1970-01-01 ")
+            else:
+                self.offsets.append(term)
+        if not (self.instant and times.zone_of(self.instant)):  # Two headings may name one zone.
+            self.constant -= next(filter(None, map(times.zone_of, self.offsets)), 0)
+        self.delay: Field | None = None
+        self.edges: list[Field] = []
+        if self.instant and not (others or self.offsets):
+            self.delay = self._ghrsst_delay(self.instant)
+            self.edges = [] if self.delay else time_cells.edges(source, self.instant, value)
+        self.fields = [x for x in (self.instant, *self.offsets, self.delay, *self.edges) if x]
 
     @staticmethod
     def is_in(source: Source, option: str) -> bool:
-        return all(names.matches(source.fields, name) for name in _terms(source, option))
+        """Whether the file has the very variables or attributes that the option names."""
+        return all(
+            names.matches(source.fields, name) or file_times.attribute(source, name, None)
+            for name in _terms(source, option)
+        )
 
     def __call__(self, piece: Piece) -> np.ndarray:
         """Seconds since 1970 UTC."""
-        instant, *offsets = self.fields
-        return sum((_duration(piece, field) for field in offsets), piece.times(instant))
+        if self.instant and self.edges:
+            return time_cells.middles(piece, self.instant, self.edges)
+        start = piece.times(self.instant) if self.instant else np.zeros(len(piece))
+        if self.delay:  # A pixel without one still has the granule's time.
+            return start + np.nan_to_num(_duration(piece, self.delay))
+        return sum((_duration(piece, field) for field in self.offsets), start + self.constant)
+
+    def _term(self, name: str) -> Field | str:
+        """A field, or else an attribute's text."""
+        field = names.find(self.source, name, "--time", self.value)
+        found = field or file_times.attribute(self.source, name, self.value)
+        return found or names.require(self.source, name, "--time", self.value)
+
+    def _written(self, name: str, text: str, day: str = "") -> float:
+        if (seconds := dates.seconds(day + text, self.reading.date_order)) is None:
+            wanted = "a time of day" if day else "a date"
+            raise InputError(f"{name} is {text[:40]!r}, which is not {wanted}; correct --time.")
+        return seconds
+
+    def _take_own_time(self, is_reference: bool) -> None:
+        """The variable `time`, or what stands for it in a file that has none.
+
+        Nothing is chosen automatically as a reference, since offsets may count from any instant.
+        """
+        source, pattern = self.source, self.reading.time_from_name
+        self.instant = field = names.find(source, "time", "--time", self.value)
+        if field and (times.is_time(field) or not pattern):
+            return
+        if not pattern and is_reference:
+            names.require(source, "time", "--time", self.value)
+        elif not pattern:
+            told = self._take_likeliest()
+            notices.warn_once(
+                f"A file without a variable 'time' is dated by {told}. To choose otherwise, give "
+                "--time NAME or --time-from-name FORMAT."
+            )
+        elif (seconds := file_times.in_name(source, self.reading)) is None:
+            raise InputError(f"no part of its name fits --time-from-name {pattern}; correct that.")
+        else:
+            self.instant, self.constant = None, seconds
+            if field and (field.kind == "category" or times.seconds_in(field.units)):
+                self.offsets.append(field)
+        if not self.instant and not self.offsets and self.value:
+            _check_one_step(self.value, self.reading)
+
+    def _take_likeliest(self) -> str:
+        """Take the time from the surest place that has one, and describe that place."""
+        source, reading, value = self.source, self.reading, self.value
+        timed = [
+            field
+            for field in source.fields
+            if times.is_time(field) and (value is None or source.fits(field, value))
+            if field.name not in source.attrs and not _NOT_OBSERVED.search(field.name)
+        ]
+        declared = [x for x in timed if x.text("standard_name") == "time" or x.dims == (x.name,)]
+        named = [field for field in timed if file_times.is_of_observations(field.name)]
+        if len(usual := declared or named) == 1:
+            self.instant = usual[0]
+            return f"its {source.noun} {usual[0].path}"
+        if stated := file_times.stated(source, reading, value):
+            self.constant = sum(stated.values()) / len(stated)
+            return "its metadata" + ", at the middle of the time that it covers" * (len(stated) > 1)
+        if not timed and (seconds := file_times.in_name(source, reading)) is not None:
+            self.constant = seconds
+            return "its name"
+        if not timed and (seconds := file_times.plainly_stated(source, reading, value)) is not None:
+            self.constant = seconds
+            return "its metadata"
+        dated = [
+            x for x, text in file_times.attributes(source, value).items() if dates.is_date(text)
+        ]
+        choices = names.listing([*(field.path for field in timed), *dated])
+        raise InputError(
+            f"there is no {source.noun} 'time', and nothing else surely dates it; choose --time "
+            f"from {choices or names.candidates(source, 'time')}, or give --time-from-name FORMAT."
+        )
+
+    def _ghrsst_delay(self, instant: Field) -> Field | None:
+        """In GHRSST's files `time` is only a reference, from which `sst_dtime` counts."""
+        field = names.find(self.source, "sst_dtime", "--time", self.value)
+        is_usable = field and self.value and self.source.fits(field, self.value)
+        is_delay = field and times.seconds_in(field.units) and instant.name == "time"
+        return field if is_usable and is_delay else None
 
 
 def _terms(source: Source, option: str) -> list[str]:
     if names.matches(source.fields, option):
         return [option]
-    return [name.strip() for name in option.split("+")]
+    return [name.strip() for name in re.split(r"\+(?![^(\[]*[)\]])", option)]
+
+
+def _check_one_step(value: Field, reading: Reading) -> None:
+    chosen = selection.choices(reading.select, value)
+    for axis, name in enumerate(selection.dimension_names(value)):
+        if selection.is_time(name, None) and value.shape[axis] > 1 and axis not in chosen:
+            raise InputError(
+                f"it has one date for {value.shape[axis]} steps of {name}; give the steps a "
+                f"variable of times, or pick one with --select {name}=#0."
+            )
 
 
 def _duration(piece: Piece, field: Field) -> np.ndarray:
     if step := times.seconds_in((field.units or "").partition(" since ")[0]):
-        return piece.numbers(field).astype(np.float64) * step
+        return times.counted(piece.numbers(field), step)
     if (digits := len(units := (field.units or "").lower())) > 2 and "hhmmss".startswith(units):
         rest, seconds = np.divmod(piece.numbers(field).astype(np.float64) * 10 ** (6 - digits), 100)
         return np.asarray(3600 * (rest // 100) + 60 * (rest % 100) + seconds)
     if field.kind == "category":
         labels = piece.labels(field)
         on_first_day = np.where(labels == "", "", "1970-01-01 " + labels)
-        seconds = times.DateReader(Field(field.path), None)(on_first_day)
+        seconds = times.DateReader(Field("clock"), None)(on_first_day)
         if np.array_equal(np.isnan(seconds), labels == ""):
             return seconds
     raise InputError(

@@ -46,11 +46,13 @@ def choose_first(source: Source, reading: Reading, value: Field) -> list[Field]:
         fields = [names.require(source, name, "--coords", value) for name in reading.coords]
         if len(set(fields)) < len(fields):
             raise InputError("--coords names one coordinate twice; give different ones.")
-        return _longitude_first(fields, reading.geographic)
+        return _given(source, fields, reading)
     order = (PLANE, LON_LAT) if reading.geographic is False else (LON_LAT, PLANE)
     for wanted in order:
         if pair := _usual_pair(source, reading, value, wanted):
             return pair
+    if halves := source.halves(None):
+        return _longitude_first(halves, None)
     if misfits := _usual_pair(source, reading, None, LON_LAT):
         return misfits  # reading them fails, with a message that shows their dimensions
     raise InputError(
@@ -67,7 +69,7 @@ def choose_later(
     if reading.coords:
         found = [names.find(source, name, "--coords", value) for name in reading.coords]
         if all(found):
-            return _longitude_first([field for field in found if field], reading.geographic)
+            return _given(source, [field for field in found if field], reading)
     if len(known) == 2:
         kind = LON_LAT if schema.geographic else roles(known)
         convertible = schema.geographic or schema.crs
@@ -78,12 +80,18 @@ def choose_later(
             pair = _usual_pair(source, reading, value, PLANE)
         if not pair and kind == LON_LAT:
             pair = _usual_pair(source, reading, None, kind)  # they fail when read
-        if pair:
+        if pair := pair or _longitude_first(source.halves(None), None):
             return pair
     raise InputError(
         f"the coordinates {names.listing(field.name for field in known)} are not among its "
         f"{source.noun}s ({names.candidates(source)}); add them, or rename those that hold them."
     )
+
+
+def _given(source: Source, fields: list[Field], reading: Reading) -> list[Field]:
+    """The fields that `--coords` names, of which one alone may hold both coordinates."""
+    halves = source.halves(fields[0]) if len(fields) == 1 else []
+    return _longitude_first(halves or fields, reading.geographic)
 
 
 def _longitude_first(fields: list[Field], geographic: bool | None) -> list[Field]:
@@ -147,9 +155,14 @@ def _rank(pair: Sequence[Field], value: Field | None, known: Sequence[Field]) ->
     found = [axis for field in pair if (axis := axes.recognise(field))]
     # x and y often name a regressor and a response, so other names for plane axes rank higher.
     telling = [bool(axis.qualifier) == (axis.role in PLANE) for axis in found]
+    are_axes = _axes_spanned(pair) == 2 and all(len(field.dims) == 1 for field in pair)
+    # An ocean model's axes, such as xh and yh, have the units of degrees but are only nominal.
+    are_true = all(axis.declared for axis in found) and all(axes.from_name(x.name) for x in pair)
     return (
         _axes_spanned(pair) > 0,
+        are_axes and are_true,
         sum(field.name in listed for field in pair),
+        are_axes,
         _axes_spanned(pair),
         not any(map(axes.is_of_platform, pair)),
         min(2, *(sum(size > 1 for size in field.shape) for field in pair)) if value else 0,

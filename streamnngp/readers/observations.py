@@ -11,11 +11,21 @@ from typing import Any
 
 import numpy as np
 
+from streamnngp import notices
 from streamnngp.errors import InputError
-from streamnngp.readers import automatic, coordinates, covariates, names, quality, rasters, units
+from streamnngp.readers import (
+    automatic,
+    coordinates,
+    covariates,
+    file_times,
+    names,
+    quality,
+    rasters,
+)
 from streamnngp.readers.clock import Clock
 from streamnngp.readers.formats import open_source
 from streamnngp.readers.locations import Locator, coordinate_variables
+from streamnngp.readers.measures import Measure
 from streamnngp.readers.options import Reading, Schema
 from streamnngp.readers.origins import Origin
 from streamnngp.readers.reference_systems import horizontal
@@ -28,11 +38,10 @@ from streamnngp.records import Batch, Variable
 
 _SCAN_ROWS = 200_000
 EXCLUDED, CLOUD = "excluded by --where", "cloud by --screen"
-_TIME_NAMES = ("time_coverage_end", "time_coverage_start", "time", "date")
 
 
 def describe(path: Origin, reading: Reading) -> Schema:
-    """Find what `reading` asks for in a file. Only a categorical covariate makes it read rows."""
+    """Find what `reading` asks for in a file. Only categories and units make it read rows."""
     with open_source(path, reading) as source:
         value = _value_field(source, reading)
         source.check_selection(value)
@@ -51,7 +60,18 @@ def describe(path: Origin, reading: Reading) -> Schema:
         if schema.crs and horizontal(schema.crs).is_geographic:
             for piece in islice(pieces, 1):
                 schema = replace(schema, middle=float(np.nanmean(observations.locate(piece)[0])))
+        return _with_stated_units(schema, observations)
+
+
+def _with_stated_units(schema: Schema, observations: _Observations) -> Schema:
+    """Where a column gives the units, those of the first observation become the store's."""
+    measures = [observations.measure, *observations.covariates.measures.values()]
+    if not any(each.column for each in measures):
         return schema
+    next((x for x in observations.pieces(_SCAN_ROWS) if observations.sift(x)[1].any()), None)
+    found = {each.target.name: each.target for each in measures}
+    variables = tuple(found.get(each.name, each) for each in schema.covariates)
+    return replace(schema, value=observations.measure.target, covariates=variables)
 
 
 def read_observations(
@@ -88,23 +108,21 @@ def typical_noise_sd(path: Origin, reading: Reading, schema: Schema) -> float | 
 
 
 def last_time(path: Origin, reading: Reading, schema: Schema, rows: int) -> float | None:
-    """When a file ends, in seconds since 1970, if its metadata or a usual variable says."""
-    with open_source(path, reading) as source:
-        for name in _TIME_NAMES:
-            if not Clock.is_in(source, name):
-                continue
-            with suppress(InputError):  # the user did not ask for this variable
-                plain = replace(
-                    reading, time=name, where=None, bias=None, noise_sd=None, screen=None
-                )
-                observations = _Observations(source, plain, schema)
-                assert observations.clock is not None
-                pieces = islice(observations.pieces(rows), 1 if "coverage" in name else None)
-                ends = [
-                    np.fmax.reduce(observations.clock(each), initial=-np.inf) for each in pieces
-                ]
-                if np.isfinite(end := max(ends, default=np.nan)):
-                    return float(end)
+    """When a file ends, in seconds since 1970, if its metadata, a variable or its name says."""
+    # The user did not ask for a time, so a doubt about it is neither raised nor told.
+    with open_source(path, reading) as source, notices.held_back():
+        with suppress(InputError):
+            if stated := file_times.stated(source, reading, _value_field(source, reading)):
+                return max(stated.values())
+        with suppress(InputError):
+            plain = replace(reading, time="time", where=None, bias=None, noise_sd=None, screen=None)
+            observations = _Observations(source, plain, schema)
+            clock = observations.clock
+            assert clock is not None
+            pieces = islice(observations.pieces(rows), None if clock.fields else 1)
+            ends = [np.fmax.reduce(clock(each), initial=-np.inf) for each in pieces]
+            if np.isfinite(end := max(ends, default=np.nan)):
+                return float(end)
     return None
 
 
@@ -116,18 +134,24 @@ def _value_field(source: Source, reading: Reading) -> Field:
 
 def _with_covariates(schema: Schema, source: Source, reading: Reading) -> Schema:
     value = _value_field(source, reading)
+    if classes := reading.rasters.keys() & reading.categorical:
+        raise InputError(
+            f"the raster {min(classes)} is interpolated; give a 0/1 one for each class."
+        )
     fields = [names.require(source, name, "--covariates", value) for name in reading.covariates]
     if len({value, *fields}) <= len(fields):
         raise InputError("--covariates repeats a name, or holds the value itself; remove that one.")
     variables: list[Variable] = []
     categories = {}
     for name, field in zip(reading.covariates, fields, strict=True):
-        if field.kind != "category":
+        if not covariates.is_categorical(field, reading):
             variables.append(field.variable())
             continue
         plain = _Observations(source, replace(reading, covariates=(), covariate_raster=()), schema)
         pieces = plain.pieces(_SCAN_ROWS, also=fields)
-        labels = (piece.labels(field)[_complete(plain, piece, fields)] for piece in pieces)
+        labels = (
+            covariates.labels_of(piece, field)[_complete(plain, piece, fields)] for piece in pieces
+        )
         categories[name] = covariates.collect_levels(source.path, field, labels)
         variables += covariates.indicator_variables(field, categories[name])
     if twice := reading.rasters.keys() & {value.name, *(each.name for each in variables)}:
@@ -140,8 +164,10 @@ def _complete(plain: _Observations, piece: Piece, fields: Sequence[Field]) -> np
     """The rows that will be observations. A level seen only elsewhere would be all zeros."""
     kept = plain.sift(piece)[1]
     for field in fields:
-        category = field.kind == "category"
-        kept &= piece.labels(field) != "" if category else np.isfinite(piece.numbers(field))
+        if covariates.is_categorical(field, plain.reading):
+            kept &= covariates.labels_of(piece, field) != ""
+        else:
+            kept &= np.isfinite(piece.numbers(field))
     return kept
 
 
@@ -170,15 +196,15 @@ class _Observations:
         self.schema = schema
         self.reading = reading
         self.value = value = _value_field(source, reading)
-        self.to_store = units.to_units_of(schema.value, value)
+        self.measure = Measure(source, value, schema.value, is_value=True)
         self.locate = Locator(source, reading, schema, value)
         fields = [names.require(source, name, "--covariates", value) for name in reading.covariates]
-        self.covariates = covariates.Covariates(fields, reading, schema)
+        self.covariates = covariates.Covariates(source, fields, reading, schema)
         self.bias = self._companion(reading.bias, "--bias")
         self.noise = self._companion(reading.noise_sd, "--noise-sd")
         self.offset = self._companion(reading.offset, "--offset")
         self.trials = self._companion(reading.trials, "--trials")
-        self.clock = Clock(source, reading.time, value) if reading.time else None
+        self.clock = Clock(source, reading, value) if reading.time else None
         self.where = Condition(reading.where, source, value) if reading.where else None
         self.screen = self._screen(reading, rows) if reading.screen else None
 
@@ -198,16 +224,17 @@ class _Observations:
         companions = (self.bias, self.noise, self.offset, self.trials)
         others = [field for field in (self.value, *companions, *also) if field]
         others += self.locate.hemispheres
-        for part in (self.covariates, self.clock, self.where):
+        for part in (self.measure, self.covariates, self.clock, self.where):
             others += part.fields if part else []
         request = Request(self.locate.fields, others, self.value, "observations")
         return self.source.pieces(request, rows)
 
     def batches(self, rows: int) -> Iterator[Batch]:
-        if bool(self.value.units) != bool(stored := self.schema.value.attrs.get("units")):
+        own = self.value.units or (self.measure.column and "a column of units")
+        if bool(own) != bool(stored := self.schema.value.attrs.get("units")):
             warn(
                 self.source.path,
-                f"{self.value.path} has {self.value.units or 'no units'} here and "
+                f"{self.value.path} has {own or 'no units'} here and "
                 f"{stored or 'no units'} in the store; they are taken to be the same.",
             )
         located = [] if self.schema.geographic else self.schema.coordinates
@@ -245,7 +272,7 @@ class _Observations:
     def sift(self, piece: Piece) -> tuple[Batch, np.ndarray]:
         """The piece's observations, and which of its rows they are."""
         sieve = _Sieve(len(piece))
-        value = self.to_store(piece.numbers(self.value))
+        value = piece.numbers(self.value)
         sieve.keep(~piece.out_of_range(self.value), OUT_OF_RANGE)
         sieve.keep(~np.isnan(value), "no value")
         sieve.keep(np.isfinite(value), "infinite value")
@@ -256,7 +283,11 @@ class _Observations:
             rejected[0] = sieve.keep(self.where.holds(piece), EXCLUDED)
         if self.screen:
             rejected[1] = sieve.keep(self.screen.passes(piece), CLOUD)
-        bias, noise = self._difference(piece, self.bias), self._difference(piece, self.noise)
+        value = self.measure(piece, sieve.kept)
+        bias, noise = (
+            self.measure.difference(piece, field, sieve.kept) if field else None
+            for field in (self.bias, self.noise)
+        )
         if bias is not None:
             sieve.keep(np.isfinite(bias), "no bias")
             value = value - bias
@@ -273,7 +304,7 @@ class _Observations:
         if trials is not None:
             sieve.keep(np.isfinite(trials) & (trials != 0), "no trials")
         wanted = [np.where(sieve.kept, each, np.nan) for each in location if self.reading.rasters]
-        regressors = self.covariates(piece, wanted)
+        regressors = self.covariates(piece, wanted, sieve.kept)
         if unknown := self.covariates.unknown_category(piece, sieve.kept):
             raise InputError(f"{unknown}; correct it, or start a store with a file that has all.")
         sieve.keep(~np.isnan(regressors).any(axis=1), "missing covariate")
@@ -289,9 +320,3 @@ class _Observations:
             rejected=tuple(np.column_stack([x[rows] for x in location]) for rows in rejected),
         )
         return batch, sieve.kept
-
-    def _difference(self, piece: Piece, field: Field | None) -> np.ndarray | None:
-        if field is None:
-            return None
-        conversion = units.of_difference(self.schema.value, field, self.value)
-        return conversion(piece.numbers(field))

@@ -34,6 +34,7 @@ class Field:
     shape: tuple[int, ...] = ()
     position: int = 0  # tells apart columns of one name
     bits: int = 64  # in each of the integers that it was stored as
+    is_label: bool = False  # whether its own type says that its numbers name categories
 
     @property
     def path(self) -> str:
@@ -129,6 +130,10 @@ class Source(ABC):
     def crs(self, value: Field | None, coordinates: Sequence[Field] = ()) -> str | None:
         """The WKT of the reference system that the file declares for these coordinates."""
         return None
+
+    def halves(self, field: Field | None) -> list[Field]:
+        """The two coordinates that one field holds, if it does. None asks for any such field."""
+        return []
 
     def check_selection(self, value: Field) -> None:  # noqa: B027
         """Refuse a `--select` that does not apply to `value`."""

@@ -72,14 +72,14 @@ class _Places:
         self.value = names.find(source, reading.value, "--value") if reading.value else None
         self.locate = Locator(source, reading, schema, self.value)
         self.covariates = Covariates(
-            list(map(self._covariate, reading.covariates)), reading, schema
+            source, list(map(self._covariate, reading.covariates)), reading, schema
         )
         purpose: Literal["map", "points"] = "map" if keep_shape else "points"
         others = [*self.covariates.fields, *self.locate.hemispheres]
         self.request = Request(self.locate.fields, others, self.value, purpose)
         self.noise = self.clock = None
         if reading.time and not keep_shape and Clock.is_in(source, reading.time):
-            clock = Clock(source, reading.time, self.value)
+            clock = Clock(source, reading, self.value)
             self.clock = clock if self._also_read(clock.fields) else None
         if reading.noise_sd:
             noise = names.find(source, reading.noise_sd, "--noise-sd", self.value)
@@ -144,5 +144,5 @@ class _Places:
             noise = np.where(np.isfinite(noise) & (noise > 0), noise, np.nan)
         time = self.clock(piece) if self.clock else None
         terms: dict[str, Any] = {name: piece.numbers(field) for name, field in self.terms.items()}
-        covariates = self.covariates(piece, list(location.T))
+        covariates = self.covariates(piece, list(location.T), located)
         return Batch(location, covariates, noise_sd=noise, time=time, **terms)

@@ -138,3 +138,12 @@ def test_x_and_y_are_degrees_where_the_file_says_so(mapped, read):
     found = read(mapped(4326, 15.0, 60.0, None))
     assert found.schema.geographic
     assert found.table == [[15, 60, 1]]
+
+
+@pytest.mark.parametrize("attrs", [{}, {"coordinates": "seen_lon seen_lat"}])
+def test_a_grids_own_axes_locate_it(netcdf, read, attrs):
+    variables = {"v": ("lat lon", np.ones((2, 2)), attrs)}
+    for name, direction in (("lon", "east"), ("lat", "north")):
+        variables[name] = (name, [1.0, 2.0], {"units": f"degrees_{direction}"})
+        variables[f"seen_{name}"] = ("lat lon", np.full((2, 2), 9.0), variables[name][2])
+    assert read(netcdf(variables)).coordinates.tolist() == [[1, 1], [2, 1], [1, 2], [2, 2]]

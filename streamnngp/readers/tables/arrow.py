@@ -72,7 +72,8 @@ class ArrowTable(Table):
             name = column.name
         if units or pa.types.is_duration(column.type):
             attrs.setdefault("units", units or "seconds")
-        return Field(name, self._kind(position), attrs, aliases=(column.name,), position=position)
+        kind, is_label = self._kind(position), pa.types.is_dictionary(column.type)
+        return Field(name, kind, attrs, (), (column.name,), position=position, is_label=is_label)
 
     def _kind(self, position: int) -> Kind:
         column = self.schema.field(position)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 import json
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -31,7 +32,7 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Table:
 class _Parquet(ArrowTable):
     def __init__(self, path: Path, file: pq.ParquetFile, reading: Reading) -> None:
         self.file = file
-        super().__init__(path, file.schema_arrow, reading)
+        super().__init__(path, _schema(file), reading)
 
     @property
     def has_coordinates(self) -> bool:
@@ -43,6 +44,19 @@ class _Parquet(ArrowTable):
 
     def batches(self, titles: list[str], rows: int) -> Iterator[pa.RecordBatch]:
         return iter(self.file.iter_batches(rows, columns=titles, use_threads=False))
+
+
+def _schema(file: pq.ParquetFile) -> pa.Schema:
+    """Arrow reads a category of numbers as plain numbers, though the file keeps its first type."""
+    schema = file.schema_arrow
+    if saved := (file.metadata.metadata or {}).get(b"ARROW:schema"):
+        for column in pa.ipc.read_schema(pa.py_buffer(base64.b64decode(saved))):
+            if (
+                pa.types.is_dictionary(column.type)
+                and (at := schema.get_field_index(column.name)) >= 0
+            ):
+                schema = schema.set(at, schema.field(at).with_type(column.type))
+    return schema
 
 
 def _points(geo: dict) -> Points:

@@ -14,8 +14,10 @@ from streamnngp.errors import InputError
 from streamnngp.readers import names, sentinels, times
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Piece, Request, Source, whole_numbers
-from streamnngp.readers.tables import cells
+from streamnngp.readers.tables import cells, pairs
 from streamnngp.readers.tables.numbers import NumberReader, distinct, floats
+
+_SAMPLE = 1000  # rows
 
 # Columns by position, and each row's number in the file.
 Columns = tuple[Mapping[int, pa.Array], Sequence[int]]
@@ -37,10 +39,30 @@ class Table(Source):
     def pieces(self, request: Request, rows: int) -> Iterator[Piece]:
         fields = {field.position: field for field in (*request.others, *request.coordinates)}
         readers = _Readers(self, fields)
-        for columns, row_numbers in self.columns(sorted(fields), rows):
+        halves = {position: divmod(~position, 2) for position in fields if position < 0}
+        whole = {halves[position][0] if position < 0 else position for position in fields}
+        for found, row_numbers in self.columns(sorted(whole), rows):
+            columns = {at: found[at] for at in fields if at >= 0}
+            columns |= {at: pairs.half(found[of], side) for at, (of, side) in halves.items()}
             stretch = _Stretch(readers, columns, row_numbers)
             for start in range(0, len(row_numbers), rows):
                 yield _Slice(stretch, slice(start, min(start + rows, len(row_numbers))))
+
+    def halves(self, field: Field | None) -> list[Field]:
+        """Their positions are negative, and encode the column and the side."""
+        found = []
+        for each in [field] if field else filter(pairs.is_named_as_places, self.fields):
+            first = (
+                next(self.columns([each.position], 1), None) if each.kind == "category" else None
+            )
+            sample = (
+                distinct(first[0][each.position][:_SAMPLE].cast(pa.string()))[0] if first else []
+            )
+            found += [
+                Field(name, position=~(2 * each.position + side))
+                for side, name in enumerate(pairs.names_of_halves(each, sample))
+            ]
+        return found if len(found) == 2 else []
 
     def outline(self, request: Request) -> NoReturn:
         raise InputError("it is a table, not a grid or swath; use --at, not --like.")
@@ -127,7 +149,8 @@ class _Stretch(Piece):
     def times(self, field: Field) -> np.ndarray:
         column = self.columns[field.position]
         if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
-            return times.from_datetimes(column.to_numpy(zero_copy_only=False))
+            zone = 0 if getattr(column.type, "tz", None) else times.zone_of(field)
+            return times.from_datetimes(column.to_numpy(zero_copy_only=False)) - zone
         if times.has_epoch(field):
             return times.from_numbers(self.numbers(field), field, self.table.reading.date_order)
         labels = self.labels(field)
