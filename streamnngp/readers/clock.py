@@ -13,7 +13,8 @@ from streamnngp.readers.arrays import selection
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Piece, Source
 
-_NOT_OBSERVED = re.compile("creat|process|produc|modif|updat", re.IGNORECASE)
+# Such a field dates the file or its making, and not each observation.
+_NOT_OF_ROWS = re.compile("time_coverage|creat|process|produc|modif|updat", re.IGNORECASE)
 
 
 class Clock:
@@ -110,14 +111,15 @@ class Clock:
             field
             for field in source.fields
             if times.is_time(field) and (value is None or source.fits(field, value))
-            if field.name not in source.attrs and not _NOT_OBSERVED.search(field.name)
+            if not _NOT_OF_ROWS.search(field.name)
         ]
         declared = [x for x in timed if x.text("standard_name") == "time" or x.dims == (x.name,)]
         named = [field for field in timed if file_times.is_of_observations(field.name)]
         if len(usual := declared or named) == 1:
             self.instant = usual[0]
             return f"its {source.noun} {usual[0].path}"
-        if stated := file_times.stated(source, reading, value):
+        has_dated_rows = bool(timed) and not (value and value.dims)
+        if not has_dated_rows and (stated := file_times.stated(source, reading, value)):
             self.constant = sum(stated.values()) / len(stated)
             return "its metadata" + ", at the middle of the time that it covers" * (len(stated) > 1)
         if not timed and (seconds := file_times.in_name(source, reading)) is not None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -51,7 +52,7 @@ class Measure:
             return conversion(self.target, self.field)(piece.numbers(field))
         numbers, labels = np.array(piece.numbers(field), np.float64), piece.labels(self.column)
         for label in dict.fromkeys(labels[wanted & ~np.isnan(numbers)]):
-            own = replace(self.field, attrs={**self.field.attrs, "units": label})
+            own = replace(self.field, attrs={**self.field.attrs, "units": _plain(label)})
             own = own if label else self.field
             if own.units and "units" not in self.target.attrs:
                 self.target = Variable(self.target.name, {**self.target.attrs, "units": own.units})
@@ -86,6 +87,10 @@ def _column_of_units(source: Source, field: Field, is_value: bool) -> Field | No
     return found[0] if found and _holds_units(source, found[0], field) else None
 
 
+def _plain(label: str) -> str:
+    return unicodedata.normalize("NFKC", label).rstrip(".")
+
+
 def _letters(name: str) -> str:
     return re.sub(r"[\W_]", "", names.simplify(name))
 
@@ -93,7 +98,7 @@ def _letters(name: str) -> str:
 def _holds_units(source: Source, column: Field, field: Field) -> bool:
     """A `unit` may also be one of rock or of management, or belong to another column."""
     first = next(source.pieces(Request([], [column], None, "points"), _SAMPLE_ROWS), None)
-    labels = set(first.labels(column)) - {""} if first else set()
+    labels = set(map(_plain, first.labels(column))) - {""} if first else set()
     if field.units:
         return any(units.between(label, field.units) for label in labels)
     is_lettered = any(re.fullmatch("[ABDE]", label) for label in labels)

@@ -111,19 +111,25 @@ def last_time(path: Origin, reading: Reading, schema: Schema, rows: int) -> floa
     """When a file ends, in seconds since 1970, if its metadata, a variable or its name says."""
     # The user did not ask for a time, so a doubt about it is neither raised nor told.
     with open_source(path, reading) as source, notices.held_back():
+        ends: list[float] = []
         with suppress(InputError):
-            if stated := file_times.stated(source, reading, _value_field(source, reading)):
-                return max(stated.values())
-        with suppress(InputError):
-            plain = replace(reading, time="time", where=None, bias=None, noise_sd=None, screen=None)
-            observations = _Observations(source, plain, schema)
-            clock = observations.clock
-            assert clock is not None
-            pieces = islice(observations.pieces(rows), None if clock.fields else 1)
-            ends = [np.fmax.reduce(clock(each), initial=-np.inf) for each in pieces]
-            if np.isfinite(end := max(ends, default=np.nan)):
-                return float(end)
-    return None
+            ends += file_times.stated(source, reading, _value_field(source, reading)).values()
+        is_covered = any(map(source.text, ("time_coverage_start", "time_coverage_end")))
+        for name in () if ends and is_covered else ("time", "date"):
+            with suppress(InputError):
+                plain = replace(
+                    reading, time=name, where=None, bias=None, noise_sd=None, screen=None
+                )
+                observations = _Observations(source, plain, schema)
+                clock = observations.clock
+                assert clock is not None
+                if not clock.fields:
+                    return max(ends, default=clock.constant)
+                pieces = observations.pieces(rows)
+                latest = (np.fmax.reduce(clock(each), initial=-np.inf) for each in pieces)
+                if np.isfinite(end := max(latest, default=np.nan)):
+                    return float(end)
+        return max(ends, default=None)
 
 
 def _value_field(source: Source, reading: Reading) -> Field:

@@ -164,12 +164,25 @@ def test_a_pattern_alone_gives_a_store_times(text_file, tmp_path):
 
 
 def test_a_files_own_times_come_before_its_name(text_file, netcdf, read, refusal):
-    path = text_file("x,y,v,date\n0,0,1,2022-03-01\n", "export_20230101.csv")
+    path = text_file("date,x,y,v\n2022-03-01,0,0,1\n", "export_20230101.csv")
     assert instants(read(path, time="time").time) == ["2022-03-01T00:00"]
-    path = text_file("x,y,v,fecha\n0,0,1,2022-03-01\n", "export_20230101.csv")
+    path = text_file("# start: 2020-01-01\nx,y,v,fecha\n0,0,1,2022-03-01\n", "export_20230101.csv")
     assert "fecha" in refusal(path, time="time")
     path = netcdf(GRID | {"v": ("time lat lon", np.ones((3, 1, 2)))}, "a_20220301.nc")
     assert "one date for 3 steps" in refusal(path, time="time")
+
+
+@pytest.mark.parametrize(
+    ("written", "expected"),
+    [
+        ("x,y,v,date,time\n0,0,1,2022-03-02,6:00\n", "03-02T00:00"),
+        ("# start date: 2020-01-01\nx,y,v,time\n0,0,1,2022-03-02\n", "03-02T00:00"),
+        ("# start date: 2022-03-01\n# end date: 2022-03-05\nx,y,v\n0,0,1\n", "03-05T00:00"),
+    ],
+)
+def test_when_a_file_ends(text_file, written, expected):
+    path, reading = text_file(written, "a_20220709.csv"), Reading("v")
+    assert instants([last_time(path, reading, describe(path, reading), 10)]) == [f"2022-{expected}"]
 
 
 def test_targets_take_no_time_from_their_name(text_file, targets):

@@ -163,6 +163,11 @@ def test_a_functions_argument_is_not_a_unit(text_file, read):
     assert (value.name, value.attrs) == ("log(chl)", {})
 
 
+def test_units_that_each_cell_repeats(text_file, read):
+    found = read(text_file("x,y,v,z (m)\n0,0,1,12 m\n0,0,1,7.5m\n"), covariates=("z",))
+    assert found.covariates.tolist() == [[12], [7.5]]
+
+
 def test_units_as_thredds_writes_them(text_file, read):
     value = read(text_file('x,y,v[unit="W/(m2 sr)"]\n1,2,3\n')).schema.value
     assert (value.name, value.attrs) == ("v", {"units": "W/(m2 sr)"})

@@ -63,6 +63,12 @@ def number(text: str, mark: str = ".") -> float | None:
     return BOOLEANS.get(text.lower())
 
 
+def bare(text: str, units: str | None) -> str:
+    """A number without its column's units, which some people type again in each cell."""
+    rest = text.removesuffix(units or "").rstrip()
+    return rest if rest[-1:].isdigit() and not (units or "")[:1].isdigit() else text
+
+
 def angle(text: str) -> tuple[float, str] | None:
     """Signed degrees, and the hemisphere's letter if any, from `6.88 N` or `6°52'48"S`."""
     match = _ANGLE.fullmatch(text.translate(_TYPOGRAPHY))

@@ -19,6 +19,7 @@ SAMPLE_ROWS = 1000
 _PROBED_ROWS = 30
 _FUNCTION = r"(?i:log|log2|log10|ln|exp|sqrt|abs|mean|avg|median|sum|min|max|sd|std|var)\("
 _UNITS_IN_TITLE = re.compile(rf"(?!{_FUNCTION})(.+?) ?[(\[]([^()\[\]]+)[)\]]")
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _THREDDS_TITLE = re.compile(r'(.+?) ?\[units?="?(.*?)"?\]')
 
 Row = Sequence[str]
@@ -156,7 +157,7 @@ def _is_units(row: Row, titles: Row, numeric: set[int]) -> bool:
 
 def split_title(title: str) -> tuple[str, str]:
     """Split a title such as `depth (m)` into a name and units. `log(depth)` has no units."""
-    title = " ".join(title.split())
+    title = " ".join(title.translate(_WIDE_BRACKETS).split())
     if len(title) >= 200:
         return title, ""
     match = _THREDDS_TITLE.fullmatch(title) or _UNITS_IN_TITLE.fullmatch(title)
@@ -176,7 +177,7 @@ def column_fields(header: Header, rows: Sequence[Row], reading: Reading) -> list
             *cells.MISSING_NUMBERS,
         ):
             units = header.units[position].strip("()[]")
-        sample = [row[position] for row in rows if position < len(row)]
+        sample = [cells.bare(row[position], units) for row in rows if position < len(row)]
         attrs = {"units": units} if units else {}
         if name:
             kind = kind_of(sample, reading.missing)

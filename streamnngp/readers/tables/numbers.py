@@ -27,7 +27,7 @@ def distinct(column: pa.Array) -> tuple[list[str], np.ndarray]:
 
 class NumberReader:
     def __init__(self, field: Field, reading: Reading, file_marks: set[str]) -> None:
-        self.name = field.name
+        self.name, self.units = field.name, field.units
         self.hemispheres = _HEMISPHERES.get(axes.role_of(field) or "")
         self.backwards = axes.counts_backwards(field)
         self.absent = cells.MISSING_NUMBERS | {word.lower() for word in reading.missing}
@@ -49,6 +49,9 @@ class NumberReader:
                     blank = pc.is_in(column, pa.array(_BLANKS))
                     return _cast(pc.if_else(blank, None, column)), unread
         column = pc.utf8_trim_whitespace(pc.fill_null(column, ""))
+        if self.units and not self.hemispheres and pc.any(pc.ends_with(column, self.units)).as_py():
+            texts, codes = distinct(column)
+            column = pa.array([cells.bare(text, self.units) for text in texts]).take(codes)
         mark = self._decimal_mark(column)
         plain = pc.match_substring_regex(column, _PLAIN[mark])
         numbers = _cast(pc.replace_substring(pc.if_else(plain, column, None), ",", ".")).copy()
