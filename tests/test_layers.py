@@ -8,7 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "streamnngp"
 LAYERS = [
-    {"_version", "errors", "lazy", "notices", "records"},
+    {"_version", "dates", "errors", "lazy", "notices", "records"},
     {"numerics"},
     {"options"},
     {"readers", "catalog", "writers", "storage", "simulation"},
