@@ -11,12 +11,15 @@ from typing import Any
 from streamnngp import catalog as catalogs
 from streamnngp.catalog import Catalog, Entry
 from streamnngp.errors import InputError
-from streamnngp.options import checks, warn_of_no_effect
+from streamnngp.options import access, checks, warn_of_no_effect
 from streamnngp.readers import Address, Labelled, Reading, named_errors, remote
 from streamnngp.storage.manifest import Manifest
 
 UNNAMED = "first"
-_INHERITED = ("value", "coords", "covariates", "covariate_raster", "time", "geographic")
+# How a file's name spells its time is its producer's choice, so a new sensor does not inherit it.
+_INHERITED = (
+    "value", "coords", "covariates", "categorical", "covariate_raster", "time", "geographic",
+)  # fmt: skip
 _TERMS = ("offset", "trials")  # a store has each for all its files, or for none
 
 Source = Path | Labelled | Address  # each has a `name`, which its granule records
@@ -30,7 +33,14 @@ def resolve(
     The options given override a named source's, which override its profile's. A named profile
     is merged into them, which leaves `profile` as "none".
     """
-    given = dict(options)
+    with access.using(options.get("storage_option")):
+        return _resolved(files, options)
+
+
+def _resolved(
+    files: Iterable[Any], options: Mapping[str, Any]
+) -> tuple[list[Source], dict[str, Any]]:
+    given = {name: each for name, each in options.items() if name != "storage_option"}
     file, profile = given.get("catalog"), given.pop("profile", None)
     names = checks.names(given.pop("source", ())) or ()
     found = list(_expand(list(files)))
@@ -187,7 +197,7 @@ def _expand(item: Any) -> Iterator[Source]:
 def _matching(location: str, folder: Path) -> Sequence[Path | Address]:
     if remote.is_url(location):
         with named_errors(Address(location)):
-            return [Address(url) for url in remote.matching(location)]
+            return [Address(url) for url in remote.matching(location, access.current())]
     pattern = os.path.expanduser(location)  # noqa: PTH111 (pathlib raises for a name like ~lock)
     if not glob.has_magic(pattern) or os.path.lexists(folder / pattern):
         return [folder / pattern]  # it only looks like a pattern

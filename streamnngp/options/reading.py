@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, TypedDict
 
 from streamnngp.errors import InputError
+from streamnngp.options.access import AccessOptions
 from streamnngp.options.checks import anything, number, path, place, several
 from streamnngp.options.option import Option
 
@@ -185,7 +186,7 @@ class FileOptions(CoordinateOptions, total=False):
     layer: Annotated[str | None, Option("NAME", "Which layer of a GeoPackage to read.")]
 
 
-class ReadingOptions(FileOptions, total=False):
+class ReadingOptions(FileOptions, AccessOptions, total=False):
     sensor: Annotated[
         str | None,
         Option(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 from streamnngp.errors import InputError
@@ -37,7 +38,7 @@ def _open(origin: Origin, reading: Reading, cleanup: ExitStack) -> Source:
     if isinstance(origin, Address) and origin.is_remote_zarr:
         from streamnngp.readers.arrays.zarr_group import open_url
 
-        return open_url(origin.location, reading)
+        return open_url(origin, reading)
     path = origin.fetch(cleanup) if isinstance(origin, Address) else Path(origin)
     module, actual = identify(path, cleanup)
     source: Source = module.open_file(actual, reading, cleanup)
@@ -50,11 +51,12 @@ def _geolocation(origin: Origin, data: Dataset, cleanup: ExitStack) -> Dataset |
     given, earlier = data.reading.geolocation, data.reading.earlier_geolocation
     if not (wanted := given or earlier) or (not given and completing.is_located(data)):
         return None
-    place: Origin = Address(wanted) if remote.is_url(wanted) else Path(wanted)
+    address = partial(Address, storage_options=data.reading.storage_options)
+    place: Origin = address(wanted) if remote.is_url(wanted) else Path(wanted)
     name = Path(wanted).name
     if wanted == name or not given:
         if isinstance(origin, Address) and wanted == name:
-            place = Address(f"{origin.location.partition('?')[0].rpartition('/')[0]}/{name}")
+            place = address(f"{origin.location.partition('?')[0].rpartition('/')[0]}/{name}")
         elif isinstance(origin, str | Path) and (beside := Path(origin).with_name(name)).exists():
             place = beside
     if not given and str(place) == wanted:

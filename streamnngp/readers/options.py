@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from streamnngp.errors import InputError
-from streamnngp.options import checked, checks, declared, pick
+from streamnngp.options import access, checked, checks, declared, pick
 from streamnngp.options.reading import FileOptions
 from streamnngp.readers.where.syntax import parse
 from streamnngp.records import Variable
@@ -15,7 +15,7 @@ from streamnngp.records import Variable
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read files. Each field but `geographic` and the last four is named as its flag."""
+    """How to read files. Each field before `automatic`, but `geographic`, is named as its flag."""
 
     value: str | None = None
     coords: tuple[str, ...] | None = None
@@ -46,6 +46,9 @@ class Reading:
     fallback: Mapping[str, str] = field(default_factory=dict)
     typical_noise_sd: float | None = None  # for a file without the automatic `noise_sd`
     earlier_geolocation: str | None = None  # the store's, for a file without coordinates
+    # The quantity that the sensor measures. None stands for the store's, and empty text for any.
+    standard_name: str | None = None
+    storage_options: access.StorageOptions = field(default_factory=access.current, compare=False)
 
     def __post_init__(self) -> None:
         checked({"decimal": self.decimal, "date_order": self.date_order}, FileOptions)
@@ -88,7 +91,8 @@ class Reading:
     def to_json(self) -> dict[str, Any]:
         return {
             name: list(option) if isinstance(option, tuple) else option
-            for name, option in asdict(self).items()
+            for name, option in vars(self).items()
+            if name != "storage_options"
         }
 
     @classmethod

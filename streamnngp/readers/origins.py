@@ -9,11 +9,12 @@ import shutil
 import tempfile
 import weakref
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from streamnngp.errors import InputError
+from streamnngp.options import access
 from streamnngp.readers import remote
 
 if TYPE_CHECKING:
@@ -50,6 +51,7 @@ class Address:
 
     location: str
     checksum: str | None = None  # ALGORITHM:HEX
+    storage_options: access.StorageOptions = field(default_factory=access.current)
     _kept: Path | None = None
 
     @property
@@ -86,7 +88,7 @@ class Address:
         if remote.is_url(self.location):
             # A product's name can say how to read it, and GDAL knows some formats by extension.
             name = re.sub(r"[^\w.-]", "_", self.file_name).strip(".")[-100:] or "download"
-            remote.download(self.location, path := folder / name)
+            remote.download(self.location, self.storage_options, path := folder / name)
         if self.checksum:
             _verify(path, self.checksum)
         return path

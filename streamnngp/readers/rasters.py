@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 
 from streamnngp.errors import InputError
+from streamnngp.options.access import StorageOptions
 from streamnngp.readers import axes, coordinates, flags, names, remote, units
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.formats import open_source
@@ -26,8 +27,8 @@ _BLOCK = 512  # cells along a side of what is read at once
 
 def variables(reading: Reading) -> list[Variable]:
     found = []
-    for name, file in reading.rasters.items():
-        with _opened(name, file) as grid:
+    for name in reading.rasters:
+        with _opened(name, reading) as grid:
             found.append(Variable(name, grid.field.variable().attrs))
     return found
 
@@ -36,8 +37,8 @@ def sampled(reading: Reading, schema: Schema, location: Sequence[np.ndarray]) ->
     """A column for each raster, at places in the store's coordinates. NaN where it has no value."""
     columns = np.empty((len(location[0]), len(reading.rasters)))
     stored = schema.covariates[len(schema.covariates) - len(reading.rasters) :]
-    for column, (name, file) in enumerate(reading.rasters.items()):
-        with _opened(name, file) as grid:
+    for column, name in enumerate(reading.rasters):
+        with _opened(name, reading) as grid:
             conversion = units.to_units_of(stored[column], grid.field)
             columns[:, column] = conversion(grid.at(*grid.from_store(schema, location)))
     return columns
@@ -59,15 +60,17 @@ class WithRasters:
 
 
 @lru_cache(maxsize=16)
-def _fetched(url: str) -> Address:
-    (address := Address(url)).keep()
+def _fetched(url: str, options: StorageOptions) -> Address:
+    (address := Address(url, storage_options=options)).keep()
     return address
 
 
 @contextmanager
-def _opened(name: str, file: str) -> Iterator[_Grid]:
+def _opened(name: str, reading: Reading) -> Iterator[_Grid]:
+    file = reading.rasters[name]
     try:
-        with open_source(_fetched(file) if remote.is_url(file) else file, Reading()) as source:
+        origin = _fetched(file, reading.storage_options) if remote.is_url(file) else file
+        with open_source(origin, Reading()) as source:
             yield _Grid(source, name)
     except InputError as error:
         raise InputError(f"--covariate-raster {name}: {error}") from error.__cause__

@@ -6,8 +6,8 @@ import errno
 import hashlib
 import re
 import time
-from collections.abc import Awaitable, Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -17,7 +17,8 @@ from streamnngp.errors import InputError
 _URL = re.compile(r"(\w+::)*[A-Za-z][\w+.-]+://")  # one letter would be a Windows drive
 _WEB = ("http", "https")
 _PATIENCE = 120  # seconds of silence from a server
-_PAUSES = (0.5, 1.0, 2.0, 4.0)  # seconds before each further attempt
+_ATTEMPTS = 5
+_FIRST_PAUSE = 0.5  # seconds before the second attempt; each further pause is twice as long
 _PASSING = (408, 429, 500, 502, 503, 504)
 _RESERVED = "%:/?#[]@!$&'()*+,;="
 _LINKS = re.compile(r"::(?=\w+(?:://|::))")
@@ -42,36 +43,79 @@ def query_mark(url: str) -> str:
     return f"#{hashlib.sha256('&'.join(parts).encode()).hexdigest()[:8]}" if parts else ""
 
 
-def prepared(url: str) -> tuple[str, dict[str, Any]]:
-    """The URL as it is sent, and fsspec's options for it. Any link of a chain may be on the web."""
+def prepared(url: str, given: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The URL as it is sent, and fsspec's options for it. Any link of a chain may be on the web.
+
+    An option that is named after a protocol holds that protocol's own options. The others are for
+    the last link, which reaches the storage.
+    """
+    from fsspec import available_protocols, registry
+
     links, options = _LINKS.split(url), dict[str, Any]()
-    for place, link in enumerate(links):
-        if (protocol := link.partition("://")[0]) in _WEB:
+    known = {*available_protocols(), *registry}
+    scoped = {key: x for key, x in given.items() if key in known and isinstance(x, Mapping)}
+    for place, link in enumerate(links, 1):
+        protocol, own = link.partition("://")[0], {}
+        if place == len(links):
+            own = {key: each for key, each in given.items() if key not in scoped}
+        own |= scoped.get(protocol, {})
+        if protocol in _WEB:
             # Only what a URL cannot hold is quoted, as any other change would spoil a signature.
-            links[place] = re.sub("%(?![0-9a-fA-F]{2})", "%25", quote(link, _RESERVED))
-            options = {protocol: _web_options()} if len(links) > 1 else _web_options()
+            links[place - 1] = re.sub("%(?![0-9a-fA-F]{2})", "%25", quote(link, _RESERVED))
+            own = {
+                "encoded": True,
+                **own,
+                "client_kwargs": _client() | own.get("client_kwargs", {}),
+            }
+        options |= {protocol: own} if len(links) > 1 else own
     return "::".join(links), options
 
 
-def _web_options() -> dict[str, Any]:
+def _client() -> dict[str, Any]:
     from aiohttp import ClientTimeout
 
     # By default aiohttp abandons any download after five minutes, and ignores proxies and .netrc.
     timeout = ClientTimeout(sock_connect=_PATIENCE, sock_read=_PATIENCE)
     client = {"timeout": timeout, "trust_env": True, "requote_redirect_url": False}
-    return {"encoded": True, "client_kwargs": client | {"middlewares": (_persevering,)}}
+    return client | {"middlewares": (_each_request,)}
 
 
-async def _persevering(request: Any, send: Callable[[Any], Awaitable[Any]]) -> Any:
-    """Ask again while a server's trouble may be passing, when it says to or after a pause."""
-    import asyncio
+def persevering(transfer: Callable[..., Any]) -> Callable[..., Any]:
+    """A function or coroutine function that is called again while its trouble may be passing.
 
-    for pause in _PAUSES:
-        if (response := await send(request)).status not in _PASSING:
-            return response
-        response.release()
-        await asyncio.sleep(_asked_wait(response.headers.get("Retry-After", "")) or pause)
-    return await send(request)
+    It ends in a RetryError, which is not passing, so that nested uses do not multiply the attempts.
+    """
+    from tenacity import retry, retry_if_exception, stop_after_attempt
+
+    def pause(state: Any) -> float:
+        headers = getattr(state.outcome.exception(), "headers", None) or {}
+        usual = _FIRST_PAUSE * 2 ** (state.attempt_number - 1)
+        return float(_asked_wait(headers.get("Retry-After", "")) or usual)
+
+    stop = stop_after_attempt(_ATTEMPTS)
+    return retry(retry=retry_if_exception(_is_passing), wait=pause, stop=stop)(transfer)
+
+
+async def _each_request(request: Any, send: Callable[[Any], Awaitable[Any]]) -> Any:
+    """Requests are retried here, as fsspec would leave out a folder that it fails to list."""
+
+    async def attempt() -> Any:
+        if (response := await send(request)).status in _PASSING:
+            response.raise_for_status()
+        return response
+
+    return await persevering(attempt)()
+
+
+def _is_passing(error: BaseException) -> bool:
+    import aiohttp
+
+    if isinstance(error, aiohttp.ClientResponseError):
+        return error.status in _PASSING
+    if isinstance(error, aiohttp.ClientConnectorError):  # most often the address is wrong
+        return isinstance(error.os_error, ConnectionResetError)
+    broken = (aiohttp.ClientPayloadError, aiohttp.ClientConnectionError, ConnectionResetError)
+    return isinstance(error, broken)
 
 
 def _asked_wait(header: str) -> float:
@@ -85,57 +129,60 @@ def _asked_wait(header: str) -> float:
     return min(max(wait, 0), _PATIENCE)
 
 
-def matching(url: str) -> list[str]:
+def matching(url: str, options: Mapping[str, Any]) -> list[str]:
     """The URLs that a pattern matches. A URL is a pattern if it has `*`; `?` starts a query."""
     first, chained, rest = url.partition("::")
     if "*" not in first.partition("?")[0]:
         return [url]
-    with transfer_errors():
-        system, pattern = _locate(url)
-        return [system.unstrip_protocol(each) + chained + rest for each in system.glob(pattern)]
+    with transfer_errors(options):
+        system, pattern = _locate(url, options)
+        found = persevering(system.glob)(pattern)
+        return [system.unstrip_protocol(each) + chained + rest for each in found]
 
 
-def download(url: str, destination: Path) -> None:
-    from aiohttp import ClientPayloadError, ServerConnectionError
-
-    with transfer_errors():
-        system, path = _locate(url)
-        for pause in _PAUSES:
-            with suppress(ClientPayloadError, ServerConnectionError, ConnectionResetError):
-                return system.get_file(path, str(destination))  # type: ignore[no-any-return]
-            time.sleep(pause)  # the transfer broke off
-        system.get_file(path, str(destination))
+def download(url: str, options: Mapping[str, Any], destination: Path) -> None:
+    with transfer_errors(options):
+        system, path = _locate(url, options)
+        persevering(system.get_file)(path, str(destination))
 
 
-def _locate(url: str) -> tuple[Any, str]:
+def _locate(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:
     from fsspec.core import url_to_fs
 
-    try:
-        sent, options = prepared(url)
-        return url_to_fs(sent, **options)
-    except ImportError as error:
-        raise InputError(f"its protocol needs another package ({error}); install that.") from None
+    sent, arguments = prepared(url, options)
+    return url_to_fs(sent, **arguments)
 
 
 @contextmanager
-def transfer_errors() -> Iterator[None]:
+def transfer_errors(options: Mapping[str, Any]) -> Iterator[None]:
     """Turn the errors of fsspec's file systems, which all differ, into an InputError."""
+    from tenacity import RetryError
+
     try:
         yield
     except (InputError, MemoryError):
         raise
-    except Exception as error:
-        # fsspec reports a refusal as a missing file, where it asks for a file's size.
-        status = getattr(error, "status", None) or getattr(error.__cause__, "status", None)
-        if isinstance(error, FileNotFoundError) and status in (None, 404):
+    except ImportError as error:
+        raise InputError(f"its protocol needs another package ({error}); install that.") from None
+    except Exception as raised:
+        # fsspec reports any failure as a missing file, where it asks for a file's size.
+        cause: Any = raised
+        while isinstance(cause, RetryError | FileNotFoundError) and cause.__cause__:
+            cause = cause.__cause__
+        status = getattr(cause, "status", None)
+        if isinstance(raised, FileNotFoundError) and status in (None, 404):
             raise InputError("there is no such file; check the URL.") from None
-        if getattr(error, "errno", None) == errno.ENOSPC:
+        if getattr(cause, "errno", None) == errno.ENOSPC:
             raise
         if status in (401, 403):
             raise InputError(
-                f"the server refused access (HTTP {status}); put your login in ~/.netrc, or "
-                "download the file yourself."
+                f"the server refused access (HTTP {status}); put your login in ~/.netrc or "
+                "--storage-option, or download the file yourself."
             ) from None
-        detail = f"HTTP {status}" if status else str(error) or type(error).__name__
-        detail = " ".join(map(shown, detail.split()))[:200].rstrip(".")
-        raise InputError(f"it cannot be fetched ({detail}); check the URL, or try again.") from None
+        # A library's own words may quote the storage options.
+        words = "" if options else " ".join(map(shown, str(cause).split()))[:200].rstrip(".")
+        detail = f"HTTP {status}" if status else words or type(cause).__name__
+        suspects = "the URL and --storage-option" if options else "the URL"
+        raise InputError(
+            f"it cannot be fetched ({detail}); check {suspects}, or try again."
+        ) from None

@@ -17,6 +17,7 @@ from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.stored import Stored, array_field
 from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
+from streamnngp.readers.origins import Address
 from streamnngp.readers.streams import zarr_root
 
 
@@ -33,12 +34,19 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
         return _dataset(path, root, reading)
 
 
-def open_url(url: str, reading: Reading) -> Dataset:
+def open_url(address: Address, reading: Reading) -> Dataset:
     """Open a remote group. Its chunks are fetched only as they are read."""
-    with remote.transfer_errors():
-        sent, options = remote.prepared(url)
-        root = zarr.open_group(sent, mode="r", storage_options=options or None)
-        return _dataset(remote.shown(url), root, reading)
+    given = address.storage_options
+
+    class Persevering(zarr.storage.WrapperStore[Any]):
+        async def get(self, *args: Any, **kwargs: Any) -> Any:
+            with remote.transfer_errors(given):
+                return await remote.persevering(super().get)(*args, **kwargs)
+
+    with remote.transfer_errors(given):
+        sent, options = remote.prepared(address.location, given)
+        store = zarr.storage.FsspecStore.from_url(sent, options, read_only=True)
+        return _dataset(str(address), zarr.open_group(Persevering(store), mode="r"), reading)
 
 
 def _dataset(path: Path | str, root: zarr.Group, reading: Reading) -> Dataset:
