@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import logging
 import sys
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
@@ -21,16 +22,18 @@ from streamnngp.engine.progress import Progress
 from streamnngp.engine.runners import InlineRunner, Runner
 from streamnngp.engine.threads import threaded
 from streamnngp.errors import InputError
+from streamnngp.options import access
 from streamnngp.records import StrPath
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Worker
 
 logger = logging.getLogger("streamnngp")
 
 SYNCHRONOUS = "synchronous"
 _DEFAULT_SHARE = 0.5  # of the machine's memory; the rest caches the store's files
 _CONNECT_SECONDS = 10
+_WORKER_SECONDS = 60  # for a cluster without workers to start one, or to ask its queue for one
 _LOOPBACK = "127.0.0.1"
 
 
@@ -45,6 +48,7 @@ class Resources:
     progress: bool = False
     dashboard: bool = False
     performance_report: StrPath | None = None
+    storage_option: access.StorageOptions | None = None
 
     def __post_init__(self) -> None:
         if self.workers and self.scheduler:
@@ -67,13 +71,25 @@ class Resources:
         """A local cluster is started only if the work turns out long, or the user asks for it."""
         progress = Progress(self.progress, watch_memory=True)
         with ExitStack() as stack:
+            stack.enter_context(access.using(self.storage_option))
             # Dask's threads are the parallelism; BLAS's would only compete with them.
             stack.enter_context(threadpool_limits(1))
+            worker = _this_worker()
             if self.scheduler == SYNCHRONOUS:
-                yield InlineRunner(progress), self._local_budget(1)
+                yield InlineRunner(progress), self._local_budget(1, worker)
                 return
             # Dask reports on its default client, which otherwise is the user's to set.
             reporting = self.performance_report is not None
+            if worker and not (self.scheduler or self.dashboard or reporting):
+                # The user's tasks are the parallelism, and each has only its share of the memory.
+                budget = self._local_budget(self.workers or 1, worker)
+                yield stack.enter_context(threaded(budget.threads, progress)), budget
+                return
+            if worker:
+                from distributed import worker_client
+
+                # This frees the task's thread, which the tasks that it waits for may need.
+                stack.enter_context(worker_client())
             client = (
                 stack.enter_context(_connect(self.scheduler, reporting))
                 if self.scheduler
@@ -100,25 +116,52 @@ class Resources:
                 runner.expect_long_steps()
             yield runner, budget
 
-    def _local_budget(self, threads: int | None) -> Budget:
+    def _local_budget(self, threads: int | None, worker: Worker | None = None) -> Budget:
         memory = self.memory or _default_memory()
+        if worker and not self.memory:
+            share = _thread_share(worker.memory_manager.memory_limit, worker.state.nthreads)
+            memory = PROCESS_BYTES + share
         threads = threads or min(usable_cores(), Budget.most_threads(memory))
         return Budget(memory, threads, 1, self.tile_size)
 
     def _cluster_budget(self, client: Client) -> Budget:
-        workers = client.scheduler_info(n_workers=-1)["workers"]
-        if not workers:
-            raise InputError("The Dask cluster has no workers; start one with `dask worker`.")
+        workers = _workers(client)
         threads = sum(worker["nthreads"] for worker in workers.values())
         processes = 1 + sum(not address.startswith("inproc") for address in workers)
-        # A Dask worker pauses at 80% of its limit.
-        per_thread = min(
-            (0.7 * (worker["memory_limit"] or _default_memory()) - PROCESS_BYTES)
-            / worker["nthreads"]
-            for worker in workers.values()
-        )
-        memory = self.memory or int(processes * PROCESS_BYTES + threads * max(per_thread, 0))
+        share = min(_thread_share(x["memory_limit"], x["nthreads"]) for x in workers.values())
+        memory = self.memory or processes * PROCESS_BYTES + threads * share
         return Budget(memory, threads, processes, self.tile_size)
+
+
+def _thread_share(limit: int | None, threads: int) -> int:
+    """The bytes for each of a Dask worker's threads. A worker pauses at 80% of its limit."""
+    return max(int((0.7 * (limit or _default_memory()) - PROCESS_BYTES) / threads), 0)
+
+
+def _workers(client: Client) -> dict[str, Any]:
+    """The cluster's workers, once it has any. An adaptive one starts none until it has a task."""
+    task, deadline = None, time.monotonic() + _WORKER_SECONDS
+    while not (workers := client.scheduler_info(n_workers=-1)["workers"]):
+        if task is None:
+            logger.info("Waiting for the Dask cluster to start a worker")
+            task = client.submit(int, pure=False)
+        if time.monotonic() > deadline and not getattr(client.cluster, "plan", None):
+            raise InputError(
+                f"The Dask cluster has no workers after {_WORKER_SECONDS} seconds; start one with "
+                "`dask worker`, or wait for one with Client.wait_for_workers."
+            )
+        time.sleep(0.1)
+    return dict(workers)
+
+
+def _this_worker() -> Worker | None:
+    """The Dask worker whose task this thread is running, if it is running one."""
+    if "distributed" in sys.modules:
+        from distributed import get_worker
+
+        with suppress(ValueError):
+            return get_worker()
+    return None
 
 
 def _default_memory() -> int:

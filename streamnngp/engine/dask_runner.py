@@ -7,7 +7,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib import import_module
@@ -18,6 +18,7 @@ from streamnngp import notices
 from streamnngp.engine.progress import Progress
 from streamnngp.engine.runners import Runner, Step
 from streamnngp.engine.threads import ThreadRunner, in_order
+from streamnngp.errors import StreamNNGPError
 from streamnngp.numerics import compiling
 
 if TYPE_CHECKING:
@@ -56,11 +57,12 @@ class DaskRunner(Runner):
         futures = self.client.get(graph, [(group, number) for number in wanted], sync=False)
         self.progress.expect(len(futures))
         try:
-            for future in as_completed(futures, loop=self.client.loop):
-                if future.status == "error":
-                    future.result()
-                self.progress.advance()
-            return list(map(_told, self.client.gather(futures)))
+            with _deaths_explained():
+                for future in as_completed(futures, loop=self.client.loop):
+                    if future.status == "error":
+                        future.result()
+                    self.progress.advance()
+                return list(map(_told, self.client.gather(futures)))
         except BaseException:
             self.client.cancel(futures)
             raise
@@ -139,6 +141,22 @@ def load_dask() -> None:
         import_module(_DASHBOARD)
 
 
+@contextmanager
+def _deaths_explained() -> Iterator[None]:
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker as error:
+        from dask.utils import key_split
+
+        raise StreamNNGPError(
+            f"Each Dask worker that ran a task called {key_split(error.task)} died, most likely "
+            "for lack of memory; give a smaller --memory, or give the workers more memory or "
+            "fewer threads. Their logs say why they died."
+        ) from error
+
+
 def _as_listed(steps: Iterable[int]) -> AbstractContextManager[None]:
     """Take ready steps in the order listed, as threads do, so that the largest can go first."""
     import dask
@@ -187,7 +205,8 @@ class _Call:
 
     def result(self, future: Any) -> Any:
         """Through this, whoever waits for the future also keeps the call alive."""
-        return _told(future.result())
+        with _deaths_explained():
+            return _told(future.result())
 
 
 _shared: WeakValueDictionary[str, _SharedCall] = WeakValueDictionary()
