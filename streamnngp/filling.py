@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 import xxhash
 
+from streamnngp import notices
 from streamnngp.engine.cluster import SYNCHRONOUS
 from streamnngp.errors import InputError
 from streamnngp.models.choices import Choices
@@ -24,6 +25,10 @@ from streamnngp.options.model import ModelOptions
 from streamnngp.options.reading import FileOptions
 from streamnngp.options.running import RunningOptions
 from streamnngp.options.targets import PredictorOptions
+from streamnngp.readers import Labelled, Reading
+from streamnngp.readers.arrays.dataset import Dataset
+from streamnngp.readers.formats import open_source
+from streamnngp.readers.names import require
 from streamnngp.storage.lazy import Unchanged
 from streamnngp.store import Store
 
@@ -43,6 +48,7 @@ def fill(
 ) -> Any:
     """`array` with the posterior mean in place of NaN, wherever `mask` is true.
 
+    A cell that is no data for another reason, such as lying outside the valid range, counts as NaN.
     With `return_std`, also the predictive sd, which is 0 where a value was kept.
     A Dask-backed array is fitted now, a chunk at a time, and gives a lazy result.
     """
@@ -66,7 +72,7 @@ def fill(
     for dim in array.dims:
         if array.sizes[dim] > 1 and array[dim].dtype.kind == "M" and array.ndim > 1:
             reading.setdefault("time", str(dim))
-    values = array.chunk() if array.dtype.kind == "f" else array.astype(float).chunk()
+    values = _as_read(array)
     gaps = ~np.isfinite(values.data) & _allowed(mask, values)
 
     with ExitStack() as cleanup:
@@ -104,6 +110,19 @@ def _check(array: Any) -> None:
                 f"The array is still encoded (it has {name}); open it with its gaps as NaN, or "
                 "pass it through xarray.decode_cf."
             )
+
+
+def _as_read(array: xr.DataArray) -> xr.DataArray:
+    """The array as lazy floats, with NaN in each cell that the store would take for no data."""
+    origin, values = Labelled(array), array.chunk()
+    # The store reads the array again, and gives the warnings then.
+    with notices.held_back(), open_source(origin, Reading(origin.value)) as source:
+        assert isinstance(source, Dataset)
+        packing = source.arrays[require(source, str(origin.value), "fill").path].packing
+    dtype = array.dtype if array.dtype.kind == "f" else np.dtype(float)
+    data = values.data.map_blocks(lambda block: packing.decode(block)[0].astype(dtype), dtype=dtype)
+    values = values.copy(deep=False, data=data)
+    return values if array.dtype.kind == "f" else values.drop_encoding()
 
 
 def _allowed(mask: xr.DataArray | None, values: xr.DataArray) -> Any:

@@ -13,6 +13,8 @@ from streamnngp.catalog import Catalog, Entry
 from streamnngp.errors import InputError
 from streamnngp.options import access, checks, warn_of_no_effect
 from streamnngp.readers import Address, Labelled, Reading, named_errors, remote
+from streamnngp.readers.formats import open_source
+from streamnngp.readers.names import matches as fields_named
 from streamnngp.storage.manifest import Manifest
 
 UNNAMED = "first"
@@ -103,8 +105,17 @@ def _stored_reading(manifest: Manifest, sensor: Any) -> Reading:
     if sensor is None or str(sensor) in sensor_names(manifest)[:1]:
         return first
     if str(sensor) in manifest.sensors:
-        return Reading.from_json(manifest.sensors[str(sensor)])
+        own = Reading.from_json(manifest.sensors[str(sensor)])
+        return replace(own, standard_name=own.standard_name or "")
     return Reading(**{name: getattr(first, name) for name in (*_INHERITED, *_TERMS)})
+
+
+def with_quantity(reading: Reading, file: Source) -> Reading:
+    """A new sensor's reading, which holds its later files to the quantity in this first one."""
+    keep(file)
+    with open_source(file, reading) as source:
+        found = fields_named(source.fields, reading.value or "")
+    return replace(reading, standard_name=found[0].text("standard_name") if found else "")
 
 
 def single(option: str, file: Any) -> Source:

@@ -10,6 +10,10 @@ import numpy as np
 from streamnngp.errors import InputError
 from streamnngp.readers.source import Field, Piece
 
+_NO_UNITS = re.compile(
+    r"(?i)|1|-+|none|n/?a|.*(less|no.?unit|flag|class|categor|code|enum|bit|mask|level|index|type|table).*"
+)
+
 
 def meanings(field: Field) -> list[str]:
     declared = field.attrs.get("flag_meanings", "")
@@ -18,9 +22,34 @@ def meanings(field: Field) -> list[str]:
     return [str(meaning) for meaning in np.ravel(declared)]
 
 
+def has_codes(field: Field) -> bool:
+    return "flag_values" in field.attrs and "flag_masks" not in field.attrs
+
+
+def is_measured(field: Field) -> bool:
+    """Whether the metadata shows that `flag_values` are codes among measurements, not classes.
+
+    Measurements have units or a scale, or a valid range that leaves out every code. Classes are
+    most often counted from 0 or 1, whatever their units.
+    """
+    if not has_codes(field) or 1 in (codes := numbers_in(field, "flag_values")):
+        return False
+    bounds = numbers_in(field, "valid_range") or [
+        *numbers_in(field, "valid_min"),
+        *numbers_in(field, "valid_max"),
+    ]
+    is_apart = len(bounds) == 2 and not any(bounds[0] <= code <= bounds[1] for code in codes)
+    is_scaled = numbers_in(field, "scale_factor") not in ([], [1])
+    return (
+        is_scaled
+        or (is_apart and bounds[0] < bounds[1])
+        or not _NO_UNITS.fullmatch(field.units or "")
+    )
+
+
 def is_coded(field: Field) -> bool:
     """Whether each number stands for exactly one named class."""
-    return "flag_masks" not in field.attrs and {"flag_values", "flag_meanings"} <= set(field.attrs)
+    return has_codes(field) and "flag_meanings" in field.attrs and not is_measured(field)
 
 
 def is_set(piece: Piece, field: Field, meaning: str) -> tuple[np.ndarray, np.ndarray]:
@@ -47,10 +76,9 @@ def class_names(piece: Piece, field: Field) -> np.ndarray:
 
 
 def _integers(field: Field, attribute: str) -> list[int]:
-    declared: Any = field.attrs.get(attribute)
-    if declared is None:
+    if field.attrs.get(attribute) is None:
         return []
-    listed = _written(declared) if isinstance(declared, str) else np.ravel(declared)
+    listed = numbers_in(field, attribute)
     if len(listed) != len(meanings(field)):
         raise InputError(
             f"{field.path} has {len(listed)} {attribute} for {len(meanings(field))} flag_meanings, "
@@ -59,9 +87,18 @@ def _integers(field: Field, attribute: str) -> list[int]:
     return [int(number) & _all_bits(field) for number in listed]
 
 
-def _written(text: str) -> list[int]:
-    words = re.findall(r"0[xX][0-9a-fA-F]{1,16}|-?\d{1,20}", text)
-    return [int(word, 16 if "x" in word.lower() else 10) for word in words]
+def numbers_in(field: Field, attribute: str) -> list[Any]:
+    """An attribute's numbers, which may be written as text. Integers stay exact."""
+    listed = np.array(field.attrs.get(attribute, []), object).ravel().tolist()
+    return [x for each in listed for x in (_written(each) if isinstance(each, str) else [each])]
+
+
+def _written(text: str) -> list[float]:
+    words = re.findall(r"0x[0-9a-f]{1,16}|-?\d{1,20}(?:\.\d*)?(?:e[-+]?\d+)?", text.lower())
+    return [
+        int(word, 16) if "x" in word else int(word) if word.lstrip("-").isdigit() else float(word)
+        for word in words
+    ]
 
 
 def _bits(piece: Piece, field: Field) -> tuple[np.ndarray, np.ndarray]:

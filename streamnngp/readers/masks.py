@@ -10,6 +10,7 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.readers import axes, names
+from streamnngp.readers.ancillary import without_ancillary
 from streamnngp.readers.formats import open_source
 from streamnngp.readers.locations import Locator
 from streamnngp.readers.options import Reading, Schema
@@ -69,6 +70,8 @@ class _NotZero:
             field for name in reading.coords or () for field in names.matches(source.fields, name)
         }
         fields = [field for field in source.fields if field not in located and _is_data(field)]
+        main = without_ancillary(source, fields)  # a mask itself often describes another variable
+        fields = [each for each in fields if each in main or each.name.lower().endswith("mask")]
         most = max((len(field.shape) for field in fields), default=0)
         self.fields = [field for field in fields if len(field.shape) == most]
         if len(self.fields) != 1:

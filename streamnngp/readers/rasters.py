@@ -8,12 +8,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.options.access import StorageOptions
 from streamnngp.readers import axes, coordinates, flags, names, remote, units
+from streamnngp.readers.ancillary import without_ancillary
+from streamnngp.readers.arrays import codes
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.formats import open_source
 from streamnngp.readers.options import Reading, Schema
@@ -65,13 +69,26 @@ def _fetched(url: str, options: StorageOptions) -> Address:
     return address
 
 
+@lru_cache(maxsize=16)
+def _codes(origin: Address | str, path: str, keeps_all: bool, version: int) -> list[Any]:
+    """The stored numbers that mean no data. They are cached, as each batch opens the file again."""
+    with open_source(origin, Reading(missing=("none",) * keeps_all)) as source:
+        assert isinstance(source, Dataset)
+        packing = codes.reviewed(source.arrays[path], source.path, source.reading).packing
+    return packing.fills + packing.flags * packing.drops_flags
+
+
 @contextmanager
 def _opened(name: str, reading: Reading) -> Iterator[_Grid]:
     file = reading.rasters[name]
     try:
         origin = _fetched(file, reading.storage_options) if remote.is_url(file) else file
         with open_source(origin, Reading()) as source:
-            yield _Grid(source, name)
+            grid = _Grid(source, name)
+            path, arrays = grid.field.path, grid.source.arrays
+            version = 0 if remote.is_url(file) else Path(file).stat().st_mtime_ns
+            arrays[path].packing.fills = _codes(origin, path, "none" in reading.missing, version)
+            yield grid
     except InputError as error:
         raise InputError(f"--covariate-raster {name}: {error}") from error.__cause__
 
@@ -144,7 +161,8 @@ class _Grid:
 
 def _field(source: Source, name: str) -> Field:
     grids = [each for each in source.fields if len(each.shape) > 1 and not axes.role_of(each)]
-    sizes = {each: math.prod(each.shape) for each in grids if each.kind != "other"}
+    grids = without_ancillary(source, [each for each in grids if each.kind != "other"])
+    sizes = {each: math.prod(each.shape) for each in grids}
     largest = [each for each, size in sizes.items() if size == max(sizes.values())]
     if not (field := names.find(source, name, "the name")) and len(largest) != 1:
         raise InputError(

@@ -7,7 +7,7 @@ import hashlib
 import re
 import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -144,6 +144,21 @@ def download(url: str, options: Mapping[str, Any], destination: Path) -> None:
     with transfer_errors(options):
         system, path = _locate(url, options)
         persevering(system.get_file)(path, str(destination))
+
+
+def files_under(url: str, options: Mapping[str, Any], folder: str) -> list[str] | None:
+    """The files in a folder below the URL, by their paths from that folder, if they can be listed.
+
+    A web server's index pages need not be complete, so they do not count.
+    """
+    if not any(link.partition("://")[0] in _WEB for link in _LINKS.split(url)):
+        with suppress(InputError), transfer_errors(options):  # a bucket may forbid listing
+            system, root = _locate(url, options)
+            start = f"{root.rstrip('/')}/{folder}/"
+            found = system.find(start)
+            if found and all(each.startswith(start) for each in found):
+                return [each.removeprefix(start) for each in found]
+    return None
 
 
 def _locate(url: str, options: Mapping[str, Any]) -> tuple[Any, str]:

@@ -27,7 +27,7 @@ _SPELLINGS = {
 }
 # Files label the very same salinities as 1, 1e-3 or ppt, so these units are never converted.
 _UNRELIABLE = {"1", "psu", "ppt"}
-_DIFFERENCE = re.compile(
+DIFFERENCE = re.compile(
     r"anomal|anom\b|(?<![a-z])ssta|diff(?!us)|bias|error|deviation|uncertaint|departure|increment"
     r"|(?<!ex)change|(?<![a-z])(std|stdd?ev|sd|rmse?|delta|amplitude|range|tendency)(?![a-z])",
     re.IGNORECASE,
@@ -111,13 +111,13 @@ def _is_stated_difference(variable: Variable) -> bool | None:
     )
     if "on_scale" in metadata or "difference" in metadata:
         return "difference" in metadata
-    if "anomal" in variable.attrs.get("long_name", "").lower() or _DIFFERENCE.search(standard):
+    if "anomal" in variable.attrs.get("long_name", "").lower() or DIFFERENCE.search(standard):
         return True
     return False if standard else None
 
 
 def _is_named_difference(variable: Variable) -> bool:
-    return _DIFFERENCE.search(_CORRECTED.sub(" ", variable.name)) is not None
+    return DIFFERENCE.search(_CORRECTED.sub(" ", variable.name)) is not None
 
 
 def _standard(units: str) -> str:

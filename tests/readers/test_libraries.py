@@ -104,6 +104,67 @@ def test_grib_on_a_cone(grib, read, alternates):
     np.testing.assert_allclose(steps @ [1, 4], found.value, atol=1e-3)
 
 
+CONE = {"Latin1InDegrees": 40, "Latin2InDegrees": 55, "LoVInDegrees": 10, "LaDInDegrees": 40}
+STEPS = {"Nx": 4, "Ny": 3, "DxInMetres": 5e4, "DyInMetres": 4e4}
+POLAR = STEPS | {"orientationOfTheGridInDegrees": 10}
+
+
+@pytest.mark.parametrize("scanning", range(0, 256, 16))
+@pytest.mark.parametrize(
+    ("template", "keys", "projection"),
+    [
+        (
+            10,
+            {"Ni": 4, "Nj": 3, "DiInMetres": 5e4, "DjInMetres": 4e4, "LaDInDegrees": 20},
+            "merc +lat_ts=20",
+        ),
+        (20, POLAR | {"LaDInDegrees": 70}, "stere +lat_0=90 +lat_ts=70 +lon_0=10"),
+        (
+            20,
+            POLAR | {"LaDInDegrees": -70, "projectionCentreFlag": 128},
+            "stere +lat_0=-90 +lat_ts=-70 +lon_0=10",
+        ),
+        (30, STEPS | CONE, "lcc +lat_1=40 +lat_2=55 +lon_0=10"),
+        (31, STEPS | CONE, "aea +lat_1=40 +lat_2=55 +lon_0=10"),
+        (
+            140,
+            {"Nx": 4, "Ny": 3, "Dx": 5e7, "Dy": 4e7, "standardParallelInDegrees": 52},
+            "laea +lat_0=52",
+        ),
+    ],
+)
+def test_a_projected_grib_runs_as_its_flags_say(grib, read, scanning, template, keys, projection):
+    westward, northward, by_columns, alternates = (scanning >> bit & 1 for bit in (7, 6, 5, 4))
+    first = {"longitudeOfFirstGridPointInDegrees": 20, "latitudeOfFirstGridPointInDegrees": 30}
+    keys = {"gridDefinitionTemplateNumber": template, "shapeOfTheEarth": 5} | keys | first
+    lines = np.array(RAMP.T if by_columns else RAMP)
+    lines[1::2] = lines[1::2, :: 1 - 2 * alternates].copy()
+    found = read(grib(("GRIB2", keys | {"scanningMode": scanning, "shortName": "2t"}, lines)), "2t")
+    plane = pyproj.Proj(f"+proj={projection} +ellps=WGS84")
+    steps = np.array(plane(*found.coordinates.T)).T - plane(20, 30)
+    steps /= [5e4 * (1 - 2 * westward), 4e4 * (2 * northward - 1)]
+    np.testing.assert_allclose(steps.T[::-1], np.divmod(found.value.round(), 4), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("template", "keys"),
+    [
+        (1, {"Ni": 4, "Nj": 3, "DiInMetres": 50000, "DjInMetres": 40000, "LaDInDegrees": 20}),
+        (3, STEPS | {"Latin1InDegrees": 40, "Latin2InDegrees": 55, "LoVInDegrees": 10}),
+        (5, POLAR),
+    ],
+)
+def test_a_projected_grib_1_lies_where_eccodes_puts_it(grib, read, template, keys):
+    import eccodes
+
+    first = {"longitudeOfFirstGridPointInDegrees": 20, "latitudeOfFirstGridPointInDegrees": 30}
+    keys = {"dataRepresentationType": template} | keys | first | {"scanningMode": 64}
+    path = grib(("regular_ll_sfc_grib1", keys | {"shortName": "2t"}, RAMP))
+    handle = eccodes.codes_new_from_message(path.read_bytes())
+    places = [eccodes.codes_get_array(handle, key) for key in ("longitudes", "latitudes")]
+    np.testing.assert_allclose(read(path, "2t").coordinates.T, places, atol=1e-6)
+
+
 def test_grib_with_two_fields_in_a_message(grib, read):
     import eccodes
 

@@ -9,7 +9,15 @@ from dataclasses import replace
 
 from streamnngp.errors import InputError
 from streamnngp.readers import axes, names
-from streamnngp.readers.arrays import gathering, healpix_cells, model_grids, products, tie_points
+from streamnngp.readers.arrays import (
+    codes,
+    gathering,
+    healpix_cells,
+    model_grids,
+    products,
+    tai93,
+    tie_points,
+)
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.stored import Stored
 from streamnngp.readers.source import Field
@@ -23,6 +31,7 @@ def complete(data: Dataset, geolocation: Dataset | None) -> None:
         _join(data, geolocation)
     product = products.product_name(data.attrs, data.path)
     data.hold([products.as_cf(each, product) for each in data.arrays.values()])
+    data.hold([tai93.in_utc(each, data.attrs) for each in data.arrays.values()])
     model_grids.add_coordinates(data)
     healpix_cells.add_coordinates(data)
     for value in values(data):
@@ -34,6 +43,10 @@ def complete(data: Dataset, geolocation: Dataset | None) -> None:
             _repacked(each, packing) if path in wanted else each
             for path, each in data.arrays.items()
         )
+    amounts = set(data.reading.covariates) - set(data.reading.categorical)
+    covariates = [each for name in amounts for each in names.matches(data.fields, name)]
+    for field in {*values(data), *(each for each in covariates if each.kind == "number")}:
+        data.arrays[field.path] = codes.reviewed(data.arrays[field.path], data.path, data.reading)
 
 
 def values(data: Dataset) -> list[Field]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,7 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.readers import names, times
-from streamnngp.readers.arrays import layout, selection
+from streamnngp.readers.arrays import layout, selection, sparse
 from streamnngp.readers.arrays.images import Images
 from streamnngp.readers.arrays.packing import cf_attributes
 from streamnngp.readers.arrays.projection import declared_crs
@@ -20,6 +21,9 @@ from streamnngp.readers.arrays.stored import ArrayPiece, Stored, coverage_times
 from streamnngp.readers.axes import is_vertical
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
+
+MAX_CELLS = 500 * 10**9  # in one file; at five million a second, they take over a day
+MAX_UNWRITTEN = 3 * 10**9  # cells that a file does not hold, and whose default counts as a value
 
 
 @dataclass(frozen=True)
@@ -85,7 +89,16 @@ class Dataset(Source):
     def pieces(self, request: Request, rows: int) -> Iterator[Piece]:
         if 0 in (request.value or layout.span(request.coordinates)).shape:
             return iter(())
-        return self._pieces(self._plan(request), request, rows)
+        plan = self._plan(request)
+        # A mask has no `value`, and its empty cells count as much as the others.
+        is_value = request.purpose == "observations" and self.reading.value
+        written = self._with_values(plan) if is_value else None
+        if (cells := written.cells(plan.box) if written else sparse.size(plan.box)) > MAX_CELLS:
+            raise InputError(
+                f"{plan.frame.path} has {cells:,} cells to read, which is over the limit of "
+                f"{MAX_CELLS:,}; take a part with --select, or cut the file down."
+            )
+        return self._pieces(plan, request, rows, written)
 
     def outline(
         self, request: Request
@@ -114,7 +127,7 @@ class Dataset(Source):
         if len(axes) < 2:
             return None
         piece = partial(ArrayPiece, plan.arrays, order=range(len(sizes)), reading=self.reading)
-        return Images(value, plan.box, (axes[-2], axes[-1]), piece)
+        return Images(value, plan.box, (axes[-2], axes[-1]), piece, self._with_values(plan))
 
     def cells(
         self, coordinates: Sequence[Field], value: Field, columns: slice, rows: slice
@@ -133,7 +146,28 @@ class Dataset(Source):
             if stored.doubt:
                 warn(self.path, stored.doubt)
 
-    def _pieces(self, plan: _Plan, request: Request, rows: int) -> Iterator[Piece]:
+    def _with_values(self, plan: _Plan) -> sparse.Written | None:
+        """The frame's written chunks, if there are others and those read as no data."""
+        if sparse.size(plan.box) < min(math.prod(plan.frame.shape) / 16, MAX_UNWRITTEN):
+            return None  # a small selection is read sooner than all the chunks are listed
+        written = self.arrays[plan.frame.path].written
+        if written is None or (cell := written.unwritten_cell(plan.box)) is None:
+            return None
+        piece = ArrayPiece(plan.arrays, cell, range(len(cell)), self.reading)
+        if np.isnan(default := piece.numbers(plan.frame)[0]):
+            return written
+        held = written.cells(plan.box)
+        if (unwritten := sparse.size(plan.box) - held) > max(MAX_UNWRITTEN, held):
+            raise InputError(
+                f"{unwritten:,} cells of {plan.frame.path} were never written and read as "
+                f"{default}, which is over the limit of {MAX_UNWRITTEN:,}; if that means no data, "
+                f"give --missing={default}."
+            )
+        return None
+
+    def _pieces(
+        self, plan: _Plan, request: Request, rows: int, written: sparse.Written | None
+    ) -> Iterator[Piece]:
         self._tell_doubts(plan)
         order = list(range(len(plan.box)))
         chunks: Sequence[int] = [1] * len(order)
@@ -148,6 +182,14 @@ class Dataset(Source):
                     self.path,
                     f"its {steps} are pooled; pick one with --select, or give --time.",
                 )
+        if written:
+            skipped = sparse.size(plan.box)
+            for window in written.windows(plan.box, chunks, rows):
+                skipped -= sparse.size(window)
+                yield ArrayPiece(plan.arrays, window, order, self.reading)
+            if skipped and (cell := written.unwritten_cell(plan.box)):  # it stands for them all
+                yield ArrayPiece(plan.arrays, cell, order, self.reading, skipped - 1)
+            return
         for window in layout.windows(tuple(plan.box[axis] for axis in order), chunks, rows):
             in_place = tuple(window[order.index(axis)] for axis in range(len(order)))
             yield ArrayPiece(plan.arrays, in_place, order, self.reading)

@@ -42,7 +42,7 @@ def spread(data: Dataset, value: Field) -> None:
             return stored
         field = replace(stored.field, dims=(root := roots.pop(),), shape=(sizes[root],))
         read = partial(_read, stored, [chains[name][1] for name in dims])
-        return replace(stored, field=field, read=read, chunks=None)
+        return replace(stored, field=field, read=read, chunks=None, list_chunks=None)
 
     levels = _levels_doubt(data, value)
     data.hold(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import threading
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -24,6 +25,21 @@ from streamnngp.readers.options import Reading
 
 _MISSING = float(np.finfo(np.float32).max)  # the default of 9999 could be a value
 _REGULAR = ("regular_ll", "regular_gg")
+# ecCodes places these grids as if each ran from its south-west corner, so PROJ does it here.
+_CONE = "+lat_1={Latin1InDegrees} +lat_2={Latin2InDegrees} +lon_0={LoVInDegrees}"
+_PLANES = {
+    "mercator": "+proj=merc +lat_ts={LaDInDegrees}",
+    "lambert": f"+proj=lcc {_CONE}",
+    "albers": f"+proj=aea {_CONE}",
+    "polar_stereographic": (
+        "+proj=stere +lat_0={sign}90 +lat_ts={sign}{parallel} "
+        "+lon_0={orientationOfTheGridInDegrees}"
+    ),
+    "lambert_azimuthal_equal_area": (
+        "+proj=laea +lat_0={standardParallelInDegrees} +lon_0={centralLongitudeInDegrees}"
+    ),
+}
+_SCANNED = (*_REGULAR, "rotated_ll", "rotated_gg", *_PLANES)
 _AXES = {
     "time": {"units": "seconds since 1970-01-01"},  # when the field is valid
     "step": {"units": "hours"},  # how long before that the forecast was made
@@ -44,6 +60,7 @@ class _Place(NamedTuple):
 class _Grid:
     shape: tuple[int, ...]
     is_regular: bool  # in longitude and latitude
+    is_scanned: bool  # whether its places follow the order of its values, as the next two say
     is_by_columns: bool
     alternates: bool  # whether every second row runs backwards
 
@@ -130,8 +147,10 @@ def _coordinates(path: Path, group: str, message: _Message) -> Iterator[Stored]:
     @cache
     def degrees(key: str) -> np.ndarray:
         with _opened(path, message.place) as handle:
-            if eccodes.codes_get(handle, "gridType") == "sh":
+            if (kind := eccodes.codes_get(handle, "gridType")) == "sh":
                 raise InputError("it holds spherical harmonics; transform them to a grid first.")
+            if grid.is_scanned and kind in _PLANES:
+                return _unprojected(handle, _PLANES[kind], grid.shape)[key == "latitudes"]
             found = _shaped(eccodes.codes_get_array(handle, key), grid)
         if not grid.is_regular:
             return found
@@ -147,14 +166,37 @@ def _coordinates(path: Path, group: str, message: _Message) -> Iterator[Stored]:
         yield Stored(field, _FLOAT, partial(lambda key, window: degrees(key)[window], key))
 
 
+def _unprojected(handle: Any, projection: str, shape: Sequence[int]) -> Sequence[np.ndarray]:
+    """The longitudes and latitudes of a grid that runs from its first point as its flags say."""
+    from pyproj import Proj
+
+    def get(key: str) -> float:
+        is_defined = eccodes.codes_is_defined(handle, key)
+        return float(eccodes.codes_get(handle, key, float)) if is_defined else 0.0
+
+    keys = {key: get(key) for key in re.findall(r"{(\w+InDegrees)}", projection)}
+    sign = "-" if get("southPoleOnProjectionPlane") else ""
+    major, minor = (get(f"earth{axis}AxisInMetres") or get("radius") for axis in ("Major", "Minor"))
+    projection = projection.format(sign=sign, parallel=abs(get("LaDInDegrees")), **keys)
+    plane = Proj(f"{projection} +a={major} +b={minor}")
+    x, y = plane(
+        get("longitudeOfFirstGridPointInDegrees"), get("latitudeOfFirstGridPointInDegrees")
+    )
+    across = abs(get("DxInMetres") or get("DiInMetres")) * (-1 if get("iScansNegatively") else 1)
+    down = abs(get("DyInMetres") or get("DjInMetres")) * (1 if get("jScansPositively") else -1)
+    xs, ys = np.meshgrid(x + across * np.arange(shape[1]), y + down * np.arange(shape[0]))
+    lon, lat = plane(xs, ys, inverse=True)
+    return lon % 360, lat
+
+
 def _values(path: Path, grid: _Grid, place: _Place) -> np.ndarray:
     with _opened(path, place) as handle:
         eccodes.codes_set(handle, "missingValue", _MISSING)
-        if grid.is_regular or len(grid.shape) == 1:
+        if grid.is_scanned or len(grid.shape) == 1:
             values = _shaped(eccodes.codes_get_values(handle), grid)
-        else:  # ecCodes lists a projection's places in an order of its own, and these match them
+        else:  # ecCodes lists any other grid's places in an order of its own, and these match them
             values = _shaped(eccodes.codes_get_array(handle, "latLonValues")[2::3].copy(), grid)
-    if grid.is_regular and grid.alternates:
+    if grid.is_scanned and grid.alternates:
         lines = values.T if grid.is_by_columns else values
         lines[1::2] = lines[1::2, ::-1].copy()
     values[values == _MISSING] = np.nan
@@ -162,7 +204,7 @@ def _values(path: Path, grid: _Grid, place: _Place) -> np.ndarray:
 
 
 def _shaped(flat: np.ndarray, grid: _Grid) -> np.ndarray:
-    return flat.reshape(grid.shape, order="F" if grid.is_regular and grid.is_by_columns else "C")
+    return flat.reshape(grid.shape, order="F" if grid.is_scanned and grid.is_by_columns else "C")
 
 
 def _messages(path: Path) -> Iterator[_Message]:
@@ -191,6 +233,7 @@ def _described(handle: Any, place: _Place) -> _Message:
     grid = _Grid(
         (points,) if is_table else shape,
         get("gridType", "") in _REGULAR and not is_table,
+        get("gridType", "") in _SCANNED and not is_table,
         bool(get("jPointsAreConsecutive")),
         bool(get("alternativeRowScanning")),
     )

@@ -1,19 +1,22 @@
-"""The scientific data sets of an HDF4 file."""
+"""The scientific data sets of an HDF4 file, and the tables that HDF-EOS uses as arrays."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pyhdf.HDF import HDF
 from pyhdf.SD import SD, SDC
+from pyhdf.VS import VS
 
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.hdf_eos import with_structure
 from streamnngp.readers.arrays.layout import Window, extent
-from streamnngp.readers.arrays.stored import Stored, array_field
+from streamnngp.readers.arrays.stored import Stored, array_field, constant
 from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.storage.hdf_lock import library_lock
@@ -34,7 +37,25 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
             cleanup.callback(_locked, array.endaccess)
             if array.info()[3] in _DTYPES:
                 arrays.append(_stored(array))
-        return with_structure(Dataset(path, arrays, reading, _attributes(file)))
+        attrs = _attributes(file)
+        structure = "".join(str(x) for name, x in attrs.items() if name.startswith("StructMeta"))
+        if listed := re.findall(r'FieldName="(.+)"', structure):
+            arrays += _tables(path, listed)
+        return with_structure(Dataset(path, arrays, reading, attrs))
+
+
+def _tables(path: Path, names: list[str]) -> Iterator[Stored]:
+    """HDF-EOS keeps a field of one dimension, such as the scans' times, as a table."""
+    with ExitStack() as cleanup:
+        cleanup.callback((file := HDF(str(path))).close)
+        cleanup.callback((tables := VS(file)).end)
+        for name in filter(tables.find, names):
+            cleanup.callback((table := tables.attach(name)).detach)
+            count, (_, code, width, *_) = table.inquire()[0], table.fieldinfo()[0]
+            if count and width == 1 and code in _DTYPES:
+                numbers = np.array(table.read(count), _DTYPES[code])[:, 0]
+                attrs = {key: each[2] for key, each in table.attrinfo().items()}
+                yield constant(name.replace("/", "_"), (None,), numbers, attrs)
 
 
 def _locked(call: Callable[[], None]) -> None:

@@ -16,6 +16,7 @@ from streamnngp.readers.arrays.hdf_eos import with_structure
 from streamnngp.readers.arrays.inflating import Read, inflating
 from streamnngp.readers.arrays.layout import Window
 from streamnngp.readers.arrays.packing import cf_attributes
+from streamnngp.readers.arrays.sparse import MOST_CHUNKS, Written
 from streamnngp.readers.arrays.stored import Stored, array_field
 from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
@@ -51,7 +52,7 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
 
 
 def shortcuts(path: Path, cleanup: ExitStack) -> Callable[[Stored], Stored]:
-    """For a file that the netCDF library has open: gives each array a quicker reader, if it can."""
+    """For a file that the netCDF library has open: adds what only HDF5's library can do."""
 
     @cache
     def root() -> h5py.File:
@@ -68,7 +69,16 @@ def shortcuts(path: Path, cleanup: ExitStack) -> Callable[[Stored], Stored]:
                     return inflating(array, stored.read)
             return stored.read
 
-        return replace(stored, read=lambda window: reader()(window)) if stored.chunks else stored
+        def list_chunks() -> Written | None:
+            with suppress(OSError, KeyError), library_lock():
+                array = root()[stored.field.path]
+                # An array may be shorter here, along a dimension that netCDF lets grow.
+                is_same = (array.ndim, array.dtype) == (len(stored.field.shape), stored.dtype)
+                return _written(array) if is_same and not array.is_scale else None
+            return None
+
+        read = (lambda window: reader()(window)) if stored.chunks else stored.read
+        return replace(stored, read=read, list_chunks=list_chunks)
 
     return quicker
 
@@ -98,7 +108,21 @@ def _stored(array: h5py.Dataset) -> Iterator[Stored]:
         dtype = array.dtype[column] if column else array.dtype
         field = array_field(path, dtype, dims, array.shape, {} if column else attrs)
         read = partial(_read, array, column)
-        yield Stored(field, dtype, read if column else inflating(array, read), array.chunks)
+        quickest = read if column else inflating(array, read)
+        yield Stored(field, dtype, quickest, array.chunks, list_chunks=partial(_written, array))
+
+
+def _written(array: h5py.Dataset) -> Written | None:
+    corners: list[tuple[int, ...]] = []
+    with library_lock():
+        if not array.chunks:
+            is_held = array.id.get_storage_size() or array.is_virtual or array.external
+            return None if is_held else Written.of([max(n, 1) for n in array.shape], [])
+        # An HDF5 library before 1.12.3 cannot list them.
+        if not hasattr(array.id, "chunk_iter") or array.id.get_num_chunks() >= MOST_CHUNKS:
+            return None
+        array.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
+        return Written.of(array.chunks, corners)
 
 
 def _dimensions(array: h5py.Dataset, attrs: dict[str, Any]) -> list[str | None]:

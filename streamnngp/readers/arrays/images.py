@@ -10,6 +10,7 @@ from itertools import product
 import numpy as np
 
 from streamnngp.readers.arrays.layout import Window
+from streamnngp.readers.arrays.sparse import Written
 from streamnngp.readers.source import Field, Piece
 
 
@@ -21,6 +22,7 @@ class Images:
     box: Window  # the part of the value that is read
     axes: tuple[int, int]  # those of an image, in ascending order
     piece: Callable[[Window], Piece]
+    written: Written | None  # the only chunks that have values, if that is known
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -38,6 +40,10 @@ class Images:
         """The window of some rows and columns of one image."""
         parts = dict(zip(self.axes, part, strict=True))
         return tuple(parts.get(axis, whole) for axis, whole in enumerate(step))
+
+    def is_empty(self, window: Window) -> bool:
+        """Whether the window is known to have no values, without reading it."""
+        return self.written is not None and not self.written.cells(window)
 
     def read(self, step: Window, part: Sequence[slice]) -> np.ndarray:
         numbers = self.piece(self.within(step, part)).numbers(self.value)

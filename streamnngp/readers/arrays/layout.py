@@ -78,15 +78,15 @@ def windows(box: Window, chunks: Sequence[int], rows: int) -> Iterator[Window]:
     All the windows within a chunk come together, so a compressed chunk is decompressed only once.
     With chunks of one element, the windows come in C order.
     """
-    for whole_chunks in _cut(box, _grow(box, chunks, rows)):
-        yield from _cut(whole_chunks, _grow(whole_chunks, [1] * len(box), rows))
+    for whole_chunks in _cut(box, grow(box, chunks, rows)):
+        yield from _cut(whole_chunks, grow(whole_chunks, [1] * len(box), rows))
 
 
 def extent(window: Window) -> tuple[int, ...]:
     return tuple(part.stop - part.start for part in window)
 
 
-def _grow(box: Window, unit: Sequence[int], rows: int) -> list[int]:
+def grow(box: Window, unit: Sequence[int], rows: int) -> list[int]:
     """The largest shape made of whole `unit`s that has at most `rows` elements, or one `unit`.
 
     The last axis grows first.

@@ -13,6 +13,7 @@ import numpy as np
 
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.layout import Window
+from streamnngp.readers.arrays.packing import default_fill
 from streamnngp.readers.arrays.stored import Stored, array_field
 from streamnngp.readers.damage import damaged, library_errors
 from streamnngp.readers.options import Reading
@@ -55,9 +56,8 @@ def _attributes(owner: Any) -> dict[str, Any]:
 def _stored(variable: Any, path: str, data_dims: frozenset[str]) -> Stored:
     dtype = np.dtype(object if variable.dtype is str else variable.dtype)
     attrs = _attributes(variable)
-    # Bytes have no default fill. Read as unsigned, another type's would be an ordinary value.
-    if dtype.kind in "iuf" and dtype.itemsize > 1 and attrs.get("_Unsigned") != "true":
-        attrs.setdefault("_FillValue", dtype.type(netCDF4.default_fillvals[dtype.str[1:]]))
+    if (fill := default_fill(dtype, attrs)) is not None:
+        attrs.setdefault("_FillValue", fill)
     chunking = variable.chunking()
     chunks = chunking if isinstance(chunking, list) else None
     dims = [None if name.startswith("phony_dim") else name for name in variable.dimensions]

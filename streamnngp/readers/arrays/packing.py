@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamnngp.errors import InputError
+from streamnngp.readers import flags
 from streamnngp.readers.source import Field, whole_numbers
 
 RANGE = ("valid_range", "valid_min", "valid_max")
@@ -64,6 +65,8 @@ class Packing:
             for attribute in ("_FillValue", "missing_value")
             for fill in self._as_stored(self._numbers(attribute))
         ]
+        self.flags = self._as_stored(np.array(flags.numbers_in(field, "flag_values")))
+        self.drops_flags = flags.is_measured(field)  # the numbers only; `bits` still has them
         self.range_is_unpacked = self._is_unpacked(low, high)
         self.low, self.high = self._bound(low, -np.inf), self._bound(high, np.inf)
         if self.low > self.high:  # no producer means to declare everything invalid
@@ -71,7 +74,9 @@ class Packing:
 
     def decode(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Physical values with NaN where missing, and which were outside the valid range."""
-        raw, fill = self._native(raw)
+        raw, fill = self.native(raw)
+        if self.drops_flags:
+            fill = fill | np.isin(raw, self.flags)
         with np.errstate(over="ignore", invalid="ignore"):
             numbers = self._unpack(raw)
             tested = numbers if self.range_is_unpacked else raw
@@ -83,7 +88,7 @@ class Packing:
 
         The valid range is not applied, because products set flag bits above their `valid_max`.
         """
-        raw, fill = self._native(raw)
+        raw, fill = self.native(raw)
         if raw.dtype.kind == "f":
             bits, present = whole_numbers(raw.astype(np.float64))
             return bits, present & ~fill
@@ -102,7 +107,7 @@ class Packing:
             return self.stored
         return np.dtype(f"{sign}{self.stored.itemsize}")
 
-    def _native(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def native(self, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The numbers in their true type, and which are fill or masked."""
         fill = np.ma.getmaskarray(raw)
         raw = np.asarray(raw).astype(self.stored, copy=False).view(self.dtype)
@@ -179,6 +184,18 @@ class Packing:
             return bool(is_text and few and not unreachable.any())
         wide = np.abs(bounds).max(initial=0) > min(limits.max / 20, 2000)
         return not (storable.all() and unreachable.any() and wide)
+
+
+def default_fill(dtype: np.dtype, attrs: Mapping[str, Any]) -> Any:
+    """What netCDF leaves in a cell that was never written, or None if that may be a value.
+
+    Bytes have no default fill. Read as unsigned, another type's would be an ordinary value.
+    """
+    from netCDF4 import default_fillvals
+
+    is_wide = dtype.kind in "iuf" and dtype.itemsize > 1 and attrs.get("_Unsigned") != "true"
+    fill = default_fillvals.get(dtype.str[1:])
+    return dtype.type(fill) if is_wide and fill is not None else None
 
 
 def as_meant(number: Any) -> float:

@@ -23,6 +23,7 @@ _WKT = ("crs_wkt", "spatial_ref")
 _OTHER_DEFINITIONS = (
     "esri_pe_string", "proj4", "proj4_params", "proj4text", "proj4_string", "proj4string", "proj",
     "epsg_code", "epsg", "proj:wkt2", "proj:code", "proj:epsg", "_crs", "crs", "pyproj_srs",
+    "proj_crs_code", "wkt", "projection",
 )  # fmt: skip
 # pyproj would take any other text for a name, and settle for a CRS whose name is like it.
 _DEFINITION = re.compile(r"(?i)proj=|epsg:|ogc:|\w\[|^\d{4,5}$")
@@ -42,8 +43,9 @@ _NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
 
 def declared_crs(source: Source, value: Field | None, coordinates: Sequence[Field]) -> str | None:
     """The WKT for these coordinates, or None if the file declares none that can be understood."""
-    mapping = _mapping(source, value, coordinates)
-    owners = [each.attrs for each in (mapping, value) if each] + [source.attrs]
+    named, mapping = _mapping(source, value, coordinates)
+    flattened = _flattened(source.attrs)
+    owners = [each.attrs for each in (mapping, value) if each] + [source.attrs, flattened]
     texts = [
         each
         for attrs in owners
@@ -51,7 +53,16 @@ def declared_crs(source: Source, value: Field | None, coordinates: Sequence[Fiel
         for name, each in attrs.items()
         if name.lower() == key and _DEFINITION.search(str(each))
     ]
-    if not mapping and not texts:
+    if not (mapping or texts) and "grid_mapping_name" in flattened:
+        mapping = Field("in its global attributes", attrs=flattened)
+    is_lon_lat = all(axes.role_of(each) in ("longitude", "latitude") for each in coordinates)
+    if not (mapping or texts):
+        if named and not is_lon_lat:
+            warn(
+                source.path,
+                f"it names the grid mapping {named} but does not hold it, so its cells have no "
+                "place on the Earth; add that variable, or a global attribute crs_wkt.",
+            )
         return None
     from pyproj import CRS
     from pyproj.exceptions import CRSError
@@ -64,7 +75,7 @@ def declared_crs(source: Source, value: Field | None, coordinates: Sequence[Fiel
         with suppress(CRSError, KeyError, ValueError, TypeError):
             code = _plain(text["wkt"] if isinstance(text, dict) else text)
             return str(CRS(int(code) if isinstance(code, float) else code).to_wkt())
-    if mapping and not all(axes.role_of(each) in ("longitude", "latitude") for each in coordinates):
+    if mapping and not is_lon_lat:
         warn(
             source.path,
             f"its grid mapping {mapping.path} ({mapping.text('grid_mapping_name') or 'unnamed'}) "
@@ -74,8 +85,24 @@ def declared_crs(source: Source, value: Field | None, coordinates: Sequence[Fiel
     return None
 
 
-def _mapping(source: Source, value: Field | None, coordinates: Sequence[Field]) -> Field | None:
-    """CF's extended form, "a: x y b: lat lon", says which coordinates each mapping is for."""
+def _flattened(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """A grid mapping among global attributes, where servers without scalar variables put it.
+
+    Each of its attributes may start with the variable's name, or with `grid_mapping_`.
+    """
+    kind = next((name for name in attrs if name.endswith("grid_mapping_name")), "")
+    prefix = kind.removesuffix("grid_mapping_name") or "grid_mapping_"
+    own = {name.removeprefix(prefix): x for name, x in attrs.items() if name.startswith(prefix)}
+    return {**attrs, **own} if kind else own
+
+
+def _mapping(
+    source: Source, value: Field | None, coordinates: Sequence[Field]
+) -> tuple[str, Field | None]:
+    """The name that the file gives for the mapping, and the variable.
+
+    CF's extended form, "a: x y b: lat lon", says which coordinates each mapping is for.
+    """
     users = [value] if value else source.fields
     text = next((text for field in users if (text := field.text("grid_mapping"))), "")
     _, *parts = re.split(r"(\S+?)\s*:", text)
@@ -88,7 +115,7 @@ def _mapping(source: Source, value: Field | None, coordinates: Sequence[Field]) 
     if not text:  # xarray drops the attribute in arithmetic, and some producers never write it
         found = [each for each in source.fields if {"grid_mapping_name", *_WKT} & set(each.attrs)]
         found = found if len(found) == 1 else []
-    return max(found, key=lambda field: names.closeness(field, value), default=None)
+    return text, max(found, key=lambda field: names.closeness(field, value), default=None)
 
 
 def _for_pyproj(source: Source, mapping: Field, unit: str | None) -> dict[str, Any]:

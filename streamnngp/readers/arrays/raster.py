@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,7 @@ from streamnngp.readers.arrays import products
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.layout import Window
 from streamnngp.readers.arrays.packing import RANGE, cf_attributes
+from streamnngp.readers.arrays.sparse import Written
 from streamnngp.readers.arrays.stored import Stored, array_field
 from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
@@ -106,7 +108,22 @@ def _band(image: Any, number: int, shared: dict[str, Any], keeps_tags: bool) -> 
         return np.ma.array(raw, mask=hidden) if masked else raw
 
     field = array_field(name, dtype, _DIMS, image.shape, attrs, (str(number), f"band_{number}"))
-    return Stored(field, dtype, read, image.block_shapes[at])
+    listing = partial(_written, image, number) if image.driver == "GTiff" else None
+    return Stored(field, dtype, read, image.block_shapes[at], list_chunks=listing)
+
+
+def _written(image: Any, number: int) -> Written | None:
+    """A sparse GeoTIFF gives no offset for a block that it leaves out."""
+    height, width = image.block_shapes[number - 1]
+    corners = (
+        (row * height, column * width)
+        for row in range(-(-image.height // height))
+        for column in range(-(-image.width // width))
+        if image.get_tag_item(f"BLOCK_OFFSET_{column}_{row}", "TIFF", number)
+    )
+    written = Written.of((height, width), corners)
+    # GDAL presents an image of one strip as many rows, of which only the first has an offset.
+    return None if height == 1 and written and written.corners.tolist() == [[0, 0]] else written
 
 
 def _centres(image: Any, crs: str | None, coordinate: int) -> Stored:

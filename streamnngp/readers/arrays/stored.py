@@ -14,6 +14,7 @@ from streamnngp.errors import InputError
 from streamnngp.readers import flags, sentinels, times
 from streamnngp.readers.arrays.layout import Window, extent
 from streamnngp.readers.arrays.packing import Packing, cf_attributes
+from streamnngp.readers.arrays.sparse import LARGE, Written
 from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Kind, Piece
@@ -35,12 +36,25 @@ class Stored:
     chunks: Sequence[int] | None = None
     doubt: str | None = None  # a warning for whoever reads it
     is_calibrated: bool = False  # whether its packing is HDF4's, which has a rule of its own
+    list_chunks: Callable[[], Written | None] | None = None
+    # Each looks at the array's numbers, and amends the packing that its attributes give.
+    reviews: tuple[Callable[[Stored, Packing], None], ...] = ()
+
+    @cached_property
+    def written(self) -> Written | None:
+        """The chunks that the file holds, if the array is large and its format can tell."""
+        with library_errors():
+            is_large = math.prod(self.field.shape) > LARGE
+            return self.list_chunks() if self.list_chunks and is_large else None
 
     @cached_property
     def packing(self) -> Packing:
         if self.dtype.kind not in "iufb":
             raise InputError(f"{self.field.path} does not hold numbers; choose another variable.")
-        return Packing(self.field, self.dtype)
+        packing = Packing(self.field, self.dtype)
+        for review in self.reviews:
+            review(self, packing)
+        return packing
 
 
 def array_field(
@@ -59,7 +73,9 @@ def array_field(
     return Field(name, kind, attrs, tuple(group), aliases, tuple(dims), tuple(shape), bits=bits)
 
 
-def constant(path: str, dims: Sequence[str], numbers: Any, attrs: Mapping[str, Any]) -> Stored:
+def constant(
+    path: str, dims: Sequence[str | None], numbers: Any, attrs: Mapping[str, Any]
+) -> Stored:
     """An array that is already in memory."""
     array = np.asarray(numbers)
     field = array_field(path, array.dtype, dims, array.shape, attrs)
@@ -95,7 +111,9 @@ class ArrayPiece(Piece):
         window: Window,
         order: Sequence[int],
         reading: Reading,
+        skipped: int = 0,
     ) -> None:
+        self.skipped = skipped
         self.arrays = arrays
         self.window = window
         self.order = order

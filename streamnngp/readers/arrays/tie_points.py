@@ -93,7 +93,13 @@ def _on_pixels(stored: Stored, others: Sequence[Stored], ties: dict[Any, _Ties])
     shape = [each.size if each else size for each, size in zip(along, field.shape, strict=True)]
     field = replace(field, dims=tuple(dims), shape=tuple(shape))
     if (axis := axes.recognise(field)) is None:
-        return replace(stored, field=field, read=partial(_nearest, stored, along), chunks=None)
+        return replace(
+            stored,
+            field=field,
+            read=partial(_nearest, stored, along),
+            chunks=None,
+            list_chunks=None,
+        )
     partners = {
         found.role: each
         for each in others

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import base64
+import os
+import re
 import zipfile
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +18,43 @@ import zarr.storage
 
 from streamnngp.readers import remote
 from streamnngp.readers.arrays.dataset import Dataset
+from streamnngp.readers.arrays.sparse import Written
 from streamnngp.readers.arrays.stored import Stored, array_field
 from streamnngp.readers.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.origins import Address
 from streamnngp.readers.streams import zarr_root
 
+# Gives the paths of the files under a folder of the group, from that folder. None if it cannot.
+Lister = Callable[[str], Iterable[str] | None]
+_CHUNK = re.compile(r"(?:c[./])?(\d+(?:[./]\d+)*)")
+
 
 def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
     with library_errors():
         store: Any = path.absolute()
-        inner = ""
+        inner, files = "", partial(_in_folder, store)
         if path.is_file():
             with zipfile.ZipFile(path) as archive:
-                inner = zarr_root(archive.namelist()) or ""
+                inner = zarr_root(members := archive.namelist()) or ""
+            files = partial(_in_archive, members)
             cleanup.callback((store := zarr.storage.ZipStore(store, mode="r")).close)
         # The folder itself is listed, since consolidated metadata can be out of date.
         root = zarr.open_group(store, mode="r", path=inner, use_consolidated=False)
-        return _dataset(path, root, reading)
+        return _dataset(path, root, reading, files)
+
+
+def _in_folder(root: Path, folder: str) -> Iterator[str]:
+    def fail(error: OSError) -> None:
+        raise error
+
+    for parent, _, names in os.walk(root / folder, onerror=fail, followlinks=True):
+        inner = Path(parent).relative_to(root / folder)
+        yield from ((inner / name).as_posix() for name in names)
+
+
+def _in_archive(members: list[str], folder: str) -> Iterator[str]:
+    return (each[len(folder) + 1 :] for each in members if each.startswith(f"{folder}/"))
 
 
 def open_url(address: Address, reading: Reading) -> Dataset:
@@ -46,16 +69,18 @@ def open_url(address: Address, reading: Reading) -> Dataset:
     with remote.transfer_errors(given):
         sent, options = remote.prepared(address.location, given)
         store = zarr.storage.FsspecStore.from_url(sent, options, read_only=True)
-        return _dataset(str(address), zarr.open_group(Persevering(store), mode="r"), reading)
+        root = zarr.open_group(Persevering(store), mode="r")
+        files = partial(remote.files_under, address.location, given)
+        return _dataset(str(address), root, reading, files)
 
 
-def _dataset(path: Path | str, root: zarr.Group, reading: Reading) -> Dataset:
+def _dataset(path: Path | str, root: zarr.Group, reading: Reading, files: Lister) -> Dataset:
     members = sorted(root.members(max_depth=None), key=lambda member: member[0])
-    arrays = [_stored(name, item) for name, item in members if isinstance(item, zarr.Array)]
+    arrays = [_stored(name, item, files) for name, item in members if isinstance(item, zarr.Array)]
     return Dataset(path, arrays, reading, root.attrs.asdict())
 
 
-def _stored(path: str, array: Any) -> Stored:
+def _stored(path: str, array: Any, files: Lister) -> Stored:
     attrs = array.attrs.asdict()
     named = attrs.get("_ARRAY_DIMENSIONS") or getattr(array.metadata, "dimension_names", None)
     dims = named or [None] * array.ndim
@@ -63,7 +88,17 @@ def _stored(path: str, array: Any) -> Stored:
         is_coordinate = list(dims) == [path.rpartition("/")[2]]
         attrs["_FillValue"] = _fills(array, attrs, is_coordinate)
     field = array_field(path, array.dtype, dims, array.shape, attrs)
-    return Stored(field, array.dtype, array.__getitem__, array.chunks)
+    listing = partial(_written, array, files)
+    return Stored(field, array.dtype, array.__getitem__, array.chunks, list_chunks=listing)
+
+
+def _written(array: Any, files: Lister) -> Written | None:
+    if (names := files(array.path)) is None:
+        return None
+    shape = array.shards or array.chunks  # of what each file holds
+    keys = (re.split("[./]", match[1]) for match in map(_CHUNK.fullmatch, names) if match)
+    indices = (list(map(int, key)) for key in keys if len(key) == array.ndim)
+    return Written.of(shape, (np.multiply(index, shape) for index in indices))
 
 
 def _fills(array: Any, attrs: dict[str, Any], is_coordinate: bool) -> list[Any]:

@@ -69,7 +69,32 @@ class Condition:
             mirrored = sign.translate(str.maketrans("<>", "><"))
             return self._text_comparison(mirrored, self._field(right), left.text)
         first, second = self._number(left), self._number(right)
-        return lambda piece: _compare(compare, first(piece), second(piece))
+        exact = [self._integers(left), self._integers(right)]
+
+        def compared(piece: Piece) -> np.ndarray:
+            a, b = first(piece), second(piece)
+            truth = _compare(compare, a, b)
+            # Large integers that differ may round to one float, so their bits decide a tie.
+            if exact[0] and exact[1] and np.any(tied := (abs(b) >= 2.0**53) & (a == b)):
+                (x, has_x), (y, has_y) = exact[0](piece), exact[1](piece)
+                return np.where(tied & has_x & has_y, _truth(compare(x, y), True), truth)
+            return truth
+
+        return compared
+
+    def _integers(self, node: Node) -> Evaluate | None:
+        """For a node that may be a stored integer: its uint64 bits, and which are present."""
+        if node.operation == "number" and (whole := integer(node.text)) is not None:
+            return lambda piece: (np.uint64(whole % 2**64), whole < 2**64)
+        if node.operation == "negative" and (inner := self._integers(node.operands[0])):
+            return lambda piece: (np.negative((found := inner(piece))[0]), found[1])
+        if node.operation == "bits":
+            field, mask = self._field(node.operands[0]), np.uint64(node.text)
+            return lambda piece: ((found := piece.bits(field))[0] & mask, found[1])
+        if node.operation == "name" and names.matches(self.source.fields, node.text):
+            named = self._field(node)
+            return lambda piece: piece.bits(named)
+        return None
 
     def _is_text(self, node: Node, beside: Node) -> bool:
         """Whether a node is quoted text, or a bare word naming a class of the field `beside`."""
@@ -130,7 +155,7 @@ class Condition:
 
     def _field(self, node: Node) -> Field:
         field = names.require(self.source, node.text, "the names in --where", self.value)
-        self.fields.append(field)
+        self.fields += [field] * (field not in self.fields)
         return field
 
     def _flag(self, name: str) -> tuple[Field, str] | None:
