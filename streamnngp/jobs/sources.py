@@ -11,12 +11,17 @@ from typing import Any
 from streamnngp import catalog as catalogs
 from streamnngp.catalog import Catalog, Entry
 from streamnngp.errors import InputError
-from streamnngp.options import checks, warn_of_no_effect
+from streamnngp.options import access, checks, warn_of_no_effect
 from streamnngp.readers import Address, Labelled, Reading, named_errors, remote
+from streamnngp.readers.formats import open_source
+from streamnngp.readers.names import matches as fields_named
 from streamnngp.storage.manifest import Manifest
 
 UNNAMED = "first"
-_INHERITED = ("value", "coords", "covariates", "covariate_raster", "time", "geographic")
+# How a file's name spells its time is its producer's choice, so a new sensor does not inherit it.
+_INHERITED = (
+    "value", "coords", "covariates", "categorical", "covariate_raster", "time", "geographic",
+)  # fmt: skip
 _TERMS = ("offset", "trials")  # a store has each for all its files, or for none
 
 Source = Path | Labelled | Address  # each has a `name`, which its granule records
@@ -30,7 +35,14 @@ def resolve(
     The options given override a named source's, which override its profile's. A named profile
     is merged into them, which leaves `profile` as "none".
     """
-    given = dict(options)
+    with access.using(options.get("storage_option")):
+        return _resolved(files, options)
+
+
+def _resolved(
+    files: Iterable[Any], options: Mapping[str, Any]
+) -> tuple[list[Source], dict[str, Any]]:
+    given = {name: each for name, each in options.items() if name != "storage_option"}
     file, profile = given.get("catalog"), given.pop("profile", None)
     names = checks.names(given.pop("source", ())) or ()
     found = list(_expand(list(files)))
@@ -93,8 +105,17 @@ def _stored_reading(manifest: Manifest, sensor: Any) -> Reading:
     if sensor is None or str(sensor) in sensor_names(manifest)[:1]:
         return first
     if str(sensor) in manifest.sensors:
-        return Reading.from_json(manifest.sensors[str(sensor)])
+        own = Reading.from_json(manifest.sensors[str(sensor)])
+        return replace(own, standard_name=own.standard_name or "")
     return Reading(**{name: getattr(first, name) for name in (*_INHERITED, *_TERMS)})
+
+
+def with_quantity(reading: Reading, file: Source) -> Reading:
+    """A new sensor's reading, which holds its later files to the quantity in this first one."""
+    keep(file)
+    with open_source(file, reading) as source:
+        found = fields_named(source.fields, reading.value or "")
+    return replace(reading, standard_name=found[0].text("standard_name") if found else "")
 
 
 def single(option: str, file: Any) -> Source:
@@ -187,7 +208,7 @@ def _expand(item: Any) -> Iterator[Source]:
 def _matching(location: str, folder: Path) -> Sequence[Path | Address]:
     if remote.is_url(location):
         with named_errors(Address(location)):
-            return [Address(url) for url in remote.matching(location)]
+            return [Address(url) for url in remote.matching(location, access.current())]
     pattern = os.path.expanduser(location)  # noqa: PTH111 (pathlib raises for a name like ~lock)
     if not glob.has_magic(pattern) or os.path.lexists(folder / pattern):
         return [folder / pattern]  # it only looks like a pattern

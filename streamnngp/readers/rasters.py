@@ -8,11 +8,16 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from streamnngp.errors import InputError
+from streamnngp.options.access import StorageOptions
 from streamnngp.readers import axes, coordinates, flags, names, remote, units
+from streamnngp.readers.ancillary import without_ancillary
+from streamnngp.readers.arrays import codes
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.formats import open_source
 from streamnngp.readers.options import Reading, Schema
@@ -26,8 +31,8 @@ _BLOCK = 512  # cells along a side of what is read at once
 
 def variables(reading: Reading) -> list[Variable]:
     found = []
-    for name, file in reading.rasters.items():
-        with _opened(name, file) as grid:
+    for name in reading.rasters:
+        with _opened(name, reading) as grid:
             found.append(Variable(name, grid.field.variable().attrs))
     return found
 
@@ -36,8 +41,8 @@ def sampled(reading: Reading, schema: Schema, location: Sequence[np.ndarray]) ->
     """A column for each raster, at places in the store's coordinates. NaN where it has no value."""
     columns = np.empty((len(location[0]), len(reading.rasters)))
     stored = schema.covariates[len(schema.covariates) - len(reading.rasters) :]
-    for column, (name, file) in enumerate(reading.rasters.items()):
-        with _opened(name, file) as grid:
+    for column, name in enumerate(reading.rasters):
+        with _opened(name, reading) as grid:
             conversion = units.to_units_of(stored[column], grid.field)
             columns[:, column] = conversion(grid.at(*grid.from_store(schema, location)))
     return columns
@@ -59,16 +64,31 @@ class WithRasters:
 
 
 @lru_cache(maxsize=16)
-def _fetched(url: str) -> Address:
-    (address := Address(url)).keep()
+def _fetched(url: str, options: StorageOptions) -> Address:
+    (address := Address(url, storage_options=options)).keep()
     return address
 
 
+@lru_cache(maxsize=16)
+def _codes(origin: Address | str, path: str, keeps_all: bool, version: int) -> list[Any]:
+    """The stored numbers that mean no data. They are cached, as each batch opens the file again."""
+    with open_source(origin, Reading(missing=("none",) * keeps_all)) as source:
+        assert isinstance(source, Dataset)
+        packing = codes.reviewed(source.arrays[path], source.path, source.reading).packing
+    return packing.fills + packing.flags * packing.drops_flags
+
+
 @contextmanager
-def _opened(name: str, file: str) -> Iterator[_Grid]:
+def _opened(name: str, reading: Reading) -> Iterator[_Grid]:
+    file = reading.rasters[name]
     try:
-        with open_source(_fetched(file) if remote.is_url(file) else file, Reading()) as source:
-            yield _Grid(source, name)
+        origin = _fetched(file, reading.storage_options) if remote.is_url(file) else file
+        with open_source(origin, Reading()) as source:
+            grid = _Grid(source, name)
+            path, arrays = grid.field.path, grid.source.arrays
+            version = 0 if remote.is_url(file) else Path(file).stat().st_mtime_ns
+            arrays[path].packing.fills = _codes(origin, path, "none" in reading.missing, version)
+            yield grid
     except InputError as error:
         raise InputError(f"--covariate-raster {name}: {error}") from error.__cause__
 
@@ -141,7 +161,8 @@ class _Grid:
 
 def _field(source: Source, name: str) -> Field:
     grids = [each for each in source.fields if len(each.shape) > 1 and not axes.role_of(each)]
-    sizes = {each: math.prod(each.shape) for each in grids if each.kind != "other"}
+    grids = without_ancillary(source, [each for each in grids if each.kind != "other"])
+    sizes = {each: math.prod(each.shape) for each in grids}
     largest = [each for each, size in sizes.items() if size == max(sizes.values())]
     if not (field := names.find(source, name, "the name")) and len(largest) != 1:
         raise InputError(
