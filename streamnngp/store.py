@@ -10,6 +10,7 @@ from streamnngp.errors import InputError
 from streamnngp.jobs import commands, contents, summaries
 from streamnngp.jobs.results import as_dataset
 from streamnngp.options import checked, documented
+from streamnngp.options.checks import local_path
 from streamnngp.options.commands import (
     AverageOptions,
     ExceedOptions,
@@ -25,7 +26,6 @@ from streamnngp.options.commands import (
     WatchOptions,
 )
 from streamnngp.options.running import RunningOptions
-from streamnngp.options.targets import local_path
 from streamnngp.records import StrPath
 from streamnngp.storage import manifest, repository
 from streamnngp.storage.granules import open_granules
@@ -157,15 +157,9 @@ class Store:
         return commands.residuals(self.path, self._with_running(options))
 
     @documented(ReportOptions)
-    def report(
-        self,
-        out: StrPath | None = None,
-        overwrite: bool | None = None,
-        **running: Unpack[RunningOptions],
-    ) -> xr.Dataset:
+    def report(self, out: StrPath | None = None, **running: Unpack[RunningOptions]) -> xr.Dataset:
         """Write one HTML page about the fit."""
-        options = self._with_running({"out": out, "overwrite": overwrite, **running})
-        return as_dataset(commands.report(self.path, options))
+        return as_dataset(commands.report(self.path, self._with_running({"out": out, **running})))
 
     @documented(RunningOptions)
     def figures(self, **running: Unpack[RunningOptions]) -> "dict[str, Figure]":

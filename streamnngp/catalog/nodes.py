@@ -8,13 +8,12 @@ import difflib
 import logging
 import re
 from collections.abc import Collection
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from streamnngp.errors import InputError
-from streamnngp.readers.streams import marked_encoding
+from streamnngp.readers.streams import encoding_of
 
 MAX_BYTES = 10_000_000
 _NULLS = ("~", "null", "Null", "NULL")
@@ -109,11 +108,8 @@ def _text(file: Path, option: str) -> str:
         raise InputError(f"Cannot read {file} ({error.strerror}); check {option}.") from None
     if len(raw) > MAX_BYTES:
         raise InputError(f"{file} is past the limit of {MAX_BYTES:,} bytes; check {option}.")
-    with suppress(UnicodeDecodeError):
-        return raw.decode(marked_encoding(raw) or "utf-8")
-    try:
-        text = raw.decode("cp1252")
-    except UnicodeDecodeError:
-        raise InputError(f"{file} is not text in a known encoding; save it as UTF-8.") from None
-    logging.getLogger("streamnngp").warning("%s is not UTF-8; it is read as Windows-1252", file)
-    return text
+    if not (encoding := encoding_of(raw)):
+        raise InputError(f"{file} is not YAML text; check {option}.")
+    if not encoding.lower().startswith("utf"):
+        logging.getLogger("streamnngp").warning("%s is not UTF-8; it is read as Windows-1252", file)
+    return raw.decode(encoding, "replace")

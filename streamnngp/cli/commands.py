@@ -12,8 +12,9 @@ from streamnngp._version import __version__
 from streamnngp.cli import flags, text
 from streamnngp.options import checked
 from streamnngp.options import commands as takes
+from streamnngp.options.checks import local_path
+from streamnngp.options.running import RunningOptions
 from streamnngp.options.simulation import SimulationOptions
-from streamnngp.options.targets import local_path
 
 # Python's `predict` accepts these options, but they do nothing, so they get no flags.
 _NOT_FOR_TARGETS = (*takes.IDLE_IN_PREDICTION, "source")
@@ -44,7 +45,7 @@ def _do(command: str, store: str, *arguments: Any, **options: Any) -> Any:
 
 @commands.command()
 @click.argument("folder", metavar="[DIR]", default="demo")
-@flags.of(takes.DemoOptions)
+@flags.of(RunningOptions)
 def demo(folder: str, json: bool, **options: Any) -> None:
     """Gap-fill simulated swaths. Leaves a map, its picture and a report in DIR [default: demo]."""
     from streamnngp.cli.demo import demo

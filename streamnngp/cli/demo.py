@@ -13,7 +13,7 @@ from streamnngp.store import Store
 from streamnngp.writers.destination import Destination, check_place
 
 
-def demo(folder: Path, overwrite: bool | None = None, **running: Any) -> dict[str, Any]:
+def demo(folder: Path, **running: Any) -> dict[str, Any]:
     """Leave swaths, a store, a netCDF map, its picture and the report in `folder`."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -21,14 +21,14 @@ def demo(folder: Path, overwrite: bool | None = None, **running: Any) -> dict[st
         raise InputError(
             f"Cannot make the folder {folder} ({error.strerror}); name another."
         ) from error
+    overwrite = running.get("overwrite")
     truth = simulate(folder / "swaths", layout="swaths", clouds=0.6, overwrite=overwrite)
     running["dashboard"] = running.get("scheduler") != SYNCHRONOUS  # it is part of the show
     store = Store(folder / "demo.zarr", **running)
     given = {name: truth[name] for name in ("value", "phi", "delta2")}
     out, picture = folder / "map.nc", folder / "map.png"
     check_place(destination := Destination(picture, bool(overwrite)))
-    given |= {"where": "quality_level >= 4", "overwrite": overwrite}
-    done = store.run(truth["files"], grid=0.05, out=out, **given)
+    done = store.run(truth["files"], where="quality_level >= 4", grid=0.05, out=out, **given)
     with xr.open_dataset(out) as prediction:
         quicklook(store.observations(), prediction, destination)
     return {

@@ -48,6 +48,7 @@ class Resources:
     progress: bool = False
     dashboard: bool = False
     performance_report: StrPath | None = None
+    overwrite: bool = False
     storage_option: access.StorageOptions | None = None
 
     def __post_init__(self) -> None:
@@ -65,6 +66,9 @@ class Resources:
             )
         if self.scheduler == SYNCHRONOUS:
             raise InputError("--performance-report needs a cluster; leave --scheduler out.")
+        from streamnngp.writers.destination import Destination, check_place
+
+        check_place(Destination(page, self.overwrite))
 
     @contextmanager
     def start(self) -> Iterator[tuple[Runner, Budget]]:
@@ -103,8 +107,11 @@ class Resources:
                 if reporting:
                     from distributed import performance_report
 
-                    page = str(self.performance_report)
-                    stack.enter_context(performance_report(page, mode="inline"))
+                    from streamnngp.writers.destination import Destination, staged
+
+                    page = Destination(Path(self.performance_report or ""), self.overwrite)
+                    draft = str(stack.enter_context(staged(page)))
+                    stack.enter_context(performance_report(draft, mode="inline"))
                 return used
 
             if client:

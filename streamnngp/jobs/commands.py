@@ -118,7 +118,8 @@ def update(path: Path, files: Sequence[Any], options: Options) -> Summary:
     found, reading = sources.resolve(files, pick(given, ReadingOptions))
     if not found:
         Reading().changed(reading)  # refuses invalid options
-        idle = [*declared(ReadingOptions), *filter(versioning.get, versioning)]
+        idle = [name for name in declared(ReadingOptions) if name != "storage_option"]
+        idle += [name for name, each in versioning.items() if each]
         warn_of_no_effect(given, idle, "there are no files to read")
     called = provenance.command("update", path, files, options, commands.UpdateOptions)
     call = _call(called, given | reading, found)
@@ -274,6 +275,7 @@ def _for_targets(
                 given, commands.IDLE_IN_PREDICTION, "they apply to observations alone"
             )
         else:
-            idle = [name for name in declared(ReadingOptions) if name != "covariate_raster"]
+            used = ("covariate_raster", "storage_option")
+            idle = [name for name in declared(ReadingOptions) if name not in used]
             warn_of_no_effect(given, idle, "there is no file to read")
         yield session, runner, budget, reading

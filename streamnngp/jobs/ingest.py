@@ -14,7 +14,7 @@ from streamnngp.errors import InputError
 from streamnngp.jobs import automatic, quality, raster_check, scanning, versions
 from streamnngp.jobs.intake import Intake
 from streamnngp.jobs.scanning import Scanned
-from streamnngp.jobs.sources import Source, keep, reading_with, sensor_names
+from streamnngp.jobs.sources import Source, keep, reading_with, sensor_names, with_quantity
 from streamnngp.readers import Address, Labelled, Reading, Schema, describe
 from streamnngp.storage.manifest import Granule, Manifest
 
@@ -78,6 +78,7 @@ def _for_sensor(
     names = sensor_names(manifest)
     if (name := str(options.get("sensor", names[0]))) in names:
         return Prepared(manifest, reading, names.index(name))
+    reading = with_quantity(reading, files[0])
     reading, made = quality.choose(files, reading, Schema.from_json(manifest.schema), options)
     made = [each | {"reason": f"for the sensor {name}, {each['reason']}"} for each in made]
     sensors = (manifest.sensors or {names[0]: manifest.reading}) | {name: reading.to_json()}

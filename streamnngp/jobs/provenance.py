@@ -20,7 +20,6 @@ from streamnngp.storage.repository import Session
 logger = logging.getLogger("streamnngp")
 
 _MOST_FILES = 1000
-_UNRECORDED = ("out", "overwrite", "storage_option")
 _URL = re.compile(r"\w://.*", re.DOTALL)
 
 
@@ -31,7 +30,7 @@ def command(
     known = declared(group)
     words = ["streamnngp", name, store.name, *_abridged([*map(base_name, _words(list(files)))])]
     for option, value in options.items():
-        if value is None or value is False or option in (*_UNRECORDED, *declared(RunningOptions)):
+        if value is None or value is False or option in ("out", *declared(RunningOptions)):
             continue
         parts, metavar = [*_words(value)], known[option].metavar if option in known else ""
         if option == "attributes" and isinstance(value, Mapping):

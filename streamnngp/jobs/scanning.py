@@ -15,7 +15,7 @@ from streamnngp.engine.threads import idle_threads
 from streamnngp.jobs import contents, versions
 from streamnngp.jobs.sources import Source, keep
 from streamnngp.numerics.footprints import Footprint
-from streamnngp.readers import Labelled, Reading, Schema, last_time, read_observations
+from streamnngp.readers import Labelled, Reading, Schema, read_observations, time_span
 from streamnngp.records import Batch
 from streamnngp.storage import time_order
 from streamnngp.storage.granules import Columns, write_footprint, write_granule
@@ -120,9 +120,7 @@ def _scan(
     made = written(folder / _ARRAYS, manifest.geometry, columns, batches(), found)
     write_footprint(folder / _ARRAYS, footprint)
     reasons = {reason: int(count) for reason, count in dropped.items() if count}
-    stated = None
-    if not (made and reading.time):
-        stated = None if (end := last_time(file, reading, schema, rows)) is None else [end, end]
+    stated = None if made and reading.time else time_span(file, reading, schema, rows)
     if made is None:
         return Scanned(replace(found, covers=stated), reasons, folder / _ARRAYS)
     made = replace(made, dropped=reasons)

@@ -131,9 +131,14 @@ class Rule:
         if not _is_alike(new, old):
             return False
         is_namesake, is_same_file = new.file == old.file, bool({*new.origins} & {*old.origins})
+        is_named_again = self.by_name or not (old.origins or _NOWHERE in new.origins)
+        if is_namesake and is_named_again and _has_same_values(new, old):
+            return True
+        if not _overlap(new, old):
+            return False
         if is_namesake and (self.by_name or self._key(new) is not None):
-            return _overlap(new, old) or (self.by_name and _is_redated(new, old))
-        if _NOWHERE in new.origins or not _overlap(new, old):
+            return True
+        if _NOWHERE in new.origins:
             return False
         if is_same_file and new.where == old.where:
             return True
@@ -176,11 +181,15 @@ def _overlap(new: Identity, old: Identity) -> bool:
     return new.covers[0] <= old.covers[1] and old.covers[0] <= new.covers[1]
 
 
-def _is_redated(new: Identity, old: Identity) -> bool:
-    """Whether they have the same values at the same places."""
+def _has_same_values(new: Identity, old: Identity) -> bool:
+    """If so, only its dates or its places have been corrected."""
     if not (isinstance(new, Granule) and isinstance(old, Granule)):
         return False
-    return new.statistics.to_json()["variables"] == old.statistics.to_json()["variables"]
+    one, other = (
+        (x.size, x.low[0], x.high[0], x.mean[0], x.scatter[0, 0])
+        for x in (new.statistics.variables, old.statistics.variables)
+    )
+    return bool(one[-1] > 0 and np.allclose(one, other, rtol=1e-10, atol=0))
 
 
 def _rank(granule: Identity) -> list[tuple[int, str]]:

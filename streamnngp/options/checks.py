@@ -42,6 +42,12 @@ def path(option: str, value: Any) -> Any:
     return value
 
 
+def local_path(option: str, value: Any) -> Any:
+    if re.match(r"(\w+::)*[A-Za-z][\w+.-]+://", str(path(option, value))):
+        raise InputError(f"{option} cannot be a URL; name a place on this machine's disks.")
+    return value
+
+
 def place(option: str, file: Any) -> str:
     """A URL, or a path that means the same in any folder."""
     file = os.fspath(path(option, file))

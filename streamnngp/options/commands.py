@@ -8,7 +8,7 @@ from typing import Annotated, Any, TypedDict
 
 from streamnngp.errors import InputError
 from streamnngp.options import checks
-from streamnngp.options.checks import integer_from, number_from
+from streamnngp.options.checks import integer_from, local_path, number_from
 from streamnngp.options.model import MAX_DRAWS, ModelOptions
 from streamnngp.options.option import Option
 from streamnngp.options.reading import CoordinateOptions, Names, ReadingOptions
@@ -16,11 +16,9 @@ from streamnngp.options.running import RunningOptions
 from streamnngp.options.targets import (
     PREDICTORS,
     FormOptions,
-    OverwriteOptions,
     PlaceOptions,
     PredictorOptions,
     TargetOptions,
-    local_path,
 )
 from streamnngp.options.tuning import TUNING_METHODS, FoldOptions, TuningOptions
 
@@ -81,7 +79,6 @@ class FitOptions(ModelOptions, RunningOptions, total=False):
 
 
 class RunOptions(
-    OverwriteOptions,
     VersionOptions,
     ReadingOptions,
     TargetOptions,
@@ -105,7 +102,7 @@ class ScoreOptions(PredictorOptions, ReadingOptions, RunningOptions, total=False
     pass
 
 
-class PredictOptions(OverwriteOptions, TargetOptions, ScoreOptions, total=False):
+class PredictOptions(TargetOptions, ScoreOptions, total=False):
     draws: Annotated[
         int | None,
         Option("N", "Also give this many posterior draws.", integer_from(0, MAX_DRAWS), 0),
@@ -119,7 +116,7 @@ class AverageOptions(PlaceOptions, ReadingOptions, RunningOptions, total=False):
     pass
 
 
-class ExceedOptions(OverwriteOptions, TargetOptions, ReadingOptions, RunningOptions, total=False):
+class ExceedOptions(TargetOptions, ReadingOptions, RunningOptions, total=False):
     pass
 
 
@@ -148,9 +145,7 @@ class ChangeOptions(VersionOptions, WindowOptions, total=False):
     retune: Annotated[bool | None, Option("", "Estimate the parameters again.")]
 
 
-class UpdateOptions(
-    OverwriteOptions, ChangeOptions, TargetOptions, ReadingOptions, FitOptions, total=False
-):
+class UpdateOptions(ChangeOptions, TargetOptions, ReadingOptions, FitOptions, total=False):
     pass
 
 
@@ -165,7 +160,6 @@ class PollingOptions(TypedDict, total=False):
 
 
 class WatchOptions(
-    OverwriteOptions,
     PollingOptions,
     VersionOptions,
     WindowOptions,
@@ -177,7 +171,7 @@ class WatchOptions(
     pass
 
 
-class ResidualOptions(OverwriteOptions, FormOptions, RunningOptions, total=False):
+class ResidualOptions(FormOptions, RunningOptions, total=False):
     out: Annotated[
         StrPath | None,
         Option("FILE", "The file to write: .nc, .zarr, .csv or .parquet.", local_path),
@@ -188,11 +182,7 @@ class FillOptions(CoordinateOptions, PredictorOptions, FitOptions, total=False):
     pass
 
 
-class DemoOptions(OverwriteOptions, RunningOptions, total=False):
-    pass
-
-
-class ReportOptions(OverwriteOptions, RunningOptions, total=False):
+class ReportOptions(RunningOptions, total=False):
     out: Annotated[
         StrPath | None,
         Option("FILE.html", "The page.", local_path, None, "NAME.report.html, beside the store"),

@@ -3,11 +3,19 @@
 import os
 from typing import Annotated, TypedDict
 
-from streamnngp.options.checks import anything, integer_from, path, size
+from streamnngp.options.access import AccessOptions
+from streamnngp.options.checks import anything, integer_from, local_path, size
 from streamnngp.options.option import Option
 
 
-class RunningOptions(TypedDict, total=False):
+class OverwriteOptions(TypedDict, total=False):
+    overwrite: Annotated[
+        bool | None,
+        Option("", "Replace a file that streamnngp did not write, unless it is an input."),
+    ]
+
+
+class RunningOptions(OverwriteOptions, AccessOptions, total=False):
     memory: Annotated[
         int | str | None,
         Option(
@@ -44,5 +52,5 @@ class RunningOptions(TypedDict, total=False):
     ]
     performance_report: Annotated[
         str | os.PathLike[str] | None,
-        Option("FILE.html", "Save Dask's report of where the time went.", path),
+        Option("FILE.html", "Save Dask's report of where the time went.", local_path),
     ]

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from streamnngp.options.checks import integer_from, number_from
 from streamnngp.options.option import Option
-from streamnngp.options.targets import OverwriteOptions
+from streamnngp.options.running import OverwriteOptions
 
 
 class SimulationOptions(OverwriteOptions, total=False):

@@ -1,13 +1,11 @@
 """The options that say where and how to predict."""
 
 import os
-import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, TypedDict, Union
 
-from streamnngp.errors import InputError
 from streamnngp.options import checks, instants
-from streamnngp.options.checks import anything, positive
+from streamnngp.options.checks import anything, local_path, positive
 from streamnngp.options.model import Numbers
 from streamnngp.options.option import Option
 
@@ -21,19 +19,6 @@ LEVEL_4 = "ghrsst-l4"
 
 def _attributes(option: str, value: Any) -> Any:
     return value if isinstance(value, Mapping) else checks.path(option, value)
-
-
-def local_path(option: str, value: Any) -> Any:
-    if re.match(r"(\w+::)*[A-Za-z][\w+.-]+://", str(checks.path(option, value))):
-        raise InputError(f"{option} cannot be a URL; name a place on this machine's disks.")
-    return value
-
-
-class OverwriteOptions(TypedDict, total=False):
-    overwrite: Annotated[
-        bool | None,
-        Option("", "Replace a file that streamnngp did not write, unless it is an input."),
-    ]
 
 
 class PlaceOptions(TypedDict, total=False):

@@ -7,7 +7,7 @@ from streamnngp.lazy import lazy_names
 if TYPE_CHECKING:
     from streamnngp.readers.damage import named_errors
     from streamnngp.readers.masks import read_mask
-    from streamnngp.readers.observations import describe, last_time, read_observations
+    from streamnngp.readers.observations import describe, read_observations, time_span
     from streamnngp.readers.options import Reading, Schema
     from streamnngp.readers.origins import Address, Labelled
     from streamnngp.readers.targets import FileTargets, read_targets
@@ -19,17 +19,17 @@ __all__ = [
     "Reading",
     "Schema",
     "describe",
-    "last_time",
     "named_errors",
     "read_mask",
     "read_observations",
     "read_targets",
+    "time_span",
 ]
 _HOMES = {
     "named_errors": "damage",
     "read_mask": "masks",
     "describe": "observations",
-    "last_time": "observations",
+    "time_span": "observations",
     "read_observations": "observations",
     "Reading": "options",
     "Schema": "options",

@@ -20,6 +20,7 @@ from streamnngp.readers import (
     file_times,
     names,
     quality,
+    quantities,
     rasters,
 )
 from streamnngp.readers.clock import Clock
@@ -86,6 +87,8 @@ def read_observations(
         if scoring:  # what the file lacks is skipped, and nothing stands in for it
             reading = replace(reading, fallback={}, typical_noise_sd=None)
         for own in names.for_each_group(source, reading):
+            if not scoring:
+                quantities.check(source.path, _value_field(source, own), own, schema)
             if own.automatic:
                 value = _value_field(source, own)
                 place = Locator(source, own, schema, value).fields
@@ -107,29 +110,23 @@ def typical_noise_sd(path: Origin, reading: Reading, schema: Schema) -> float | 
     return None
 
 
-def last_time(path: Origin, reading: Reading, schema: Schema, rows: int) -> float | None:
-    """When a file ends, in seconds since 1970, if its metadata, a variable or its name says."""
-    # The user did not ask for a time, so a doubt about it is neither raised nor told.
+def time_span(path: Origin, reading: Reading, schema: Schema, rows: int) -> list[float] | None:
+    """A file's first and last times, whether or not it has valid values, if anything says."""
+    # The user may not have asked for a time, so a doubt about it is neither raised nor told.
     with open_source(path, reading) as source, notices.held_back():
         ends: list[float] = []
         with suppress(InputError):
             ends += file_times.stated(source, reading, _value_field(source, reading)).values()
         is_covered = any(map(source.text, ("time_coverage_start", "time_coverage_end")))
-        for name in () if ends and is_covered else ("time", "date"):
+        usual = () if ends and is_covered else ("time", "date")
+        for name in [reading.time] if reading.time else usual:
             with suppress(InputError):
                 plain = replace(
                     reading, time=name, where=None, bias=None, noise_sd=None, screen=None
                 )
-                observations = _Observations(source, plain, schema)
-                clock = observations.clock
-                assert clock is not None
-                if not clock.fields:
-                    return max(ends, default=clock.constant)
-                pieces = observations.pieces(rows)
-                latest = (np.fmax.reduce(clock(each), initial=-np.inf) for each in pieces)
-                if np.isfinite(end := max(latest, default=np.nan)):
-                    return float(end)
-        return max(ends, default=None)
+                if found := _Observations(source, plain, schema).ends(rows, ends):
+                    return [min(found), max(found)]
+        return [min(ends), max(ends)] if ends else None
 
 
 def _value_field(source: Source, reading: Reading) -> Field:
@@ -260,6 +257,14 @@ class _Observations:
         for message in (*suspicions, *stated.warnings(counts), *self._doubts(counts)):
             warn(self.source.path, message)
 
+    def ends(self, rows: int, stated: list[float]) -> list[float]:
+        """Each piece's first and last times. The file's `stated` ones beat a single date."""
+        assert self.clock is not None
+        if not self.clock.fields:
+            return stated or [self.clock.constant]
+        times = (each[np.isfinite(each)] for each in map(self.clock, self.pieces(rows)))
+        return [float(end(each)) for each in times if len(each) for end in (np.min, np.max)]
+
     def _doubts(self, counts: Counter[str]) -> Iterator[str]:
         """Where the automatic choices may not suit this file."""
         chosen = self.reading.automatic
@@ -281,6 +286,8 @@ class _Observations:
         value = piece.numbers(self.value)
         sieve.keep(~piece.out_of_range(self.value), OUT_OF_RANGE)
         sieve.keep(~np.isnan(value), "no value")
+        if piece.skipped:
+            sieve.dropped["no value"] = sieve.dropped.get("no value", 0) + piece.skipped
         sieve.keep(np.isfinite(value), "infinite value")
         location = self.locate(piece)
         sieve.keep(np.all([np.isfinite(column) for column in location], axis=0), "no location")

@@ -84,6 +84,12 @@ class Reading:
                 changes[name] = tuple(map(str, checks.names(given) or ()))
             elif name != "geometry":
                 changes[name] = str(given) or None
+        if changes.get("time_from_name") and not changes.get("time", self.time):
+            changes["time"] = "time"
+        if labelled := changes.get("categorical", self.categorical):
+            listed = changes.get("covariates", self.covariates)
+            known = {name.casefold() for name in listed}
+            changes["covariates"] = (*listed, *(x for x in labelled if x.casefold() not in known))
         automatic = tuple(name for name in self.automatic if name not in changes)
         fallback = {name: each for name, each in self.fallback.items() if name not in changes}
         return replace(self, automatic=automatic, fallback=fallback, **changes)

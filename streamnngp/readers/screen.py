@@ -60,6 +60,8 @@ class Screen:
         """Each window that has values, its pixels with a margin, and where it lies among those."""
         for spans in product(*(_spans(size, self.side, margin) for size in self.images.shape)):
             own, outer, inner = zip(*spans, strict=True)
+            if self.images.is_empty(self.images.within(step, own)):
+                continue
             image = self._pixels(step, outer)
             if not np.isnan(image[inner]).all():
                 yield self.images.within(step, own), image, inner

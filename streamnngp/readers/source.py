@@ -55,6 +55,8 @@ class Field:
 class Piece(ABC):
     """Some rows of a file. Each method gives one element a row; callers do not modify it."""
 
+    skipped = 0  # further rows, which are known to have no value and are not read
+
     @abstractmethod
     def __len__(self) -> int: ...
 

@@ -22,6 +22,8 @@ _SPELLINGS = {
     "degF": _DEGREE + r"(?:f|fahrenheit)|℉",
     "millibar": r"mb|mbar|millibars?",
     "knot": r"kts?|knots?",
+    "ppm": r"ppmv?|parts per million",
+    "ppb": r"ppbv?|parts per billion",
     "psu": r"psu|pss(?:-?78)?|1e-0*3|0\.001",
     "1": r"1|none|unitless|dimensionless",
 }
@@ -102,6 +104,11 @@ def between(source: str, target: str) -> Conversion | None:
     if not math.isclose(two - one, one - zero, rel_tol=1e-9):  # decibels
         return None
     return Conversion(float(f"{one - zero:.12g}"), zero)
+
+
+def is_known(units: str) -> bool:
+    """Whether the text is a unit of measurement."""
+    return _standard(units) in _SPELLINGS or between(units, f"1 {_standard(units)}") is not None
 
 
 def _is_stated_difference(variable: Variable) -> bool | None:

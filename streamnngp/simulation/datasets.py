@@ -10,8 +10,8 @@ from typing import Any
 
 from streamnngp.errors import InputError
 from streamnngp.options import checked, defaults, documented, pick
+from streamnngp.options.checks import local_path
 from streamnngp.options.simulation import SimulationOptions
-from streamnngp.options.targets import local_path
 from streamnngp.records import StrPath
 from streamnngp.simulation import swaths, tables
 from streamnngp.simulation.days import write_days

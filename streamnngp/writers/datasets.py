@@ -23,9 +23,7 @@ if TYPE_CHECKING:
 
 class _Memory(list[OutputBatch]):
     def put(self, start: int, batch: OutputBatch) -> None:
-        # Copied, because a producer may reuse its buffers once a batch has been written.
-        values = {name: array.copy() for name, array in batch.values.items()}
-        self.append(OutputBatch(batch.coordinates.copy(), values))
+        self.append(batch.copy())
 
     def close(self) -> None:
         """There is nothing to release."""

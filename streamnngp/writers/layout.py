@@ -39,6 +39,11 @@ class OutputBatch:
     def __len__(self) -> int:
         return len(self.coordinates)
 
+    def copy(self) -> OutputBatch:
+        """For keeping, because a producer may reuse its buffers once a batch has been written."""
+        values = {name: array.copy() for name, array in self.values.items()}
+        return OutputBatch(self.coordinates.copy(), values)
+
     @property
     def draws(self) -> int:
         return self.values[DRAWS].shape[1] if DRAWS in self.values else 0
@@ -123,7 +128,8 @@ class Layout:
     def chunks(self, field: Field, batch_length: int) -> tuple[int, ...]:
         """A chunk shape that batches of this length fill whole, of a size that is quick to read."""
         width = self.frame.shape[1] if self.frame.shape else 1
-        targets = min(max(batch_length, 4096), CHUNK_VALUES, self.frame.size or CHUNK_VALUES)
+        fewest = 4096 // max(self.draws, 1) if DRAW in field.dims else 4096
+        targets = min(max(batch_length, fewest), CHUNK_VALUES, self.frame.size or CHUNK_VALUES)
         targets = max(targets, width)
         shape = self.shape(field, targets)
         if DRAW in field.dims:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from streamnngp import Store, notices
 from streamnngp.options.checks import as_time
-from streamnngp.readers import Labelled, Reading, describe, last_time
+from streamnngp.readers import Labelled, Reading, describe, time_span
 
 GRID = {"lon": ("lon", [1.0, 2.0]), "lat": ("lat", [5.0])}
 IMAGE = GRID | {"v": ("lat lon", [[1.0, 2.0]])}
@@ -145,7 +145,7 @@ def test_names(text_file, read, name, pattern, expected):
     found = read(path, time="time", time_from_name=pattern)
     assert instants(found.time) == [f"2022-03-{expected}"]
     reading = Reading("v", time_from_name=pattern)
-    assert last_time(path, reading, found.schema, 10) == found.time[0]
+    assert time_span(path, reading, found.schema, 10)[1] == found.time[0]
 
 
 @pytest.mark.parametrize("name", ["a_20220301_20220322", "a_01032022", "a_220301", "a"])
@@ -153,7 +153,7 @@ def test_names_that_do_not_settle_it(text_file, refusal, name):
     path = text_file("x,y,v\n0,0,1\n", f"{name}.csv")
     message = refusal(path, time="time")
     assert "--time-from-name" in message or "--date-order" in message
-    assert last_time(path, Reading("v"), describe(path, Reading("v")), 10) is None
+    assert time_span(path, Reading("v"), describe(path, Reading("v")), 10) is None
 
 
 def test_a_pattern_alone_gives_a_store_times(text_file, tmp_path):
@@ -182,7 +182,9 @@ def test_a_files_own_times_come_before_its_name(text_file, netcdf, read, refusal
 )
 def test_when_a_file_ends(text_file, written, expected):
     path, reading = text_file(written, "a_20220709.csv"), Reading("v")
-    assert instants([last_time(path, reading, describe(path, reading), 10)]) == [f"2022-{expected}"]
+    assert instants(time_span(path, reading, describe(path, reading), 10)[1:]) == [
+        f"2022-{expected}"
+    ]
 
 
 def test_targets_take_no_time_from_their_name(text_file, targets):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from streamnngp.readers import flags, sentinels
+from streamnngp.readers import flags, names, sentinels
 from streamnngp.readers.arrays import layout, sparse
 from streamnngp.readers.arrays.packing import RANGE, Packing
 from streamnngp.readers.arrays.stored import Stored
@@ -28,6 +28,8 @@ _GAP = 3  # times the widest step between the measurements
 def reviewed(stored: Stored, path: Path | str, reading: Reading) -> Stored:
     """The array, which looks for its codes when its numbers are first asked for."""
     attrs = stored.field.attrs
+    if any(names.matches([stored.field], name) for name in reading.categorical):
+        return stored  # Its numbers are labels, which may lie far apart.
     if flags.has_codes(stored.field):
         return replace(stored, reviews=(*stored.reviews, _drop_flags_among_measurements))
     is_bytes = stored.dtype.kind in "iu" and stored.dtype.itemsize == 1

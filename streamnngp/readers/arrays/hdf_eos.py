@@ -29,7 +29,7 @@ _PROJECTIONS = {
 _FIGURES = {
     0: "+ellps=clrk66", 8: "+ellps=GRS80", 12: "+ellps=WGS84", 19: "+R=6370997", 20: "+R=6371228",
 }  # fmt: skip
-_INVENTORY = re.compile(r"SHORTNAME|RANGEBEGINNING(DATE|TIME)|\w{4,5}BOUNDINGCOORDINATE")
+_INVENTORY = re.compile(r"SHORTNAME|\w+(DATE|TIME)|\w{4,5}BOUNDINGCOORDINATE")
 
 Settings = dict[str, str]
 

@@ -45,6 +45,10 @@ def _stored(origin: Labelled, name: str, variable: xr.Variable) -> Stored:
     if dtype.kind == "m":
         dtype, attrs["units"] = np.dtype(np.float64), "seconds"
         read = lambda window: fetch(window) / np.timedelta64(1, "s")  # noqa: E731
+    elif dtype.kind == "M" and _was_single_precision(variable):
+        coder, dtype = xr.coders.CFDatetimeCoder(), np.dtype(np.float32)
+        attrs |= coder.encode(variable[(slice(0, 1),) * variable.ndim]).attrs
+        read = lambda window: coder.encode(variable[window]).to_numpy().astype("f4")  # noqa: E731
     elif calendar := _calendar(variable):
         units = variable.encoding.get("units", "seconds since 1970-01-01")
         dtype, attrs = np.dtype(np.float64), attrs | {"units": units, "calendar": calendar}
@@ -57,6 +61,11 @@ def _stored(origin: Labelled, name: str, variable: xr.Variable) -> Stored:
     chunks = variable.chunks and [max(*sizes, 1) for sizes in variable.chunks]
     reviews = (partial(_check_range, origin, variable),) if field.attrs.keys() & RANGE else ()
     return Stored(field, dtype, read, chunks or None, reviews=reviews)
+
+
+def _was_single_precision(variable: xr.Variable) -> bool:
+    """Such times are counted again as the file had them, so that they are rounded alike."""
+    return variable.encoding.get("dtype") == np.float32 and "units" in variable.encoding
 
 
 def _calendar(variable: xr.Variable) -> str | None:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from streamnngp.errors import InputError
+from streamnngp.options.checks import as_time
 from streamnngp.readers import flags, names, times
 from streamnngp.readers.source import Field, Piece, Source
 from streamnngp.readers.where.syntax import COMPARISONS, Node, integer, parse
@@ -106,7 +107,7 @@ class Condition:
     def _text_comparison(self, sign: str, field: Field, text: str) -> Evaluate:
         compare = _OPERATORS[sign]
         if times.is_time(field):
-            moment = times.from_iso(text)
+            moment = as_time(text)
             if moment is None:
                 raise InputError(f"--where has {text!r} for a time; write it as '2024-03-31'.")
             return lambda piece: _compare(compare, piece.times(field), moment)
