@@ -22,6 +22,7 @@ from streamnngp.writers.destination import SIDECAR
 from streamnngp.writers.layout import Field, Layout, OutputBatch
 
 MAX_BANDS = 65_535
+_MOST_WITH_OVERVIEWS = 1000  # bands; GDAL takes over 100 kB for each when it copies overviews
 _TILES = (512, 256, 128, 64, 32, 16)  # pixels a side
 _UNEVENNESS = 0.02  # in steps; axes kept as float32 are uneven by about this much
 _CACHE_BYTES = 2**24  # GDAL would otherwise hold written rows in 5% of the machine's memory
@@ -96,6 +97,8 @@ class Writer:
         tile = next(x for x in _TILES if 8 * self._file.count * x * x <= _CACHE_BYTES or x == 16)
         options = {"compress": "deflate", "level": 1, "predictor": "yes", "bigtiff": "if_safer"}
         factors = [2**level for level in range(1, 32) if max(self._file.shape) > tile << level - 1]
+        if self._file.count > _MOST_WITH_OVERVIEWS:
+            factors, options["overviews"] = [], "none"
         with rasterio.Env(GDAL_CACHEMAX=4 * _CACHE_BYTES, GDAL_TIFF_OVR_BLOCKSIZE=64):
             # In the draft they are made a band at a time. The copy would hold all the bands.
             with self._file:
