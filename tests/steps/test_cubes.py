@@ -114,3 +114,16 @@ def test_steps_that_run_at_once_each_keep_to_a_share_of_the_memory(tmp_path, mon
     )
     store.predict(grid=3, when="2024-06-01T12:00/2024-06-04T12:00/1d")
     assert {pool for pool in pools if pool < 10**12} == {Budget(2 * 10**9, 3).share}
+
+
+def test_a_long_series_from_one_fit_shares_its_refits(stores, caplog):
+    with caplog.at_level("INFO", "streamnngp"):
+        stores["whole"].predict(grid=4, when="2024-06-01/2024-06-05/6h")
+    assert caplog.text.count("Predicting by") == 1
+
+
+def test_files_that_come_more_often_shorten_the_step(tmp_path):
+    store = Archive(10).store(tmp_path, range(0, 8, 2))
+    assert store.fit(phi=0.3, delta2=0.05, draws=0, patterns="auto").time_step == "2d"
+    found = store.update(Archive(10).files(tmp_path, [7, 8]))
+    assert (found.time_step, found.steps) == ("1d", 6)

@@ -116,3 +116,25 @@ def test_awkward_pairs_of_sensors_give_finite_answers(tmp_path, awkward):
     assert abs(bias["mean"] - 0.4) < max(3 * bias["sd"], 1e-6)
     assert (bias["sd"] > 0.1) == (awkward == "apart")
     assert np.isfinite(store.predict(grid=10).sd).all()
+
+
+@pytest.mark.parametrize("apart", [{"time": FIRST + np.timedelta64(200, "D")}, {"x": 40}])
+def test_a_change_between_sensors_that_never_meet_is_not_taken_for_a_bias(tmp_path, apart):
+    a, b = seen_by(80, 1, 0, 0.1).assign(time=FIRST), seen_by(80, 2, 6, 0.1).assign(time=FIRST)
+    b = b.assign(x=b.x + apart["x"]) if "x" in apart else b.assign(**apart)
+    store = store_of(a, tmp_path, sensor="a", time="time")
+    store.ingest(saved(b, tmp_path / "b.parquet"), sensor="b")
+    bias = store.fit(**GIVEN, time_scale=0.01).sensors["b"]["bias"]
+    assert abs(bias["mean"]) < 0.1 and bias["lower"] < 0 and bias["upper"] > 6
+
+
+@pytest.mark.parametrize("at_once", [False, True])
+def test_the_level_survives_the_first_sensor(tmp_path, at_once):
+    store, b = store_of(seen_by(300, 1, 0, 0.1), tmp_path, sensor="a"), seen_by(300, 2, 2, 0.1)
+    store.fit(**GIVEN)
+    if not at_once:
+        store.update(saved(b, tmp_path / "b.parquet"), sensor="b")
+    store.update(saved(b, tmp_path / "b.parquet"), sensor="b", remove="store.parquet")
+    for _ in range(2):
+        assert abs(np.mean(predictions(store, b)["mean"].values - b.truth)) < 0.05
+        assert store.fit(**GIVEN).sensors["b"]["bias"]["mean"] == pytest.approx(2, abs=0.05)

@@ -124,3 +124,16 @@ def test_data_without_variation_gives_no_certainty_in_silence(tmp_path, caplog, 
     assert store.predict(grid=1, region=(5, 5, 5, 5))["sd"] > 0.5
     Store(store.path).fit(phi=1, delta2=0.1)
     assert "--sigma2-prior" in caplog.text
+
+
+def test_a_raster_that_has_changed_in_place_is_refused(tmp_path, dem):
+    store = store_of(sites(100), tmp_path, covariate_raster={"z": dem})
+    store.fit(**GIVEN)
+    with rasterio.open(dem, "r+") as file:
+        file.write(3.28 * file.read())
+    later = saved(sites(30, 1), tmp_path / "later.parquet")
+    for command in (lambda: store.predict(grid=0.2), lambda: store.update(later)):
+        with pytest.raises(InputError, match="has changed since"):
+            command()
+    assert store.update(tmp_path / "store.parquet").removed == ["store.parquet"]
+    assert np.isfinite(store.predict(grid=0.2)["mean"]).any()

@@ -1,6 +1,7 @@
 """Writes an archive of stores, and of what the installed streamnngp says about them.
 
-Run it with a release installed, as `python make_release.py NAME.zip`. It uses only the public
+Run it with a release installed, as `python make_release.py NAME.zip [RECIPE...]`.
+ It uses only the public
 interface, and its data is simulated. `test_release.py` holds later versions to the archive.
 """
 
@@ -38,6 +39,10 @@ RECIPES = {
     "covariates": ({"covariates": "c", "noise_sd": "error"}, None, FIXED),
     "sphere": ({"coords": "lon,lat"}, None, FIXED | {"phi": 0.004}),
     "ingested": ({}, None, None),
+    "patterns": ({"time": "date", "sensor": "a"}, None, FIXED | {"patterns": "auto"}),
+    "steps": ({"time": "date"}, None, FIXED | {"time_scale": 0.05, "nearby_steps": 1}),
+    "adapted": ({}, None, FIXED | {"variance": "local", "noise": "student"}),
+    "window": ({"time": "date"}, None, FIXED | {"patterns": "auto"}),
 }
 
 
@@ -78,6 +83,9 @@ def record(archive, name, reading, tuning, fitting):
         store.tune(**tuning)
     if fitting is not None:
         store.fit(**fitting)
+    if name == "window":  # the first file leaves it, and only the patterns recall that
+        simulated(60, 9).assign(date="2024-01-09").to_csv("later.csv", index=False)
+        store.update("later.csv", window="2d")
     for path in sorted(Path(store.path.name).rglob("*")):
         if path.is_file():
             archive.write(path)
@@ -91,7 +99,7 @@ def record(archive, name, reading, tuning, fitting):
     archive.writestr(f"{name}.json", json.dumps(expected))
 
 
-def main(path):
+def main(path, *names):
     with (
         zipfile.ZipFile(path, "x", zipfile.ZIP_DEFLATED) as archive,
         tempfile.TemporaryDirectory() as folder,
@@ -100,9 +108,9 @@ def main(path):
         for seed, (name, count) in enumerate({"first": 120, "further": 15, "targets": 8}.items()):
             simulated(count, seed).to_csv(f"{name}.csv", index=False)
             archive.write(f"{name}.csv")
-        for name, recipe in RECIPES.items():
-            record(archive, name, *recipe)
+        for name in names or RECIPES:
+            record(archive, name, *RECIPES[name])
 
 
 if __name__ == "__main__":
-    main(sys.argv[1])
+    main(*sys.argv[1:])

@@ -1,9 +1,9 @@
-"""Stores that the first release wrote open, predict and update as they did under that release.
+"""Stores that a release wrote open, predict and update as they did under that release.
 
-`release1.zip` was written by `python make_release.py release1.zip`, with the code of commit
-1908864 on the path. Never rewrite it: give a later release an archive of its own. It holds three
-simulated tables and a store for each of that script's recipes. Beside each store is a JSON file
-with what the release gave: `info`, and predictions before and after an update with `further.csv`.
+`make_release.py` wrote `release1.zip` with the code of commit 1908864 on the path, and
+`release2.zip` with that of e1cccee. Never rewrite them: give a later release an archive of its own.
+Each holds three simulated tables and some stores. Beside each store is a JSON file with what the
+release gave: `info`, and predictions before and after an update with `further.csv`.
 """
 
 import json
@@ -15,10 +15,14 @@ import pytest
 
 from streamnngp import Store
 from streamnngp.engine import draws
-from tests.stores.make_release import info, predictions
+from tests.stores.make_release import info, predictions, simulated
 
-ARCHIVE = Path(__file__).with_name("release1.zip")
-NAMES = [path.stem for path in zipfile.Path(ARCHIVE).iterdir() if path.suffix == ".json"]
+STORES = [
+    (archive.name, path.stem)
+    for archive in sorted(Path(__file__).parent.glob("release*.zip"))
+    for path in zipfile.Path(archive).iterdir()
+    if path.suffix == ".json"
+]
 
 
 def assert_holds(found, expected, where="info"):
@@ -56,9 +60,9 @@ def assert_predicts(store, expected):
             )
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_released_store_opens_predicts_and_updates_as_it_did(name, tmp_path, monkeypatch):
-    with zipfile.ZipFile(ARCHIVE) as archive:
+@pytest.mark.parametrize(("release", "name"), STORES)
+def test_a_released_store_opens_predicts_and_updates_as_it_did(release, name, tmp_path, monkeypatch):
+    with zipfile.ZipFile(Path(__file__).with_name(release)) as archive:
         wanted = [each for each in archive.namelist() if each.startswith(f"{name}.zarr/")]
         archive.extractall(tmp_path, [*wanted, "further.csv", "targets.csv"])
         expected = json.loads(archive.read(f"{name}.json"))
@@ -72,3 +76,12 @@ def test_a_released_store_opens_predicts_and_updates_as_it_did(name, tmp_path, m
     assert store.update("further.csv").refit == expected["refit"]
     assert_predicts(store, expected["after"])
     assert store.verify().ok
+
+
+def test_a_corrected_file_replaces_its_granule_in_a_released_store(tmp_path):
+    with zipfile.ZipFile(Path(__file__).with_name("release2.zip")) as archive:
+        archive.extractall(tmp_path, [x for x in archive.namelist() if x.startswith("time.zarr/")])
+    store, rows = Store(tmp_path / "time.zarr", scheduler="synchronous"), simulated(120, 0)
+    rows.assign(v=rows.v + 1).to_csv(tmp_path / "first.csv", index=False)
+    assert store.update(tmp_path / "first.csv").removed == ["first.csv"]
+    np.testing.assert_allclose(store.observations().value, rows.v + 1)

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError, Store
+from streamnngp.jobs import scanning
 from streamnngp.jobs.inbox import Inbox
 from tests.fields import saved, table
 
@@ -153,3 +154,23 @@ def test_an_interrupt_that_a_library_swallows_or_disguises_still_stops_it(
     finally:
         signal.signal(signal.SIGINT, before)
     assert (result.batches, len(looks)) == (0, 1)
+
+
+def test_a_later_watch_reads_only_what_is_new(tmp_path, monkeypatch):
+    (inbox := tmp_path / "inbox").mkdir()
+    store, read, scan = Store(tmp_path / "s.zarr"), [], scanning.scan
+    monkeypatch.setattr(scanning, "scan", lambda *args: read.extend(args[-1]) or scan(*args))
+    for seed in range(3):
+        saved(table(30, seed), inbox / f"{seed}.parquet")
+        store.watch(inbox, value="v", **MODEL, **FAST)
+    store.watch(inbox, value="v", grid=0.5, out=tmp_path / "map.nc", **MODEL, **FAST)
+    assert [file.stem for file in read] == ["0", "1", "2"]
+    assert xr.load_dataset(tmp_path / "map.nc").attrs["observations"] == 90
+
+
+def test_a_full_disk_stops_it_and_is_not_blamed_on_a_file(tmp_path, monkeypatch):
+    saved(table(300), tmp_path / "a.parquet")
+    usage = shutil.disk_usage(tmp_path)._replace(free=10)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    with pytest.raises(InputError, match="of disk"):
+        Store(tmp_path / "s.zarr").watch(tmp_path, value="v", tile_size=100, **MODEL, **FAST)
