@@ -17,9 +17,9 @@ import xxhash
 from streamnngp import notices
 from streamnngp.engine.cluster import SYNCHRONOUS
 from streamnngp.errors import InputError
+from streamnngp.jobs import commands
 from streamnngp.models.choices import Choices
-from streamnngp.models.registry import MODELS
-from streamnngp.options import checked, checks, documented, pick, warn_of_no_effect
+from streamnngp.options import checked, checks, documented, pick
 from streamnngp.options.commands import FillOptions
 from streamnngp.options.model import ModelOptions
 from streamnngp.options.reading import FileOptions
@@ -48,6 +48,7 @@ def fill(
 ) -> Any:
     """`array` with the posterior mean in place of NaN, wherever `mask` is true.
 
+    Without a `mask`, a quantity of the sea is not filled over land, nor one of the land at sea.
     A cell that is no data for another reason, such as lying outside the valid range, counts as NaN.
     With `return_std`, also the predictive sd, which is 0 where a value was kept.
     A Dask-backed array is fitted now, a chunk at a time, and gives a lazy result.
@@ -62,11 +63,6 @@ def fill(
     return_std = checks.switch("return_std", return_std)
     if return_std and model.get("draws") == 0:
         raise InputError("return_std needs draws; leave out draws=0.")
-    is_linear = model.get("transform") not in ("log", "auto") and not Choices(model).has_family
-    if not return_std and is_linear:
-        if model.get("draws") and not MODELS[model.get("model", "latent")].is_sampled:
-            warn_of_no_effect(model, ["draws"], "only return_std needs draws")
-        model.setdefault("draws", 0)
     if array.size <= _SMALL and not {"workers", "scheduler"} & set(running):
         running["scheduler"] = SYNCHRONOUS
     for dim in array.dims:
@@ -86,8 +82,9 @@ def fill(
         found = folder / "found.zarr"
         mean = "mean"
         if any(chunk.gaps for chunk in chunks):
-            store.fit(**model)
-            with store.predict(at=folder / "gaps.zarr", out=found, **how) as predicted:
+            commands.fit(store.path, model | running, needs_draws=return_std)
+            over = given.get("over") or (store.info().over if mask is None else "all")
+            with store.predict(at=folder / "gaps.zarr", out=found, over=over, **how) as predicted:
                 mean = "mean" if "mean" in predicted else "median"
         shutil.rmtree(store.path)
         filled = _patched(values, gaps, chunks, found / mean)

@@ -16,9 +16,6 @@ from streamnngp.options.checks import local_path
 from streamnngp.options.running import RunningOptions
 from streamnngp.options.simulation import SimulationOptions
 
-# Python's `predict` accepts these options, but they do nothing, so they get no flags.
-_NOT_FOR_TARGETS = (*takes.IDLE_IN_PREDICTION, "source")
-
 
 class _InOrder(click.Group):
     command_class = flags.Command
@@ -89,7 +86,7 @@ def fit(store: str, json: bool, **options: Any) -> None:
 
 @commands.command()
 @flags.store
-@flags.of(takes.PredictOptions, without=_NOT_FOR_TARGETS, required=["out"])
+@flags.of(takes.PredictOptions, required=["out"])
 def predict(store: str, json: bool, **options: Any) -> None:
     """Predict at points, on a grid, or on another file's grid."""
     _, variables, shape, method = _do("predict", store, **options)
@@ -100,7 +97,7 @@ def predict(store: str, json: bool, **options: Any) -> None:
 @commands.command()
 @flags.store
 @click.argument("file")
-@flags.of(takes.ScoreOptions, without=["geometry", "source"])
+@flags.of(takes.ScoreOptions)
 def score(store: str, file: str, json: bool, **options: Any) -> None:
     """Predict at FILE's locations and compare with its values."""
     text.show(_do("score", store, file, **options), json, text.plain)
@@ -137,7 +134,7 @@ def verify(store: str, json: bool) -> None:
 
 @commands.command()
 @flags.store
-@flags.of(takes.AverageOptions, without=_NOT_FOR_TARGETS)
+@flags.of(takes.AverageOptions)
 def average(store: str, json: bool, **options: Any) -> None:
     """The area-weighted mean over a region, with its interval."""
     text.show(_do("average", store, **options), json, text.averaged)
@@ -146,7 +143,7 @@ def average(store: str, json: bool, **options: Any) -> None:
 @commands.command()
 @flags.store
 @click.option("--threshold", metavar="VALUE", required=True, help="In the data's units.")
-@flags.of(takes.ExceedOptions, without=_NOT_FOR_TARGETS, required=["out"])
+@flags.of(takes.ExceedOptions, required=["out"])
 def exceed(store: str, threshold: str, json: bool, **options: Any) -> None:
     """Map the probability of exceeding a threshold."""
     from streamnngp.jobs.results import as_summary

@@ -49,13 +49,13 @@ files = click.argument("files", metavar="FILE...", nargs=-1)
 json = click.option("--json", is_flag=True, help="Print one JSON object.")
 
 
-def of(group: Any, without: Collection[str] = (), required: Collection[str] = ()) -> Decorator:
+def of(group: Any, required: Collection[str] = ()) -> Decorator:
     """A flag for each of a group's options, and `--json`. A command always shows its progress."""
 
     def decorate(command: Any) -> Any:
         command = json(command)
         for name, option in reversed(declared(group).items()):
-            if name not in (*without, "progress"):
+            if name != "progress":
                 command = _flag(name, option, name in required)(command)
         return command
 

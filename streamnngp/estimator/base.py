@@ -29,7 +29,8 @@ _METHODS = ("neighbors", "joint")
 
 
 class Estimator(BaseEstimator):
-    geometry: str
+    geometry: str | None
+    phi: float | None
     covariates: Sequence[str | int] | None
     tuning: str
     method: str
@@ -53,7 +54,10 @@ class Estimator(BaseEstimator):
     def _rows(self, table: np.ndarray, **terms: str | int | None) -> Batch:
         """Settles what each column of the training data is."""
         names = getattr(self, "feature_names_in_", [f"x{k}" for k in range(table.shape[1])])
-        self._columns = Columns.of(list(names), self.covariates, self.geometry, terms)
+        self._columns = Columns.of(list(names), self.covariates, self.geometry or "plane", terms)
+        # A phi that is given is in the coordinates' own units, so it needs their own geometry.
+        if self.geometry is None and self.phi is None:
+            self._columns = self._columns.recognised(table)
         return self._columns.batch(table)
 
     def _targets(self, X: ArrayLike) -> Batch:

@@ -13,7 +13,7 @@ from sklearn.utils.validation import validate_data
 from streamnngp.errors import InputError
 from streamnngp.estimator.base import Estimator
 from streamnngp.estimator.fitted import FittedModel
-from streamnngp.records import StrPath
+from streamnngp.records import StrPath, Variable
 
 
 class NNGPClassifier(ClassifierMixin, Estimator):
@@ -40,7 +40,7 @@ class NNGPClassifier(ClassifierMixin, Estimator):
         phi: float | None = None,
         delta2: float | None = None,
         n_neighbors: int = 20,
-        geometry: str = "plane",
+        geometry: str | None = None,
         covariates: Sequence[str | int] | None = None,
         trend: str | None = None,
         smoothness: float | None = None,
@@ -89,7 +89,8 @@ class NNGPClassifier(ClassifierMixin, Estimator):
         classes, numbers = np.unique(labels, return_inverse=True)
         if len(classes) < 2:
             raise InputError(f"y holds only one class, {classes[0]}; give rows of another too.")
-        rows, how = self._rows(table), (np.ones(len(table)), choices, method, self._threads())
+        rows = self._rows(table)
+        how = np.ones(len(table)), choices, method, self._threads(), Variable("y")
         self._models = [
             FittedModel.of(self._columns, replace(rows, value=(numbers == k).astype(float)), *how)
             for k in (range(len(classes)) if len(classes) > 2 else [1])

@@ -1,7 +1,8 @@
 """Which of a matrix's columns are coordinates, and which are regressors."""
 
+import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,11 @@ import numpy as np
 from streamnngp.errors import InputError
 from streamnngp.options import checks
 from streamnngp.options.reading import GEOMETRIES
+from streamnngp.readers import axes
+from streamnngp.readers.source import Field
 from streamnngp.records import Batch
+
+logger = logging.getLogger("streamnngp")
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,20 @@ class Columns:
                 f"{len(coordinates)} coordinate(s); name any other columns in covariates."
             )
         return cls(names, coordinates, regressors, geometry, found)
+
+    def recognised(self, table: np.ndarray) -> "Columns":
+        """On the sphere, if the coordinates are named as longitude and latitude are in a file."""
+        roles = {axes.role_of(Field(self.names[k])): k for k in self.coordinates}
+        if len(self.coordinates) != 2 or roles.keys() != {"longitude", "latitude"}:
+            return self
+        lon, lat = roles["longitude"], roles["latitude"]
+        if np.abs(table[:, lat]).max() > 90:  # so they are not in degrees
+            return self
+        logger.info(
+            "Chose geometry='sphere', since X has %s and %s. To undo that, give geometry='plane'.",
+            *self.named([lon, lat]),
+        )
+        return replace(self, coordinates=[lon, lat], geometry="sphere")
 
     def batch(self, table: np.ndarray) -> Batch:
         coordinates = np.take(table, self.coordinates, axis=1)

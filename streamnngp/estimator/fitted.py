@@ -21,9 +21,10 @@ from streamnngp.errors import InputError
 from streamnngp.estimator.columns import Columns
 from streamnngp.jobs import barrier_files
 from streamnngp.jobs.point_sets import Indexer
+from streamnngp.jobs.sides import Side
 from streamnngp.models import joint
-from streamnngp.models.advice import advise
 from streamnngp.models.choices import Choices, resolve
+from streamnngp.models.deciding import Evidence, decide, sampled_waters
 from streamnngp.models.fitting import fit_model, specify
 from streamnngp.models.observations import Barriers, Observations
 from streamnngp.models.outputs import Outputs
@@ -35,7 +36,7 @@ from streamnngp.numerics.randomness import location_keys
 from streamnngp.options.model import DELTA2_RANGE, NAMED_BARRIERS
 from streamnngp.readers import Reading, Schema
 from streamnngp.readers.shoreline import Shore
-from streamnngp.records import Batch, Variable
+from streamnngp.records import Batch, Frame, Variable
 from streamnngp.storage.shelves import MemoryShelf
 from streamnngp.storage.statistics import Statistics
 from streamnngp.tuning.method import Method
@@ -49,6 +50,8 @@ _libraries = cache(ThreadpoolController)  # finding them takes longer than a sma
 class FittedModel:
     statistics: Statistics
     predictor: Predictor
+    over: str  # the side of the shore that a grid keeps to
+    places: np.ndarray  # of the observations, which vouch for their own cells
 
     @classmethod
     def of(
@@ -59,6 +62,7 @@ class FittedModel:
         choices: Choices,
         method: Method,
         threads: int,
+        variable: Variable,
     ) -> "FittedModel":
         if not weights.any():
             raise InputError("Every sample weight is zero; give some rows a weight above 0.")
@@ -66,16 +70,20 @@ class FittedModel:
             rows, weights = rows.take(weights > 0), weights[weights > 0]
         if choices.has_family and (weights != 1).any():
             raise InputError("A family takes no sample_weight but 0 and 1; use trials or offset.")
-        advice = advise(Statistics.of(rows, columns.geometry), Variable("y"))
-        choices = choices.advised({name: each.value for name, each in advice.items()})
+        on_sphere, statistics = columns.geometry != "plane", Statistics.of(rows, columns.geometry)
+        waters = partial(sampled_waters, rows.coordinates)
+        evidence = Evidence(statistics, variable, Shore() if on_sphere else None, on_sphere, waters)
+        decision = decide(choices, evidence, is_paper=choices.fixes_covariance)
+        choices = decision.choices
         with _workspace(threads) as work:
-            observe = partial(_observations, columns, _barriers(work, columns, choices))
+            barriers = _barriers(work, columns, choices)._replace(is_marine=decision.over == "sea")
+            observe = partial(_observations, columns, barriers)
             settings = _settings(work, observe, rows, weights, choices, method)
             data = observe(rows, weights, settings.transform)
             fit = fit_model(work, specify(data, settings), data)
         for warning in fit.warnings:
             warnings.warn(warning, ConvergenceWarning, stacklevel=3)
-        return cls(data.statistics, Predictor(fit, work.shelf))
+        return cls(data.statistics, Predictor(fit, work.shelf), decision.over, rows.coordinates)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # joblib may hand back read-only maps, which the compiled loops do not take.
@@ -100,15 +108,26 @@ class FittedModel:
         needless = self.can_be_joint and not self.predictor.fit.observation_model.link
         return self.changed(draws=0) if needless else self
 
+    def on_its_side(self, frame: Frame, nodes: Batch, threads: int) -> Batch:
+        """A grid's nodes, of which those across the shore lose their coordinates."""
+        if self.over == "all":
+            return nodes
+        observed = [partial(_given, Batch(self.places, np.empty((len(self.places), 0))))]
+        with _workspace(threads) as work:
+            indexer = Indexer(work.runner, work.budget, MemoryShelf, True)
+            kept = Side.of(Shore(), self.over, frame, observed, indexer).holds(nodes.coordinates)
+        return replace(nodes, coordinates=np.where(kept[:, None], nodes.coordinates, np.nan))
+
     def predict(self, targets: Batch, threads: int, jointly: bool, draws: int = 0) -> Outputs:
         predictor, batches = self.predictor, _split(targets)
         if jointly and not self.can_be_joint:
             raise InputError("method='joint' needs model='latent'; use method='neighbors'.")
         with _workspace(threads) as work:
-            if jointly:
+            if jointly and targets.located().any():
                 made = range(predictor.fit.draws, predictor.fit.draws)
-                readers = [partial(_given, batch) for batch in batches]
-                predictor = joint.joint_predictor(work, predictor, readers, len(targets), made)
+                readers = [partial(_given, batch) for batch in batches if batch.located().any()]
+                count = int(targets.located().sum())
+                predictor = joint.joint_predictor(work, predictor, readers, count, made)
             parts = run_each(work.runner, "predict", predictor, batches, draws)
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 

@@ -38,7 +38,8 @@ class NNGPRegressor(RegressorMixin, Estimator):
     ----------
     model : "latent", "response" or "gp"
     geometry : "plane", "sphere" or "sinusoidal"
-        The last two take longitude and latitude in degrees, and measure in km.
+        The last two take longitude and latitude in degrees, and measure in km. The default is
+        "sphere" if X's columns are named so and `phi` is not given, and otherwise "plane".
     covariates : names or positions of columns
         The columns of X that are regressors. The others are coordinates.
     family : "gaussian", "binomial", "poisson", "negative-binomial" or "gamma"
@@ -68,7 +69,7 @@ class NNGPRegressor(RegressorMixin, Estimator):
         delta2: float | None = None,
         n_neighbors: int = 20,
         model: str = "latent",
-        geometry: str = "plane",
+        geometry: str | None = None,
         covariates: Sequence[str | int] | None = None,
         trend: str | None = None,
         smoothness: float | None = None,
@@ -143,7 +144,10 @@ class NNGPRegressor(RegressorMixin, Estimator):
         weights = checked_weights(sample_weight, len(table))
         rows = self._rows(table, offset=self.offset, trials=self.trials)
         rows = replace(rows, value=np.array(values, np.float64))
-        self._model = FittedModel.of(self._columns, rows, weights, choices, method, self._threads())
+        # A pandas Series or a DataArray says what the quantity is.
+        variable = Variable(str(getattr(y, "name", None) or "y"), getattr(y, "attrs", {}))
+        how = choices, method, self._threads(), variable
+        self._model = FittedModel.of(self._columns, rows, weights, *how)
         fit = self._model.predictor.fit
         self.settings_ = fit.settings.options()
         self.kernel_, self.phi_ = fit.settings.kernel.name, fit.settings.kernel.phi
@@ -187,6 +191,7 @@ class NNGPRegressor(RegressorMixin, Estimator):
         axes = tuple(map(Variable, columns.named(columns.coordinates)))
         grid = writers.grid_targets(axes, geographic, region, spacing, 2**62)
         (nodes,) = grid.batches
-        found = self._model.predict(nodes, self._threads(), self._model.can_be_joint)
+        targets = self._model.on_its_side(grid.frame, nodes, self._threads())
+        found = self._model.predict(targets, self._threads(), self._model.can_be_joint)
         batch = writers.OutputBatch(nodes.coordinates, found)
         return writers.collect(grid.frame, [Variable(name) for name in found], {}, [batch])

@@ -1,19 +1,16 @@
-"""The choices and estimates that a store keeps, and how each command combines them with its own.
+"""What a store remembers of the options that it was given, and which of them a command keeps.
 
-A store remembers the options given to its last `tune`, and those of its last fit.
-
-- `tune` starts from its own options alone.
-- `fit` adds its own to those of `tune`.
-- `update` adds its own to those of the last fit. `run` does too, but estimates the parameters anew.
+It remembers those of its last `tune`, and those of its last fit. A command replaces the ones of its
+own kind and keeps the earlier kind, but `update`, `watch` and `run` only add to both.
 """
 
 import json
 import logging
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
-from streamnngp.jobs import automatic, contents
+from streamnngp.jobs import contents
 from streamnngp.models.choices import NUMBERS, Choices, Estimates, resolve
 from streamnngp.models.settings import DEFAULTS, WITHOUT_PATTERNS, Settings
 from streamnngp.numerics import kernels
@@ -25,9 +22,10 @@ from streamnngp.tuning.method import Method
 
 logger = logging.getLogger("streamnngp")
 
+Command = Literal["tune", "fit", "update", "retune", "run"]
 # The choices that are dropped so that they can be estimated again. A prior is a belief, and stays.
 RETUNED = tuple(name for name in NUMBERS if name != "sigma2_prior")
-_PENDING = "pending"  # a key of the manifest's choices
+_FREED = {"retune": RETUNED, "run": (*RETUNED, "draws")}
 
 
 def of_tune(manifest: Manifest) -> Choices:
@@ -38,22 +36,26 @@ def of_fit(manifest: Manifest) -> Choices:
     return Choices.from_json(manifest.choices.get("fit", {}))
 
 
-def for_fit(manifest: Manifest, given: Mapping[str, Any]) -> Choices:
-    """Given phi and delta2, `fit` is the paper's model, with nothing chosen for the user."""
-    choices = _merged(of_tune(manifest), given)
-    return choices if choices.fixes_covariance else automatic.beneath(manifest, choices)
+def remembered(manifest: Manifest, command: Command, given: Mapping[str, Any]) -> Choices:
+    """The options given, over those that the command keeps. Contradictions are refused."""
+    if command in ("tune", "fit"):
+        return _merged(of_tune(manifest) if command == "fit" else Choices(), given)
+    earlier = _merged(of_tune(manifest), of_fit(manifest).given)
+    return earlier.without(*_FREED.get(command, ())).then(given)
 
 
-def for_update(manifest: Manifest, given: Mapping[str, Any], *freed: str) -> Choices:
-    """The choices for an update. `freed` names the earlier choices to leave out."""
-    choices = _merged(of_tune(manifest), of_fit(manifest).given).without(*freed).then(given)
-    return choices if manifest.fit else automatic.beneath(manifest, choices)
+def saved(manifest: Manifest, command: Command, own: Choices, rest: Mapping[str, Any]) -> Manifest:
+    """With the command's choices remembered. A later `tune` overrules the last fit's."""
+    layers = {"fit": dict(own.given)}
+    if command == "tune":
+        overruled = _merged(of_fit(manifest), own.given).without(*own.given)
+        layers = {"tune": dict(own.given), "fit": dict(overruled.given)}
+    return replace(manifest, choices=manifest.choices | plain(layers | dict(rest)))
 
 
-def for_run(manifest: Manifest, given: Mapping[str, Any]) -> Choices:
-    lasting = of_fit(manifest).without(*RETUNED, "draws")
-    earlier = _merged(of_tune(manifest).without(*RETUNED), lasting.given)
-    return automatic.beneath(manifest, _merged(earlier, given))
+def as_tuned(manifest: Manifest, choices: Choices, how: Mapping[str, Any]) -> Manifest:
+    """Estimates that the user asked for outlast the fit, so the choices behind them must too."""
+    return replace(manifest, choices=manifest.choices | plain({"tune": {**choices.given, **how}}))
 
 
 def _merged(earlier: Choices, given: Mapping[str, Any]) -> Choices:
@@ -84,33 +86,6 @@ def estimates(manifest: Manifest) -> Estimates | None:
 def settings_for(manifest: Manifest, choices: Choices) -> Settings | None:
     """The settings to fit with, or None if something must be tuned first."""
     return resolve(choices, estimates(manifest), contents.columns(manifest).has_time)
-
-
-def kept_for_tune(manifest: Manifest, choices: Choices, method: Mapping[str, Any]) -> Manifest:
-    """Save `tune`'s options. Where the last fit was given the same options, these replace them."""
-    made = automatic.standing(manifest)
-    choices = choices.without(*(name for name in made if choices.get(name) == made[name]))
-    saved: dict[str, Any] = {"tune": {**choices.given, **method}}
-    if "fit" in manifest.choices:
-        before = of_fit(manifest).given
-        saved["fit"] = dict(_merged(of_fit(manifest), choices.given).given)
-        changed = {name for name, each in choices.given.items() if each != before.get(name)}
-        saved[_PENDING] = sorted({*pending(manifest), *changed} & saved["fit"].keys())
-    return replace(manifest, choices=manifest.choices | plain(saved))
-
-
-def pending(manifest: Manifest) -> list[str]:
-    """The options that `tune` has changed since the last fit, which that fit does not follow."""
-    return list(manifest.choices.get(_PENDING, ()))
-
-
-def without_pending(manifest: Manifest) -> Manifest:
-    rest = {key: each for key, each in manifest.choices.items() if key != _PENDING}
-    return replace(manifest, choices=rest)
-
-
-def kept_for_fit(manifest: Manifest, choices: Choices) -> Manifest:
-    return replace(manifest, choices=manifest.choices | plain({"fit": dict(choices.given)}))
 
 
 def plain(content: dict[str, Any]) -> dict[str, Any]:

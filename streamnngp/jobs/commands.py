@@ -16,15 +16,13 @@ from typing import TYPE_CHECKING, Any
 
 from streamnngp import notices
 from streamnngp.errors import InputError
-from streamnngp.jobs import automatic, contents, provenance, summaries
 from streamnngp.jobs import choices as kept
+from streamnngp.jobs import contents, provenance, summaries
 from streamnngp.models.choices import Choices
 from streamnngp.options import (
     checked,
-    checks,
     commands,
     declared,
-    instants,
     pick,
     warn_of_no_effect,
 )
@@ -82,27 +80,34 @@ def ingest(path: Path, files: Sequence[Any], options: Options) -> Summary:
 
 def tune(path: Path, options: Options) -> Summary:
     from streamnngp.jobs import tune as tuning
+    from streamnngp.jobs.deciding import decide
 
     given = checked(options, commands.TuneOptions)
-    choices, how = Choices().then(pick(given, ModelOptions)), pick(given, TuningOptions)
-    Method.of(how)
+    Choices().then(model := pick(given, ModelOptions))  # refuses what does not go together
+    Method.of(how := pick(given, TuningOptions))
     with _opened(repository.writing(path), given) as (session, runner, budget):
-        session.manifest = automatic.reviewed(session.manifest)
-        tuning.tune(session, runner, budget, automatic.beneath(session.manifest, choices), how)
+        before = kept.of_tune(session.manifest)
+        tuning.tune(session, runner, budget, decide(session, runner, budget, "tune", model), how)
+        kept.warn_of_dropped("tune", before, kept.of_tune(session.manifest))
         return summaries.of_tuning(session.manifest)
 
 
-def fit(path: Path, options: Options) -> Summary:
+def fit(path: Path, options: Options, needs_draws: bool = True) -> Summary:
+    """Unless it `needs_draws`, it makes none where the mean does not depend on them."""
     from streamnngp.jobs import fit as fitting
+    from streamnngp.jobs.deciding import decide
 
     given = checked(options, commands.FitOptions)
     with _opened(repository.writing(path), given) as (session, runner, budget):
-        session.manifest = automatic.reviewed(session.manifest)
         before = kept.of_fit(session.manifest)
-        choices = kept.for_fit(session.manifest, pick(given, ModelOptions))
+        choices = decide(session, runner, budget, "fit", pick(given, ModelOptions))
+        if not (needs_draws or choices.mean_needs_draws or choices.model.is_sampled):
+            idle = ["draws"] * bool(given.get("draws"))
+            warn_of_no_effect(given, idle, "only return_std needs draws")
+            choices = choices.then({"draws": 0})
         fitting.fit(session, runner, budget, choices)
         kept.warn_of_ignored(choices, given)
-        kept.warn_of_dropped("fit", before, choices)
+        kept.warn_of_dropped("fit", before, kept.of_fit(session.manifest))
         return summaries.of_fit(session.manifest)
 
 
@@ -113,7 +118,7 @@ def update(path: Path, files: Sequence[Any], options: Options) -> Summary:
     given = checked(options, commands.UpdateOptions)
     changes = pick(given, commands.ChangeOptions)
     versioning = {name: changes.pop(name) for name in ("replace", "replace_key") if name in changes}
-    job = Update(pick(given, ModelOptions), **changes)
+    job = Update(pick(given, ModelOptions), given.get("over"), **changes)
     publishing.check_complete(where := publishing.wanted(given))
     found, reading = sources.resolve(files, pick(given, ReadingOptions))
     if not found:
@@ -134,10 +139,9 @@ def watch(path: Path, folder: Path, options: Options) -> Summary:
     from streamnngp.jobs.watch import Watch
 
     given = checked(options, commands.WatchOptions)
-    changes = Update(pick(given, ModelOptions), window=given.get("window"), advises=True)
+    changes = Update(pick(given, ModelOptions), given.get("over"), window=given.get("window"))
     reading = pick(given, ReadingOptions) | pick(given, commands.VersionOptions)
     where = publishing.wanted(given)
-    warn_of_no_effect(given, ["source"], "the files come from the folder")
     called = provenance.command("watch", path, [folder], options, commands.WatchOptions)
     polling = pick(given, commands.PollingOptions)
     job = Watch.checked(path, folder, changes, reading, where, _call(called, given), **polling)
@@ -149,8 +153,6 @@ def predict(path: Path, options: Options) -> Result:
     from streamnngp.jobs import publishing, series
 
     given = checked(options, commands.PredictOptions)
-    if checks.as_time(str(given.get("time")).partition("/")[0]) is not None:  # and not a column
-        given["when"] = instants.checked("--time", given.pop("time"))
     how = {name: given[name] for name in ("method", "draws") if name in given}
     where = publishing.wanted(given)
     called = provenance.command("predict", path, (), options, commands.PredictOptions)
@@ -165,7 +167,6 @@ def score(path: Path, file: Any, options: Options) -> Summary:
     given = checked(options, commands.ScoreOptions)
     with _opened(repository.reading(path), given) as (session, runner, budget):
         reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
-        warn_of_no_effect(given, ["geometry"], "a store's geometry is fixed when it is made")
         sensor, how = sources.known_sensor(session.manifest, given), pick(given, PredictorOptions)
         raster_check.check(session, reading)
         return scoring.score(session, runner, budget, reading, file, sensor, **how)
@@ -270,11 +271,7 @@ def _for_targets(
         reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
         sources.known_sensor(session.manifest, given)
         raster_check.check(session, reading)
-        if given.keys() & {"at", "like", "mask"}:
-            warn_of_no_effect(
-                given, commands.IDLE_IN_PREDICTION, "they apply to observations alone"
-            )
-        else:
+        if not given.keys() & {"at", "like", "mask"}:
             used = ("covariate_raster", "storage_option")
             idle = [name for name in declared(ReadingOptions) if name not in used]
             warn_of_no_effect(given, idle, "there is no file to read")

@@ -10,7 +10,6 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.workspace import Workspace
 from streamnngp.jobs import (
-    automatic,
     barrier_files,
     changes,
     contents,
@@ -36,20 +35,17 @@ logger = logging.getLogger("streamnngp")
 
 def fit(session: Session, runner: Runner, budget: Budget, choices: Choices) -> None:
     """Tunes first if the choices and the store's estimates leave something open."""
-    choices = automatic.settled(session.manifest, choices)
     library.check(session)
     barrier_files.prepare(session, runner, budget, choices)
     if (settings := kept.settings_for(session.manifest, choices)) is None:
         retune(session, runner, budget, choices, asked=False)
         settings = kept.settings_for(session.manifest, choices)
         assert settings is not None
-    session.manifest = kept.without_pending(kept.kept_for_fit(session.manifest, choices))
     fit_afresh(session, runner, budget, settings)
 
 
 def retune(session: Session, runner: Runner, budget: Budget, choices: Choices, asked: bool) -> None:
     """Tune for a fit that follows. The estimates are committed with that fit."""
-    choices = automatic.settled(session.manifest, choices)
     method = kept.method_for(session.manifest, choices)
     session.manifest = tune.estimate(session, runner, budget, choices, method, asked)
     assert session.manifest.tuning is not None
@@ -64,10 +60,15 @@ def fit_afresh(
     settings: Settings,
     is_same_model: bool = False,
 ) -> None:
-    """Fit from scratch. If the same fit was killed earlier, its finished stages are reused.
+    """`is_same_model` is as for `save`."""
+    settings, result, shelf = afresh(session, runner, budget, settings)
+    save(session, runner, budget, result, shelf, settings, is_same_model)
 
-    `is_same_model` is as for `save`.
-    """
+
+def afresh(
+    session: Session, runner: Runner, budget: Budget, settings: Settings
+) -> tuple[Settings, Fit, DiskShelf]:
+    """Fit from scratch. If the same fit was killed earlier, its finished stages are reused."""
     data = sensors.calibrated(session, runner, budget, settings.transform, settings.family)
     spec = specify(data, settings)  # refuses what cannot be fitted
     if spec.design.is_exact and settings.sigma2_prior is None:
@@ -98,7 +99,7 @@ def fit_afresh(
         result = fit_model(work, spec, data)
     for warning in result.warnings:
         logger.warning("%s", warning)
-    save(session, runner, budget, result, shelf, settings, is_same_model)
+    return settings, result, shelf
 
 
 def save(

@@ -24,11 +24,18 @@ from streamnngp.storage.shelves import DiskShelf, HeldShelf, MemoryShelf, Shelf
 
 logger = logging.getLogger("streamnngp")
 
-_DRIFT = 2.0  # a factor in sigma2, beyond what chance explains, that is worth a warning
+_DRIFT = 2.0  # a factor in sigma2 that calls for tuning again
+_SDS = 4  # by which that factor must also differ from 1, so that it is not chance
+_FEWEST, _LEAST_SHARE = 30, 0.01  # new observations, and their share of the old, that can show it
 
 
-def refit(session: Session, runner: Runner, budget: Budget, known: Sequence[Granule]) -> str:
-    """`known` includes those that have just left the window. Gives "incremental" or "full"."""
+def refit(
+    session: Session, runner: Runner, budget: Budget, known: Sequence[Granule], can_tune: bool
+) -> str | None:
+    """Gives "incremental" or "full", or commits nothing and gives None if tuning is due.
+
+    `known` includes the granules that have just left the window.
+    """
     manifest, (old, _), saved = session.manifest, contents.fitted(session), session.manifest.fit
     assert saved is not None
     settings = replace(old.settings, sigma2_prior=None) if saved["default_prior"] else old.settings
@@ -42,14 +49,15 @@ def refit(session: Session, runner: Runner, budget: Budget, known: Sequence[Gran
         fit.fit_afresh(session, runner, budget, settings, is_same_model=True)
         return "incremental"
     can_patch = not contents.is_stepwise(manifest) and len(manifest.sensors) < 2 and added + removed
-    if patched := can_patch and _patch(session, runner, budget, settings, added, removed):
-        fit.save(session, runner, budget, *patched, settings, is_same_model=True)
-    else:
-        fit.fit_afresh(session, runner, budget, settings, is_same_model=True)
-    if not contents.is_stepwise(manifest) and not settings.has_family:
-        _warn_of_drift(
-            old, contents.fitted(session)[0], sum(each.statistics.count for each in added)
-        )
+    patched = can_patch and _patch(session, runner, budget, settings, added, removed)
+    result, shelf = patched or fit.afresh(session, runner, budget, settings)[1:]
+    count = sum(each.statistics.count for each in added)
+    if not contents.is_stepwise(manifest) and (drift := _drift(old, result, count)):
+        if can_tune:
+            logger.info("Tuning again, since %s. To avoid that, give --phi and --delta2.", drift)
+            return None
+        logger.warning("The given parameters are kept, though %s; --retune replaces them", drift)
+    fit.save(session, runner, budget, result, shelf, settings, is_same_model=True)
     return "incremental" if patched else "full"
 
 
@@ -105,20 +113,22 @@ def _patch(
     return None if result is None else (result, shelf)
 
 
-def _warn_of_drift(old: Fit, new: Fit, added: int) -> None:
-    """Warn if the new observations vary much more or less than the old fit expects.
+def _drift(old: Fit, new: Fit, added: int) -> str | None:
+    """In words, if the new observations vary much more or less than the old fit expects.
 
     Each observation that suits the model adds about sigma2 / 2 to the scale of sigma2's posterior.
+    A local variance follows such a change by itself.
     """
-    if added < 30 or old.sampling or old.settings.adapts or old.design.is_exact:
-        return
+    adapts = old.settings.variance == "local" or old.settings.has_family
+    if added < max(_FEWEST, _LEAST_SHARE * old.observations) or old.sampling or adapts:
+        return None
+    if old.design.is_exact:
+        return None if new.design.is_exact else "the observations have begun to vary"
     expected = old.posterior.sigma2 * (new.posterior.shape - old.posterior.shape)
     ratio = 1 + (new.posterior.scale - old.posterior.scale - expected) / (
         old.posterior.sigma2 * added / 2
     )
-    if not 1 / _DRIFT < ratio < _DRIFT:
-        logger.warning(
-            "The new observations are %s than the parameters expect, by a factor of %.2g in "
-            "variance; `streamnngp update --retune` chooses them again",
-            *(("rougher", ratio) if ratio > 1 else ("smoother", 1 / max(ratio, 0.01))),
-        )
+    if 1 / _DRIFT < ratio < _DRIFT or abs(ratio - 1) < _SDS * np.sqrt(2 / added):
+        return None
+    how, factor = ("rougher", ratio) if ratio > 1 else ("smoother", 1 / max(ratio, 0.01))
+    return f"the new observations are {how} than expected, by a factor of {factor:.2g} in variance"

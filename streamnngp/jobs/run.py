@@ -10,11 +10,10 @@ import numpy as np
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
+from streamnngp.jobs import choices as kept
 from streamnngp.jobs import (
-    automatic,
     fit,
     ingest,
-    marine,
     masks,
     predictors,
     publishing,
@@ -25,7 +24,7 @@ from streamnngp.jobs import (
     summaries,
     tune,
 )
-from streamnngp.jobs import choices as kept
+from streamnngp.jobs.deciding import decide
 from streamnngp.jobs.intake import Intake
 from streamnngp.models import support
 from streamnngp.models.fitting import specify
@@ -85,33 +84,26 @@ class Job:
     ) -> dict[str, Any]:
         from streamnngp.jobs import report  # slow to import
 
-        kept.for_run(session.manifest, self.model)  # refuses options that contradict the store's
-        is_new = not session.manifest.granules
+        own = kept.remembered(session.manifest, "run", self.model)  # refuses contradictions
         intake = Intake(session, session.manifest)
         reading = ingest.read(intake, runner, budget, self.files, self.reading)
-        manifest = intake.manifest
+        grown = replace(session, manifest=(manifest := intake.manifest))
         _warn_of_pooling(manifest)
         masks.check(manifest, reading, self.over)
         if self.where:
-            series.check(replace(session, manifest=manifest), reading, self.where)
-        manifest = (
-            automatic.for_new_store(manifest, self.model)
-            if is_new
-            else automatic.reviewed(manifest)
-        )
-        choices = kept.for_run(manifest, self.model)
+            series.check(grown, reading, self.where)
         session.place(intake.moves())
-        if choices.has_family:  # a value that it cannot hold must not stay to spoil the next run
-            grown = replace(session, manifest=manifest)
-            data = sensors.calibrated(grown, runner, budget, "none", choices.get("family"))
-            support.check(runner, data, specify(data, choices.provisional()).settings)
+        if own.has_family:  # a value that it cannot hold must not stay to spoil the next run
+            data = sensors.calibrated(grown, runner, budget, "none", own.get("family"))
+            support.check(runner, data, specify(data, own.provisional()).settings)
         session.commit(manifest)
-        has_grid = "grid" in self.where or "like" in self.where
-        marine.decide(session, runner, budget, self.over.get("over"), has_grid)
+        choices = decide(session, runner, budget, "run", self.model, self.over.get("over"))
         kept.warn_of_ignored(choices, self.model)
-        automatic.suggest_family(manifest, choices)
         if self.how:
-            tune.tune(session, runner, budget, choices, self.how)
+            session.manifest = kept.as_tuned(session.manifest, own, self.how)
+            session.manifest = tune.estimate(
+                session, runner, budget, choices, Method.of(self.how), asked=True
+            )
         fit.fit(session, runner, budget, choices)
         if self.where:
             predictors.keep_joint(session)  # the report's maps would repeat it

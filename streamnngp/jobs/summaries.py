@@ -4,7 +4,6 @@ from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
 from streamnngp.jobs import automatic, choices, contents
-from streamnngp.models.choices import ADVISED
 from streamnngp.models.settings import Settings
 from streamnngp.options import checked
 from streamnngp.options.model import ModelOptions
@@ -74,13 +73,8 @@ def in_a_line(manifest: Manifest) -> str:
 def of_choices(manifest: Manifest) -> list[dict[str, Any]]:
     """The `option`, `value` and `reason` of all that was chosen for the user and is in force."""
     fitted = _options(manifest.fit) if manifest.fit else {}
-    made = [
-        each
-        for each in automatic.made(manifest)
-        if not fitted
-        or each["option"] not in ADVISED
-        or fitted[each["option"]] == automatic.standing(manifest)[each["option"]]
-    ]
+    is_overruled = automatic.OVER in manifest.choices
+    made = [x for x in automatic.made(manifest) if not (x["option"] == "over" and is_overruled)]
     estimates = choices.estimates(manifest)
     for reason in manifest.tuning["report"]["reasons"] if manifest.tuning and fitted else ():
         topic, _, rest = reason.partition(": ")

@@ -8,7 +8,7 @@ from typing import Any
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
-from streamnngp.jobs import automatic, barrier_files, contents, library, sensors
+from streamnngp.jobs import barrier_files, contents, library, sensors
 from streamnngp.jobs import choices as kept
 from streamnngp.jobs.timeline import timeline_of
 from streamnngp.models.choices import Choices
@@ -23,13 +23,8 @@ def tune(
     session: Session, runner: Runner, budget: Budget, choices: Choices, how: Mapping[str, Any]
 ) -> None:
     """Tune because the user asked, with the tuning options `how`, and commit the result."""
-    choices = automatic.settled(session.manifest, choices)
-    before, tuned = (
-        kept.of_tune(session.manifest),
-        estimate(session, runner, budget, choices, Method.of(how), True),
-    )
-    session.commit(kept.kept_for_tune(tuned, choices, how))
-    kept.warn_of_dropped("tune", before, choices)
+    tuned = estimate(session, runner, budget, choices, Method.of(how), True)
+    session.commit(kept.as_tuned(tuned, kept.of_tune(tuned), how))
 
 
 def estimate(
@@ -37,8 +32,6 @@ def estimate(
 ) -> Manifest:
     """The manifest with new estimates, not yet committed. `asked` is false if a fit needs them."""
     tuning = _tuning(session, runner, budget, choices, method)
-    if not ("phi" in choices or "delta2" in choices):
-        automatic.warn_of_advice(session.manifest, choices)
     for warning in tuning.warnings:
         logger.warning("%s", warning)
     findings = {"sigma2": tuning.sigma2, "reasons": tuning.reasons, "warnings": tuning.warnings}

@@ -1,6 +1,5 @@
 """Adds and removes granules and refreshes the fit, in one commit."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +11,6 @@ from streamnngp.jobs import (
     contents,
     fit,
     ingest,
-    marine,
     provisional,
     retention,
     sensors,
@@ -20,33 +18,30 @@ from streamnngp.jobs import (
     versions,
 )
 from streamnngp.jobs import choices as kept
+from streamnngp.jobs.deciding import decide
 from streamnngp.jobs.intake import Intake
 from streamnngp.jobs.refit import refit
 from streamnngp.models.choices import ADVISED, Choices
-from streamnngp.options import flag_of
 from streamnngp.readers import Reading
 from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import Session
-
-logger = logging.getLogger("streamnngp")
 
 
 @dataclass(frozen=True)
 class Update:
     model: Mapping[str, Any] = field(default_factory=dict)  # the options given
+    over: str | None = None
     remove: Sequence[str] = ()
     window: float | None = None  # seconds
     retune: bool = False
-    advises: bool = False  # whether a new store gets a transform and limits chosen for it
 
-    def choices(self, manifest: Manifest) -> Choices:
+    def remembered(self, manifest: Manifest) -> Choices:
         """The store's choices with this update's. Options that contradict them are refused."""
-        return kept.for_update(manifest, self._given(manifest), *kept.RETUNED * self.retune)
+        return kept.remembered(manifest, self._command, self.model)
 
-    def _given(self, manifest: Manifest) -> dict[str, Any]:
-        """Once a fit has settled an `auto`, that stands."""
-        settled = [name for name in ADVISED if name in kept.of_fit(manifest)]
-        return {k: v for k, v in self.model.items() if not (k in settled and v == "auto")}
+    @property
+    def _command(self) -> kept.Command:
+        return "retune" if self.retune else "update"
 
     def with_files(
         self,
@@ -59,7 +54,7 @@ class Update:
     ) -> dict[str, Any]:
         """Apply the change, and then bring any map up to date."""
         retention.named(session, self.remove)
-        kept.warn_of_ignored(self.choices(session.manifest), self.model)
+        kept.warn_of_ignored(self.remembered(session.manifest), self.model)
         intake = Intake(session, session.manifest)
         if files:
             ingest.read(intake, runner, budget, files, options)
@@ -87,9 +82,6 @@ class Update:
         successor = min(each.sensor for each in staying)
         sensors.hand_over(replace(session, manifest=intake.manifest), runner, budget, successor)
         session.manifest = manifest if teaching else replace(manifest, granules=tuple(staying))
-        if self.advises and not held.granules:
-            session.manifest = automatic.for_new_store(session.manifest, self.model)
-            marine.decide(session, runner, budget, None, has_grid=False)
         unlearns = bool(held.retired.keys() - manifest.retired.keys())
         how = self._refresh(session, runner, budget, manifest.granules, teaching, unlearns)
         if how == "unchanged" and session.manifest.dumps() != held.dumps():
@@ -108,7 +100,8 @@ class Update:
         manifest = session.manifest
         if self.retune:
             fit.retune(session, runner, budget, choices, asked=True)
-            session.manifest = kept.kept_for_tune(session.manifest, choices, kept.how(manifest))
+            own, how = kept.of_fit(manifest), kept.how(manifest)
+            session.manifest = kept.as_tuned(session.manifest, own, how)
             return True
         is_first = manifest.fit is None and kept.settings_for(manifest, choices) is None
         if is_due := (is_first and is_losing) or provisional.is_outgrown(
@@ -128,38 +121,27 @@ class Update:
     ) -> str:
         """Bring the fit up to date, and say how: "unchanged", "incremental" or "full"."""
         before, saved = session.manifest, session.manifest.fit
-        manifest = session.manifest = automatic.reviewed(before)
-        given, choices = self._given(manifest), automatic.settled(manifest, self.choices(manifest))
+        choices = decide(session, runner, budget, self._command, self.model, self.over)
         retuned = self._tune_if_due(session, runner, budget, choices, bool(expired))
         taught = bool(expired) and retention.retire(session, runner, budget, choices, expired)
         if retuned and (tuning := session.manifest.tuning):  # it stands for what is left, too
             tuning = tuning | {"granules": contents.fingerprint(session.manifest)}
             session.manifest = replace(session.manifest, tuning=tuning)
-        if retuned or saved is None or manifest is not before or _differs(given, session):
-            fit.fit(session, runner, budget, choices)
-            return "full"
-        manifest = session.manifest
-        _warn_of_pending(session)
-        if given:
-            session.manifest = kept.kept_for_fit(manifest, kept.of_fit(manifest).then(given))
-        if contents.is_current(manifest, saved) and not (unlearns or taught):
-            return "unchanged"
-        return refit(session, runner, budget, known)
+        if not (retuned or saved is None or _differs(choices, before)):
+            if contents.is_current(session.manifest, saved) and not (unlearns or taught):
+                return "unchanged"
+            can_tune = choices.model.has_field and not choices.fixes_covariance
+            if how := refit(session, runner, budget, known, can_tune):
+                return how
+            fit.retune(session, runner, budget, choices, asked=False)
+        fit.fit(session, runner, budget, choices)
+        return "full"
 
 
-def _differs(given: Mapping[str, Any], session: Session) -> bool:
+def _differs(choices: Choices, manifest: Manifest) -> bool:
     """Whether any option is neither what the fit was given nor what it came to."""
-    fitted = contents.fitted(session)[0].settings.options()
-    chosen = kept.of_fit(session.manifest).without(*kept.pending(session.manifest))
-    return any(each not in (fitted[name], chosen.given.get(name)) for name, each in given.items())
-
-
-def _warn_of_pending(session: Session) -> None:
-    chosen = kept.of_fit(session.manifest)
-    pending = kept.pending(session.manifest)
-    if flags := [flag_of(name) for name in pending if _differs({name: chosen.get(name)}, session)]:
-        logger.warning(
-            "This update keeps the last fit's options, and not the %s that `tune` was given since; "
-            "`fit` applies that",
-            ", ".join(flags),
-        )
+    fitted, given = contents.fit_of(manifest).settings.options(), kept.of_fit(manifest).given
+    # An automatic choice that has been withdrawn returns to its default.
+    chosen = {x["option"] for x in automatic.made(manifest)}.intersection(ADVISED)
+    wanted = {name: choices.get(name) for name in chosen} | dict(choices.given)
+    return any(each not in (fitted[name], given.get(name, ...)) for name, each in wanted.items())

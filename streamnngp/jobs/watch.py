@@ -70,7 +70,7 @@ class Watch:
             ingest.check_options(known, reading)
         beside = [folder / reading["geolocation"]] if reading.get("geolocation") else []
         ours = call.reads | destinations.real_paths([store, where.get("out"), *beside])
-        kept.warn_of_ignored(update.choices(known), update.model)
+        kept.warn_of_ignored(update.remembered(known), update.model)
         inbox = Inbox(folder.resolve(), pattern, settle, set(ours))
         return cls(store, inbox, update, reading, where, call, interval, once)
 

@@ -67,6 +67,10 @@ class Choices:
         return bool(self.get("family") != "gaussian")
 
     @property
+    def mean_needs_draws(self) -> bool:
+        return self.has_family or self.get("transform") == "log"
+
+    @property
     def values(self) -> dict[str, Any]:
         """The choices that give a value, rather than ask for an estimate."""
         return {
@@ -112,12 +116,6 @@ class Choices:
         outdated = _OF_ONE_FAMILY if family != self.get("family") else ()
         return Choices({**Choices(kept).without(*outdated).given, **later})
 
-    def advised(self, advice: Mapping[str, str]) -> "Choices":
-        """With each `auto` of `--transform` and `--limits` replaced by its advice, or by none."""
-        asked = [name for name in ADVISED if self.given.get(name) == "auto"]
-        advice = {} if self.has_family else advice
-        return self.then(checked({name: advice.get(name, "none") for name in asked}, ModelOptions))
-
     def over(self, guess: Settings) -> Settings:
         """The guess, except where there is a choice."""
         return guess.changed(**self.values)
@@ -145,7 +143,7 @@ class Estimates:
     def serve(self, choices: Choices) -> bool:
         """Whether a fit with these choices may use them."""
         given, basis, outcome = choices.given, self.basis.given, self.outcome
-        if choices.get("family") != self.basis.get("family"):
+        if any(choices.get(name) != self.basis.get(name) for name in ("family", "transform")):
             return False
         model, noise = choices.model, outcome["noise"] or DEFAULTS["noise"]
         # Under heavy tails, the numbers come from the data without its outliers.

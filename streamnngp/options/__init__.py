@@ -14,6 +14,7 @@ from streamnngp.options.option import (
     defaults,
     documented,
     flag_of,
+    lacking,
     pick,
     warn_of_no_effect,
 )
@@ -25,6 +26,7 @@ __all__ = [
     "defaults",
     "documented",
     "flag_of",
+    "lacking",
     "pick",
     "warn_of_no_effect",
 ]

@@ -10,7 +10,7 @@ from streamnngp.errors import InputError
 from streamnngp.options import checks
 from streamnngp.options.checks import integer_from, local_path, number_from
 from streamnngp.options.model import MAX_DRAWS, ModelOptions
-from streamnngp.options.option import Option
+from streamnngp.options.option import Option, lacking
 from streamnngp.options.reading import CoordinateOptions, Names, ReadingOptions
 from streamnngp.options.running import RunningOptions
 from streamnngp.options.targets import (
@@ -24,7 +24,7 @@ from streamnngp.options.tuning import TUNING_METHODS, FoldOptions, TuningOptions
 
 StrPath = str | os.PathLike[str]
 # A prediction takes neither observations nor a geometry from its files.
-IDLE_IN_PREDICTION = ("geometry", "where", "bias", "screen", "scale", "add_offset")
+_OF_OBSERVATIONS = ("geometry", "source", "where", "bias", "screen", "scale", "add_offset")
 
 
 def _methods(option: str, value: Any) -> tuple[str, ...]:
@@ -98,24 +98,28 @@ class RunOptions(
     ]
 
 
+@lacking("geometry", "source")
 class ScoreOptions(PredictorOptions, ReadingOptions, RunningOptions, total=False):
     pass
 
 
+@lacking(*_OF_OBSERVATIONS)
 class PredictOptions(TargetOptions, ScoreOptions, total=False):
     draws: Annotated[
         int | None,
         Option("N", "Also give this many posterior draws.", integer_from(0, MAX_DRAWS), 0),
     ]
     time: Annotated[  # type: ignore[misc]
-        str | None, Option("DATE|NAME", "The same as `when`, or the `at` file's column of times.")
+        str | None, Option("NAME", "The `at` file's column of times.")
     ]
 
 
+@lacking(*_OF_OBSERVATIONS)
 class AverageOptions(PlaceOptions, ReadingOptions, RunningOptions, total=False):
     pass
 
 
+@lacking(*_OF_OBSERVATIONS)
 class ExceedOptions(TargetOptions, ReadingOptions, RunningOptions, total=False):
     pass
 
@@ -159,6 +163,7 @@ class PollingOptions(TypedDict, total=False):
     once: Annotated[bool | None, Option("", "Stop when the files that are there are done.")]
 
 
+@lacking("source")
 class WatchOptions(
     PollingOptions,
     VersionOptions,
@@ -179,7 +184,15 @@ class ResidualOptions(FormOptions, RunningOptions, total=False):
 
 
 class FillOptions(CoordinateOptions, PredictorOptions, FitOptions, total=False):
-    pass
+    over: Annotated[
+        str | None,
+        Option(
+            "NAME",
+            "On which side of the shoreline to fill gaps.",
+            choices=("sea", "land", "all"),
+            otherwise="all if there is a `mask`, and otherwise the side that the quantity is of",
+        ),
+    ]
 
 
 class ReportOptions(RunningOptions, total=False):

@@ -53,6 +53,16 @@ def declared(group: Group) -> dict[str, Option]:
     return {name: get_args(hint)[1] for name, hint in group.__annotations__.items()}
 
 
+def lacking(*names: str) -> Callable[[Group], Group]:
+    """Takes from a group some options that it inherits, which a TypedDict cannot do itself."""
+
+    def decorate(group: Group) -> Group:
+        group.__annotations__ = {x: y for x, y in group.__annotations__.items() if x not in names}
+        return group
+
+    return decorate
+
+
 def defaults(group: Group) -> dict[str, Any]:
     return {name: option.default for name, option in declared(group).items()}
 

@@ -57,7 +57,7 @@ def test_every_option_is_a_flag_and_is_explained_in_help(command):
     for name, option in declared(GROUPS[command]).items():
         assert f"{name}: {option.help}" in text
         assert option.help.endswith(".")
-        if name not in ("progress", "source", *commands.IDLE_IN_PREDICTION):
+        if name != "progress":
             assert flags[name].opts == [flag_of(name)]
             assert "`" not in flags[name].help
 
@@ -131,10 +131,6 @@ def test_every_option_refuses_nonsense_before_anything_is_done(store, command):
 @pytest.mark.parametrize(
     ("command", "options"),
     [
-        ("predict", {"grid": 0.5, "geometry": "torus"}),
-        ("predict", {"grid": 0.5, "where": "v >"}),
-        ("score", {"geometry": "torus"}),
-        ("average", {"geometry": "torus"}),
         ("update", {"geometry": "torus"}),
         ("update", {"encoding": "klingon"}),
         ("update", {"retune": "no"}),
@@ -145,6 +141,12 @@ def test_every_option_refuses_nonsense_before_anything_is_done(store, command):
 def test_an_invalid_value_is_refused_even_where_it_would_have_no_effect(store, command, options):
     with pytest.raises(InputError, match=list(options)[-1]):
         call(store, command, **options)
+
+
+@pytest.mark.parametrize("command", ["predict", "average", "exceed", "score"])
+def test_an_option_that_never_has_an_effect_is_unknown(store, command):
+    with pytest.raises(TypeError, match="Unknown option 'geometry'"):
+        call(store, command, geometry="sphere")
 
 
 def test_fill_and_the_constructor_refuse_invalid_values(store):
@@ -159,10 +161,7 @@ def test_fill_and_the_constructor_refuse_invalid_values(store):
 @pytest.mark.parametrize(
     ("command", "options"),
     [
-        ("predict", {"grid": 0.5, "geometry": "sphere"}),
-        ("predict", {"grid": 0.5, "where": "v > 3"}),
         ("exceed", {"grid": 0.5, "coords": "a,b"}),
-        ("score", {"geometry": "sphere"}),
         ("update", {"replace": True}),
         ("update", {"where": "v > 3"}),
     ],

@@ -26,7 +26,7 @@ def test_time_is_one_more_axis_of_a_dense_process(tmp_path):
     np.testing.assert_allclose(predictions(store, test)["mean"], exact.mean, atol=1e-6)
     undated = test[["x", "y"]]
     np.testing.assert_allclose(
-        predictions(store, undated, time="2024-06-03T12:00")["mean"], exact.mean, atol=1e-6
+        predictions(store, undated, when="2024-06-03T12:00")["mean"], exact.mean, atol=1e-6
     )
     assert store.predict(grid=0.5).attrs["time"].startswith("2024-06-04T00:00")
 

@@ -86,15 +86,11 @@ def test_the_later_of_tune_and_fit_wins(store):
     assert fitted(store, ["transform", "neighbors"]) == {"transform": "none", "neighbors": 5}
 
 
-def test_an_update_applies_an_option_that_only_tune_has_had(store, more, caplog):
+def test_an_update_applies_an_option_that_only_tune_has_had(store, more):
     store.fit(**FIXED)
     store.tune(transform="log", neighbors=20, **QUICK)
-    assert store.update(more).transform == "none"
-    assert "not the --transform that `tune` was given since" in caplog.text
-    caplog.clear()
-    assert store.update(transform="log").transform == "log"
-    assert store.update(transform="log").refit == "unchanged"
-    assert "given since" not in caplog.text
+    assert store.update(more).transform == "log"
+    assert store.update().refit == store.update(transform="log").refit == "unchanged"
 
 
 def test_a_fits_decay_does_not_carry_over_to_a_kernel_tuned_later(store):

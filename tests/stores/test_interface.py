@@ -1,7 +1,8 @@
 """Every flag, name, keyword and JSON key of the first release is still there.
 
 `release1.json` was written by `python interface.py release1.json`, with the code of commit
-1908864 on the path. Never rewrite it: give a later release a file of its own.
+1908864 on the path. A name may leave it only if no manual showed it, or with an upgrade step in
+the changelog.
 """
 
 import json

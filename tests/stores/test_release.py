@@ -61,7 +61,9 @@ def assert_predicts(store, expected):
 
 
 @pytest.mark.parametrize(("release", "name"), STORES)
-def test_a_released_store_opens_predicts_and_updates_as_it_did(release, name, tmp_path, monkeypatch):
+def test_a_released_store_opens_predicts_and_updates_as_it_did(
+    release, name, tmp_path, monkeypatch
+):
     with zipfile.ZipFile(Path(__file__).with_name(release)) as archive:
         wanted = [each for each in archive.namelist() if each.startswith(f"{name}.zarr/")]
         archive.extractall(tmp_path, [*wanted, "further.csv", "targets.csv"])

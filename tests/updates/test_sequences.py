@@ -142,7 +142,7 @@ class Sequences(RuleBasedStateMachine):
     @precondition(lambda self: len(self.held) > 1)
     @rule(data=st.data(), grid=grids, kill=kills)
     def remove(self, data, grid, kill):
-        file, day = key = data.draw(st.sampled_from(sorted(self.held)))
+        file, _ = key = data.draw(st.sampled_from(sorted(self.held)))
         name = self.root.joinpath(*file)
         if sum(other == file for other, _ in self.held) > 1:
             with pytest.raises(InputError, match="name one by its id"):

@@ -178,17 +178,18 @@ def test_a_window_retires_old_granules(tmp_path):
     assert_equals_a_fresh_fit(store, [days[5], days[10]], tmp_path, {"time": "when"}, **model)
 
 
-def test_data_that_no_longer_suits_the_parameters_gets_a_warning(tmp_path, caplog):
+def test_data_that_no_longer_suits_the_parameters_is_tuned_for(tmp_path, caplog):
     store = store_of(table(1000), tmp_path, covariates="c")
-    tuned = store.fit(draws=0)
+    tuned = store.fit(draws=0, variance="constant", noise="gaussian")
     assert store.update(saved(table(300, seed=1), tmp_path / "a.parquet")).phi == tuned.phi
-    assert "--retune" not in caplog.text
     noisy = table(1000, seed=2).assign(v=lambda data: data.v + np.sin(1e4 * data.x))
-    store.update(saved(noisy, tmp_path / "b.parquet"))
-    assert "rougher" in caplog.text
-    retuned = store.update(retune=True)
-    assert (retuned.draws, retuned.tau2[0] > 2 * tuned.tau2[0]) == (0, True)
-    assert retuned.delta2 != tuned.delta2
+    retuned = store.update(saved(noisy, tmp_path / "b.parquet"))
+    assert (retuned.draws, retuned.refit, retuned.tau2[0] > 2 * tuned.tau2[0]) == (0, "full", True)
+    assert retuned.delta2 == store.update(retune=True).delta2 != tuned.delta2
+    store.fit(phi=5, delta2=0.1, draws=0)
+    wild = noisy.assign(v=noisy.v + 9 * np.sin(2e4 * noisy.y), x=noisy.x + 1)
+    assert store.update(saved(wild, tmp_path / "c.parquet")).delta2 == 0.1
+    assert "The given parameters are kept" in caplog.text
 
 
 def test_without_times_a_window_goes_by_the_files_own_dates(tmp_path):

@@ -41,7 +41,8 @@ def assert_holds(store, *frames):
 @pytest.mark.parametrize("later", [(0, 1, 2), (0, 1, 2, 3), (0, 1), (1,)])
 def test_a_file_that_is_corrected_grown_or_cut_replaces_its_old_self(store, reading, later):
     store.ingest(written(days(0, 1, 2), "a.csv"), **reading)
-    assert store.ingest(written(new := days(*later, seed=1), "a.csv")).removed == ["a.csv"]
+    new = days(*later, seed=1)
+    assert store.ingest(written(new, "a.csv")).removed == ["a.csv"]
     assert_holds(store, new)
 
 

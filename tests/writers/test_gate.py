@@ -87,7 +87,7 @@ def test_a_clash_with_a_later_step_is_refused_before_the_store_changes(tmp_path)
     (tmp_path / "2024-06-02.csv").write_text("my,own\n1,2\n")
     rows = table(60).assign(time=FIRST + pd.to_timedelta(np.arange(60) % 2, "D"))
     options = {"value": "v", "time": "time", "grid": 1, "out": tmp_path / "{time}.csv"}
-    with pytest.raises(InputError, match="2024-06-02.csv"):
+    with pytest.raises(InputError, match="2024-06-02"):
         Store(tmp_path / "s.zarr").update(saved(rows, tmp_path / "a.parquet"), **options, **GIVEN)
     assert not (tmp_path / "s.zarr").exists()
 
@@ -97,9 +97,9 @@ def test_derived_names_pass_through_the_gate(store, tmp_path):
         (tmp_path / name).write_text("mine")
     with pytest.raises(InputError, match="data_test"):
         simulate(tmp_path / "data.csv", n=20, holdout=0.5)
-    with pytest.raises(InputError, match="page.html"):
+    with pytest.raises(InputError, match="not an unaltered"):
         store.report(tmp_path / "page.html")
-    with pytest.raises(InputError, match="page.html"):
+    with pytest.raises(InputError, match="not an unaltered"):
         Store(store.path).predict(grid=1, performance_report=tmp_path / "page.html")
     for overwrite in (True, None):
         simulate(tmp_path / "data.csv", n=20, holdout=0.5, overwrite=overwrite)
