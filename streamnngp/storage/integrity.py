@@ -63,7 +63,8 @@ def by_inode(root: Path, place: Path) -> dict[int, str]:
     """A folder's recorded checksums by inode, so that hard links to its files need no hashing."""
     try:
         listed = json.loads(record_of(root, place).read_bytes())
-        return {(root / place / name).stat().st_ino: each for name, each in listed.items()}
+        folder = root / place
+        return {os.stat(f"{folder}/{name}").st_ino: each for name, each in listed.items()}
     except (OSError, ValueError):
         return {}
 
@@ -81,7 +82,7 @@ def seal(folder: Path, record: Path, sealed: Mapping[int, str], each: Each = in_
         for file in (f"{parent}{os.sep}{name}" for name in names):
             if file.endswith(".partial"):  # from a task that was killed
                 Path(file).unlink()
-            elif sealed and (known := Path(file).stat()).st_nlink > 1 and known.st_ino in sealed:
+            elif sealed and (known := os.stat(file)).st_nlink > 1 and known.st_ino in sealed:
                 found[file] = sealed[known.st_ino]
             else:
                 unknown.append(file)

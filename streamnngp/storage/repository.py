@@ -81,7 +81,9 @@ class Session:
     def place(self, moves: dict[Path, Path]) -> None:
         """Move finished folders into the store. Readers see them once a manifest names them."""
         fit = self.manifest.fit
-        sealed = integrity.by_inode(self.root, Path(FITS, fit["folder"])) if fit and moves else {}
+        sealed = {}
+        if fit and any(place.parts[0] == FITS for place in moves.values()):  # it may share files
+            sealed = integrity.by_inode(self.root, Path(FITS, fit["folder"]))
         for source, place in moves.items():
             destination = self.root / place
             integrity.seal(source, integrity.record_of(self.root, place), sealed, self.each)
