@@ -141,9 +141,9 @@ def writing(root: Path, create: bool = False) -> Iterator[Session]:
             if is_new:
                 _create(root)
             Manifest.check(root)
-            with _locked(root):
+            with _locked(root) as is_held:
                 # The command that this one waited for may have taken its empty store away.
-                if (root / manifests.NAME).exists():
+                if is_held and (root / manifests.NAME).exists():
                     with _session(root, is_new) as session:
                         yield session
                     return
@@ -193,20 +193,21 @@ def _create(root: Path) -> None:
 
 
 @contextmanager
-def _locked(root: Path) -> Iterator[None]:
-    # The operating system frees the lock of a process that dies.
+def _locked(root: Path) -> Iterator[bool]:
+    """Gives False if the store vanished meanwhile. The system frees a dead process's lock."""
     lock = FileLock(root / _LOCK)
     try:
         lock.acquire(blocking=False)
     except Timeout:
         logger.warning("Waiting for another command that is writing to %s", root)
-        lock.acquire()
+        with suppress(FileNotFoundError):
+            lock.acquire()
     except OSError as error:
         raise InputError(
             f"Cannot write to {root} ({error.strerror}); check its permissions."
         ) from error
     try:
-        yield
+        yield lock.is_locked
     finally:
         lock.release()
 

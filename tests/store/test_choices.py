@@ -112,7 +112,7 @@ def test_fill_and_the_estimator_warn_of_options_without_effect(caplog):
     NNGPRegressor(model="gp", phi=3, delta2=0.1, n_neighbors=3).fit(points[:, :2], points[:, 2])
     assert "does not depend on --neighbors" in caplog.text
     array = xr.DataArray(points, {"y": np.arange(30.0), "x": np.arange(3.0)})
-    fill(array, draws=16)
+    fill(array.where(array < 0.9), draws=16, phi=1, delta2=0.1)
     assert "does not depend on --draws" in caplog.text
     with pytest.raises(InputError, match="return_std cannot be 'no'"):
         fill(array, return_std="no")

@@ -2,15 +2,18 @@
 
 import json
 import shutil
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from streamnngp import InputError, Store, cli
 from streamnngp.engine import draws, graph
 from streamnngp.jobs import scanning
+from streamnngp.storage import repository
 from tests.crashes import COMMANDS, RUNNING, Scenario, fill_the_disk, kill_at_random
 from tests.faults import before_each_write
-from tests.fields import store_of, table
+from tests.fields import saved, store_of, table
 
 
 @pytest.fixture(params=COMMANDS)
@@ -101,3 +104,13 @@ def test_a_users_own_files_in_a_store_survive(tmp_path):
     (mine := store.path / "fits" / "my notes").mkdir()
     store.fit(phi=5, delta2=0.1, draws=0)
     assert mine.exists()
+
+
+def test_a_waiting_writer_makes_the_store_that_the_first_took_away(tmp_path, caplog):
+    store = Store(tmp_path / "s.zarr", scheduler="synchronous")
+    with ThreadPoolExecutor(1) as pool:
+        with repository.writing(store.path, create=True):
+            second = pool.submit(store.ingest, saved(table(30), tmp_path / "a.parquet"), value="v")
+            while "Waiting" not in caplog.text and not second.done():
+                time.sleep(0.01)
+        assert second.result().observations == 30
