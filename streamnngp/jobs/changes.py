@@ -34,7 +34,7 @@ def recorded(
     if manifest.statistics.time is None:
         return {"all": number, "spans": []}
     if lost or manifest.withdrawn:
-        steps_of = partial(timeline_of, session, runner, budget, settings.time_step)
+        steps_of = partial(timeline_of, session, runner, budget, settings.options())
         timeline = steps_of()
         lost += [each.instant for each in steps_of(manifest.withdrawn).steps.values()]
         by_step = {int(timeline.calendar.step_of(time)): time for time in reversed(lost)}

@@ -78,10 +78,10 @@ def write(
 ) -> None:
     manifest, theirs = session.manifest, where["attributes"]
     if "time" in attributes:
-        time = checks.moment("time", attributes["time"])
-        calendar = steps.as_fitted(session, runner, budget)[0].calendar
-        step = int(calendar.step_of(time))
-        start, end = calendar.start_of(step), calendar.start_of(step + 1)
+        start, end = (checks.moment("time", x) for x in attributes["time_bounds"].split("/"))
+        if (time := (start + end) / 2) == start:  # An instant's coverage is its step.
+            calendar = steps.as_fitted(session, runner, budget)[0].calendar
+            start, end = calendar.start_of(calendar.step_of(time) + np.arange(2))
     else:
         start, time, end = _times_of_files(manifest, theirs)
     settings = contents.fitted(session)[0].settings
@@ -90,7 +90,7 @@ def write(
         "comment": f"The posterior of streamnngp's {settings.model} model.",
     }
     coverage = dict(zip(_COVERAGE, map(ghrsst.stamp, (start, end)), strict=True))
-    own = {name: each for name, each in attributes.items() if name != "time"}
+    own = {name: each for name, each in attributes.items() if name not in ("time", "time_bounds")}
     own |= ghrsst.facts(frame) | coverage
     repeated = () if "time" in attributes else _COVERAGE  # which the coverage came from
     theirs = suggested | {name: each for name, each in theirs.items() if name not in repeated}

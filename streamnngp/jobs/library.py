@@ -6,7 +6,7 @@ An image stands for as long as its step has the granules that it was made from. 
 
 import logging
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -82,17 +82,18 @@ def of_fit(session: Session) -> Held | None:
 def steps_known(session: Session, timeline: Timeline) -> int:
     """The timeline's, and those that only the library recalls."""
     held, retired = session.drafts.get(_DRAFT) or of_fit(session), session.manifest.retired
-    taught = held.taught if held and held.record["time_step"] == timeline.calendar.span else {}
+    taught = held.taught if held and held.record["time_step"] == timeline.calendar.name else {}
     recalled = (step for step, ids in taught.items() if retired.keys() >= {*ids})
     return len({*timeline.steps, *recalled})
 
 
 def learn(
-    session: Session, runner: Runner, budget: Budget, transform: str, span: str | None
+    session: Session, runner: Runner, budget: Budget, transform: str, options: Mapping[str, Any]
 ) -> None:
     """Bring the draft up to date with the store's granules."""
     data = sensors.calibrated(session, runner, budget, transform)
-    refreshed(session, runner, budget, data, timeline_of(session, runner, budget, span), transform)
+    timeline = timeline_of(session, runner, budget, options)
+    refreshed(session, runner, budget, data, timeline, transform)
 
 
 def refreshed(
@@ -106,7 +107,7 @@ def refreshed(
     """Learns only what it must. The result is a draft in the session's scratch folder."""
     from streamnngp.tuning.steps.places import survey_places
 
-    recipe = {"time_step": timeline.calendar.span, "transform": transform}
+    recipe = {"time_step": timeline.calendar.name, "transform": transform}
     draft: Held | None = session.drafts.get(_DRAFT)
     old = draft or of_fit(session)
     if old and not recipe.items() <= old.record.items():

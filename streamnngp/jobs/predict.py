@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import logging
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
@@ -18,12 +18,15 @@ from streamnngp._version import __version__
 from streamnngp.engine.plan import Budget, format_bytes
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import contents, level4, masks, predictors, provenance
+from streamnngp.jobs import contents, level4, masks, predictors, provenance, steps
 from streamnngp.jobs.destinations import destination
-from streamnngp.jobs.targets import has_own_times, open_targets, target_time
-from streamnngp.models import prediction
+from streamnngp.jobs.periods import Period, asked
+from streamnngp.jobs.supports import Supports
+from streamnngp.jobs.targets import AtTimes, has_own_times, open_targets
+from streamnngp.models import averaging, prediction
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit
+from streamnngp.options.instants import Instants
 from streamnngp.options.targets import LEVEL_4
 from streamnngp.readers import Reading, Schema
 from streamnngp.records import Batch, Frame, Targets, Variable
@@ -76,17 +79,50 @@ def predict(
 ) -> Result:
     fit, _ = contents.fitted(session)
     check_outputs(fit, where, draws)
-    rows = budget.rows(prediction.bytes_per_target(fit, draws), LARGEST_BATCH)
-    targets = open_targets(session.manifest, reading, where, rows)
+    targets = open_targets(session.manifest, reading, where, batch_rows(fit, budget, where, draws))
     check_size(targets.frame, 1, draws)
     out = checked_output(session, where, targets.frame)
     check_convention(session.manifest, targets.frame, where)
-    predictor, pairs = ready(session, runner, budget, reading, where, targets, method, draws)
-    variables, attributes = described(session.manifest, predictor, targets.frame, where, draws)
-    attributes |= _time_attribute(session.manifest, targets, where)
+    over = supports_of(session, runner, budget, reading, where, targets)
+    predictor, pairs = ready(session, runner, budget, where, targets, over, method, draws)
+    variables, attributes = described(
+        session.manifest, predictor, targets.frame, over, where, draws
+    )
+    attributes |= time_attributes(over.periods)
     description = (targets.frame, [writers.TIME] * has_own_times(targets) + variables, attributes)
     results = outputs(runner, targets.frame.size, pairs, partial(predictor, draws=draws))
     return written(session, runner, budget, where, out, description, results, draws)
+
+
+def batch_rows(fit: Fit, budget: Budget, where: Mapping[str, Any], draws: int) -> int:
+    """A target that may be a mean needs room for its points, and for their draws."""
+    if where.get("cell_means") or fit.settings.time_scale:
+        draws = 2 * max(draws, averaging.DRAWS)
+    return budget.rows(prediction.bytes_per_target(fit, draws), LARGEST_BATCH)
+
+
+def supports_of(
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    reading: Reading,
+    where: Mapping[str, Any],
+    targets: Targets,
+) -> Supports:
+    """What the targets of a single map stand for."""
+    manifest, periods = session.manifest, list[Period]()
+    if isinstance(when := where.get("when"), Instants):
+        raise InputError("This command takes one time, not a range; give --when a single date.")
+    if manifest.statistics.time is not None and not has_own_times(targets):
+        size = targets.frame.size or sum(map(len, targets.batches))
+        periods += asked(manifest, steps.as_fitted(session, runner, budget)[0], when, size).values()
+        if "at" in where and when is None:
+            logger.warning(
+                "The targets have no times, so they take the latest step, from %s; give --when "
+                "DATE, or --time with the name of their times",
+                time_attributes(periods)["time"],
+            )
+    return Supports.of(periods, manifest, reading, targets.frame, where)
 
 
 def check_outputs(fit: Fit, where: Mapping[str, Any], draws: int) -> None:
@@ -108,6 +144,7 @@ def described(
     manifest: Manifest,
     predictor: prediction.Predictor,
     frame: Frame,
+    over: Supports,
     where: Mapping[str, Any],
     draws: int,
 ) -> tuple[list[Variable], dict[str, Any]]:
@@ -118,7 +155,7 @@ def described(
         attributes["mask_where"] = str(where["mask_where"])
     if "max_distance" in where:
         attributes["max_distance"] = f"{where['max_distance']:.15g}"
-    return with_dtype(_variables(manifest, predictor.fit, draws), where), attributes
+    return with_dtype(_variables(manifest, predictor.fit, over, draws), where), attributes
 
 
 def with_dtype(variables: list[Variable], where: Mapping[str, Any]) -> list[Variable]:
@@ -180,18 +217,18 @@ def ready(
     session: Session,
     runner: Runner,
     budget: Budget,
-    reading: Reading,
     where: Mapping[str, Any],
     targets: Targets,
+    over: Supports,
     method: str,
     draws: int,
 ) -> tuple[prediction.Predictor, Iterable[tuple[Batch, Batch]]]:
     """A predictor, and the batches of targets.
 
-    Each batch comes with a copy in which the masked rows have no location.
+    Each batch comes with the one to give the predictor, in which the masked rows have no location.
     """
-    mask = masks.target_mask(session, runner, budget, reading, targets.frame, where)
-    return paired(session, runner, budget, mask, targets.batches, method, draws)
+    mask = masks.target_mask(session, runner, budget, over.reading, targets.frame, where)
+    return paired(session, runner, budget, mask, targets.batches, over, method, draws)
 
 
 def paired(
@@ -200,15 +237,27 @@ def paired(
     budget: Budget,
     mask: masks.TargetMask | None,
     given: Iterable[Batch],
+    over: Supports,
     method: str,
     draws: int,
 ) -> tuple[prediction.Predictor, Iterable[tuple[Batch, Batch]]]:
     """The same, given the mask."""
-    batches = runner.stream("mask", mask, given) if mask else given
-    predictor, batches = predictors.prepare(session, runner, budget, method, batches, draws)
-    # A masked batch has lost locations that the output needs, so the targets are read again.
-    pairs = zip(given, batches, strict=True) if mask else ((b, b) for b in batches)
-    return predictor, pairs
+    job, fit = (session, runner, budget, method), contents.fit_of(session.manifest)
+    if not (mask or over.periods or over.cells):
+        predictor, batches = predictors.prepare(*job, given, draws)
+        return predictor, ((batch, batch) for batch in batches)
+    given = AtTimes(given, [each.start for each in over.periods]) if over.periods else given
+    points = over.points(runner.stream("mask", mask, given) if mask else given, mask)
+    if (most := over.most) > 1 and model_of(fit).is_joint and method != "neighbors":
+        draws = max(draws, min(fit.draws, averaging.DRAWS))
+    # A mean costs a few times as much as a value before it must forgo joint prediction.
+    predictor, batches = predictors.prepare(*job, points, draws, min(most, over.fewest))
+    if most > 1:
+        predictor = averaging.Averaging(
+            predictor.fit, predictor.shelf, points=predictor, draws=draws
+        )
+    # The points have lost places and times that the output needs, so the targets are read again.
+    return predictor, over.paired(given, batches)
 
 
 def outputs(
@@ -268,33 +317,29 @@ def within(budget: Budget, results: Iterator[writers.OutputBatch]) -> Iterator[w
         yield result
 
 
-def _variables(manifest: Manifest, fit: Fit, draws: int) -> list[Variable]:
+def _variables(manifest: Manifest, fit: Fit, over: Supports, draws: int) -> list[Variable]:
     value = Schema.from_json(manifest.schema).value
     subject = value.attrs.get("long_name", value.name)
-    variables = []
+    variables, is_step = [], any(each.end > each.start for each in over.periods)
+    methods = ["area: mean"] * bool(over.cells) + ["time: mean"] * is_step
     for name in prediction.output_names(fit) + ("draws",) * bool(draws):
         kept = ("units", "standard_name") if name == "mean" else ("units",)
         attrs = {key: value.attrs[key] for key in kept if key in value.attrs}
         attrs["long_name"] = _MEANINGS[name].format(subject)
         if (link := fit.observation_model.link) and name.startswith("latent_"):
             attrs = {"long_name": _MEANINGS[name].format(f"{link}({subject})"), "units": "1"}
+        if methods and name in ("mean", "draws"):
+            attrs["cell_methods"] = " ".join(methods)
         variables.append(Variable(name, attrs))
     return variables
 
 
-def _time_attribute(
-    manifest: Manifest, targets: Targets, where: Mapping[str, Any]
-) -> dict[str, Any]:
-    attributes = {}
-    if (when := target_time(manifest, where)) is not None and not has_own_times(targets):
-        attributes["time"] = datetime.fromtimestamp(when, UTC).isoformat()
-        if "at" in where and "when" not in where:
-            logger.warning(
-                "The targets have no times, so they take the latest observed, %s; give --when "
-                "DATE, or --time with the name of their times",
-                attributes["time"],
-            )
-    return attributes
+def time_attributes(periods: Sequence[Period]) -> dict[str, str]:
+    """For a single map, which has one period or none."""
+    if not periods:
+        return {}
+    start, end = (datetime.fromtimestamp(each, UTC).isoformat() for each in periods[0][:2])
+    return {"time": start, "time_bounds": f"{start}/{end}"}
 
 
 def _attributes(manifest: Manifest, fit: Fit, joint: bool) -> dict[str, Any]:

@@ -43,8 +43,9 @@ def prepare(
     method: str,
     batches: Iterable[Batch],
     draws: int,
+    each: int = 1,
 ) -> tuple[Predictor, Iterable[Batch]]:
-    """A predictor, and the same batches to give it."""
+    """A predictor, and the same batches to give it. `each` of their rows count as one target."""
     fit, shelf = contents.fitted(session)
     fits_easily = has_room_for(runner, budget, fit.shelf_bytes(fit.locations, fit.draws))
     plain = Predictor(fit, HeldShelf(shelf) if fits_easily else shelf)
@@ -58,12 +59,12 @@ def prepare(
         raise InputError(f"--method joint {obstacle}; fit again, or use --method neighbors.")
     if contents.is_stepwise(session.manifest):
         spool = Spool.of(DiskShelf(session.folder("targets")), batches)
-        return _by_step(session, runner, budget, method, spool, draws)
+        return _by_step(session, runner, budget, method, spool, draws, each)
     if method == "neighbors" or obstacle:
         return plain, batches
 
     spool = Spool.of(DiskShelf(session.folder("targets")), batches)
-    if not spool.count or (method == "auto" and not _joint_pays(plain, spool, draws)):
+    if not spool.count or (method == "auto" and not _joint_pays(plain, spool, draws, each)):
         return plain, spool
     rows = fit.locations + spool.count
     made = _draws_to_make(session, fit, rows, draws)
@@ -87,7 +88,13 @@ def take_joint(session: Session, pixels: list[Batch]) -> Predictor | None:
 
 
 def _by_step(
-    session: Session, runner: Runner, budget: Budget, method: str, spool: Spool, draws: int
+    session: Session,
+    runner: Runner,
+    budget: Budget,
+    method: str,
+    spool: Spool,
+    draws: int,
+    each: int,
 ) -> tuple[Predictor, Iterable[Batch]]:
     """Each step must be solved anyway, so its targets may as well join it."""
     questions, (fit, shelf) = (
@@ -96,7 +103,8 @@ def _by_step(
     )
     ways = []
     for observations, targets in questions.sizes():
-        jointly = method == "joint" or (method == "auto" and _is_affordable(observations, targets))
+        is_affordable = _is_affordable(observations, targets // each)
+        jointly = method == "joint" or (method == "auto" and is_affordable)
         # A step without observations has no neighbours but its other targets.
         jointly |= not observations
         made = _draws_to_make(session, fit, observations + targets, draws)
@@ -118,11 +126,11 @@ def _draws_to_make(session: Session, fit: Fit, locations: int, wanted: int) -> r
     return range(fewest, max(fewest, affordable - affordable % DRAW_WIDTH))
 
 
-def _joint_pays(plain: Predictor, spool: Spool, draws: int) -> bool:
+def _joint_pays(plain: Predictor, spool: Spool, draws: int, each: int) -> bool:
     fit = plain.fit
     in_gaps = joint.in_gaps(plain.shelf, _sample(fit, spool))
     share = in_gaps.sum() / max(len(in_gaps), 1)
-    if not _is_affordable(fit.locations, spool.count):
+    if not _is_affordable(fit.locations, spool.count // each):
         pays, reason = False, f"--method joint would add {spool.count:,} locations to the fit"
     elif draws:
         pays, reason = True, "draws are wanted"

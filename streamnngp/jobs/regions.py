@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,20 +15,21 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
 from streamnngp.jobs import contents, predict, provenance
+from streamnngp.jobs.grid_cells import Cells
 from streamnngp.jobs.results import as_dataset
 from streamnngp.jobs.targets import open_targets
+from streamnngp.models.averaging import Averaged, Averaging
 from streamnngp.models.interface import labelled
-from streamnngp.models.prediction import Predictor, bytes_per_target, has_variances
+from streamnngp.models.outputs import Outputs
+from streamnngp.models.prediction import Predictor, has_variances
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit
 from streamnngp.numerics.conjugate import LEVEL
-from streamnngp.numerics.geometry import cell_edges
 from streamnngp.options import checks
 from streamnngp.readers import Reading, Schema
-from streamnngp.records import Batch, Frame, Targets, Variable
+from streamnngp.records import Batch, Targets, Variable
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
-from streamnngp.writers.conventions import monotonic_axes
 
 _LEAST_DRAWS = 8
 _TAILS = np.array([1 - LEVEL, 1 + LEVEL]) / 2
@@ -79,15 +80,17 @@ def average(
     fit, _ = contents.fitted(session)
     if obstacle := _obstacle(session.manifest, fit):
         raise InputError(f"A mean over a region {obstacle}.")
-    targets = _targets(session.manifest, fit, budget, reading, where)
-    if _is_swath(targets.frame):
+    targets, cells = _targets(session.manifest, fit, budget, reading, where)
+    if targets.frame.shape and not cells:
         raise InputError("The cells of a swath have no areas to weight by; use --grid.")
+    over = predict.supports_of(session, runner, budget, reading, where, targets)
+    over = replace(over, cells=over.cells and cells)  # A cell's points keep to the region too.
     predictor, pairs = predict.ready(
-        session, runner, budget, reading, where, targets, "joint", fit.draws
+        session, runner, budget, where, targets, over, "joint", fit.draws
     )
-    totals, parts = _Totals(), _with_areas(targets.frame, pairs)
+    totals, parts = _Totals(), _with_areas(cells, pairs)
     with runner.progress.stage("average"):
-        for sums in runner.stream("average", partial(_average, predictor, fit.draws), parts):
+        for sums in runner.stream("average", partial(_over_points, predictor, fit.draws), parts):
             totals.add(sums)
     if not totals.count:
         raise InputError("No target has a prediction to average; choose another region or file.")
@@ -121,17 +124,16 @@ def exceed(
     threshold = checks.number("--threshold", threshold)
     if not has_variances(fit):
         raise InputError("Probabilities need draws; fit again without --draws 0.")
-    targets = _targets(manifest, fit, budget, reading, where)
+    targets, cells = _targets(manifest, fit, budget, reading, where)
     out = predict.checked_output(session, where, targets.frame, ["probability"])
-    draws = 0 if _obstacle(manifest, fit) or _is_swath(targets.frame) else fit.draws
+    draws = 0 if _obstacle(manifest, fit) or (targets.frame.shape and not cells) else fit.draws
     method = "joint" if draws else "auto"
-    predictor, pairs = predict.ready(
-        session, runner, budget, reading, where, targets, method, draws
-    )
+    over = predict.supports_of(session, runner, budget, reading, where, targets)
+    predictor, pairs = predict.ready(session, runner, budget, where, targets, over, method, draws)
     totals, task = _Totals(), partial(_exceed, predictor, threshold, draws)
 
     def results() -> Iterator[writers.OutputBatch]:
-        for result, sums in runner.stream("exceed", task, _with_areas(targets.frame, pairs)):
+        for result, sums in runner.stream("exceed", task, _with_areas(cells, pairs)):
             totals.add(sums)
             yield result
 
@@ -139,7 +141,7 @@ def exceed(
     layout = (
         targets.frame,
         predict.with_dtype(variables, where),
-        provenance.attributes(session, where, attributes),
+        provenance.attributes(session, where, attributes | predict.time_attributes(over.periods)),
     )
     with runner.progress.stage("exceed"):
         if out:
@@ -172,36 +174,35 @@ def _obstacle(manifest: Manifest, fit: Fit) -> str | None:
 
 def _targets(
     manifest: Manifest, fit: Fit, budget: Budget, reading: Reading, where: Mapping[str, Any]
-) -> Targets:
+) -> tuple[Targets, Cells | None]:
     schema = Schema.from_json(manifest.schema)
     if not {"at", "grid", "like"} & set(where) and len(schema.coordinates) == 2:
         region = where.get("region", manifest.statistics.region(schema.geographic))
         where = {**where, "region": region, "grid": writers.default_step(region)}
-    rows = budget.rows(bytes_per_target(fit, fit.draws), predict.LARGEST_BATCH)
-    return open_targets(manifest, reading, where, rows)
+    rows = predict.batch_rows(fit, budget, where, fit.draws)
+    targets = open_targets(manifest, reading, where, rows)
+    return targets, Cells.of(targets.frame, where.get("grid"), where.get("region"))
 
 
-def _is_swath(frame: Frame) -> bool:
-    return frame.shape is not None and frame.axes is None
-
-
-def _with_areas(frame: Frame, pairs: Iterable[tuple[Batch, Batch]]) -> Iterator[_Part]:
+def _with_areas(cells: Cells | None, pairs: Iterable[tuple[Batch, Batch]]) -> Iterator[_Part]:
     """A grid's nodes stand for their cells. Other targets count alike."""
-    if frame.axes is None:
-        yield from (_Part(given.coordinates, batch, np.ones(len(batch))) for given, batch in pairs)
-        return
-    (widths, heights), row = _cell_sides(frame), 0
+    row = 0
     for given, batch in pairs:
-        rows = len(batch) // len(widths)
-        yield _Part(given.coordinates, batch, np.outer(heights[row : row + rows], widths).ravel())
-        row += rows
+        areas = np.ones(len(batch))
+        if cells:
+            areas = cells.areas(slice(row, row := row + len(batch) // (len(cells.x) - 1)))
+        yield _Part(given.coordinates, batch, areas)
 
 
-def _cell_sides(frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-    x, y = map(cell_edges, monotonic_axes(frame))
-    if frame.geographic:
-        y = np.sin(np.radians(np.clip(y, -90, 90)))
-    return np.abs(np.diff(x)), np.abs(np.diff(y))
+def _over_points(predictor: Predictor, draws: int, part: _Part) -> _Totals:
+    """The points of a target that is a mean share its area."""
+    if not (isinstance(predictor, Averaging) and isinstance(part.batch, Averaged)):
+        return _average(predictor, draws, part)
+    totals, each = _Totals(), part.batch.points_each
+    for batch in part.batch.parts:
+        areas = np.resize(part.areas / each, len(batch))
+        totals.add(_average(predictor.points, draws, part._replace(batch=batch, areas=areas)))
+    return replace(totals, count=totals.count // each)
 
 
 def _average(predictor: Predictor, draws: int, part: _Part) -> _Totals:
@@ -217,8 +218,12 @@ def _exceed(
     (coordinates, batch, areas), fit = part, predictor.fit
     low, high = fit.limits or (-math.inf, math.inf)
     threshold = -math.inf if threshold < low else math.inf if threshold >= high else threshold
-    level = np.broadcast_to(fit.observation_model.to_signal(threshold, batch), len(batch))
-    found = predictor.of_response(batch, draws)
+    if isinstance(batch, Averaged):
+        found, level = _as_signal(predictor(batch, draws), threshold, fit.observation_model.link)
+    else:
+        found = predictor.of_response(batch, draws)
+        level = fit.observation_model.to_signal(threshold, batch)
+    level = np.broadcast_to(level, len(batch))
     # One target's signal has a t distribution, which is smoother than a count of draws.
     shape = fit.posterior.shape
     with np.errstate(divide="ignore"):
@@ -226,3 +231,12 @@ def _exceed(
     probability = special.stdtr(2 * shape, scores)
     totals = _Totals.of(areas, probability, found["draws"] > level[:, None]) if draws else _Totals()
     return writers.OutputBatch(coordinates, {"probability": probability}), totals
+
+
+def _as_signal(means: Outputs, level: float, link: str | None) -> tuple[Outputs, Any]:
+    """A mean of lognormal points is taken as lognormal, with its own moments."""
+    if link != "log" or level <= 0:
+        return means, level
+    variance = np.log1p((means["signal_sd"] / means["mean"]) ** 2)
+    logs = {name: np.log(means[name]) for name in means.keys() & {"mean", "draws"}}
+    return logs | {"mean": logs["mean"] - variance / 2, "signal_sd": variance**0.5}, np.log(level)

@@ -9,10 +9,14 @@ import numpy as np
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.engine.survey import OUTLIERS
-from streamnngp.jobs import automatic, contents, predictors
+from streamnngp.jobs import automatic, contents, predict, predictors, steps
+from streamnngp.jobs.periods import POINTS, Period, asked
 from streamnngp.jobs.sides import Side
+from streamnngp.jobs.supports import Supports
+from streamnngp.jobs.targets import AtTimes
+from streamnngp.models.averaging import Averaged, Averaging
 from streamnngp.models.outputs import Outputs
-from streamnngp.models.prediction import Predictor, bytes_per_target, has_variances
+from streamnngp.models.prediction import Predictor, has_variances
 from streamnngp.models.registry import model_of
 from streamnngp.models.specification import Fit
 from streamnngp.numerics.geometry import coordinates_of
@@ -56,16 +60,23 @@ def predicted(
 ) -> tuple[Outputs, bool]:
     """The maps, and whether they are joint."""
     manifest, draws = session.manifest, int(has_variances(fit))
-    batches = targets(manifest, raster, budget.rows(bytes_per_target(fit, draws), _BATCH))
+    batches = targets(manifest, raster, min(predict.batch_rows(fit, budget, {}, draws), _BATCH))
     joint = (
         model_of(fit).is_joint
         and fit.locations <= _JOINT_LOCATIONS
         and contents.is_current(manifest, manifest.fit)
     )
     method = "joint" if joint else "neighbors"
-    spooled: Iterable[Batch] = batches
-    if not (predictor := predictors.take_joint(session, batches)):
-        predictor, spooled = predictors.prepare(session, runner, budget, method, batches, draws)
+    periods: list[Period] = []
+    if manifest.statistics.time is not None:  # A mean over time gets only its fewest instants.
+        timeline = steps.as_fitted(session, runner, budget)[0]
+        periods += asked(manifest, timeline, None, POINTS).values()
+    over = Supports(periods, None, Reading(), Schema.from_json(manifest.schema))
+    spooled: Iterable[Batch] = list(AtTimes(batches, periods[0].instants)) if periods else batches
+    if not (predictor := predictors.take_joint(session, list(spooled))) or over.most > 1:
+        job = (session, runner, budget, None, batches, over, method, draws)
+        predictor, pairs = predict.paired(*job)
+        spooled = (batch for _, batch in pairs)
     with runner.progress.stage("map"):
         parts = list(runner.stream("map", partial(_images, predictor, draws), spooled))
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -108,6 +119,9 @@ def _dropped(raster: Raster, folder: Path) -> np.ndarray:
 
 
 def _images(predictor: Predictor, draws: int, batch: Batch) -> Outputs:
+    if isinstance(predictor, Averaging) and isinstance(batch, Averaged):
+        first = _images(predictor.points, predictor.draws, batch.parts[0])
+        return {name: each[: len(batch)] for name, each in first.items()} | predictor(batch, draws)
     found, fit = predictor.of_response(batch, draws), predictor.fit
     extra = {}
     if fit.settings.variance == "local" and "sd" in found:  # which scales the noise too

@@ -75,7 +75,7 @@ def retire(
     likely = {**fitted, **tuned, **choices.values}
     has_patterns = "auto" in (likely.get("patterns"), fitted.get("patterns"))
     if has_patterns or provisional.is_provisional(session, runner, budget, choices):
-        library.learn(session, runner, budget, choices.get("transform"), likely.get("time_step"))
+        library.learn(session, runner, budget, choices.get("transform"), likely)
         retired = {each.id: each.identity() for each in manifest.granules if each.id in ids}
     granules = tuple(each for each in manifest.granules if each.id not in ids)
     session.manifest = replace(manifest, granules=granules, retired=manifest.retired | retired)

@@ -43,7 +43,7 @@ def calibrated(
 
         shared, step, count = data, None, len(manifest.sensors)
         if data.has_time and not is_alone:
-            timeline = timeline_of(session, runner, budget, None)
+            timeline = timeline_of(session, runner, budget, {})
             shared = timeline.observations(data, _shared_steps(timeline))
             step = timeline.calendar.seconds
         with runner.progress.stage("sensors"):

@@ -6,11 +6,10 @@ import hashlib
 import shutil
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
 from functools import cached_property, partial
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -28,15 +27,15 @@ from streamnngp.jobs import (
     steps,
     versions,
 )
+from streamnngp.jobs.periods import Period, asked, of_steps
 from streamnngp.jobs.step_files import StepFiles
-from streamnngp.jobs.targets import AtTimes, open_targets
-from streamnngp.models.prediction import bytes_per_target
+from streamnngp.jobs.supports import Supports
+from streamnngp.jobs.targets import open_targets
 from streamnngp.models.steps.timeline import Timeline
 from streamnngp.numerics.metric import DAY
-from streamnngp.options import instants
 from streamnngp.options.instants import Instants
 from streamnngp.readers import Reading
-from streamnngp.records import Targets, Variable
+from streamnngp.records import Frame, Targets, Variable
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.writers.destination import Destination
@@ -44,19 +43,17 @@ from streamnngp.writers.destination import Destination
 if TYPE_CHECKING:
     import xarray as xr
 
-T = TypeVar("T")
-
 _STEPS_EACH = 8  # for each thread, in a group of steps whose answers wait on the disk together
 # For so many times, and locations in all, one fit of all times is redone for each time alone.
 _ALONE, _REFITTED = 5, 20_000_000
-_SHAPING = ("max_distance", "dtype", "convention", "attributes")  # beside the places and the mask
+# The options that shape a map, beside its places and its mask.
+_SHAPING = ("max_distance", "dtype", "convention", "attributes", "cell_means")
 
 
 def check(session: Session, reading: Reading, where: Mapping[str, Any]) -> None:
     """Refuse targets or an output that cannot work, before any long job."""
     manifest, when = session.manifest, where.get("when")
-    opened = _places if _is_series(where) else open_targets
-    frame = opened(manifest, reading, where, 1).frame
+    frame = (_places if _is_series(where) else open_targets)(manifest, reading, where, 1).frame
     predict.check_convention(manifest, frame, where)
     times = when.times if isinstance(when, Instants) else [when] * (when is not None)
     predict.check_size(frame, max(len(times), 1), 0)
@@ -67,7 +64,7 @@ def check(session: Session, reading: Reading, where: Mapping[str, Any]) -> None:
         days = (np.datetime64(int(each // DAY), "D") for each in (first, last))
         StepFiles(session, where, frame).check_between(*days)
     else:
-        timed = replace(frame, times=np.array(times)) if _is_series(where) else frame
+        timed = replace(frame, times=np.c_[times, times]) if _is_series(where) else frame
         predict.checked_output(session, where, timed)
 
 
@@ -85,9 +82,9 @@ def make(
         return predict.predict(session, runner, budget, reading, where, method, draws)
     series = _Series(session, runner, budget, reading, where, method, draws)
     if not step_files.are_wanted(where):
-        return series.cube(where["when"].times)
+        return series.cube(list(series.wanted().values()))
     first, *_ = files = series.files(wanted := series.wanted(), wanted)
-    return first._replace(dataset=partial(_joined, files), shape=(len(files), *first.shape))
+    return first._replace(dataset=partial(_joined, files), shape=(len(files), *first.shape[1:]))
 
 
 def _joined(files: Sequence[predict.Result]) -> xr.Dataset:
@@ -142,7 +139,7 @@ class _Series:
     def __post_init__(self) -> None:
         self.fit, _ = contents.fitted(self.session)
         predict.check_outputs(self.fit, self.where, self.draws)
-        rows = self.budget.rows(bytes_per_target(self.fit, self.draws), predict.LARGEST_BATCH)
+        rows = predict.batch_rows(self.fit, self.budget, self.where, self.draws)
         targets = _places(self.session.manifest, self.reading, self.where, rows)
         self.batches, self.frame = targets.batches, targets.frame
         predict.check_convention(self.session.manifest, self.frame, self.where)
@@ -173,66 +170,70 @@ class _Series:
             [state.hexdigest(), self.frame.shape, self.method, self.draws, options]
         )
 
-    def wanted(self) -> dict[str, float]:
-        """Times by their labels. By default, each observed step's, at the middle of its data."""
-        if isinstance(when := self.where.get("when"), Instants):
-            predict.check_size(self.frame, len(when.times), self.draws)
-            return dict(zip(when.labels, when.times, strict=True))
-        if when is not None:
-            return {instants.label(when, self.timeline.calendar.seconds): when}
-        predict.check_size(self.frame, len(self.timeline.steps), self.draws)
-        return self._labelled([step.instant for step in self.timeline.steps.values()])
+    def wanted(self) -> dict[str, Period]:
+        """By their labels. By default, the steps that have observations."""
+        when, size = self.where.get("when"), self.frame.size or 0
+        if when is None:
+            predict.check_size(self.frame, len(self.timeline.steps), self.draws)
+            return of_steps(self.session.manifest, self.timeline, self.timeline.steps, size)
+        predict.check_size(self.frame, len(getattr(when, "times", [when])), self.draws)
+        return asked(self.session.manifest, self.timeline, when, size)
 
-    def emptied(self) -> dict[str, float]:
+    def emptied(self) -> dict[str, Period]:
         """The steps that have a file, which shows observations that have since been dropped."""
         times = [] if "when" in self.where else changes.emptied(self.session.manifest)
-        return {x: t for x, t in self._labelled(times).items() if self.step_files.path(x).exists()}
+        lost = self.timeline.calendar.step_of(np.array(times))
+        found = of_steps(self.session.manifest, self.timeline, lost, self.frame.size or 0)
+        return {x: period for x, period in found.items() if self.step_files.path(x).exists()}
 
-    def stale(self, wanted: Mapping[str, float]) -> list[str]:
+    def stale(self, wanted: Mapping[str, Period]) -> list[str]:
         """Those whose files are not known to be of the present data, model and targets."""
         since = changes.Changes(self.session.manifest, self.timeline, self.fit.settings)
 
-        def is_current(label: str, time: float) -> bool:
+        def is_current(label: str, period: Period) -> bool:
             made = self.step_files.receipts.of(label, self.step_files.path(label))
-            return bool(made and made[0] == self._asked(time) and not since.outdate(time, made[1]))
+            if not made or made[0] != self._asked(period):
+                return False
+            return not any(since.outdate(time, made[1]) for time in period.instants)
 
-        return [label for label, time in wanted.items() if not is_current(label, time)]
+        return [label for label, period in wanted.items() if not is_current(label, period)]
 
-    def cube(self, times: Sequence[float]) -> predict.Result:
-        predict.check_size(self.frame, len(times), self.draws)
-        frame = replace(self.frame, times=np.array(times))
+    def cube(self, periods: Sequence[Period]) -> predict.Result:
+        frame = self._frame_for(periods)
         out = predict.checked_output(self.session, self.where, frame)
-        results = self._results(self._groups(times))
+        results = self._results(self._groups(periods))
         return self._write(out, (frame, *self.description), results)
 
-    def files(self, wanted: Mapping[str, float], due: Collection[str]) -> list[predict.Result]:
+    def files(self, wanted: Mapping[str, Period], due: Collection[str]) -> list[predict.Result]:
         """Write those that are `due`, each as it would be if all were."""
-        places, views = {label: self.step_files.checked(label) for label in due}, []
-        alone = contents.is_stepwise(self.session.manifest)
-        groups = [x for x in self._groups([*(due if alone else wanted)]) if places.keys() & x]
-        if not groups:
+        places = {wanted[label]: (self.step_files.checked(label), label) for label in due}
+        alone, views = contents.is_stepwise(self.session.manifest), []
+        groups = self._groups([*(places if alone else wanted.values())])
+        if not (groups := [group for group in groups if places.keys() & group]):
             return []
-        results = self._results([[wanted[label] for label in group] for group in groups])
-        for label in (label for group in groups for label in group):
+        results = self._results(groups)
+        for period in chain.from_iterable(groups):
             own = _first(results, self.frame.size or 0)
-            if label in places:
-                views.append(self._write_step(places[label], label, wanted[label], own))
+            if period in places:
+                views.append(self._write_step(*places[period], period, own))
             else:
                 sum(map(len, own))  # passes over them
         next(results, None)  # so that it clears up
         return views
 
     def _write_step(
-        self, out: Destination, label: str, time: float, results: Iterator[writers.OutputBatch]
+        self, out: Destination, label: str, period: Period, results: Iterator[writers.OutputBatch]
     ) -> predict.Result:
         manifest, (variables, attributes) = self.session.manifest, self.description
         out.path.parent.mkdir(parents=True, exist_ok=True)
         if self._is_fitted:
-            receipt = label, self._asked(time), changes.number_of_fit(manifest)
+            receipt = label, self._asked(period), changes.number_of_fit(manifest)
             out = replace(out, on_finish=partial(self.step_files.receipts.add, *receipt))
-        stamp = {"time": datetime.fromtimestamp(time, UTC).isoformat()}
-        frame = replace(self.frame, times=np.array(time))
-        return self._write(out, (frame, variables, attributes | stamp), results)
+        attributes = attributes | predict.time_attributes([period])
+        return self._write(out, (self._frame_for([period]), variables, attributes), results)
+
+    def _frame_for(self, periods: Sequence[Period]) -> Frame:
+        return replace(self.frame, times=np.array([each[:2] for each in periods], float))
 
     def _write(
         self, out: Destination | None, description: Any, results: Iterator[writers.OutputBatch]
@@ -244,44 +245,43 @@ class _Series:
     def _is_fitted(self) -> bool:
         return contents.is_current(self.session.manifest, self.session.manifest.fit)
 
-    def _asked(self, time: float) -> str:
-        return f"{self.digest} {time!r}" if "when" in self.where else self.digest
+    def _asked(self, period: Period) -> str:
+        return f"{self.digest} {period.start!r}/{period.end!r}"
 
-    def _labelled(self, times: Sequence[float]) -> dict[str, float]:
-        calendar = self.timeline.calendar
-        starts = map(calendar.start_of, calendar.step_of(np.array(times)).tolist())
-        return {instants.label(x, calendar.seconds): t for x, t in zip(starts, times, strict=True)}
+    def _supports(self, periods: Sequence[Period]) -> Supports:
+        return Supports.of(periods, self.session.manifest, self.reading, self.frame, self.where)
 
-    def _results(self, groups: Sequence[Sequence[float]]) -> Iterator[writers.OutputBatch]:
+    def _results(self, groups: Sequence[Sequence[Period]]) -> Iterator[writers.OutputBatch]:
         """The first group of times is solved now, which settles the description."""
         session = self.session
         mask = masks.target_mask(
             session, self.runner, self.budget, self.reading, self.frame, self.where
         )
 
-        def solved(group: Sequence[float]) -> Iterator[writers.OutputBatch]:
+        def solved(group: Sequence[Period]) -> Iterator[writers.OutputBatch]:
             own = replace(session, scratch=session.folder("steps"))
-            targets = (mask, AtTimes(self.batches, group), self.method, self.draws)
+            targets = (mask, self.batches, over := self._supports(group), self.method, self.draws)
             predictor, pairs = predict.paired(own, self.runner, self.budget, *targets)
             self.description = predict.described(
-                session.manifest, predictor, self.frame, self.where, self.draws
+                session.manifest, predictor, self.frame, over, self.where, self.draws
             )
             count, task = len(group) * (self.frame.size or 0), partial(predictor, draws=self.draws)
             return _then_remove(predict.outputs(self.runner, count, pairs, task), own.scratch)
 
         return chain(solved(groups[0]), chain.from_iterable(map(solved, groups[1:])))
 
-    def _groups(self, times: Sequence[T]) -> list[Sequence[T]]:
-        """The times that are solved together."""
+    def _groups(self, periods: Sequence[Period]) -> list[Sequence[Period]]:
+        """The periods that are solved together."""
         if contents.is_stepwise(self.session.manifest):
             size = _STEPS_EACH * self.budget.threads
         elif self.draws:  # which are then joint across the times
-            size = len(times)
-        elif len(times) <= min(_ALONE, _REFITTED / self.fit.locations):
+            size = len(periods)
+        elif len(periods) <= min(_ALONE, _REFITTED / self.fit.locations):
             size = 1  # a time then gets the map that it would get if no other were asked for
-        else:  # a refit serves as many targets as it has observations, so the cost stays linear
-            size = max(self.fit.locations // (self.frame.size or 1), 1)
-        return [times[start : start + size] for start in range(0, len(times), size)]
+        else:  # a refit serves as many points as it has observations, so the cost stays linear
+            points = (self.frame.size or 1) * self._supports(periods).most
+            size = max(self.fit.locations // points, 1)
+        return [periods[start : start + size] for start in range(0, len(periods), size)]
 
 
 def _then_remove(

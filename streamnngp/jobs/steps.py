@@ -4,7 +4,7 @@ import shutil
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -29,6 +29,7 @@ from streamnngp.models.steps.library import Library
 from streamnngp.models.steps.solving import Problem, StepPredictor
 from streamnngp.models.steps.timeline import Timeline
 from streamnngp.records import Batch
+from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import Session
 from streamnngp.storage.shelves import DiskShelf, MemoryShelf, Shelf
 
@@ -42,7 +43,7 @@ def timeline_for(
     """None unless these settings make the store's fit stepwise."""
     if not settings.has_patterns and settings.nearby_steps is None:
         return None
-    timeline = timeline_of(session, runner, budget, settings.time_step)
+    timeline = timeline_of(session, runner, budget, settings.options())
     return timeline if timeline.is_stepwise(settings) else None
 
 
@@ -74,10 +75,14 @@ def fit_latest(
 def as_fitted(session: Session, runner: Runner, budget: Budget) -> tuple[Timeline, Library | None]:
     """The steps and the patterns that the store's fit has."""
     manifest, (fit, _), held = session.manifest, contents.fitted(session), library.of_fit(session)
-    ids = set((manifest.fit or {})["granule_ids"])
-    granules = [granule for granule in manifest.granules + manifest.withdrawn if granule.id in ids]
-    timeline = timeline_of(session, runner, budget, fit.settings.time_step, granules)
+    timeline = timeline_of(session, runner, budget, fit.settings.options(), fitted(manifest))
     return timeline, held and held.library
+
+
+def fitted(manifest: Manifest) -> list[Granule]:
+    """The granules that the fit has seen."""
+    ids = set((manifest.fit or {})["granule_ids"])
+    return [granule for granule in manifest.granules + manifest.withdrawn if granule.id in ids]
 
 
 class Way(NamedTuple):
@@ -89,9 +94,10 @@ class Way(NamedTuple):
 
 @dataclass(frozen=True)
 class Answered(Batch):
-    """Targets, with what their steps' fits say of them."""
+    """Targets, with the keys under which a shelf has what their steps' fits say of them."""
 
-    outputs: Outputs = field(default_factory=dict)
+    results: Shelf | None = None
+    keys: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -105,8 +111,14 @@ class Answers(Predictor):
         return self.jointly
 
     def of_response(self, batch: Batch, draws: int = 0) -> Outputs:
-        assert isinstance(batch, Answered)
-        return {name: each.copy() for name, each in batch.outputs.items()}
+        assert isinstance(batch, Answered) and batch.results is not None
+        names = {*output_names(self.fit), "mean"} - {"median"}
+        outputs = {name: np.full(len(batch), np.nan) for name in sorted(names)}
+        outputs |= {"draws": np.full((len(batch), draws), np.nan)} if draws else {}
+        for found in map(batch.results.get, batch.keys):
+            for name, each in outputs.items():
+                each[found["rows"]] = found[name]
+        return outputs
 
 
 class Questions:
@@ -154,18 +166,11 @@ class Questions:
             else:
                 for job in jobs:
                     _answer(job, shared, self.runner)
-        return (self._answered(key, draws) for key in self.spool.counts)
+        return map(self._answered, self.spool.counts)
 
-    def _answered(self, key: str, draws: int) -> Answered:
-        batch = self.spool.read(key)
-        names = {*output_names(self.fit), "mean"} - {"median"}
-        outputs = {name: np.full(len(batch), np.nan) for name in sorted(names)}
-        outputs |= {"draws": np.full((len(batch), draws), np.nan)} if draws else {}
-        for step in self.steps[key]:
-            found = self.results.get(f"{key}.{step}")
-            for name, each in outputs.items():
-                each[found["rows"]] = found[name]
-        return Answered(**batch.arrays(), outputs=outputs)
+    def _answered(self, key: str) -> Answered:
+        keys = tuple(f"{key}.{step}" for step in self.steps[key])
+        return Answered(**self.spool.read(key).arrays(), results=self.results, keys=keys)
 
 
 class _Shared(NamedTuple):

@@ -9,31 +9,31 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.jobs import masks, sources
-from streamnngp.options.instants import Instants
+from streamnngp.jobs.grid_cells import Cells
 from streamnngp.readers import FileTargets, Reading, Schema, read_targets
 from streamnngp.readers.rasters import WithRasters
 from streamnngp.readers.reference_systems import horizontal
 from streamnngp.records import Batch, Targets
-from streamnngp.storage.manifest import Manifest, latest
+from streamnngp.storage.manifest import Manifest
 from streamnngp.writers import grid_targets
-
-_NO_TIMES = "The store has no times to predict at; ingest with --time NAME."
 
 
 def open_targets(
     manifest: Manifest, reading: Reading, options: Mapping[str, Any], rows: int
 ) -> Targets:
-    """Check the options, and give targets that can be passed over more than once."""
-    when = target_time(manifest, options)
-    if when is None and reading.time:
-        raise InputError(_NO_TIMES)
+    """Check the options, and give targets that can be passed over more than once.
+
+    They have no times, unless their file gives them some.
+    """
+    if manifest.statistics.time is None and (reading.time or "when" in options):
+        raise InputError("The store has no times to predict at; ingest with --time NAME.")
     if "when" in options:
         reading = replace(reading, time=None)
     targets = _places(manifest, reading, options, rows)
     masks.check(manifest, reading, options)
-    if when is None or has_own_times(targets):
-        return targets
-    return Targets(targets.frame, AtTimes(targets.batches, [when]))
+    if options.get("cell_means") and not Cells.of(targets.frame):
+        raise InputError("--cell-means needs the cells of a grid; use --grid, or --like a grid.")
+    return targets
 
 
 def has_own_times(targets: Targets) -> bool:
@@ -50,18 +50,6 @@ class AtTimes:
     def __iter__(self) -> Iterator[Batch]:
         for time in self.times:
             yield from (replace(batch, time=np.full(len(batch), time)) for batch in self.batches)
-
-
-def target_time(manifest: Manifest, options: Mapping[str, Any]) -> float | None:
-    """Seconds since 1970 for targets without their own time. None if the store has no times."""
-    observed = manifest.statistics.time
-    if "when" not in options:
-        return None if observed is None else latest(manifest.granules)
-    if observed is None:
-        raise InputError(_NO_TIMES)
-    if isinstance(options["when"], Instants):
-        raise InputError("This command takes one time, not a range; give --when a single date.")
-    return float(options["when"])
 
 
 def _places(manifest: Manifest, reading: Reading, options: Mapping[str, Any], rows: int) -> Targets:

@@ -1,7 +1,7 @@
 """Finds the steps of a store's observations, reading only granules that span several."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.jobs import contents
 from streamnngp.models.calendar import Calendar
+from streamnngp.models.choices import Choices
 from streamnngp.models.specification import Reader
 from streamnngp.models.steps.timeline import Step, Timeline
 from streamnngp.numerics.moments import merge
@@ -41,7 +42,7 @@ def own_calendar(session: Session) -> Calendar:
     """The data's own step, unless patterns recall files that only their step can serve."""
     manifest = session.manifest
     if manifest.retired and manifest.fit and "library" in manifest.fit:
-        return Calendar(manifest.fit["library"]["time_step"])
+        return Calendar(manifest.fit["library"]["time_step"].partition("+")[0])
     return calendar_of(session)
 
 
@@ -57,7 +58,9 @@ def calendar_of(session: Session, earlier: Calendar | None = None) -> Calendar:
         times = _distinct_times(session, latest)
         if earlier and times is not None and earlier.parts(times):
             return earlier
-        calendars.append(Calendar.for_times(times, _same_ground(latest)))
+        calendars.append(
+            Calendar.for_times(times, _same_ground(latest), manifest.schema.get("period"))
+        )
     return max(calendars, key=lambda calendar: calendar.seconds)
 
 
@@ -65,11 +68,12 @@ def timeline_of(
     session: Session,
     runner: Runner,
     budget: Budget,
-    span: str | None,
+    options: Choices | Mapping[str, Any],
     granules: Sequence[Granule] | None = None,
 ) -> Timeline:
-    """Of some granules, by default all, in steps of `span`, by default the data's own."""
-    calendar = Calendar(span) if span else own_calendar(session)
+    """Of some granules, by default all, in the options' steps, by default the data's own."""
+    span = options.get("time_step") or own_calendar(session).span
+    calendar = Calendar(span, options.get("step_start"))
     granules = session.manifest.granules if granules is None else granules
     granules = sorted(granules, key=lambda granule: granule.id)
     key = calendar, [(granule.id, granule.sensor) for granule in granules], budget
@@ -81,7 +85,7 @@ def timeline_of(
 def _timeline(
     session: Session, runner: Runner, budget: Budget, calendar: Calendar, granules: list[Granule]
 ) -> Timeline:
-    chunker, known = contents.Chunker(session, budget), _known_sections(session, calendar.span)
+    chunker, known = contents.Chunker(session, budget), _known_sections(session, calendar.name)
     long = [each for each in granules if _spans_several(each, calendar)]
     copied = [each.id for each in long if (chunker.folder / each.id / BY_TIME).is_dir()]
     chunker.copies = {id: f"{id}/{BY_TIME}" for id in copied}
@@ -100,19 +104,20 @@ def _timeline(
     return Timeline(calendar, steps)
 
 
-def to_keep(session: Session, span: str | None) -> dict[str, Any]:
+def to_keep(session: Session, calendar: Calendar) -> dict[str, Any]:
     """What has been found of the store's granules, for the next command."""
-    held, known = {each.id for each in session.manifest.granules}, _known_sections(session, span)
+    held = {each.id for each in session.manifest.granules}
+    known = _known_sections(session, calendar.name)
     return {
-        "time_step": span,
+        "time_step": calendar.name,
         "sections": {name: each for name, each in known.items() if name.split("/")[0] in held},
     }
 
 
-def _known_sections(session: Session, span: str | None) -> dict[str, Any]:
+def _known_sections(session: Session, name: str) -> dict[str, Any]:
     saved = (session.manifest.fit or {}).get("timeline", {})
-    sections = dict(saved["sections"]) if saved and saved["time_step"] == span else {}
-    return session.drafts.setdefault(f"sections {span}", sections)  # type: ignore[no-any-return]
+    sections = dict(saved["sections"]) if saved and saved["time_step"] == name else {}
+    return session.drafts.setdefault(f"sections {name}", sections)  # type: ignore[no-any-return]
 
 
 def _spans_several(granule: Granule, calendar: Calendar) -> bool:
@@ -148,16 +153,14 @@ def _step(
     readers = chunker.readers(
         (granule, range(section.start, section.stop)) for granule, section in sections
     )
+    first, last = min(x.first for _, x in sections), max(x.last for _, x in sections)
     return Step(
         [partial(in_step, read, calendar, sections[0][1].step) for read in readers],
         sum(section.size for _, section in sections),
-        (
-            min(section.first for _, section in sections)
-            + max(section.last for _, section in sections)
-        )
-        / 2,
+        (first + last) / 2,
         tuple(dict.fromkeys(granule.id for granule, _ in sections)),
         frozenset(granule.sensor for granule, _ in sections),
+        last - first,
     )
 
 

@@ -64,7 +64,7 @@ def survey(
 def _step_of(settings: Settings) -> StepOf | None:
     if not (settings.time_step and (scale := settings.time_scale)):
         return None
-    calendar = Calendar(settings.time_step)
+    calendar = Calendar(settings.time_step, settings.step_start)
     return lambda times: calendar.step_of(times * (DAY / scale))
 
 

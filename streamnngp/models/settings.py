@@ -27,6 +27,7 @@ class Settings:
     time_scale: float | None = None
     patterns: str = DEFAULTS["patterns"]
     time_step: str | None = None
+    step_start: str | None = None
     nearby_steps: int | None = None  # None for all
     transform: str = DEFAULTS["transform"]
     limits: tuple[float | None, float | None] | None = None

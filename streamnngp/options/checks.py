@@ -14,7 +14,7 @@ from streamnngp import dates
 from streamnngp.errors import InputError
 
 Check = Callable[[str, Any], Any]
-MONTH = "1mo"
+CYCLES = {"month": 1, "year": 12}  # in months; steps may start again with each
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
 
 
@@ -158,16 +158,45 @@ def duration(option: str, value: Any) -> float:
     return seconds
 
 
-def time_step(option: str, value: Any) -> str:
-    """A duration in its largest whole unit, or a calendar month."""
-    if str(value).strip().lower() in (MONTH, "month", "1month"):
-        return MONTH
+def months(value: Any) -> int:
+    """How many calendar months a span such as 3mo or 1y has, or 0 if it is of another kind."""
+    match = re.fullmatch(r"(\d{0,4})\s*(?:(mo|months?)|y|years?)", str(value).strip().lower())
+    return int(match[1] or 1) * (1 if match[2] else 12) if match else 0
+
+
+def span(option: str, value: Any) -> str:
+    """A duration or some calendar months, in the largest whole unit."""
+    if count := months(value):
+        return f"{count}mo" if count % 12 else f"{count // 12}y"
     if (seconds := duration(option, value)) < 1 or seconds % 1:
-        raise InputError(
-            f"{option} cannot be {value}; give whole seconds, as in 1d, 6h or {MONTH}."
-        )
+        raise InputError(f"{option} cannot be {value}; give whole seconds, as in 1d, 6h or 1mo.")
     unit = next(each for each in ("d", "h", "min", "s") if seconds % _SECONDS[each] == 0)
     return f"{int(seconds // _SECONDS[unit])}{unit}"
+
+
+def time_step(option: str, value: Any) -> str:
+    """A span, and after any @ the day on which one starts, or the cycle with which they do."""
+    if "@" not in str(value):
+        return span(option, value)
+    length, _, start = str(value).partition("@")
+    if start in CYCLES:
+        is_sound = not months(length) and duration(option, length) <= CYCLES[start] * 15 * dates.DAY
+    else:
+        day = "01" if months(length) else r"\d\d"
+        is_sound = bool(re.fullmatch(rf"\d{{4}}-\d\d-{day}", start)) and as_time(start) is not None
+    if not is_sound:
+        raise InputError(
+            f"{option} cannot be {value}; give a step's first day, as in 7d@2024-01-01 or "
+            "3mo@2023-12-01, or give steps that start again, as in 8d@year or 10d@month."
+        )
+    return f"{span(option, length)}@{start}"
+
+
+def step_start(option: str, value: Any) -> str:
+    """A duration, which may be 0."""
+    if re.fullmatch(r"0+(s|min|h|d)?", str(value)) or value == timedelta(0):
+        return "0s"
+    return span(option, timedelta(seconds=duration(option, value)))
 
 
 def size(option: str, value: int | str) -> int:

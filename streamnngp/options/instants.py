@@ -11,19 +11,18 @@ _MOST = 1_000_000
 _DAY = 86_400
 
 
+class Day(float):
+    """The midnight of a date that was given without a time of day, and so means its step."""
+
+
 class Instants(NamedTuple):
     times: tuple[float, ...]  # seconds since 1970, ascending
     step: float  # seconds
 
-    @property
-    def labels(self) -> tuple[str, ...]:
-        """For the names of files."""
-        return tuple(label(time, self.step) for time in self.times)
-
 
 def checked(option: str, value: Any) -> float | Instants:
     if not (isinstance(value, str) and value.count("/") == 2):
-        return checks.moment(option, value)
+        return (Day if _is_plain(value) else float)(checks.moment(option, value))
     first, last, span = (part.strip() for part in value.split("/"))
     if (start := checks.as_time(first)) is None or (end := checks.as_time(last)) is None:
         raise InputError(
@@ -32,14 +31,24 @@ def checked(option: str, value: Any) -> float | Instants:
         )
     if end < start:
         raise InputError(f"{option} cannot be {value}, which ends before it starts.")
-    if (span := checks.time_step(f"{option}'s step", span)) == checks.MONTH:
-        later = (_months_after(start, count) for count in range(int((end - start) / 28 / _DAY) + 1))
+    if months := checks.months(span := checks.span(f"{option}'s step", span)):
+        counts = range(0, int((end - start) / 28 / _DAY) + 1, months)
+        later = (_months_after(start, count) for count in counts)
         times, step = [time for time in later if time <= end], float(_DAY)
     elif (count := int((end - start) // (step := checks.duration(option, span))) + 1) > _MOST:
         raise InputError(f"{option} {value} has {count:,} steps; ask for at most {_MOST:,}.")
     else:
         times = [start + number * step for number in range(count)]
-    return Instants(tuple(times), step)
+    return Instants(
+        tuple(map(Day if _is_plain(first) and step % _DAY == 0 else float, times)), step
+    )
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a date lacks a time of day, so that one can be added. A bare month takes none."""
+    return len(text := str(value).strip()) <= len("2024-06") or bool(
+        checks.as_time(f"{text} 12:00")
+    )
 
 
 def label(time: float, step: float) -> str:

@@ -16,7 +16,7 @@ Numbers = str | Sequence[float] | None
 
 MAX_DRAWS = 100_000
 DELTA2_RANGE = (1e-12, 1e12)
-TIME_OPTIONS = ("time_scale", "patterns", "time_step", "nearby_steps")
+TIME_OPTIONS = ("time_scale", "patterns", "time_step", "step_start", "nearby_steps")
 PARAMETERS = (*kernels.PARAMETERS, "delta2", "anisotropy", "time_scale", "dispersion")
 FAMILIES = ("gaussian", "binomial", "poisson", "negative-binomial", "gamma")
 FAMILY_OPTIONS = ("dispersion", "laplace")
@@ -221,10 +221,14 @@ class ModelOptions(TypedDict, total=False):
         str | timedelta | None,
         Option(
             "SPAN",
-            "What counts as one time, from midnight UTC, such as 1d, 6h or 1mo.",
+            "What counts as one time, such as 1d, 6h, 1mo, 1y, 7d@2024-01-01 or 8d@year.",
             checks.time_step,
             otherwise="the data's own step, or else 1d",
         ),
+    ]
+    step_start: Annotated[
+        str | timedelta | None,
+        Option("SPAN", "Steps begin this long after midnight UTC, as in 6h.", checks.step_start),
     ]
     nearby_steps: Annotated[
         int | str | None,

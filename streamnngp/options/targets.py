@@ -33,13 +33,20 @@ class PlaceOptions(TypedDict, total=False):
         Numbers, Option("W,E,S,N", "The grid's extent.", checks.region, otherwise="the data's")
     ]
     like: Annotated[Readable, Option("FILE", "Predict on this file's grid or swath.", anything)]
+    cell_means: Annotated[
+        bool | None,
+        Option(
+            "", "Give the field's mean over each cell of the grid, not its value at the centre."
+        ),
+    ]
     when: Annotated[
         str | None,
         Option(
             "DATE|START/END/STEP",
-            "The time to predict at, or a range of them, as in 2024-06-01/2024-06-30/1d.",
+            "The time to map, or a range, as in 2024-06-01/2024-06-30/1d. A plain date means its "
+            "step, and a time of day means that instant.",
             instants.checked,
-            otherwise="the times in the `at` file, or else the latest observed",
+            otherwise="the times in the `at` file, or else the latest step that was fitted",
         ),
     ]
     mask: Annotated[

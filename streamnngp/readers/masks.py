@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +17,9 @@ from streamnngp.readers.locations import Locator
 from streamnngp.readers.options import Reading, Schema
 from streamnngp.readers.origins import Origin
 from streamnngp.readers.source import Field, Piece, Request, Source
+from streamnngp.readers.targets import read_targets
 from streamnngp.readers.where.condition import Condition
+from streamnngp.records import Targets
 
 
 def read_mask(
@@ -34,8 +37,7 @@ def read_mask(
     file's one variable is present and not 0. Cells without a location are left out. With
     `edges`, so are most of those that have only their own kind around them.
     """
-    unused = dict.fromkeys(("value", "where", "sheet", "layer", "geolocation"))
-    reading = replace(reading, covariates=(), missing=(), **unused)  # type: ignore[arg-type]
+    reading = _for_a_mask(reading)
     try:
         with open_source(path, reading) as source:
             test = Condition(condition, source, None) if condition else _NotZero(source, reading)
@@ -50,6 +52,21 @@ def read_mask(
                 yield np.column_stack([each[kept] for each in columns]), is_open[kept]
     except InputError as error:
         raise InputError(str(error).replace("--where", f"{option}-where")) from error.__cause__
+
+
+def read_image(path: Origin, reading: Reading, schema: Schema, rows: int) -> Targets | None:
+    """A mask's grid or swath, or None if it only lists places."""
+    plain = replace(
+        _for_a_mask(reading), covariate_raster=(), noise_sd=None, offset=None, trials=None
+    )
+    with suppress(InputError):
+        return read_targets(path, plain, replace(schema, covariates=()), rows, keep_shape=True)
+    return None
+
+
+def _for_a_mask(reading: Reading) -> Reading:
+    unused = dict.fromkeys(("value", "where", "sheet", "layer", "geolocation"))
+    return replace(reading, covariates=(), missing=(), **unused)  # type: ignore[arg-type]
 
 
 def _on_edges(kinds: np.ndarray) -> np.ndarray:

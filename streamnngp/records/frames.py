@@ -32,7 +32,7 @@ class Frame:
     shape: tuple[int, int] | None = None
     axes: tuple[np.ndarray, np.ndarray] | None = None
     crs: str | None = None  # WKT, for projected coordinates whose file names one
-    # Seconds since 1970: (t,) if all the targets come again for each, or () for a single time.
+    # The bounds (t, 2) of each time for which all the targets come again, in seconds since 1970.
     times: np.ndarray | None = None
     length: int | None = None  # of a table; needed only with `times`
     own_grid: "Frame | None" = None  # of a swath that is a grid in another reference system
@@ -45,7 +45,7 @@ class Frame:
     @property
     def steps(self) -> tuple[int, ...]:
         """The shape that time adds."""
-        return () if self.times is None else self.times.shape
+        return () if self.times is None else self.times.shape[:1]
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from streamnngp.records import Frame, StrPath, Variable
 from streamnngp.writers.conventions import Attributes
 from streamnngp.writers.destination import absolute
 from streamnngp.writers.formats import format_name, load_format
-from streamnngp.writers.layout import Field, Layout, OutputBatch, plan
+from streamnngp.writers.layout import BOUNDS, TIME, Field, Layout, OutputBatch, plan
 from streamnngp.writers.stream import Output
 
 if TYPE_CHECKING:
@@ -128,4 +128,8 @@ def _dated(dataset: xr.Dataset, layout: Layout) -> xr.Dataset:
 
     decode = xr.coders.CFDatetimeCoder().decode
     names = [field.name for field in layout.columns if field.is_time]
-    return dataset.assign_coords({name: decode(dataset[name].variable) for name in names})
+    times = {name: dataset[name].variable for name in names}
+    if layout.frame.steps:  # Bounds have the units of their coordinate.
+        units = {key: TIME.attrs[key] for key in ("units", "calendar")}
+        times[BOUNDS] = dataset[BOUNDS].assign_attrs(units).variable
+    return dataset.assign_coords({name: decode(each) for name, each in times.items()})

@@ -29,7 +29,7 @@ _CACHE_BYTES = 2**24  # GDAL would otherwise hold written rows in 5% of the mach
 
 
 def check_frame(frame: Frame) -> None:
-    if frame.steps:
+    if sum(frame.steps) > 1:
         raise InputError(
             "GeoTIFF cannot hold several times; put {time} in --out, as in maps/{time}.tif, or "
             "end it with .nc."

@@ -15,6 +15,8 @@ from streamnngp.writers.conventions import Attributes
 DRAWS = "draws"
 DRAW = "draw"
 CRS = "crs"
+BOUNDS = "time_bnds"
+_ENDS = "nv"
 TABLE_DIMS = ("target",)
 SWATH_DIMS = ("row", "column")
 CHUNK_VALUES = 2**20
@@ -104,6 +106,11 @@ class Layout:
         """The fields that an array format writes. A grid's axes are constants, and not here."""
         return self.variables if self.frame.axes else self.coordinates + self.variables
 
+    @property
+    def file_attrs(self) -> dict[str, Any]:
+        """The global attributes of an array format, which tell xarray that bounds are no data."""
+        return {**self.attrs, **({"coordinates": BOUNDS} if self.frame.steps else {})}
+
     def shape(self, field: Field, count: int) -> tuple[int, ...]:
         """The shape of a field over `count` targets of one time."""
         leading = (self.draws,) * (DRAW in field.dims) + (1,) * self._varies_in_time(field)
@@ -157,7 +164,7 @@ class Layout:
         links: dict[str, str] = {}
         if field.coordinate is not None or field.is_time:
             return links
-        located = [] if self.frame.steps else list(self.time_column)
+        located = []
         if not self.frame.axes:
             located += [*self.coordinates, *(each for each in self.variables if each.is_time)]
         if located:
@@ -173,7 +180,7 @@ def plan(frame: Frame, variables: Sequence[Variable], attrs: Attributes, draws: 
     labels = {variable.name: _labels(variable.name, draws) for variable in variables}
     taken = {*labels, *(label for group in labels.values() for label in group)}
     timed = frame.times is not None
-    taken |= {TIME.name} if timed else set()
+    taken |= {TIME.name, BOUNDS, _ENDS} if timed else set()
     dims = () if frame.axes else SWATH_DIMS if frame.shape else TABLE_DIMS
     names = conventions.distinct(map(conventions.safe_name, headings), {*taken, *dims, DRAW, CRS})
     dims = dims or (names[1], names[0])
@@ -209,8 +216,9 @@ def _constants(
         for field, axis in zip(coordinates, conventions.monotonic_axes(frame), strict=True):
             constants.append(Constant(field.name, (field.name,), axis, field.attrs))
     if frame.times is not None:
-        attrs = {"long_name": TIME.name, **TIME.attrs, "axis": "T"}
-        constants.append(Constant(TIME.name, (TIME.name,) * frame.times.ndim, frame.times, attrs))
+        attrs = {"long_name": TIME.name, **TIME.attrs, "axis": "T", "bounds": BOUNDS}
+        constants.append(Constant(TIME.name, (TIME.name,), frame.times[:, 0], attrs))
+        constants.append(Constant(BOUNDS, (TIME.name, _ENDS), frame.times, {}))
     if draws is not None:
         attrs = {"long_name": "posterior draw", "standard_name": "realization", "units": "1"}
         constants.append(Constant(DRAW, (DRAW,), np.arange(draws, dtype=np.int32), attrs))

@@ -39,12 +39,15 @@ class Writer:
     def _define(self, batch_length: int) -> None:
         layout, file = self._layout, self._file
         file.set_fill_off()
-        file.setncatts(dict(layout.attrs))
+        file.setncatts(layout.file_attrs)
         for field in layout.arrays:
             for dim, size in zip(field.dims, layout.full_shape(field), strict=True):
                 if dim not in file.dimensions:
                     file.createDimension(dim, size or None)
         for constant in layout.constants:
+            for dim, size in zip(constant.dims, constant.values.shape, strict=True):
+                if dim not in file.dimensions:
+                    file.createDimension(dim, size)
             variable = file.createVariable(constant.name, constant.values.dtype, constant.dims)
             variable.setncatts(dict(constant.attrs))
             variable[...] = constant.values

@@ -22,7 +22,7 @@ _RESULTS = re.compile(
 )
 _VARIABLE = re.compile(
     r"mean|median|(signal_)?(sd|lower|upper)|latent_(mean|sd)|draws|draw_\d+|probability|value|"
-    r"residual|z|outlier|analysed_sst|analysis_error|mask|sea_ice_fraction(_error)?|time|crs"
+    r"residual|z|outlier|analysed_sst|analysis_error|mask|sea_ice_fraction(_error)?|time(_bnds)?|crs"
 )
 _CELL = re.compile(r"[-+.:\d eEZ]*|-?inf")  # a number, a timestamp or nothing
 _START = 2**20  # bytes, within which a page has its title and a table its first row

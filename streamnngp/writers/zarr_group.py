@@ -29,7 +29,7 @@ _SIGNATURE = {"written_by": "streamnngp"}
 class Writer:
     def __init__(self, path: Path, layout: Layout, batch_length: int) -> None:
         self._path, self._layout = path, layout
-        self._group = zarr.create_group(path, zarr_format=2, attributes=dict(layout.attrs))
+        self._group = zarr.create_group(path, zarr_format=2, attributes=layout.file_attrs)
         for constant in layout.constants:
             values = constant.values
             array = self._create(

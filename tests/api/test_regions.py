@@ -18,7 +18,9 @@ DRAWS, PHI, DELTA2, PRIOR = 2000, 3e-4, 0.05, (3.0, 1.0)
 MODEL = {"phi": PHI, "delta2": DELTA2, "sigma2_prior": PRIOR, "neighbors": 80, "draws": DRAWS}
 GRID = {"grid": 10, "region": "0,40,30,80"}
 LON, LAT = (each.ravel() for each in np.meshgrid(np.arange(0, 41, 10), np.arange(30, 81, 10)))
-AREAS = np.cos(np.radians(LAT)) / np.cos(np.radians(LAT)).sum()
+SOUTH, NORTH = (np.radians(np.clip(LAT + side, 30, 80)) for side in (-5, 5))
+AREAS = (np.sin(NORTH) - np.sin(SOUTH)) * np.where(LON % 40, 10, 5)  # within the region
+AREAS /= AREAS.sum()
 SOURCE = table(30)
 DATA = pd.DataFrame({"lon": 40 * SOURCE.x, "lat": 30 + 50 * SOURCE.y, "v": SOURCE.v - 6 * SOURCE.y})
 

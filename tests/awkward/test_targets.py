@@ -181,7 +181,7 @@ def test_targets_without_times_take_one(days, plane, caplog):
     assert not caplog.records and "time" not in first.coords
     latest = predictions(store, rows.drop(columns="day"))
     np.testing.assert_allclose(latest["mean"], first["mean"] + 10, atol=1e-5)
-    assert latest.attrs["time"].startswith("2024-03-02T06:30") and "no times" in caplog.text
+    assert latest.attrs["time"].startswith("2024-03-02T00:00") and "no times" in caplog.text
     with pytest.raises(InputError, match="store has no times"):
         predictions(plane, rows, time="day")
 

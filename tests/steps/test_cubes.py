@@ -24,12 +24,13 @@ def stores(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_each_step_of_a_cube_is_the_map_for_its_instant(stores, name):
+def test_each_step_of_a_cube_is_the_map_for_its_day(stores, name):
     cube = stores[name].predict(grid=1, when=WHEN, max_distance=0.5)
     assert cube["mean"].dims == ("time", "y", "x")
     np.testing.assert_array_equal(cube.time, DATES)
     alone = stores[name].predict(grid=1, when="2024-06-03", max_distance=0.5)
-    xr.testing.assert_allclose(cube.sel(time="2024-06-03", drop=True), alone)
+    xr.testing.assert_allclose(cube.isel(time=1).drop_vars(["time", "time_bnds"]), alone)
+    np.testing.assert_array_equal(cube.time_bnds, np.c_[DATES, DATES + pd.Timedelta(days=1)])
 
 
 @pytest.mark.parametrize("targets", ["grid", "at", "like"])
@@ -124,6 +125,6 @@ def test_a_long_series_from_one_fit_shares_its_refits(stores, caplog):
 
 def test_files_that_come_more_often_shorten_the_step(tmp_path):
     store = Archive(10).store(tmp_path, range(0, 8, 2))
-    assert store.fit(phi=0.3, delta2=0.05, draws=0, patterns="auto").time_step == "2d"
+    assert store.fit(phi=0.3, delta2=0.05, draws=0, patterns="auto").time_step == "2d@1970-01-02"
     found = store.update(Archive(10).files(tmp_path, [7, 8]))
     assert (found.time_step, found.steps) == ("1d", 6)

@@ -24,6 +24,7 @@ class Step(NamedTuple):
     instant: float  # midway between its first observation and its last
     granules: tuple[str, ...] = ()
     sensors: frozenset[int] = frozenset()
+    duration: float = 0.0  # the seconds from its first observation to its last
 
 
 @dataclass(frozen=True)
@@ -68,13 +69,15 @@ class Timeline:
 
     def steps_in_range(self, settings: Settings) -> float:
         """How many steps apart two can be, and still hold times that the kernel correlates."""
+        return float(np.ceil(self.lag_at(_NEGLIGIBLE, settings)))
+
+    def lag_at(self, correlation: float, settings: Settings) -> float:
+        """Over how many steps the kernel's correlation falls to this level."""
         if not settings.time_scale:
             return 0
         lags = np.geomspace(1e-3, 1e6, 400)
         distances = lags * self.calendar.seconds / DAY * settings.time_scale
-        return float(
-            np.ceil(lags[correlations(settings.kernel, distances) > _NEGLIGIBLE].max(initial=0))
-        )
+        return float(lags[correlations(settings.kernel, distances) > correlation].max(initial=0))
 
     def is_stepwise(self, settings: Settings) -> bool:
         """If not, one fit serves all times, since that costs no more than a step's would."""
