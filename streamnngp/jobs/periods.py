@@ -1,5 +1,6 @@
 """The interval of time that a map stands for, and the instants at which it is evaluated."""
 
+import logging
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -12,6 +13,8 @@ from streamnngp.models.steps.timeline import Timeline
 from streamnngp.numerics.metric import DAY
 from streamnngp.options.instants import Day, Instants, label
 from streamnngp.storage.manifest import Manifest, latest
+
+logger = logging.getLogger("streamnngp")
 
 # Points in one map, beyond which each target gets only the fewest that a mean needs.
 POINTS = 200_000
@@ -76,4 +79,9 @@ def of_steps(
     for each in dict.fromkeys(x if isinstance(x, range) else range(x, x + 1) for x in steps):
         period = Period.of(each, timeline, settings, targets)
         found[label(period.start, len(each) * timeline.calendar.seconds)] = period
+    if any(len(each.instants) > 1 for each in found.values()):
+        logger.info(
+            "Mapping means over time, since the observations are not one pass; for an instant, "
+            "give --when a time of day"
+        )
     return found

@@ -1,5 +1,6 @@
 """Finds the steps of a store's observations, reading only granules that span several."""
 
+import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -21,6 +22,8 @@ from streamnngp.storage.granules import CHUNK_ROWS, read_arrays
 from streamnngp.storage.manifest import Granule
 from streamnngp.storage.repository import OBSERVATIONS, Session
 from streamnngp.storage.time_order import BY_TIME, SECTION
+
+logger = logging.getLogger("streamnngp")
 
 _DRAFT = "timeline"  # the last one, among a session's drafts
 _LATEST, _ROWS_READ = 40, 8 * CHUNK_ROWS  # granules, and rows of each, that show the data's step
@@ -78,6 +81,8 @@ def timeline_of(
     granules = sorted(granules, key=lambda granule: granule.id)
     key = calendar, [(granule.id, granule.sensor) for granule in granules], budget
     if session.drafts.get(_DRAFT, [None])[0] != key:
+        if span != "1d" and not options.get("time_step"):
+            logger.info("Steps are %s, as the data's times show; --time-step sets others", span)
         session.drafts[_DRAFT] = key, _timeline(session, runner, budget, calendar, granules)
     return session.drafts[_DRAFT][1]  # type: ignore[no-any-return]
 
