@@ -126,11 +126,11 @@ def save(
         "summary": summaries.of_result(result),
         "sensors": sensors.summary(session, result),
         "steps": timeline and len(timeline.steps),
-        "timeline": to_keep(session, settings.time_step) if timeline else {},
+        "timeline": to_keep(session, timeline.calendar) if timeline else {},
         "changes": changes.recorded(session, runner, budget, settings, is_same_model),
     }
     if recalls := _may_yet_need_retired(session, runner, budget, settings):
-        library.learn(session, runner, budget, settings.transform, settings.time_step)
+        library.learn(session, runner, budget, settings.transform, settings.options())
     saved |= library.move_into(session, shelf.root, settings.has_patterns or recalls)
     saved |= {
         "peak_bytes": dict(runner.progress.peak_bytes),

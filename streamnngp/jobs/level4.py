@@ -87,6 +87,7 @@ def write(
     settings = contents.fitted(session)[0].settings
     suggested = ghrsst.DEFAULTS | {
         "source": provenance.inputs(manifest),
+        "publisher_name": theirs["institution"],
         "comment": f"The posterior of streamnngp's {settings.model} model.",
     }
     coverage = dict(zip(_COVERAGE, map(ghrsst.stamp, (start, end)), strict=True))

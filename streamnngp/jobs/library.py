@@ -35,6 +35,7 @@ logger = logging.getLogger("streamnngp")
 
 _FOLDER = _DRAFT = "library"
 _WHOLE = "library is whole"  # among a session's drafts
+_COMPLETE = "library has all its files"  # among them too, with the fit's place
 _SETTLED = 3  # images, with which the mesh is known well enough to keep
 _QUICK = 2_000_000  # observations, from which all the images can be made again at little cost
 
@@ -72,10 +73,12 @@ def of_fit(session: Session) -> Held | None:
     if _FOLDER not in (saved := session.manifest.fit or {}) or not session.drafts.get(_WHOLE, True):
         return None
     # An image has no file where it has no values, so a lost one would pass unnoticed.
-    if not integrity.by_inode(session.root, place := Path(FITS, saved["folder"])):
-        raise InputError(
-            f"A file of {session.root / place} is missing; run `streamnngp fit` again."
-        )
+    if (place := Path(FITS, saved["folder"])) != session.drafts.get(_COMPLETE):
+        if not integrity.by_inode(session.root, place):
+            raise InputError(
+                f"A file of {session.root / place} is missing; run `streamnngp fit` again."
+            )
+        session.drafts[_COMPLETE] = place
     return Held(session.root / place / _FOLDER, saved[_FOLDER])
 
 

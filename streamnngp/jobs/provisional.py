@@ -22,7 +22,7 @@ def is_provisional(session: Session, runner: Runner, budget: Budget, choices: Ch
 
     if choices.get("patterns") == "auto":  # what they leave to the kernel still changes
         choices = choices.without("patterns")
-    timeline = timeline_of(session, runner, budget, choices.get("time_step"))
+    timeline = timeline_of(session, runner, budget, choices)
     return is_open(choices, kept.method_for(session.manifest, choices), timeline)
 
 
@@ -32,7 +32,7 @@ def is_outgrown(session: Session, runner: Runner, budget: Budget, choices: Choic
         return False
     from streamnngp.tuning.steps.choosing import FEWEST_STEPS
 
-    timeline = timeline_of(session, runner, budget, choices.get("time_step"))
+    timeline = timeline_of(session, runner, budget, choices)
     before, now = _steps_seen(session), library.steps_known(session, timeline)
     if now < max(2 * before, FEWEST_STEPS):
         return False

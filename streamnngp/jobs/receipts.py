@@ -6,10 +6,12 @@ a file that has since taken that one's place, and a lost receipt only costs maki
 """
 
 import json
+import os
 from contextlib import suppress
 from pathlib import Path
 
 from streamnngp.jobs.versions import digest
+from streamnngp.records import StrPath
 from streamnngp.storage.repository import Session
 
 FOLDER = "receipts"
@@ -27,7 +29,7 @@ class Receipts:
                 label, signature, targets, fit = json.loads(line)
                 self.held[label] = signature, targets, fit
 
-    def of(self, label: str, path: Path) -> tuple[str, float] | None:
+    def of(self, label: str, path: StrPath) -> tuple[str, float] | None:
         """The digest of a file's targets, and the number of the fit that made it."""
         with suppress(OSError, KeyError):
             signature, targets, fit = self.held[label]
@@ -48,7 +50,7 @@ class Receipts:
             self.session.note(f"{FOLDER}/{self.file.name}", "\n".join(lines))
 
 
-def signature_of(path: Path) -> list[int]:
+def signature_of(path: StrPath) -> list[int]:
     """Renaming a file keeps it, and changing the file does not."""
-    status = path.stat()
+    status = os.stat(path)  # noqa: PTH116
     return [status.st_size, status.st_mtime_ns]

@@ -68,7 +68,7 @@ def _shorter_step(session: Session, settings: Settings) -> str | None:
     """
     if settings.time_step in (None, "1d") or "time_step" in kept.of_fit(session.manifest):
         return None
-    fitted = Calendar(str(settings.time_step))
+    fitted = Calendar(str(settings.time_step), settings.step_start)
     if (own := timeline.calendar_of(session, fitted)).seconds >= fitted.seconds:
         return None
     logger.info(

@@ -184,7 +184,7 @@ class _Series:
         times = [] if "when" in self.where else changes.emptied(self.session.manifest)
         lost = self.timeline.calendar.step_of(np.array(times))
         found = of_steps(self.session.manifest, self.timeline, lost, self.frame.size or 0)
-        return {x: period for x, period in found.items() if self.step_files.path(x).exists()}
+        return {x: period for x, period in found.items() if Path(self.step_files.path(x)).exists()}
 
     def stale(self, wanted: Mapping[str, Period]) -> list[str]:
         """Those whose files are not known to be of the present data, model and targets."""

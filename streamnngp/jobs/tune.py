@@ -57,7 +57,7 @@ def _tuning(
     data = sensors.calibrated(session, runner, budget, transform, choices.get("family"))
     if not data.has_time:
         return methods.tune(runner, budget, data, choices, method, spare())
-    timeline = timeline_of(session, runner, budget, choices.get("time_step"))
+    timeline = timeline_of(session, runner, budget, choices)
     learn = cache(partial(library.refreshed, session, runner, budget, data, timeline, transform))
     steps = library.steps_known(session, timeline)
     return Chooser(runner, budget, data, timeline, learn, steps, choices, method, spare).tuning()

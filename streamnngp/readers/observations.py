@@ -61,6 +61,10 @@ def describe(path: Origin, reading: Reading) -> Schema:
         if schema.crs and horizontal(schema.crs).is_geographic:
             for piece in islice(pieces, 1):
                 schema = replace(schema, middle=float(np.nanmean(observations.locate(piece)[0])))
+        if (clock := observations.clock) and clock.edges:
+            for piece in islice(observations.pieces(_SCAN_ROWS), 1):
+                ends = sorted(float(piece.times(edge)[0]) for edge in clock.edges if len(piece))
+                schema = replace(schema, period=ends if ends and np.isfinite(ends).all() else None)
         return _with_stated_units(schema, observations)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -132,6 +132,7 @@ class Schema:
     crs: str | None = None  # WKT
     categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by --covariates name
     middle: float | None = None  # a typical longitude, if the coordinates are about a rotated pole
+    period: Sequence[float] | None = None  # the bounds of its first time, if it states them
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -142,6 +143,7 @@ class Schema:
             "crs": self.crs,
             "categories": {name: list(levels) for name, levels in self.categories.items()},
             **({} if self.middle is None else {"middle": self.middle}),
+            **({} if self.period is None else {"period": list(self.period)}),
         }
 
     @classmethod
@@ -156,6 +158,7 @@ class Schema:
                 name: tuple(levels) for name, levels in saved.get("categories", {}).items()
             },
             middle=saved.get("middle"),
+            period=saved.get("period"),
         )
 
 

@@ -216,7 +216,7 @@ class DiskShelf(Shelf):
         return files_under(self.root / folder)
 
     def has(self, key: str) -> bool:
-        return (self.root / key).exists()
+        return os.path.exists(self._path(key))
 
     def read_ahead(self, key: str) -> Bundle:
         arrays = self.get(key)

@@ -78,7 +78,7 @@ def tune(
     tries_coast = data.barriers.is_marine and model.takes("barrier", "coast") and given.suits_coast
     tries_coast &= method.name == "auto" and not (given.fixes_covariance or "barrier" in given)
     tries_coast = tries_coast and _is_coastal(sample)
-    guess = first_guess(tuner).changed(time_step=given.get("time_step"))
+    guess = first_guess(tuner).changed(**{x: given.get(x) for x in ("time_step", "step_start")})
     values = data.statistics.variables
     is_level = choices.has_family and values.low[0] == values.high[0]
     if locations < _LEAST_LOCATIONS or checked.design.is_exact or is_level:

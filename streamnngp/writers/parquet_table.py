@@ -11,7 +11,7 @@ from streamnngp.writers import arrow
 from streamnngp.writers.layout import DRAWS, Field, Layout, OutputBatch
 
 # The writer holds a note on each column of each row group, so wide tables need long groups.
-_GROUP_BYTES, _GROUP_ROWS = 2**25, 2**15
+_GROUP_BYTES, _GROUP_ROWS = 2**25, 2**13
 
 
 class Writer:
@@ -24,21 +24,23 @@ class Writer:
         self._held: list[OutputBatch] = []
 
     def put(self, start: int, batch: OutputBatch) -> None:
-        self._held.append(batch.copy())
-        rows = sum(map(len, self._held))
-        if rows >= min(_GROUP_ROWS, _GROUP_BYTES / (8 * len(self._schema))):
-            self._write_group()
+        rows = len(batch) + sum(map(len, self._held))
+        if rows < min(_GROUP_ROWS, _GROUP_BYTES / (8 * len(self._schema))):
+            self._held.append(batch.copy())
+        else:
+            self._write_group([*self._held, batch])
 
     def close(self) -> None:
         with self._file:
-            self._write_group()
+            if self._held:
+                self._write_group(self._held)
 
-    def _write_group(self) -> None:
-        if held := self._held:
-            values = {x: np.concatenate([each.values[x] for each in held]) for x in held[0].values}
-            group = OutputBatch(np.concatenate([each.coordinates for each in held]), values)
-            self._held = held = []
-            self._file.write_table(arrow.to_table(self._layout, group, self._schema))
+    def _write_group(self, batches: list[OutputBatch]) -> None:
+        group, self._held = batches[0], []
+        if len(batches) > 1:
+            values = {x: np.concatenate([each.values[x] for each in batches]) for x in group.values}
+            group = OutputBatch(np.concatenate([each.coordinates for each in batches]), values)
+        self._file.write_table(arrow.to_table(self._layout, group, self._schema))
 
 
 def read(path: Path, layout: Layout, field: Field) -> np.ndarray:

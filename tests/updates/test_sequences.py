@@ -111,7 +111,7 @@ class Sequences(RuleBasedStateMachine):
             for (file, day), slope in slopes.items():
                 path = self.root / f"maps/2024-06-0{day + 1}.nc"
                 if expected or path.exists():
-                    mean = xr.load_dataset(path)["mean"].sel(y=FILES.index(file))
+                    mean = xr.load_dataset(path)["mean"].squeeze("time").sel(y=FILES.index(file))
                     found = float(mean.sel(x=4) - mean.sel(x=0)) / 4
                     assert (abs(found - slope) < 2e-3) == expected, (file, day, found, slope)
                     assert mean.size == 4 / grid + 1

@@ -11,6 +11,7 @@ removing one unlearns it, and an image can outlive its observations.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -106,7 +107,7 @@ def learned(
     else:
         assert old is not None
         keys = [f"tiles/{tile}" for tile in (*old.tiles, "index", "sample")]
-        for key in keys + [_key(step, tile) for step in kept for tile in old.tiles]:
+        for key in keys + list(starmap(_key, product(kept, old.tiles))):
             if old.shelf.has(key):
                 shelf.adopt(key, old.shelf, key)
     ends = np.cumsum([0, *map(len, new.values())]).tolist()
