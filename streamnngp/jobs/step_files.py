@@ -28,12 +28,12 @@ def are_wanted(where: Mapping[str, Any]) -> bool:
 
 def covers(out: StrPath, path: StrPath) -> re.Match[str] | None:
     """Whether a path is this output or lies within it, where `{time}` stands for any step."""
-    return _compiled(out).match(str(path))
+    return _compiled(str(out)).match(str(path))
 
 
 @lru_cache
-def _compiled(out: StrPath) -> re.Pattern[str]:
-    pattern = re.escape(str(out)).replace(re.escape(PLACEHOLDER), _LABEL)
+def _compiled(out: str) -> re.Pattern[str]:
+    pattern = re.escape(out).replace(re.escape(PLACEHOLDER), _LABEL)
     return re.compile(f"{pattern}(?:$|{re.escape(os.sep)})")
 
 
