@@ -46,7 +46,7 @@ def _parse(file: Path, inherited: Catalog) -> Catalog:
         entries = node.entries([*_PROFILE_KEYS, "recognize"])
         profiles[name] = _options(entries)
         if "recognize" in entries:
-            own[name] = products.parse(entries["recognize"], str(profiles[name].get("value", "")))
+            own[name] = products.parse(entries["recognize"], profiles[name])
     known = own | {name: each for name, each in inherited.products.items() if name not in own}
     sources = {name: _entry(node, profiles) for name, node in sections.get("sources", {}).items()}
     return Catalog(file.absolute().parent, profiles, sources, known)

@@ -25,16 +25,15 @@ if TYPE_CHECKING:
 BARRIER = "barrier"  # among a session's drafts
 
 
-def columns(manifest: Manifest, reading: Mapping[str, Any] | None = None) -> Columns:
-    """Of the granules that were read so, by default as the first sensor's are."""
+def columns(manifest: Manifest) -> Columns:
+    """Those that all the granules have. Each may have stated errors too."""
     schema = Schema.from_json(manifest.schema)
-    names = ("noise_sd", "time", "offset", "trials")
-    optional = [(reading or manifest.reading).get(name) is not None for name in names]
-    return Columns(schema.value, schema.coordinates, schema.covariates, *optional)
+    optional = [manifest.reading.get(name) is not None for name in ("time", "offset", "trials")]
+    return Columns(schema.value, schema.coordinates, schema.covariates, False, *optional)
 
 
 def columns_of(manifest: Manifest, granule: Granule) -> Columns:
-    return columns(manifest, [*manifest.sensors.values(), None][granule.sensor])
+    return replace(columns(manifest), has_noise=granule.has_noise)
 
 
 def require_observations(session: Session) -> None:
@@ -44,7 +43,8 @@ def require_observations(session: Session) -> None:
 
 def batch_rows(manifest: Manifest, budget: Budget) -> int:
     """How many observations a task reads at once."""
-    return budget.rows(200 + 64 * len(columns(manifest).arrays()), 2 * CHUNK_ROWS)
+    arrays = replace(columns(manifest), has_noise=True).arrays()
+    return budget.rows(200 + 64 * len(arrays), 2 * CHUNK_ROWS)
 
 
 def readers(
@@ -61,7 +61,9 @@ class Chunker:
     def __init__(self, session: Session, budget: Budget) -> None:
         manifest = session.manifest
         self.folder, self.size = session.root / OBSERVATIONS, batch_rows(manifest, budget)
-        self.columns = [columns(manifest, each) for each in manifest.sensors.values() or [None]]
+        self.columns = [replace(columns(manifest), has_noise=each) for each in (False, True)]
+        self.has_noise = any(x.has_noise for x in (*manifest.granules, *manifest.withdrawn))
+        self.has_sensors = len(manifest.sensors) > 1
         self.copies: dict[str, str] = {}  # by granule id: folders to read in place of theirs
 
     def name(self, granule: Granule) -> str:
@@ -75,9 +77,9 @@ class Chunker:
         chunks: list[list[Span]] = []
         room = 0
         for granule, rows in parts:
-            sensor = granule.sensor if len(self.columns) > 1 else None
+            sensor = granule.sensor if self.has_sensors else None
             span = Span(
-                self.folder / self.name(granule), self.columns[granule.sensor], rows, sensor
+                self.folder / self.name(granule), self.columns[granule.has_noise], rows, sensor
             )
             if len(rows) > room:
                 chunks.append([])
@@ -86,8 +88,7 @@ class Chunker:
                 span = span._replace(rows=range(chunks[-1].pop().rows.start, rows.stop))
             chunks[-1].append(span)
             room -= len(rows)
-        has_noise = any(each.has_noise for each in self.columns)
-        return [partial(read_spans, spans, has_noise) for spans in chunks]
+        return [partial(read_spans, spans, self.has_noise) for spans in chunks]
 
 
 def observations(session: Session, budget: Budget) -> Observations:

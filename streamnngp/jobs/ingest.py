@@ -1,24 +1,21 @@
 """Files into the store: all of them, or none."""
 
-import logging
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
-from streamnngp.jobs import automatic, quality, raster_check, scanning, versions
+from streamnngp.jobs import quality, raster_check, scanning, versions
 from streamnngp.jobs.intake import Intake
 from streamnngp.jobs.scanning import Scanned
 from streamnngp.jobs.sources import Source, keep, reading_with, sensor_names, with_quantity
-from streamnngp.readers import Address, Labelled, Reading, Schema, describe
+from streamnngp.readers import Address, Labelled, Reading, describe
+from streamnngp.readers.observations import CLOUD, EXCLUDED, typical_value
 from streamnngp.storage.manifest import Granule, Manifest
-
-logger = logging.getLogger("streamnngp")
 
 
 class Prepared(NamedTuple):
@@ -35,6 +32,8 @@ def prepare(manifest: Manifest, files: Sequence[Source], options: Mapping[str, A
         if isinstance(file, Path) and not file.exists():
             raise InputError(f"There is no file {file}; check its name.")
     reading, geometry = reading_with(manifest, options), options.get("geometry")
+    if reading.geolocation and not reading.located_file:
+        reading = replace(reading, located_file=files[0].name)
     if manifest.granules:
         return _for_sensor(manifest, files, reading, options)
     if geometry is not None:
@@ -43,12 +42,12 @@ def prepare(manifest: Manifest, files: Sequence[Source], options: Mapping[str, A
         reading = replace(reading, value=files[0].value)
     keep(files[0])
     schema = describe(files[0], reading)
-    reading, made = quality.choose(files, reading, schema, options)
+    if len(files) > 1:
+        reading = replace(reading, level=typical_value(files[0], reading, schema))
     manifest = Manifest(
         geometry or ("sphere" if schema.geographic else "plane"),
         reading.to_json(),
         schema.to_json(),
-        choices={automatic.KEY: made} if made else {},
         sensors={str(options["sensor"]): reading.to_json()} if "sensor" in options else {},
     )
     return Prepared(manifest, reading, 0)
@@ -66,7 +65,7 @@ def check_options(manifest: Manifest, options: Mapping[str, Any]) -> None:
     if (name := str(options.get("sensor", names[0]))) in names[1:]:
         stored = Reading.from_json(manifest.sensors[name])
     elif name not in names:
-        stored = replace(stored, value=reading.value, noise_sd=reading.noise_sd)
+        stored = replace(stored, value=reading.value)
     _check_same_quantity(manifest, stored, reading, options.get("geometry"))
 
 
@@ -79,21 +78,16 @@ def _for_sensor(
     if (name := str(options.get("sensor", names[0]))) in names:
         return Prepared(manifest, reading, names.index(name))
     reading = with_quantity(reading, files[0])
-    reading, made = quality.choose(files, reading, Schema.from_json(manifest.schema), options)
-    made = [each | {"reason": f"for the sensor {name}, {each['reason']}"} for each in made]
     sensors = (manifest.sensors or {names[0]: manifest.reading}) | {name: reading.to_json()}
-    choices = manifest.choices | ({automatic.KEY: automatic.made(manifest) + made} if made else {})
-    return Prepared(replace(manifest, sensors=sensors, choices=choices), reading, len(names))
+    return Prepared(replace(manifest, sensors=sensors), reading, len(names))
 
 
 def _check_same_quantity(
     manifest: Manifest, stored: Reading, reading: Reading, geometry: str | None
 ) -> None:
-    noise_sd = reading.noise_sd or (stored.noise_sd if stored.typical_noise_sd else None)
     for option, before, now in (
         ("value", stored.value, reading.value),
         ("covariates", ",".join(stored.covariates), ",".join(reading.covariates)),
-        ("noise-sd", stored.noise_sd, noise_sd),
         ("time", stored.time, reading.time and (stored.time or reading.time)),  # under any name
         ("offset", stored.offset, reading.offset and stored.offset),
         ("trials", stored.trials, reading.trials and stored.trials),
@@ -113,26 +107,14 @@ def read(
     budget: Budget,
     files: Sequence[Source],
     options: Mapping[str, Any],
-    can_wait: bool = False,
 ) -> Reading:
-    """Add the files to the intake, and say how they were read.
-
-    If the automatic tests would leave a new store empty, the files are read without them, unless
-    the caller `can_wait` for better files.
-    """
+    """Add the files to the intake, and say how they were read."""
     manifest, reading, sensor = prepare(intake.manifest, files, options)
     manifest = versions.with_key(manifest, sensor, options.get("replace_key"))
     files = list({_identity(file): file for file in files}.values())
-    tests: dict[str, str] = {name: "" for name in ("where", "screen") if name in reading.automatic}
-    scan = partial(scanning.scan, intake.session, runner, budget, manifest)
-    scans = scan(reading, sensor, files)
-    if tests and not can_wait and _is_empty(manifest, scans):
-        logger.warning(
-            "No value passes the automatic quality tests, so they are skipped for these files; "
-            "do not trust the result"
-        )
-        scans = scan(reading.changed(tests), sensor, files)
-    if _is_empty(manifest, scans):
+    scans = scanning.scan(intake.session, runner, budget, manifest, reading, sensor, files)
+    manifest = quality.with_choices(manifest, scans)
+    if not manifest.granules and not any(isinstance(each.found, Granule) for each in scans):
         raise _no_observations(files, scans)
     intake.take(manifest, files, scans, by_name=options.get("replace", False))
     raster_check.check(replace(intake.session, manifest=intake.manifest), reading, intake.folders)
@@ -143,15 +125,13 @@ def _identity(file: Source) -> object:
     return file.location if isinstance(file, Address) else file
 
 
-def _is_empty(manifest: Manifest, scans: Sequence[Scanned]) -> bool:
-    return not manifest.granules and not any(isinstance(each.found, Granule) for each in scans)
-
-
 def _no_observations(files: Sequence[Source], scans: Sequence[Scanned]) -> InputError:
     dropped = sum((Counter(each.dropped) for each in scans), Counter[str]())
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
     subject = f"{files[0]} has" if len(files) == 1 else f"The {len(files)} files have"
-    return InputError(
-        f"{subject} no valid observations ({reasons or 'no rows'}); check --value and --where, "
-        "or use another file."
-    )
+    remedy = "check --value and --where, or use another file"
+    chosen = {choice["option"]: choice["reason"] for each in scans for choice in each.choices}
+    if chosen and dropped.keys() & {EXCLUDED, CLOUD}:
+        undone = " ".join(f"--{option} none" for option in chosen)
+        remedy = f"{'; '.join(chosen.values())}. Use a clearer file, or keep bad values by {undone}"
+    return InputError(f"{subject} no valid observations ({reasons or 'no rows'}); {remedy}.")

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -31,6 +32,7 @@ class Scanned(NamedTuple):
     found: Identity  # a Granule, unless the file has no valid observations
     dropped: dict[str, int]
     folder: Path
+    choices: list[dict[str, str]]  # what was chosen for the file, and why
 
 
 def scan(
@@ -79,6 +81,7 @@ def written(
     if not parts:
         return None
     granule = Granule(**vars(replace(known, id=id)), dropped={}, statistics=parts[0])
+    granule = replace(granule, has_noise=columns.has_noise)
     if not columns.has_time:
         return granule
     covers = time_order.survey(folder, columns, parts[0].count, granule.times)
@@ -101,33 +104,34 @@ def _scan(
 ) -> Scanned:
     file, found, folder = job
     with suppress(OSError, ValueError, TypeError):
-        granule = Granule.from_json(json.loads((folder / _OUTCOME).read_bytes()))
-        return Scanned(granule, granule.dropped, folder / _ARRAYS)
+        saved, chosen = json.loads((folder / _OUTCOME).read_bytes())
+        return Scanned(Granule.from_json(saved), saved["dropped"], folder / _ARRAYS, chosen)
     keep(file)
     schema = Schema.from_json(manifest.schema)
     dropped: Counter[str] = Counter()
-    footprint = Footprint()
+    footprint, choices = Footprint(), list[dict[str, str]]()
 
     def batches() -> Iterator[Batch]:
-        for batch in read_observations(file, reading, schema, rows):
+        for batch in read_observations(file, reading, schema, rows, choices=choices):
             dropped.update(batch.dropped)
             for kind, places in enumerate(batch.rejected if len(schema.coordinates) > 1 else ()):
                 footprint.add(places[:, :2].astype(float), kind)
             yield batch
 
-    has_noise = bool(reading.noise_sd or reading.typical_noise_sd)
+    first = list(islice(rest := batches(), 1))
+    has_noise = any(each.noise_sd is not None for each in first)
     columns = replace(contents.columns(manifest), has_noise=has_noise)
-    made = written(folder / _ARRAYS, manifest.geometry, columns, batches(), found)
+    made = written(folder / _ARRAYS, manifest.geometry, columns, chain(first, rest), found)
     write_footprint(folder / _ARRAYS, footprint)
     reasons = {reason: int(count) for reason, count in dropped.items() if count}
     stated = None if made and reading.time else time_span(file, reading, schema, rows)
     if made is None:
-        return Scanned(replace(found, covers=stated), reasons, folder / _ARRAYS)
+        return Scanned(replace(found, covers=stated), reasons, folder / _ARRAYS, choices)
     made = replace(made, dropped=reasons)
     if stated:
         made = replace(made, covers=stated, acquired=stated[1])
-    (folder / _OUTCOME).write_text(json.dumps(made.to_json()))
-    return Scanned(made, reasons, folder / _ARRAYS)
+    (folder / _OUTCOME).write_text(json.dumps([made.to_json(), choices]))
+    return Scanned(made, reasons, folder / _ARRAYS, choices)
 
 
 def _with_statistics(geometry: str, batch: Batch) -> tuple[Batch, Statistics | None]:

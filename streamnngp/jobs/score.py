@@ -34,6 +34,8 @@ def score(
 ) -> dict[str, Any]:
     rows = budget.rows(bytes_per_target(contents.fitted(session)[0], 0), LARGEST_BATCH)
     file, dropped = sources.single("score", file), Counter[str]()
+    if not any(each.has_noise for each in session.manifest.granules):
+        reading = replace(reading, noise_sd="")  # The fit has no scale for stated errors.
     read = read_observations(
         file, reading, Schema.from_json(session.manifest.schema), rows, scoring=True
     )

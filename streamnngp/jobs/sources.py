@@ -18,6 +18,7 @@ from streamnngp.readers.names import matches as fields_named
 from streamnngp.storage.manifest import Manifest
 
 UNNAMED = "first"
+_DEFAULTS: dict[str, Any] = {"profile": "auto", "screen": "auto"}
 # How a file's name spells its time is its producer's choice, so a new sensor does not inherit it.
 _INHERITED = (
     "value", "coords", "covariates", "categorical", "covariate_raster", "time", "geographic",
@@ -53,7 +54,10 @@ def _resolved(
     if names and not file:
         raise InputError("--source needs the catalog that names it; give --catalog FILE.")
     catalog = catalogs.load(file)
-    if not (profile or names) and catalog.products == catalogs.load().products:
+    built_in = catalogs.load().products
+    if own := {x: vars(each) for x, each in catalog.products.items() if each != built_in.get(x)}:
+        given["products"] = own
+    elif not (profile or names):
         warn_of_no_effect(options, ["catalog"], "no --source or --profile is taken from it")
     entries = {name: catalog.source(name) for name in names}
     readings = {
@@ -70,10 +74,11 @@ def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
     if options.get("source"):
         raise InputError("--source names files to ingest; here, give the file itself.")
     reading, options = _stored_reading(manifest, options.get("sensor")), resolve((), options)[1]
-    if options.get("profile") == "none":  # the errors stay, since a store has them for all or none
-        chosen = (*reading.automatic, *reading.fallback)
-        reading = reading.changed({name: "" for name in ("where", "bias") if name in chosen})
     earlier = None if "geolocation" in options else reading.geolocation
+    if options.get("geolocation", reading.geolocation) != reading.geolocation:
+        reading = replace(reading, located_file=None)
+    if manifest.granules:
+        reading = replace(reading, level=float(manifest.statistics.variables.mean[0]))
     changed = replace(reading, geolocation=None, earlier_geolocation=earlier).changed(options)
     new = [f"--covariate-raster {name}" for name in changed.rasters.keys() - reading.rasters.keys()]
     new += [f"--{name}" for name in _TERMS if getattr(changed, name) and not getattr(reading, name)]
@@ -101,13 +106,13 @@ def known_sensor(manifest: Manifest, options: Mapping[str, Any]) -> int | None:
 
 def _stored_reading(manifest: Manifest, sensor: Any) -> Reading:
     """A new sensor starts with only the names that say what the store holds."""
-    first = Reading.from_json(manifest.reading)
+    first = Reading.from_json(_DEFAULTS | manifest.reading)
     if sensor is None or str(sensor) in sensor_names(manifest)[:1]:
         return first
     if str(sensor) in manifest.sensors:
         own = Reading.from_json(manifest.sensors[str(sensor)])
         return replace(own, standard_name=own.standard_name or "")
-    return Reading(**{name: getattr(first, name) for name in (*_INHERITED, *_TERMS)})
+    return Reading(**_DEFAULTS, **{name: getattr(first, name) for name in (*_INHERITED, *_TERMS)})
 
 
 def with_quantity(reading: Reading, file: Source) -> Reading:
@@ -135,7 +140,10 @@ def keep(source: Source) -> None:
 
 
 def _merged(catalog: Catalog, profile: str | None, options: Mapping[str, Any]) -> dict[str, Any]:
-    merged = {**(catalog.profile(profile) if profile else {}), **options}
+    named = catalog.profile(profile) if profile else {}
+    merged = {**named, **options}
+    if "where" in named:
+        merged["named_test"] = named["where"]
     if profile:
         merged["profile"] = "none" if profile in catalog.profiles else profile
     return {name: each for name, each in merged.items() if name != "geometry" or each}
@@ -144,7 +152,7 @@ def _merged(catalog: Catalog, profile: str | None, options: Mapping[str, Any]) -
 def _agreed(readings: Mapping[str, dict[str, Any]]) -> dict[str, Any]:
     (first, options), *others = readings.items()
     for name, theirs in others:
-        keys = [key for key in options | theirs if key != "profile"]  # it is merged into the rest
+        keys = [key for key in options | theirs if key not in ("profile", "named_test")]
         if differing := [key for key in keys if options.get(key) != theirs.get(key)]:
             raise InputError(
                 f"The sources {first} and {name} differ in --{differing[0].replace('_', '-')}; "

@@ -51,7 +51,7 @@ def identity(
         sensor=sensor,
         origins=[_NOWHERE] if isinstance(file, Labelled) else origins(store, file),
         part=digest([getattr(reading, name) for name in _PARTS]),
-        where=reading.where,
+        where=reading.where or None,
     )
 
 

@@ -20,6 +20,8 @@ SURROUNDINGS = 21  # the side of the square round a pixel, of which half must be
 SPREAD = 16  # how far clear sea extends from such a pixel, through smooth ones
 EDGE = 4  # how far clear sea is followed towards a cloud
 HOLLOW = 49  # the widest cold area that is compared with the sea round it
+SHORE = 9  # the side of the square round a pixel that must have no gap, if it is to prove cloud
+WITNESSES = 49  # the side of the square in which proof of cloud is sought
 
 # Multiples of the noise.
 ROUGHEST = 1.4
@@ -30,15 +32,24 @@ CONTRAST = 10.0  # of a strong ocean front, or of a cold area
 # Kelvin, for sea temperature.
 QUIETEST, NOISIEST = 0.05, 0.4  # the noise of infrared sensors
 TEXTURE = (0.08, 0.15)  # the most roughness that the sea itself has, at each lag
+COOLING = 0.5  # the least by which a pixel that proves cloud is colder than the clear sea near it
+CLOUD_TEXTURE = 0.2  # roughness beyond the noise that the sea does not have in every direction
+FROZEN = 270.5  # the freezing point of the sea, less room for noise and a cool skin
+COLDEST_CLOUD = 180.0  # a lower number is a code
+
+PROOF = 0.05  # the least share of the pixels that fail the test which must surely be cloud
 
 ROUGHNESS_MARGIN = SUPPORT // 2 + max(LAGS)
 MARGIN = ROUGHNESS_MARGIN + 2 * CROSSING + SURROUNDINGS // 2 + SPREAD + 3 * EDGE + 3 * (HOLLOW // 2)
+MARGIN += WITNESSES // 2
 
 _LEVELS = np.exp2(np.arange(-40 * 32, 40 * 32 + 1) / 32)  # bins of roughness, 2% wide
 _SQUARE = np.ones((3, 3), bool)
 
 
-def roughness(image: np.ndarray, lag: int) -> np.ndarray:
+def roughness(
+    image: np.ndarray, lag: int, directions: Sequence[tuple[int, int]] = DIRECTIONS
+) -> np.ndarray:
     """The root mean square of second differences round each pixel, or NaN if there are few.
 
     A plane has none, and white noise has its own standard deviation.
@@ -46,7 +57,7 @@ def roughness(image: np.ndarray, lag: int) -> np.ndarray:
     padded = np.pad(image, lag, constant_values=np.nan)
     height, width = image.shape
     squares, count = np.zeros_like(image), np.zeros_like(image)
-    for down, across in DIRECTIONS:
+    for down, across in directions:
         ahead, behind = (
             padded[lag + step * down :, lag + step * across :][:height, :width]
             for step in (lag, -lag)
@@ -106,6 +117,24 @@ def clear_sea(image: np.ndarray, levels: Sequence[float]) -> np.ndarray:
     clear = _with_edges(image, clear, noise)
     clear = _with_ocean_fronts(image, clear, noise, 0.0)
     return _without_cold_areas(image, clear, noise)
+
+
+def shown_cloud(image: np.ndarray, clear: np.ndarray, noise: float) -> np.ndarray:
+    """Which pixels of a sea in kelvin are not `clear`, and lie among ones that are surely cloud.
+
+    Eddies and upwelling fail the test of uniformity too. But they are smooth along some direction,
+    unless they touch a shore or the edge of a producer's mask. `image` may be below `FROZEN`.
+    """
+    sea = np.where(image >= FROZEN, image, np.nan)
+    least = np.fmin.reduce([roughness(sea, 1, [direction]) for direction in DIRECTIONS])
+    count = _sum(clear.astype(np.float32), WITNESSES)
+    is_cold = count * (sea + COOLING) <= _sum(np.where(clear, sea, 0), WITNESSES)
+    is_rough = least > math.hypot(noise, CLOUD_TEXTURE)
+    is_inner = scipy.ndimage.minimum_filter(image > COLDEST_CLOUD, SHORE, mode="nearest")
+    failed = ~clear & (image > COLDEST_CLOUD)
+    sure = failed & ((image < FROZEN) | (is_cold & is_rough & is_inner))
+    failures, proofs = (_sum(each.astype(np.float32), WITNESSES) for each in (failed, sure))
+    return failed & (proofs > PROOF * failures)
 
 
 def _without_islands(smooth: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from streamnngp.options.option import Option
 
 Names = str | Sequence[str] | None
 GEOMETRIES = ("sphere", "plane", "sinusoidal")
-_AUTOMATIC = "auto when run or watch creates a store, and otherwise the store's choice or none"
+_AUTOMATIC = "auto, unless the store was made with another"
 
 
 def _scale(option: str, value: Any) -> float:
@@ -138,7 +138,7 @@ class FileOptions(CoordinateOptions, total=False):
         Option(
             "NAME",
             "A cloud test for swaths and grids. auto takes it for infrared sea temperature "
-            "without quality flags.",
+            "that shows cloud and has no quality flags.",
             choices=("auto", "uniformity", "none"),
             otherwise=_AUTOMATIC,
             can_be_off=True,
@@ -158,7 +158,7 @@ class FileOptions(CoordinateOptions, total=False):
         Names,
         Option(
             "WORD",
-            "A further number or word that means no data.",
+            "A further number or word that means no data. none keeps codes such as -9999.",
             anything,
             repeated=True,
             is_list=True,
@@ -199,8 +199,8 @@ class ReadingOptions(FileOptions, AccessOptions, total=False):
         str | None,
         Option(
             "auto|none|NAME",
-            "A named set of reading options, built in or from `catalog`. auto recognises the "
-            "product, and applies its quality flags, bias and errors.",
+            "A named set of reading options, built in or from `catalog`. auto recognises each "
+            "file's product, and applies its quality flags, bias and errors.",
             otherwise=_AUTOMATIC,
         ),
     ]

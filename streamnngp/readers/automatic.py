@@ -1,66 +1,108 @@
-"""Adapt a store's automatic choices to one file, so that they never make it unreadable."""
+"""`--profile auto` and `--screen auto`: the tests, bias and errors that one file calls for.
+
+The judgement rests on the file and the user's options alone, and never on other files.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
+from streamnngp.catalog import loading
+from streamnngp.catalog.products import Product
 from streamnngp.readers import infrared, quality
+from streamnngp.readers.arrays.dataset import Dataset
+from streamnngp.readers.bad_flags import BadFlags, bad_flags_of
 from streamnngp.readers.options import Reading
 from streamnngp.readers.screen import images_of
 from streamnngp.readers.source import Field, Source
+from streamnngp.readers.where.condition import Condition
 
-_PROFILE_OPTIONS = ("where", "bias", "noise_sd")
-
-
-def adapted(
-    reading: Reading, source: Source, coordinates: Sequence[Field], value: Field
-) -> tuple[Reading, list[str]]:
-    """How to read this file, and a sentence for each way in which it differs from the store's."""
-
-    def usable(option: str, wanted: str) -> str | None:
-        return quality.usable(option, wanted, source, coordinates, value)
-
-    changes: dict[str, Any] = {}
-    notes = []
-    for option in (each for each in _PROFILE_OPTIONS if each in reading.automatic):
-        changes[option] = usable(option, wanted := getattr(reading, option))
-        if changes[option] != wanted:
-            notes.append(_lacking(option, wanted, changes[option], reading.typical_noise_sd))
-
-    is_image = images_of(source, coordinates, value) is not None
-    if "screen" in reading.automatic:
-        if not is_image or infrared.is_cloudless(source, value):
-            changes["screen"] = None
-            kind = "an infrared image" if is_image else "an image"
-            notes.append(f"the automatic cloud screen is skipped, since this is not {kind}.")
-            for option, wanted in reading.fallback.items():
-                if found := usable(option, wanted):
-                    changes[option] = found
-                    notes.append(f"its product's profile {quality.in_words(option, found)}.")
-    elif (
-        "screen" in reading.fallback
-        and changes.get("where", "") is None
-        and is_image
-        and infrared.is_infrared_sea_temperature(source, value)
-    ):
-        changes["screen"] = reading.fallback["screen"]
-        notes.append(
-            "it is infrared sea temperature without quality flags, so it is screened for cloud; "
-            "--screen none keeps every pixel."
-        )
-    automatic = tuple(name for name in {*reading.automatic, *changes} if changes.get(name, True))
-    return replace(reading, automatic=automatic, **changes), notes
+Choice = dict[str, str]  # its `option`, `value` and `reason`
 
 
-def _lacking(option: str, wanted: str, found: str | None, typical_sd: float | None) -> str:
-    outcome = "this step is skipped"
-    if found:
-        outcome = f"it only {quality.in_words(option, found)}"
-    elif option == "noise_sd" and typical_sd:
-        outcome = f"the store's typical error, {typical_sd:.3g}, is used"
-    return (
-        f"the automatic profile {quality.in_words(option, wanted)}, but this file lacks "
-        f"{'some of those' if found else 'the data for that'}, so {outcome}."
-    )
+class Judgement(NamedTuple):
+    reading: Reading  # with the bias, the errors and the screen that were chosen
+    tests: Sequence[Condition | BadFlags] = ()  # of quality, to which the user's `where` adds
+    choices: Sequence[Choice] = ()
+    unused: Sequence[Field] = ()  # flags whose meaning is unknown
+
+
+def judged(source: Source, reading: Reading, place: Sequence[Field], value: Field) -> Judgement:
+    """`place` is the value's coordinates."""
+    if 0 in value.shape:  # A granule without cells may lack the product's variables too.
+        return Judgement(reading)
+    own = set(Condition(reading.where, source, value).fields if reading.where else ())
+    flags = quality.flag_variables(source, value)
+    name, evidence, wanted, advisory = _product(source, reading, value)
+    usable = {
+        option: found
+        for option, each in wanted.items()
+        if (found := quality.usable(option, each, source, place, value))
+    }
+    tests: list[Condition | BadFlags] = []
+    if "where" in usable:
+        tests.append(Condition(usable["where"], source, value))
+    else:
+        tests += bad_flags_of(flags, value, must_be_linked=bool(evidence))
+    is_flagged = bool(tests) or not own.isdisjoint(flags)
+    is_wanted = reading.profile == "auto" and reading.where != ""
+    if not is_wanted:
+        named = reading.named_test if reading.where else None
+        tests = [Condition(named, source, value)] if named else []
+    # A user whose condition tests the quality variable itself has chosen that test.
+    tests = [each for each in tests if own.isdisjoint(each.fields)]
+
+    choices, changes = [], {}
+    if reading.profile == "auto":
+        changes = {x: usable[x] for x in usable if x != "where" and getattr(reading, x) is None}
+        done = [each.in_words() for each in tests if isinstance(each, BadFlags)]
+        waived = ""
+        if tests and "where" in usable:
+            test, waived = quality.waived(usable["where"], advisory, source, place, value)
+            tests = [Condition(test, source, value)] if test else []
+            done += [quality.in_words("where", test)] if test else []
+        done += [quality.in_words(option, each) for option, each in changes.items()]
+        clauses = [
+            evidence if usable else "its flags state their meanings",
+            f"the profile {', '.join(done)}" * bool(done),
+            f"{waived} (--profile {name} applies it after all)" * bool(waived),
+        ]
+        if done or waived:
+            reason = "; ".join(filter(None, clauses))
+            choices.append(_choice("profile", name if usable else "auto", reason))
+
+    is_infrared = not is_flagged and infrared.is_infrared_sea_temperature(source, value)
+    if reading.screen == "auto" and not (is_infrared and images_of(source, place, value)):
+        reading = replace(reading, screen=None)
+    has_test = is_flagged or "where" in wanted or not is_wanted
+    return Judgement(reading.changed(changes), tests, choices, () if has_test else flags)
+
+
+def screen_choice(value: Field) -> Choice:
+    """For a file in which the automatic screen has found cloud."""
+    reason = f"{value.name} is infrared sea temperature that shows cloud, and has no flags for it"
+    return _choice("screen", "uniformity", reason)
+
+
+def _choice(option: str, value: str, reason: str) -> Choice:
+    return {"option": option, "value": value, "reason": reason}
+
+
+def _product(
+    source: Source, reading: Reading, value: Field
+) -> tuple[str, str, dict[str, str], Sequence[str]]:
+    """The product's name, what shows it, its options for this value, and its advisory flags.
+
+    A table has no metadata, and a column's name alone does not say what its levels mean.
+    """
+    if not isinstance(source, Dataset) or (reading.profile, reading.screen) == ("none", None):
+        return "", "", {}, ()
+    own = {name: Product(**each) for name, each in reading.products.items()}
+    shown = ""
+    for name, product in (own | dict(loading.load().products) | own).items():
+        if (evidence := product.evidence(source)) and (options := product.options(value)):
+            return name, evidence, options, product.advisory
+        shown = shown or evidence
+    return "", shown, {}, ()

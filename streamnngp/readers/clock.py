@@ -50,12 +50,18 @@ class Clock:
         self.fields = [x for x in (self.instant, *self.offsets, self.delay, *self.edges) if x]
 
     @staticmethod
-    def is_in(source: Source, option: str) -> bool:
-        """Whether the file has the very variables or attributes that the option names."""
-        return all(
+    def found_in(source: Source, option: str) -> str | None:
+        """The `--time` for a file of targets: this one, or else its own column of dates."""
+        if all(
             names.matches(source.fields, name) or file_times.attribute(source, name, None)
             for name in _terms(source, option)
-        )
+        ):
+            return option
+        dated = [x for x in source.fields if times.is_time(x) and not _NOT_OF_ROWS.search(x.name)]
+        usual = [x.path for x in dated if file_times.is_of_observations(x.name)]
+        if len(usual) > 1:
+            raise InputError(f"it has no {option!r}; choose --time from {names.listing(usual)}.")
+        return usual[0] if usual else None
 
     def __call__(self, piece: Piece) -> np.ndarray:
         """Seconds since 1970 UTC."""

@@ -54,8 +54,8 @@ def is_coded(field: Field) -> bool:
 
 def is_set(piece: Piece, field: Field, meaning: str) -> tuple[np.ndarray, np.ndarray]:
     """Which rows have the flag, and which have any flags at all (CF conventions, section 3.5)."""
-    bits, present = _bits(piece, field)
-    masks, codes = _integers(field, "flag_masks"), _integers(field, "flag_values")
+    bits, present = bits_of(piece, field)
+    masks, codes = integers(field, "flag_masks"), integers(field, "flag_values")
     if not masks and not codes:
         raise InputError(f"{field.path} gives its flags no numbers; test it by number instead.")
     found = np.zeros(len(bits), bool)
@@ -68,14 +68,14 @@ def is_set(piece: Piece, field: Field, meaning: str) -> tuple[np.ndarray, np.nda
 
 def class_names(piece: Piece, field: Field) -> np.ndarray:
     """Each row's class name, for a field whose numbers stand for named classes."""
-    bits, present = _bits(piece, field)
+    bits, present = bits_of(piece, field)
     labels = np.full(len(bits), "", object)
-    for code, meaning in zip(_integers(field, "flag_values"), meanings(field), strict=True):
+    for code, meaning in zip(integers(field, "flag_values"), meanings(field), strict=True):
         labels[present & (bits == np.uint64(code))] = meaning
     return labels
 
 
-def _integers(field: Field, attribute: str) -> list[int]:
+def integers(field: Field, attribute: str) -> list[int]:
     if field.attrs.get(attribute) is None:
         return []
     listed = numbers_in(field, attribute)
@@ -101,7 +101,7 @@ def _written(text: str) -> list[float]:
     ]
 
 
-def _bits(piece: Piece, field: Field) -> tuple[np.ndarray, np.ndarray]:
+def bits_of(piece: Piece, field: Field) -> tuple[np.ndarray, np.ndarray]:
     bits, present = piece.bits(field)
     return bits & np.uint64(_all_bits(field)), present
 

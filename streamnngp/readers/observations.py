@@ -22,6 +22,7 @@ from streamnngp.readers import (
     quality,
     quantities,
     rasters,
+    units,
 )
 from streamnngp.readers.clock import Clock
 from streamnngp.readers.formats import open_source
@@ -31,7 +32,7 @@ from streamnngp.readers.options import Reading, Schema
 from streamnngp.readers.origins import Origin
 from streamnngp.readers.reference_systems import horizontal
 from streamnngp.readers.screen import SMALLEST, Screen, images_of
-from streamnngp.readers.sentinels import SentinelWatch
+from streamnngp.readers.sentinels import Codes, SentinelWatch, is_usual
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
 from streamnngp.readers.statements import OUT_OF_RANGE, Statements
 from streamnngp.readers.where.condition import Condition
@@ -39,6 +40,7 @@ from streamnngp.records import Batch, Variable
 
 _SCAN_ROWS = 200_000
 EXCLUDED, CLOUD = "excluded by --where", "cloud by --screen"
+CODE = "a code for no data"
 
 
 def describe(path: Origin, reading: Reading) -> Schema:
@@ -76,38 +78,35 @@ def _with_stated_units(schema: Schema, observations: _Observations) -> Schema:
 
 
 def read_observations(
-    path: Origin, reading: Reading, schema: Schema, rows: int, scoring: bool = False
+    path: Origin,
+    reading: Reading,
+    schema: Schema,
+    rows: int,
+    scoring: bool = False,
+    choices: list[automatic.Choice] | None = None,
 ) -> Iterator[Batch]:
     """The file's valid observations in the schema's units, at most `rows` at a time.
 
-    A batch may be empty and carry only its counts of dropped rows. Automatic choices are followed
-    only as far as the file allows, with a warning unless the file is read for `scoring`.
+    A batch may be empty and carry only its counts of dropped rows. A file for `scoring` may hold
+    any quantity. What was chosen for the file is added to `choices` as it is read.
     """
     with open_source(path, reading) as source:
-        if scoring:  # what the file lacks is skipped, and nothing stands in for it
-            reading = replace(reading, fallback={}, typical_noise_sd=None)
-        for own in names.for_each_group(source, reading):
-            if not scoring:
-                quantities.check(source.path, _value_field(source, own), own, schema)
-            if own.automatic:
-                value = _value_field(source, own)
-                place = Locator(source, own, schema, value).fields
-                own, notes = automatic.adapted(own, source, place, value)
-                for note in () if scoring or 0 in value.shape else notes:
-                    warn(source.path, note)
-            yield from _Observations(source, own, schema, rows).batches(rows)
+        groups = names.for_each_group(source, reading)
+        for own in () if scoring else groups:
+            quantities.check(source.path, _value_field(source, own), own, schema)
+        parts = [_Observations(source, own, schema, rows, is_judged=True) for own in groups]
+        for part in parts:
+            if not all(each.noise for each in parts):  # A granule has errors throughout, or none.
+                part.noise = None
+            yield from part.batches(rows)
+            if choices is not None:
+                choices += part.choices
 
 
-def typical_noise_sd(path: Origin, reading: Reading, schema: Schema) -> float | None:
-    """The median stated error of a file's first observations, of good quality if it has any."""
-    with open_source(path, reading) as source:
-        for where in (reading.where, None):
-            observations = _Observations(source, replace(reading, where=where, screen=None), schema)
-            for piece in observations.pieces(_SCAN_ROWS):
-                errors = observations.sift(piece)[0].noise_sd
-                if errors is not None and len(errors):
-                    return float(np.median(errors))
-    return None
+def typical_value(path: Origin, reading: Reading, schema: Schema) -> float | None:
+    """The median of a file's first values, in the schema's units."""
+    with open_source(path, reading) as source, notices.held_back():
+        return _Observations(source, replace(reading, screen=None), schema).typical_value()
 
 
 def time_span(path: Origin, reading: Reading, schema: Schema, rows: int) -> list[float] | None:
@@ -150,7 +149,8 @@ def _with_covariates(schema: Schema, source: Source, reading: Reading) -> Schema
         if not covariates.is_categorical(field, reading):
             variables.append(field.variable())
             continue
-        plain = _Observations(source, replace(reading, covariates=(), covariate_raster=()), schema)
+        bare = replace(reading, covariates=(), covariate_raster=())
+        plain = _Observations(source, bare, schema, is_judged=True)
         pieces = plain.pieces(_SCAN_ROWS, also=fields)
         labels = (
             covariates.labels_of(piece, field)[_complete(plain, piece, fields)] for piece in pieces
@@ -184,7 +184,7 @@ class _Sieve:
     def keep(self, good: np.ndarray, otherwise: str) -> np.ndarray:
         """Gives the rows that this drops."""
         if len(rows := np.flatnonzero(self.kept & ~good)):
-            self.dropped[otherwise] = len(rows)
+            self.dropped[otherwise] = self.dropped.get(otherwise, 0) + len(rows)
             self.kept &= good
         return rows
 
@@ -193,14 +193,25 @@ class _Observations:
     """The reading options, bound to one file's fields."""
 
     def __init__(
-        self, source: Source, reading: Reading, schema: Schema, rows: int = _SCAN_ROWS
+        self,
+        source: Source,
+        reading: Reading,
+        schema: Schema,
+        rows: int = _SCAN_ROWS,
+        is_judged: bool = False,
     ) -> None:
+        """Only if it `is_judged` are the options that are `auto` applied."""
         self.source = source
         self.schema = schema
-        self.reading = reading
         self.value = value = _value_field(source, reading)
         self.measure = Measure(source, value, schema.value, is_value=True)
         self.locate = Locator(source, reading, schema, value)
+        judgement = automatic.Judgement(reading)
+        if is_judged:
+            judgement = automatic.judged(source, reading, self.locate.fields, value)
+        self.reading = reading = judgement.reading
+        self.tests, self.unused = judgement.tests, judgement.unused
+        self.choices = list(judgement.choices)
         fields = [names.require(source, name, "--covariates", value) for name in reading.covariates]
         self.covariates = covariates.Covariates(source, fields, reading, schema)
         self.bias = self._companion(reading.bias, "--bias")
@@ -209,12 +220,16 @@ class _Observations:
         self.trials = self._companion(reading.trials, "--trials")
         self.clock = Clock(source, reading, value) if reading.time else None
         self.where = Condition(reading.where, source, value) if reading.where else None
-        self.screen = self._screen(reading, rows) if reading.screen else None
+        is_screened = reading.screen == "uniformity" or (reading.screen and is_judged)
+        self.screen = self._screen(reading, rows) if is_screened else None
+        self.rows = rows
+        amounts = (value, self.bias, self.noise, *self.covariates.measures)
+        self.codes = [Codes(source.path, each, reading.missing) for each in amounts if each]
 
     def _screen(self, reading: Reading, rows: int) -> Screen | None:
         images = images_of(self.source, self.locate.fields, self.value)
         if images or 0 in self.value.shape:
-            return Screen(images, rows) if images else None
+            return Screen(images, rows, needs_proof=reading.screen == "auto") if images else None
         raise InputError(
             f"--screen {reading.screen} needs a swath or grid of at least {SMALLEST} pixels a "
             f"side, which {self.value.path} is not; give --screen none."
@@ -227,19 +242,43 @@ class _Observations:
         companions = (self.bias, self.noise, self.offset, self.trials)
         others = [field for field in (self.value, *companions, *also) if field]
         others += self.locate.hemispheres
-        for part in (self.measure, self.covariates, self.clock, self.where):
+        for part in (self.measure, self.covariates, self.clock, self.where, *self.tests):
             others += part.fields if part else []
         request = Request(self.locate.fields, others, self.value, "observations")
         return self.source.pieces(request, rows)
 
-    def batches(self, rows: int) -> Iterator[Batch]:
+    def _passing(self) -> Iterator[tuple[Piece, np.ndarray]]:
+        """Each piece, and which of its rows pass the user's condition and the quality tests."""
+        for piece in self.pieces(self.rows):
+            passes = [each.holds(piece) for each in (self.where, *self.tests) if each]
+            yield piece, np.all([np.ones(len(piece), bool), *passes], axis=0)
+
+    def typical_value(self) -> float | None:
+        for piece, passes in self._passing():
+            values = self.measure(piece, passes)[passes]
+            if len(values := values[np.isfinite(values) & ~is_usual(values)]):
+                return float(np.median(values))
+        return None
+
+    def _settle_scale(self) -> None:
+        """Convert the value where the units alone do not bring it to the store's scale."""
         own = self.value.units or (self.measure.column and "a column of units")
-        if bool(own) != bool(stored := self.schema.value.attrs.get("units")):
+        stored, conversion = self.schema.value.attrs.get("units"), self.measure.conversion
+        if bool(own) != bool(stored):
+            found = units.by_values(self.value, stored, self.typical_value, self.reading.level)
+            outcome = "they are taken to be the same"
+            if found:
+                conversion, outcome = found, f"by its values, {found.offset:g} is added to it"
             warn(
                 self.source.path,
                 f"{self.value.path} has {own or 'no units'} here and "
-                f"{stored or 'no units'} in the store; they are taken to be the same.",
+                f"{stored or 'no units'} in the store; {outcome}.",
             )
+        skin = quantities.skin_offset(self.value, self.reading, self.schema)
+        self.measure.conversion = replace(conversion, offset=conversion.offset + skin)
+
+    def batches(self, rows: int) -> Iterator[Batch]:
+        self._settle_scale()
         located = [] if self.schema.geographic else self.schema.coordinates
         watched = [self.schema.value, *self.schema.covariates, *located]
         watches = [SentinelWatch(variable.name) for variable in watched]
@@ -256,6 +295,8 @@ class _Observations:
         suspicions = [message for watch in watches for message in watch.warnings()]
         for message in (*suspicions, *stated.warnings(counts), *self._doubts(counts)):
             warn(self.source.path, message)
+        if counts[CLOUD] and self.reading.screen == "auto":
+            self.choices.append(automatic.screen_choice(self.value))
 
     def ends(self, rows: int, stated: list[float]) -> list[float]:
         """Each piece's first and last times. The file's `stated` ones beat a single date."""
@@ -266,19 +307,17 @@ class _Observations:
         return [float(end(each)) for each in times if len(each) for end in (np.min, np.max)]
 
     def _doubts(self, counts: Counter[str]) -> Iterator[str]:
-        """Where the automatic choices may not suit this file."""
-        chosen = self.reading.automatic
-        for option, flag, reason in (("where", "profile", EXCLUDED), ("screen", "screen", CLOUD)):
+        """Where the automatic choices leave little, or cannot be made."""
+        chosen = {"profile": self.tests and not self.where, "screen": self.reading.screen == "auto"}
+        for option, reason in (("profile", EXCLUDED), ("screen", CLOUD)):
             judged = counts["kept"] + counts[reason]
-            if option in chosen and counts["kept"] < quality.LITTLE * judged:
+            if chosen[option] and counts["kept"] < quality.LITTLE * judged:
                 yield (
-                    f"the automatic {flag} leaves {counts['kept']:,} of {judged:,} values; "
-                    f"--{flag} none keeps the rest, bad as they may be."
+                    f"the automatic {option} leaves {counts['kept']:,} of {judged:,} values; "
+                    f"--{option} none keeps the rest, bad as they may be."
                 )
-        if "screen" in chosen and self.screen and not self.where:
-            found = quality.quality_variables(self.source, self.value)
-            if flags := [field for field in found if quality.is_quality(field)]:
-                yield quality.unused_warning(flags, self.value)
+        if self.unused:
+            yield quality.unused_warning(self.unused, self.value)
 
     def sift(self, piece: Piece) -> tuple[Batch, np.ndarray]:
         """The piece's observations, and which of its rows they are."""
@@ -294,6 +333,10 @@ class _Observations:
         rejected = [np.empty(0, int)] * 2
         if self.where:
             rejected[0] = sieve.keep(self.where.holds(piece), EXCLUDED)
+        for test in self.tests:
+            rejected[0] = np.append(rejected[0], sieve.keep(test.holds(piece), EXCLUDED))
+        for codes in self.codes:
+            sieve.keep(~codes.among(piece, sieve.kept, self._passing), CODE)
         if self.screen:
             rejected[1] = sieve.keep(self.screen.passes(piece), CLOUD)
         value = self.measure(piece, sieve.kept)
@@ -306,8 +349,6 @@ class _Observations:
             value = value - bias
         if noise is not None:
             sieve.keep(np.isfinite(noise) & (noise > 0), "no positive noise sd")
-        elif self.reading.typical_noise_sd:
-            noise = np.full(len(piece), self.reading.typical_noise_sd)
         time = self.clock(piece) if self.clock else None
         if time is not None:
             sieve.keep(np.isfinite(time), "no time")

@@ -12,10 +12,13 @@ from streamnngp.options.reading import FileOptions
 from streamnngp.readers.where.syntax import parse
 from streamnngp.records import Variable
 
+QUALITY_OPTIONS = ("where", "bias", "noise_sd")  # None leaves one to the profile, and "" is off
+_OF_PROFILES = ("profile", "named_test", "products")
+
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read files. Each field before `automatic`, but `geographic`, is named as its flag."""
+    """How to read files. Each field up to `profile`, but `geographic`, is named as its flag."""
 
     value: str | None = None
     coords: tuple[str, ...] | None = None
@@ -36,16 +39,17 @@ class Reading:
     add_offset: str | None = None
     geolocation: str | None = None  # a file of coordinates
     covariate_raster: tuple[str, ...] = ()  # NAME=FILE
-    screen: str | None = None  # "uniformity"
+    screen: str | None = None  # "auto" or "uniformity"
     offset: str | None = None
     trials: str | None = None
     categorical: tuple[str, ...] = ()
     time_from_name: str | None = None  # a strptime pattern
-    automatic: tuple[str, ...] = ()  # the fields that `auto` chose, and the user did not
-    # Options for a later file that the automatic `where` or `screen` cannot be applied to.
-    fallback: Mapping[str, str] = field(default_factory=dict)
-    typical_noise_sd: float | None = None  # for a file without the automatic `noise_sd`
+    profile: str = "none"  # or "auto"; a named one has been merged into the other fields
+    named_test: str | None = None  # a named profile's `where`, to which the user's adds
+    products: Mapping[str, Any] = field(default_factory=dict)  # those of the user's catalog
     earlier_geolocation: str | None = None  # the store's, for a file without coordinates
+    located_file: str | None = None  # the name of the file that the geolocation was given for
+    level: float | None = None  # typical of the store's values, which shows a scale of temperature
     # The quantity that the sensor measures. None stands for the store's, and empty text for any.
     standard_name: str | None = None
     storage_options: access.StorageOptions = field(default_factory=access.current, compare=False)
@@ -54,7 +58,7 @@ class Reading:
         checked({"decimal": self.decimal, "date_order": self.date_order}, FileOptions)
         if self.encoding is not None:
             _check_encoding(self.encoding)
-        if self.where is not None:
+        if self.where:
             parse(self.where)
 
     @property
@@ -73,8 +77,7 @@ class Reading:
         changes: dict[str, Any] = {}
         for name, given in pick(options, FileOptions).items():
             if name == "screen":
-                if given != "auto":  # which leaves a store's choice as it is
-                    changes[name] = None if given in ("", "none") else str(given)
+                changes[name] = None if given in ("", "none") else str(given)
             elif name == "covariate_raster":
                 rasters = self.rasters | dict(each.split("=", 1) for each in given)
                 changes[name] = tuple(f"{key}={file}" for key, file in rasters.items())
@@ -83,22 +86,21 @@ class Reading:
             elif declared(FileOptions)[name].is_list:
                 changes[name] = tuple(map(str, checks.names(given) or ()))
             elif name != "geometry":
-                changes[name] = str(given) or None
+                changes[name] = str(given) or ("" if name in QUALITY_OPTIONS else None)
         if changes.get("time_from_name") and not changes.get("time", self.time):
             changes["time"] = "time"
         if labelled := changes.get("categorical", self.categorical):
             listed = changes.get("covariates", self.covariates)
             known = {name.casefold() for name in listed}
             changes["covariates"] = (*listed, *(x for x in labelled if x.casefold() not in known))
-        automatic = tuple(name for name in self.automatic if name not in changes)
-        fallback = {name: each for name, each in self.fallback.items() if name not in changes}
-        return replace(self, automatic=automatic, fallback=fallback, **changes)
+        changes |= {name: options[name] for name in _OF_PROFILES if options.get(name)}
+        return replace(self, **changes)
 
     def to_json(self) -> dict[str, Any]:
         return {
             name: list(option) if isinstance(option, tuple) else option
             for name, option in vars(self).items()
-            if name != "storage_options"
+            if name not in ("storage_options", "level")
         }
 
     @classmethod

@@ -9,29 +9,26 @@ from contextlib import suppress
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import axes, names, units
+from streamnngp.readers import names, units
 from streamnngp.readers.source import Field, Request, Source
 from streamnngp.readers.where.condition import Condition
 
 LITTLE = 0.1  # an automatic choice that keeps a smaller share of the values is in doubt
 _LISTED = 6
 _ROWS = 200_000
-_QUALITY = re.compile(r"(^|_)(qual(ity)?|q[acf]|flags?|cloud_?mask|confidence)\d*(_|$)")
+_QUALITY = re.compile(r"(^|_)(qual(ity)?|q[acf]|qartod|flags?|cloud_?mask|confidence)\d*(_|$)")
 _NONE_OF = re.compile(r"not \(([\w.]+(?: or [\w.]+)*)\)")
 
 
-def quality_variables(source: Source, value: Field) -> list[Field]:
-    """The value's CF ancillary variables, and those on its pixels that are named as quality."""
+def flag_variables(source: Source, value: Field) -> list[Field]:
+    """The flags among the value's CF ancillary variables, and those on its pixels."""
     declared = [
         field
         for name in value.text("ancillary_variables").replace(",", " ").split()
         for field in names.matches(source.fields, name)
+        if "flag_meanings" in field.attrs or _is_quality(field)
     ]
-    named = [
-        field
-        for field in source.fields
-        if is_quality(field) and field.shape[-2:] == value.shape[-2:]
-    ]
+    named = [x for x in source.fields if _is_quality(x) and x.shape[-2:] == value.shape[-2:]]
     named.sort(key=lambda field: names.closeness(field, value), reverse=True)
     found = [field for field in dict.fromkeys(declared + named) if field is not value]
     return [field for field in found if source.fits(field, value)]
@@ -41,22 +38,14 @@ def unused_warning(fields: Sequence[Field], value: Field) -> str:
     listed = ", ".join(field.name for field in fields[:_LISTED])
     listed += f" and {len(fields) - _LISTED} more" if len(fields) > _LISTED else ""
     return (
-        f"{listed} may describe the quality of {value.name}, and no profile applies that; "
-        "use --where for flags, or --noise-sd for errors."
+        f"{listed} may describe the quality of {value.name}, but the file does not say which "
+        "numbers are bad; choose the good ones with --where."
     )
 
 
-def is_quality(field: Field) -> bool:
+def _is_quality(field: Field) -> bool:
     described = (field.name, field.text("standard_name"))
     return any(_QUALITY.search(names.simplify(each)) for each in described)
-
-
-def tests_quality(where: str, source: Source, value: Field) -> bool:
-    """Whether a condition asks about more than place and time."""
-    return not all(
-        axes.role_of(field) or field.kind == "time" or "time" in field.name.lower()
-        for field in Condition(where, source, value).fields
-    )
 
 
 def available(option: str, wanted: str, source: Source, value: Field) -> str | None:
@@ -90,7 +79,7 @@ def usable(
     return None
 
 
-def without_advisory_flag(
+def waived(
     where: str, advisory: Sequence[str], source: Source, coordinates: Sequence[Field], value: Field
 ) -> tuple[str | None, str]:
     """`where`, less one advisory flag if that flag is why it keeps almost nothing.
@@ -114,7 +103,7 @@ def without_advisory_flag(
         return where, ""
     return relaxed[best], (
         f"the advisory flag {candidates[best].rpartition('.')[2]} is left out, because with it "
-        f"only {kept[0]:,} of {total:,} values remain"
+        "under a tenth of the values remain"
     )
 
 

@@ -74,8 +74,9 @@ def _codes(origin: Address | str, path: str, keeps_all: bool, version: int) -> l
     """The stored numbers that mean no data. They are cached, as each batch opens the file again."""
     with open_source(origin, Reading(missing=("none",) * keeps_all)) as source:
         assert isinstance(source, Dataset)
-        packing = codes.reviewed(source.arrays[path], source.path, source.reading).packing
-    return packing.fills + packing.flags * packing.drops_flags
+        stored = codes.reviewed(source.arrays[path], source.path, source.reading)
+        packing, usual = stored.packing, [] if keeps_all else codes.usual_in(stored, source.path)
+    return packing.fills + packing.flags * packing.drops_flags + usual
 
 
 @contextmanager

@@ -19,7 +19,6 @@ from streamnngp.readers.source import Field, Piece, Source
 
 SMALLEST = 16  # pixels a side; fewer can never show enough clear sea
 _PIXELS_A_ROW = 7  # how many pixels can be judged in the memory that one row is allowed
-_FROZEN = 270.5  # kelvin: the freezing point of the sea, less room for noise and a cool skin
 
 
 def images_of(source: Source, coordinates: Sequence[Field], value: Field) -> Images | None:
@@ -29,10 +28,13 @@ def images_of(source: Source, coordinates: Sequence[Field], value: Field) -> Ima
 
 
 class Screen:
-    """Judges all the images when first asked. `rows` sets the memory used, but not the verdicts."""
+    """Judges all the images when first asked. `rows` sets the memory used, but not the verdicts.
 
-    def __init__(self, images: Images, rows: int) -> None:
-        self.images = images
+    If it `needs_proof`, a pixel that fails the test is kept unless it is shown to be cloud.
+    """
+
+    def __init__(self, images: Images, rows: int, needs_proof: bool) -> None:
+        self.images, self.needs_proof = images, needs_proof
         side = math.isqrt(_PIXELS_A_ROW * rows) - 2 * uniformity.MARGIN
         self.side = min(max(side, 128), 1024) // 8 * 8
         self.to_kelvin = infrared.sea_temperature_in_kelvin(images.value)
@@ -46,14 +48,19 @@ class Screen:
         verdicts = PixelBits(self.images)
         for step in self.images.steps():
             counts = sum(
-                uniformity.tally(image, inner)
+                uniformity.tally(self._possible(image), inner)
                 for _, image, inner in self._windows(step, uniformity.ROUGHNESS_MARGIN)
             )
             if not np.ndim(counts):  # the image is empty
                 continue
             levels = uniformity.noise_levels(np.asarray(counts), self.to_kelvin is not None)
             for window, image, inner in self._windows(step, uniformity.MARGIN):
-                verdicts.write(window, uniformity.clear_sea(image, levels)[inner])
+                kept = uniformity.clear_sea(self._possible(image), levels)
+                if self.needs_proof:
+                    kept = (image >= uniformity.FROZEN) & ~uniformity.shown_cloud(
+                        image, kept, levels[0]
+                    )
+                verdicts.write(window, kept[inner])
         return verdicts
 
     def _windows(self, step: Window, margin: int) -> Iterator[tuple[Window, np.ndarray, Window]]:
@@ -68,10 +75,11 @@ class Screen:
 
     def _pixels(self, step: Window, part: Window) -> np.ndarray:
         image = self.images.read(step, part)
-        if self.to_kelvin:
-            image = self.to_kelvin(image)
-        possible = np.isfinite(image) & (image >= _FROZEN if self.to_kelvin else True)
-        return np.where(possible, image, np.nan).astype(np.float32)
+        image = self.to_kelvin(image) if self.to_kelvin else image
+        return np.where(np.isfinite(image), image, np.nan).astype(np.float32)
+
+    def _possible(self, image: np.ndarray) -> np.ndarray:
+        return np.where(image >= uniformity.FROZEN, image, np.nan) if self.to_kelvin else image
 
 
 def _spans(size: int, side: int, margin: int) -> Iterator[tuple[slice, slice, slice]]:

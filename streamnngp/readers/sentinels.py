@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 
 from streamnngp.readers import axes
-from streamnngp.readers.source import Field
+from streamnngp.readers.source import Field, Piece, warn
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
 _USUAL = np.array(
-    [*_NINES, *(-nines for nines in _NINES), -8888, -32768, -32767, 32767, 65535], np.float32
+    [*_NINES, *(-x for x in _NINES), -8888, -32768, -32767, 32767, 65535, 1e20, -1e20], np.float32
 )
-_HUGE = 1e20
+_HUGE = 1e30  # every number beyond this counts as one code
 _MOST_CODES = 3  # at each end
 _FAR = 2.0  # times the range of the data
 
 
 def is_usual(numbers: np.ndarray) -> np.ndarray:
-    clipped = np.clip(numbers, -_HUGE, _HUGE)
-    return (np.abs(clipped) == _HUGE) | np.isin(clipped.astype(np.float32), _USUAL)
+    return (np.abs(rounded := _rounded(numbers)) == np.float32(_HUGE)) | np.isin(rounded, _USUAL)
 
 
 def blank_out(numbers: np.ndarray, field: Field, missing: Sequence[str]) -> np.ndarray:
@@ -36,8 +36,68 @@ def blank_out(numbers: np.ndarray, field: Field, missing: Sequence[str]) -> np.n
     return numbers
 
 
+def codes_in(chunks: Iterable[np.ndarray]) -> list[float]:
+    """The usual codes that stand well apart from all the other numbers, in ascending order."""
+    counts, low, high = Counter[float](), math.inf, -math.inf
+    for chunk in chunks:
+        numbers = _rounded(chunk[np.isfinite(chunk)])
+        found = np.unique(numbers[usual := is_usual(numbers)], return_counts=True)
+        counts.update(dict(zip(*(each.tolist() for each in found), strict=True)))
+        low, high = numbers[~usual].min(initial=low), numbers[~usual].max(initial=high)
+    codes = []
+    for code in sorted(counts, key=abs):
+        gap, size = max(low - code, code - high), abs(code)
+        if low > high:  # There is nothing to compare it with.
+            is_code = size >= 9999 or (code < 0 and counts[code] > 1)
+        else:  # A measurement may happen to equal a code, but seldom does so three times.
+            is_apart = gap > (high - low) / 10 or code < 0 <= low
+            is_code = is_apart and gap > size / (10 if counts[code] > 2 else 2)
+        if is_code:
+            codes.append(code)
+        else:
+            low, high = min(low, code), max(high, code)
+    return sorted(codes)
+
+
+def _rounded(numbers: np.ndarray) -> np.ndarray:
+    """In single precision, where a code is the same number whatever type the file gave it."""
+    return np.clip(numbers, -_HUGE, _HUGE).astype(np.float32)
+
+
+class Codes:
+    """Finds a field's undeclared codes. The file is read an extra time only if it may hold any."""
+
+    def __init__(self, path: Path | str, field: Field, missing: Sequence[str]) -> None:
+        self.path, self.field = path, field
+        self.found: list[float] | None = [] if "none" in missing else None
+
+    def among(
+        self,
+        piece: Piece,
+        rows: np.ndarray,
+        pieces: Callable[[], Iterable[tuple[Piece, np.ndarray]]],
+    ) -> np.ndarray:
+        """Which rows hold a code. `pieces` gives the whole file, each piece with its `rows`."""
+        numbers = piece.numbers(self.field)
+        # A code lies beyond the data, so a piece that holds one has one at an end.
+        ends = np.array([end.reduce(numbers[rows], initial=np.nan) for end in (np.fmin, np.fmax)])
+        if self.found is None and is_usual(ends).any():
+            self.found = codes_in(each.numbers(self.field)[wanted] for each, wanted in pieces())
+            tell(self.path, self.field, self.found)
+        return np.isin(_rounded(numbers), self.found) if self.found else np.zeros(len(piece), bool)
+
+
+def tell(path: Path | str, field: Field, codes: Sequence[float]) -> None:
+    if listed := " and ".join(f"{x:.7g}" + " or beyond" * (abs(x) > _HUGE / 2) for x in codes):
+        warn(
+            path,
+            f"{field.path} holds {listed}, far from its other numbers, which is taken to mean no "
+            "data and is dropped; --missing none keeps every number.",
+        )
+
+
 class SentinelWatch:
-    """Looks through a field for codes: round numbers that lie far from the rest of its data."""
+    """Looks through what was kept for round numbers, far from the rest, that may yet be codes."""
 
     def __init__(self, name: str) -> None:
         self.name = name

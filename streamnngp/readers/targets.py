@@ -16,9 +16,11 @@ from streamnngp.readers.formats import open_source
 from streamnngp.readers.locations import Locator
 from streamnngp.readers.options import Reading, Schema
 from streamnngp.readers.origins import Origin
+from streamnngp.readers.sentinels import Codes
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
 from streamnngp.records import Batch, Frame, Targets, Variable
 
+_SCAN_ROWS = 200_000
 _ABSENT = {
     "offset": "the targets have no {}, so their offset is 0.",
     "trials": "the targets have no {}, so each is one trial.",
@@ -78,8 +80,8 @@ class _Places:
         others = [*self.covariates.fields, *self.locate.hemispheres]
         self.request = Request(self.locate.fields, others, self.value, purpose)
         self.noise = self.clock = None
-        if reading.time and not keep_shape and Clock.is_in(source, reading.time):
-            clock = Clock(source, reading, self.value)
+        if reading.time and not keep_shape and (time := Clock.found_in(source, reading.time)):
+            clock = Clock(source, replace(reading, time=time), self.value)
             self.clock = clock if self._also_read(clock.fields) else None
         if reading.noise_sd:
             noise = names.find(source, reading.noise_sd, "--noise-sd", self.value)
@@ -93,6 +95,7 @@ class _Places:
             else:
                 self.absent.append(option)
         self.warned = False
+        self.codes = [Codes(source.path, x, reading.missing) for x in self.covariates.measures]
 
     def _also_read(self, fields: Sequence[Field]) -> bool:
         """Add fields that targets can do without, if they have one element for each."""
@@ -130,6 +133,9 @@ class _Places:
         own = Frame((Variable("x"), Variable("y")), locate.in_degrees, shape, (x, y), locate.crs)
         return replace(frame, shape=shape, own_grid=own)
 
+    def _pieces(self) -> Iterator[tuple[Piece, np.ndarray]]:
+        return ((x, np.ones(len(x), bool)) for x in self.source.pieces(self.request, _SCAN_ROWS))
+
     def batch(self, piece: Piece) -> Batch:
         location = np.column_stack(self.locate(piece))
         located = np.isfinite(location).all(axis=1)
@@ -145,4 +151,6 @@ class _Places:
         time = self.clock(piece) if self.clock else None
         terms: dict[str, Any] = {name: piece.numbers(field) for name, field in self.terms.items()}
         covariates = self.covariates(piece, list(location.T), located)
+        for codes in self.codes:
+            covariates[codes.among(piece, located, self._pieces)] = np.nan
         return Batch(location, covariates, noise_sd=noise, time=time, **terms)

@@ -7,7 +7,7 @@ from datetime import datetime
 
 import numpy as np
 
-from streamnngp import dates, notices
+from streamnngp import dates
 from streamnngp.errors import InputError
 from streamnngp.readers import epochs
 from streamnngp.readers.source import Field
@@ -111,9 +111,9 @@ def zone_of(field: Field) -> int:
     if not found or (found[0] == field.name):
         return 0
     if (east := dates.offset(found[0])) is None and found[0] == field.units:
-        notices.warn_once(
-            f"{field.path} is in the unknown time zone {found[0]}, so it is read as UTC; to move "
-            "it, write an offset such as (UTC-5) in its heading."
+        raise InputError(
+            f"{field.path} is in the time zone {found[0]}, which is unknown or has several "
+            "meanings; write an offset such as (UTC-5) in its heading."
         )
     return east or 0
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -80,6 +81,31 @@ def to_units_of(target: Variable, field: Field) -> Conversion:
         )
         stated = True
     return Conversion(conversion.factor) if stated else conversion
+
+
+def by_values(
+    field: Field, stored: str | None, typical: Callable[[], float | None], level: float | None
+) -> Conversion | None:
+    """The conversion of a temperature, where only the file or only the store names its scale.
+
+    It is the one that brings the file's `typical` value nearest to the store's `level`, and None
+    if that is no conversion. Fahrenheit overlaps Celsius, so values alone never prove it.
+    """
+    pairs = [(field.units or each, stored or each) for each in ("kelvin", "degC", "degF")]
+    scale = _standard(field.units or stored or "")
+    if level is None or scale not in ("kelvin", "degC", "degF") or (own := typical()) is None:
+        return None
+    found = {each: abs(each(np.array(own)) - level) for pair in pairs if (each := between(*pair))}
+    best, second, _ = sorted(found, key=found.__getitem__)
+    is_clear = 2 * found[best] < found[second]
+    if best == Conversion() or (second == Conversion() and not is_clear):
+        return None
+    if is_clear and best.factor == 1:
+        return best
+    raise InputError(
+        f"{field.path} is about {own:.4g} here and {level:.4g} in the store, and only one of the "
+        "two has units; state them, or convert the file with --scale and --add-offset."
+    )
 
 
 def of_difference(target: Variable, field: Field, value: Field | None) -> Conversion:

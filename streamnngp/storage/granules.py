@@ -28,7 +28,7 @@ _READ_ERRORS = (OSError, ValueError, KeyError, RuntimeError)
 
 @dataclass(frozen=True)
 class Columns:
-    """The arrays of every granule in a store."""
+    """The arrays of a granule."""
 
     value: Variable
     coordinates: tuple[Variable, ...]
@@ -126,7 +126,7 @@ class Span(NamedTuple):
 
 
 def read_spans(spans: Iterable[Span], has_noise: bool) -> Batch:
-    """As one batch. If it `has_noise`, that is 0 for a sensor that states none."""
+    """As one batch. If it `has_noise`, that is 0 for a granule that states none."""
     parts = []
     for folder, columns, rows, sensor in spans:
         part = columns.join(read_arrays(folder, columns.arrays(), rows))

@@ -44,6 +44,7 @@ class Granule(Identity):
     dropped: dict[str, int]
     statistics: Statistics
     acquired: float | None = None  # seconds since 1970, if the file's metadata says
+    has_noise: bool = False  # whether its observations have stated errors
 
     @property
     def end(self) -> float | None:
@@ -90,11 +91,13 @@ class Manifest:
     def statistics(self) -> Statistics:
         # In a fixed order, so that not even rounding depends on the order of ingestion.
         granules = sorted(self.granules, key=lambda granule: granule.id)
-        merged, first = Statistics.merged(each.statistics for each in granules), self.first_sensor
-        if all(each.sensor == first for each in granules):
+        merged = Statistics.merged(each.statistics for each in granules)
+        # The typical error is that of the first sensor to state any. Others are relative to it.
+        first = min((each.sensor for each in granules if each.has_noise), default=None)
+        stating = [each.statistics for each in granules if each.has_noise and each.sensor == first]
+        if len(stating) in (0, len(granules)):
             return merged
-        own = Statistics.merged(each.statistics for each in granules if each.sensor == first)
-        return replace(merged, noise_variance=own.noise_variance)  # the others' are relative to it
+        return replace(merged, noise_variance=Statistics.merged(stating).noise_variance)
 
     @property
     def first_sensor(self) -> int:

@@ -30,11 +30,22 @@ def from_format_1(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def from_format_2(content: dict[str, Any]) -> dict[str, Any]:
-    """Format 2 knew a granule by its file's name alone, which might not be valid text."""
+    """Format 2 knew a granule by its file's name alone, which might not be valid text.
+
+    It also kept what was chosen for a sensor's first file among the user's reading options.
+    """
+    readings = list(content.get("sensors", {}).values()) or [content["reading"]]
     for granule in content["granules"]:
+        reading = readings[granule.get("sensor", 0)]
+        granule["has_noise"] = reading.get("noise_sd") is not None
+        if reading.get("geolocation"):
+            reading.setdefault("located_file", printable(granule["file"]))
         times, acquired = granule["statistics"].get("time"), granule.get("acquired")
         ends = times["low"] + times["high"] if times else [acquired] * 2
         granule |= {"file": printable(granule["file"]), "covers": None if None in ends else ends}
+    for reading in (content["reading"], *content.get("sensors", {}).values()):
+        reading |= dict.fromkeys(reading.pop("automatic", None) or ())
+        reading |= {"profile": "auto", "screen": reading.get("screen") or "auto"}
     files = content.get("retired", {})
     retired = {id: {"id": id, "file": printable(file)} for id, file in files.items()}
     return content | {"retired": retired, "withdrawn": []}

@@ -44,6 +44,14 @@ def reviewed(stored: Stored, path: Path | str, reading: Reading) -> Stored:
     return stored
 
 
+def usual_in(stored: Stored, path: Path | str) -> list[float]:
+    """The codes such as -9999 among a raster's stored numbers, which it does not declare."""
+    present = (raw[~np.isnan(stored.packing.decode(raw)[0])] for raw in scanned(stored))
+    found = sentinels.codes_in(np.asarray(each, float) for each in present)
+    sentinels.tell(path, stored.field, found)
+    return found
+
+
 def scanned(stored: Stored, most: int | None = _WINDOWS) -> Iterator[np.ndarray]:
     """The array's stored numbers, in at most about `most` windows."""
     box = tuple(slice(0, size) for size in stored.field.shape)

@@ -34,15 +34,15 @@ def complete(data: Dataset, geolocation: Dataset | None) -> None:
     data.hold([tai93.in_utc(each, data.attrs) for each in data.arrays.values()])
     model_grids.add_coordinates(data)
     healpix_cells.add_coordinates(data)
-    for value in values(data):
-        gathering.spread(data, value)
-        tie_points.interpolate(data, value, is_modis=product.startswith("M"))
     if packing := data.reading.packing:
         wanted = {field.path for field in values(data)}
         data.hold(
             _repacked(each, packing) if path in wanted else each
             for path, each in data.arrays.items()
         )
+    for value in values(data):
+        gathering.spread(data, value)
+        tie_points.interpolate(data, value, is_modis=product.startswith("M"))
     amounts = set(data.reading.covariates) - set(data.reading.categorical)
     covariates = [each for name in amounts for each in names.matches(data.fields, name)]
     for field in {*values(data), *(each for each in covariates if each.kind == "number")}:
@@ -83,4 +83,4 @@ def _join(data: Dataset, other: Dataset) -> None:
 
 def _repacked(stored: Stored, packing: tuple[float, float]) -> Stored:
     attrs = {**stored.field.attrs, "scale_factor": packing[0], "add_offset": packing[1]}
-    return replace(stored, field=replace(stored.field, attrs=attrs), doubt=None)
+    return replace(stored, field=replace(stored.field, attrs=attrs), doubt=None, refusal=None)

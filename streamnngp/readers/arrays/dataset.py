@@ -143,6 +143,8 @@ class Dataset(Source):
 
     def _tell_doubts(self, plan: _Plan) -> None:
         for stored, _ in plan.arrays.values():
+            if stored.refusal:
+                raise InputError(stored.refusal)
             if stored.doubt:
                 warn(self.path, stored.doubt)
 

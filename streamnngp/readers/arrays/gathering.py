@@ -44,14 +44,14 @@ def spread(data: Dataset, value: Field) -> None:
         read = partial(_read, stored, [chains[name][1] for name in dims])
         return replace(stored, field=field, read=read, chunks=None, list_chunks=None)
 
-    levels = _levels_doubt(data, value)
+    levels = _pooled_levels(data, value)
     data.hold(
-        replace(each, doubt=levels or each.doubt) if path == value.path else along_value(each)
+        replace(each, refusal=levels or each.refusal) if path == value.path else along_value(each)
         for path, each in data.arrays.items()
     )
 
 
-def _levels_doubt(data: Dataset, value: Field) -> str | None:
+def _pooled_levels(data: Dataset, value: Field) -> str | None:
     """A profile's levels have no dimension of their own here, which would call for `--select`."""
     reading = data.reading
     named = " ".join([reading.where or "", *(reading.coords or ()), *reading.covariates])
@@ -65,9 +65,7 @@ def _levels_doubt(data: Dataset, value: Field) -> str | None:
     ]
     if not levels or any(name in named for name in levels):
         return None
-    return (
-        f'all its levels are pooled; keep one layer with a test such as --where "{levels[0]} < 5".'
-    )
+    return f'it has several levels at each place; keep one, as with --where "{levels[0]} < 5".'
 
 
 def _links(data: Dataset) -> Iterator[tuple[Any, Any, Link]]:

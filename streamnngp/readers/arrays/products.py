@@ -27,7 +27,8 @@ _ATMOSPHERE = re.compile(r"M[OY]D(?:0[2-8]|35|ATM)")
 _ADDS_OFFSET = re.compile(r"M[OY]D(?:11|21)")
 _STATED_AS_CF = re.compile(r"(?i)\*\s*scale_factor\)?\s*\+\s*add_offset")
 _STATED_AS_HDF4 = re.compile(r"(?i)-\s*add_offset\s*\)")
-_UNKNOWN_SCALE = re.compile(r"(?i)(^|_)(scales?|scaling|scaling_?factor|scale_?factors|gain)$")
+_UNKNOWN_SCALE = re.compile(r"(?i)(^|_)(scal(e|ing)[_ ]?(factor)?s?|gain|multiplier)$")
+_OFFSET = re.compile(r"(?i)(offset|intercept)s?$")
 _REMEDY = "check its range, and give --scale and --add-offset if that is wrong."
 
 
@@ -46,10 +47,8 @@ def as_cf(stored: Stored, product: str) -> Stored:
     """The array with CF's packing, and with any doubt about it to be told when it is read."""
     attrs, name = stored.field.attrs, stored.field.name
     scale, offset = (_number(attrs.get(key)) for key in ("scale_factor", "add_offset"))
-    numeric = (key for key, each in attrs.items() if np.asarray(each).dtype.kind == "f")
-    unknown = next(filter(_UNKNOWN_SCALE.search, numeric), None)
-    if unknown and "scale_factor" not in attrs and stored.dtype.kind in "iu":
-        return replace(stored, doubt=f"{name} has {unknown}, which is not applied; {_REMEDY}")
+    if "scale_factor" not in attrs and stored.dtype.kind in "iu" and (key := _other_scale(attrs)):
+        return _scaled_by(key, stored)
     scale, offset = scale or 1.0, offset or 0.0
     prose = " ".join(each for each in attrs.values() if isinstance(each, str))
     is_power = scale >= 10 and math.log10(scale) % 1 == 0
@@ -73,6 +72,30 @@ def as_cf(stored: Stored, product: str) -> Stored:
     packing = {"scale_factor": scale, "add_offset": float(f"{-scale * offset:.15g}") + 0.0}
     field = replace(stored.field, attrs={**attrs, **packing})
     return replace(stored, field=field, doubt=doubt and f"{doubt}; {_REMEDY}")
+
+
+def _other_scale(attrs: Mapping[str, Any]) -> str | None:
+    """The attribute that holds a scale, under a name that CF does not know."""
+    for key in filter(_UNKNOWN_SCALE.search, attrs):
+        number, is_float = _number(attrs[key]), np.asarray(attrs[key]).dtype.kind == "f"
+        # A whole number that is called just `scale` may be a map's, or the size of a pixel.
+        if number != 1 and (is_float or (number and (number < 1 or key.lower() != "scale"))):
+            return key
+    return None
+
+
+def _scaled_by(key: str, stored: Stored) -> Stored:
+    """A fraction can only be meant to multiply. Producers differ over all else."""
+    attrs = stored.field.attrs
+    scale = _number(attrs[key])
+    offsets = [x for x in attrs if _OFFSET.search(x) and _number(attrs[x]) != 0]
+    if scale and abs(scale) < 1 and (not offsets or "add_offset" in offsets):
+        return replace(stored, field=replace(stored.field, attrs={**attrs, "scale_factor": scale}))
+    return replace(
+        stored,
+        refusal=f"{stored.field.name} is packed by {' and '.join([key, *offsets])}, whose rule "
+        "differs between producers; give --scale and --add-offset.",
+    )
 
 
 def _number(attribute: Any) -> float | None:

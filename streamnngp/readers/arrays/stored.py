@@ -35,6 +35,7 @@ class Stored:
     read: Callable[[Window], Any]  # may give a masked array
     chunks: Sequence[int] | None = None
     doubt: str | None = None  # a warning for whoever reads it
+    refusal: str | None = None  # why it cannot be read
     is_calibrated: bool = False  # whether its packing is HDF4's, which has a rule of its own
     list_chunks: Callable[[], Written | None] | None = None
     # Each looks at the array's numbers, and amends the packing that its attributes give.
