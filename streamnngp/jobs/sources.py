@@ -22,6 +22,7 @@ _DEFAULTS: dict[str, Any] = {"profile": "auto", "screen": "auto"}
 # How a file's name spells its time is its producer's choice, so a new sensor does not inherit it.
 _INHERITED = (
     "value", "coords", "covariates", "categorical", "covariate_raster", "time", "geographic",
+    "products",
 )  # fmt: skip
 _TERMS = ("offset", "trials")  # a store has each for all its files, or for none
 
@@ -66,7 +67,8 @@ def _resolved(
     }
     for name, entry in entries.items():
         found += _files_of(name, entry, catalog.folder)
-    return found, _agreed(readings) if readings else _merged(catalog, profile, given)
+    merged = _agreed(readings) if readings else _merged(catalog, profile, given)
+    return found, {name: each for name, each in merged.items() if name != "catalog"}
 
 
 def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
@@ -78,7 +80,7 @@ def reading_with(manifest: Manifest, options: Mapping[str, Any]) -> Reading:
     if options.get("geolocation", reading.geolocation) != reading.geolocation:
         reading = replace(reading, located_file=None)
     if manifest.granules:
-        reading = replace(reading, level=float(manifest.statistics.variables.mean[0]))
+        reading = replace(reading, level=float(manifest.granules[0].statistics.variables.mean[0]))
     changed = replace(reading, geolocation=None, earlier_geolocation=earlier).changed(options)
     new = [f"--covariate-raster {name}" for name in changed.rasters.keys() - reading.rasters.keys()]
     new += [f"--{name}" for name in _TERMS if getattr(changed, name) and not getattr(reading, name)]

@@ -33,6 +33,7 @@ CONTRAST = 10.0  # of a strong ocean front, or of a cold area
 QUIETEST, NOISIEST = 0.05, 0.4  # the noise of infrared sensors
 TEXTURE = (0.08, 0.15)  # the most roughness that the sea itself has, at each lag
 COOLING = 0.5  # the least by which a pixel that proves cloud is colder than the clear sea near it
+PLAIN_COOLING = 3.0  # a rough pixel that is so much colder needs no other proof
 CLOUD_TEXTURE = 0.2  # roughness beyond the noise that the sea does not have in every direction
 FROZEN = 270.5  # the freezing point of the sea, less room for noise and a cool skin
 COLDEST_CLOUD = 180.0  # a lower number is a code
@@ -128,13 +129,14 @@ def shown_cloud(image: np.ndarray, clear: np.ndarray, noise: float) -> np.ndarra
     sea = np.where(image >= FROZEN, image, np.nan)
     least = np.fmin.reduce([roughness(sea, 1, [direction]) for direction in DIRECTIONS])
     count = _sum(clear.astype(np.float32), WITNESSES)
-    is_cold = count * (sea + COOLING) <= _sum(np.where(clear, sea, 0), WITNESSES)
+    cooling = _sum(np.where(clear, sea, 0), WITNESSES) - count * sea  # times `count`
     is_rough = least > math.hypot(noise, CLOUD_TEXTURE)
     is_inner = scipy.ndimage.minimum_filter(image > COLDEST_CLOUD, SHORE, mode="nearest")
     failed = ~clear & (image > COLDEST_CLOUD)
-    sure = failed & ((image < FROZEN) | (is_cold & is_rough & is_inner))
+    sure = failed & ((image < FROZEN) | (is_rough & is_inner & (cooling >= COOLING * count)))
     failures, proofs = (_sum(each.astype(np.float32), WITNESSES) for each in (failed, sure))
-    return failed & (proofs > PROOF * failures)
+    is_plain = (cooling > PLAIN_COOLING * count) & ~(least < CLOUD_TEXTURE)
+    return failed & (is_plain | (proofs > PROOF * failures))
 
 
 def _without_islands(smooth: np.ndarray) -> np.ndarray:

@@ -7,32 +7,30 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any
 
 from streamnngp.catalog import loading
 from streamnngp.catalog.products import Product
-from streamnngp.readers import infrared, quality
+from streamnngp.readers import infrared, names, quality
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.bad_flags import BadFlags, bad_flags_of
 from streamnngp.readers.options import Reading
 from streamnngp.readers.screen import images_of
-from streamnngp.readers.source import Field, Source
+from streamnngp.readers.source import Field, Source, warn
 from streamnngp.readers.where.condition import Condition
 
 Choice = dict[str, str]  # its `option`, `value` and `reason`
+_SHOWS_CLOUD = "it is infrared sea temperature that shows cloud and has no flags, so it is screened"
+SCREENED = {"option": "screen", "value": "uniformity", "reason": _SHOWS_CLOUD}
+Test = Condition | BadFlags  # of quality, to which the user's `where` adds
 
 
-class Judgement(NamedTuple):
-    reading: Reading  # with the bias, the errors and the screen that were chosen
-    tests: Sequence[Condition | BadFlags] = ()  # of quality, to which the user's `where` adds
-    choices: Sequence[Choice] = ()
-    unused: Sequence[Field] = ()  # flags whose meaning is unknown
-
-
-def judged(source: Source, reading: Reading, place: Sequence[Field], value: Field) -> Judgement:
-    """`place` is the value's coordinates."""
+def judged(
+    source: Source, reading: Reading, place: Sequence[Field], value: Field
+) -> tuple[Reading, list[Test], list[Choice]]:
+    """The reading with its bias, errors and screen settled. `place` is the value's coordinates."""
     if 0 in value.shape:  # A granule without cells may lack the product's variables too.
-        return Judgement(reading)
+        return reading, [], []
     own = set(Condition(reading.where, source, value).fields if reading.where else ())
     flags = quality.flag_variables(source, value)
     name, evidence, wanted, advisory = _product(source, reading, value)
@@ -41,7 +39,7 @@ def judged(source: Source, reading: Reading, place: Sequence[Field], value: Fiel
         for option, each in wanted.items()
         if (found := quality.usable(option, each, source, place, value))
     }
-    tests: list[Condition | BadFlags] = []
+    tests: list[Test] = []
     if "where" in usable:
         tests.append(Condition(usable["where"], source, value))
     else:
@@ -54,7 +52,7 @@ def judged(source: Source, reading: Reading, place: Sequence[Field], value: Fiel
     # A user whose condition tests the quality variable itself has chosen that test.
     tests = [each for each in tests if own.isdisjoint(each.fields)]
 
-    choices, changes = [], {}
+    choices, changes = [], dict[str, Any]()
     if reading.profile == "auto":
         changes = {x: usable[x] for x in usable if x != "where" and getattr(reading, x) is None}
         done = [each.in_words() for each in tests if isinstance(each, BadFlags)]
@@ -71,23 +69,18 @@ def judged(source: Source, reading: Reading, place: Sequence[Field], value: Fiel
         ]
         if done or waived:
             reason = "; ".join(filter(None, clauses))
-            choices.append(_choice("profile", name if usable else "auto", reason))
+            choices.append({"option": "profile", "value": name or "auto", "reason": reason})
 
     is_infrared = not is_flagged and infrared.is_infrared_sea_temperature(source, value)
     if reading.screen == "auto" and not (is_infrared and images_of(source, place, value)):
         reading = replace(reading, screen=None)
-    has_test = is_flagged or "where" in wanted or not is_wanted
-    return Judgement(reading.changed(changes), tests, choices, () if has_test else flags)
-
-
-def screen_choice(value: Field) -> Choice:
-    """For a file in which the automatic screen has found cloud."""
-    reason = f"{value.name} is infrared sea temperature that shows cloud, and has no flags for it"
-    return _choice("screen", "uniformity", reason)
-
-
-def _choice(option: str, value: str, reason: str) -> Choice:
-    return {"option": option, "value": value, "reason": reason}
+    if flags and is_wanted and not (is_flagged or "where" in wanted):
+        warn(
+            source.path,
+            f"{names.listing(each.name for each in flags)} may describe the quality of "
+            f"{value.name}, but nothing says which numbers are bad; test them with --where.",
+        )
+    return replace(reading, **changes), tests, choices
 
 
 def _product(

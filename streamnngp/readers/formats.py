@@ -65,9 +65,10 @@ def _geolocation(origin: Origin, data: Dataset, cleanup: ExitStack) -> Dataset |
     elif is_local and (wanted == name or not given) and path.with_name(name).exists():
         place = path.with_name(name)
     folder = Path(str(place)).parent
+    namesake = folder / path.name  # Some products have a folder for each granule.
     if pattern and len(own := [*path.parent.glob(pattern)] or [*folder.glob(pattern)]) == 1:
         place = own[0]
-    elif not given and (pattern or _lies_with_namesake(folder, path)):
+    elif not given and (pattern or (namesake.exists() and not namesake.samefile(path))):
         raise InputError(
             f"it has no coordinates, and the store's {name} is another granule's; give its own "
             "with --geolocation, or that one again if the grid is fixed."
@@ -90,8 +91,3 @@ def _counterpart(geolocation: str, first: str, later: str) -> str | None:
         return None
     renamed = dict(zip(ours, theirs, strict=False))
     return _NUMBER.sub(lambda number: renamed.get(number[0], "*"), glob.escape(geolocation))
-
-
-def _lies_with_namesake(folder: Path, file: Path) -> bool:
-    """Whether `folder` is another granule's, in a product that has a folder for each."""
-    return (namesake := folder / file.name).exists() and not namesake.samefile(file)

@@ -58,7 +58,7 @@ def describe(path: Origin, reading: Reading) -> Schema:
             crs=None if geographic else crs,
         )
         schema = _with_covariates(schema, source, reading)
-        observations = _Observations(source, reading, schema)
+        observations = _Observations(source, _unjudged(reading), schema)
         pieces = observations.pieces(_SCAN_ROWS)  # refuses what cannot be read
         if schema.crs and horizontal(schema.crs).is_geographic:
             for piece in islice(pieces, 1):
@@ -94,7 +94,7 @@ def read_observations(
         groups = names.for_each_group(source, reading)
         for own in () if scoring else groups:
             quantities.check(source.path, _value_field(source, own), own, schema)
-        parts = [_Observations(source, own, schema, rows, is_judged=True) for own in groups]
+        parts = [_Observations(source, own, schema, rows) for own in groups]
         for part in parts:
             if not all(each.noise for each in parts):  # A granule has errors throughout, or none.
                 part.noise = None
@@ -106,7 +106,7 @@ def read_observations(
 def typical_value(path: Origin, reading: Reading, schema: Schema) -> float | None:
     """The median of a file's first values, in the schema's units."""
     with open_source(path, reading) as source, notices.held_back():
-        return _Observations(source, replace(reading, screen=None), schema).typical_value()
+        return _Observations(source, _unjudged(reading), schema).typical_value()
 
 
 def time_span(path: Origin, reading: Reading, schema: Schema, rows: int) -> list[float] | None:
@@ -120,12 +120,14 @@ def time_span(path: Origin, reading: Reading, schema: Schema, rows: int) -> list
         usual = () if ends and is_covered else ("time", "date")
         for name in [reading.time] if reading.time else usual:
             with suppress(InputError):
-                plain = replace(
-                    reading, time=name, where=None, bias=None, noise_sd=None, screen=None
-                )
+                plain = replace(_unjudged(reading), time=name, where=None, bias=None, noise_sd=None)
                 if found := _Observations(source, plain, schema).ends(rows, ends):
                     return [min(found), max(found)]
         return [min(ends), max(ends)] if ends else None
+
+
+def _unjudged(reading: Reading) -> Reading:
+    return replace(reading, profile="none", screen=None)
 
 
 def _value_field(source: Source, reading: Reading) -> Field:
@@ -149,8 +151,7 @@ def _with_covariates(schema: Schema, source: Source, reading: Reading) -> Schema
         if not covariates.is_categorical(field, reading):
             variables.append(field.variable())
             continue
-        bare = replace(reading, covariates=(), covariate_raster=())
-        plain = _Observations(source, bare, schema, is_judged=True)
+        plain = _Observations(source, replace(reading, covariates=(), covariate_raster=()), schema)
         pieces = plain.pieces(_SCAN_ROWS, also=fields)
         labels = (
             covariates.labels_of(piece, field)[_complete(plain, piece, fields)] for piece in pieces
@@ -193,25 +194,16 @@ class _Observations:
     """The reading options, bound to one file's fields."""
 
     def __init__(
-        self,
-        source: Source,
-        reading: Reading,
-        schema: Schema,
-        rows: int = _SCAN_ROWS,
-        is_judged: bool = False,
+        self, source: Source, reading: Reading, schema: Schema, rows: int = _SCAN_ROWS
     ) -> None:
-        """Only if it `is_judged` are the options that are `auto` applied."""
         self.source = source
         self.schema = schema
         self.value = value = _value_field(source, reading)
         self.measure = Measure(source, value, schema.value, is_value=True)
         self.locate = Locator(source, reading, schema, value)
-        judgement = automatic.Judgement(reading)
-        if is_judged:
-            judgement = automatic.judged(source, reading, self.locate.fields, value)
-        self.reading = reading = judgement.reading
-        self.tests, self.unused = judgement.tests, judgement.unused
-        self.choices = list(judgement.choices)
+        place = self.locate.fields
+        reading, self.tests, self.choices = automatic.judged(source, reading, place, value)
+        self.reading, self.rows = reading, rows
         fields = [names.require(source, name, "--covariates", value) for name in reading.covariates]
         self.covariates = covariates.Covariates(source, fields, reading, schema)
         self.bias = self._companion(reading.bias, "--bias")
@@ -220,11 +212,9 @@ class _Observations:
         self.trials = self._companion(reading.trials, "--trials")
         self.clock = Clock(source, reading, value) if reading.time else None
         self.where = Condition(reading.where, source, value) if reading.where else None
-        is_screened = reading.screen == "uniformity" or (reading.screen and is_judged)
-        self.screen = self._screen(reading, rows) if is_screened else None
-        self.rows = rows
+        self.screen = self._screen(reading, rows) if reading.screen else None
         amounts = (value, self.bias, self.noise, *self.covariates.measures)
-        self.codes = [Codes(source.path, each, reading.missing) for each in amounts if each]
+        self.codes = [Codes(source.path, x, reading.missing, self._passing) for x in amounts if x]
 
     def _screen(self, reading: Reading, rows: int) -> Screen | None:
         images = images_of(self.source, self.locate.fields, self.value)
@@ -295,8 +285,7 @@ class _Observations:
         suspicions = [message for watch in watches for message in watch.warnings()]
         for message in (*suspicions, *stated.warnings(counts), *self._doubts(counts)):
             warn(self.source.path, message)
-        if counts[CLOUD] and self.reading.screen == "auto":
-            self.choices.append(automatic.screen_choice(self.value))
+        self.choices += [automatic.SCREENED] * (counts[CLOUD] > 0 and self.reading.screen == "auto")
 
     def ends(self, rows: int, stated: list[float]) -> list[float]:
         """Each piece's first and last times. The file's `stated` ones beat a single date."""
@@ -307,7 +296,7 @@ class _Observations:
         return [float(end(each)) for each in times if len(each) for end in (np.min, np.max)]
 
     def _doubts(self, counts: Counter[str]) -> Iterator[str]:
-        """Where the automatic choices leave little, or cannot be made."""
+        """Where the automatic choices may not suit this file."""
         chosen = {"profile": self.tests and not self.where, "screen": self.reading.screen == "auto"}
         for option, reason in (("profile", EXCLUDED), ("screen", CLOUD)):
             judged = counts["kept"] + counts[reason]
@@ -316,8 +305,6 @@ class _Observations:
                     f"the automatic {option} leaves {counts['kept']:,} of {judged:,} values; "
                     f"--{option} none keeps the rest, bad as they may be."
                 )
-        if self.unused:
-            yield quality.unused_warning(self.unused, self.value)
 
     def sift(self, piece: Piece) -> tuple[Batch, np.ndarray]:
         """The piece's observations, and which of its rows they are."""
@@ -336,7 +323,7 @@ class _Observations:
         for test in self.tests:
             rejected[0] = np.append(rejected[0], sieve.keep(test.holds(piece), EXCLUDED))
         for codes in self.codes:
-            sieve.keep(~codes.among(piece, sieve.kept, self._passing), CODE)
+            sieve.keep(~codes.among(piece, sieve.kept), CODE)
         if self.screen:
             rejected[1] = sieve.keep(self.screen.passes(piece), CLOUD)
         value = self.measure(piece, sieve.kept)

@@ -14,7 +14,6 @@ from streamnngp.readers.source import Field, Request, Source
 from streamnngp.readers.where.condition import Condition
 
 LITTLE = 0.1  # an automatic choice that keeps a smaller share of the values is in doubt
-_LISTED = 6
 _ROWS = 200_000
 _QUALITY = re.compile(r"(^|_)(qual(ity)?|q[acf]|qartod|flags?|cloud_?mask|confidence)\d*(_|$)")
 _NONE_OF = re.compile(r"not \(([\w.]+(?: or [\w.]+)*)\)")
@@ -34,28 +33,9 @@ def flag_variables(source: Source, value: Field) -> list[Field]:
     return [field for field in found if source.fits(field, value)]
 
 
-def unused_warning(fields: Sequence[Field], value: Field) -> str:
-    listed = ", ".join(field.name for field in fields[:_LISTED])
-    listed += f" and {len(fields) - _LISTED} more" if len(fields) > _LISTED else ""
-    return (
-        f"{listed} may describe the quality of {value.name}, but the file does not say which "
-        "numbers are bad; choose the good ones with --where."
-    )
-
-
 def _is_quality(field: Field) -> bool:
     described = (field.name, field.text("standard_name"))
     return any(_QUALITY.search(names.simplify(each)) for each in described)
-
-
-def available(option: str, wanted: str, source: Source, value: Field) -> str | None:
-    """As much of a profile's `where`, `bias` or `noise_sd` as the file has the variables for."""
-    if option != "where":
-        field = names.find(source, wanted, f"--{option.replace('_', '-')}", value)
-        return wanted if field and source.fits(field, value) else None
-    if listed := _flags(wanted):
-        return _none_of([flag for flag in listed if _can_test(flag, source, value)])
-    return wanted if _can_test(wanted, source, value) else None
 
 
 def in_words(option: str, wanted: str) -> str:
@@ -69,11 +49,13 @@ def in_words(option: str, wanted: str) -> str:
 def usable(
     option: str, wanted: str, source: Source, coordinates: Sequence[Field], value: Field
 ) -> str | None:
-    """Like `available`, but None too if the variables are blank or cannot be read."""
+    """As much of a profile's option as the file has variables for, unless they are blank."""
     with suppress(InputError):  # the user did not ask for these variables
-        found = available(option, wanted, source, value)
-        if found and option != "where":
-            units.of_difference(value.variable(), names.require(source, found, "", value), value)
+        found: str | None = wanted
+        if listed := _flags(wanted):
+            found = _none_of([flag for flag in listed if _can_test(flag, source, value)])
+        elif option != "where":
+            units.of_difference(value.variable(), names.require(source, wanted, "", value), value)
         if found and not _is_blank(option, found, source, coordinates, value):
             return found
     return None

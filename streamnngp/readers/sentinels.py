@@ -20,6 +20,7 @@ _USUAL = np.array(
 _HUGE = 1e30  # every number beyond this counts as one code
 _MOST_CODES = 3  # at each end
 _FAR = 2.0  # times the range of the data
+Rows = Callable[[], Iterable[tuple[Piece, np.ndarray]]]  # each piece, and its rows that count
 
 
 def is_usual(numbers: np.ndarray) -> np.ndarray:
@@ -36,8 +37,11 @@ def blank_out(numbers: np.ndarray, field: Field, missing: Sequence[str]) -> np.n
     return numbers
 
 
-def codes_in(chunks: Iterable[np.ndarray]) -> list[float]:
-    """The usual codes that stand well apart from all the other numbers, in ascending order."""
+def codes_in(chunks: Iterable[np.ndarray], is_packed: bool) -> list[float]:
+    """The usual codes that stand well apart from all the other numbers, in ascending order.
+
+    Packing may take the greatest value to the end of its type, so a packed code must be repeated.
+    """
     counts, low, high = Counter[float](), math.inf, -math.inf
     for chunk in chunks:
         numbers = _rounded(chunk[np.isfinite(chunk)])
@@ -52,7 +56,7 @@ def codes_in(chunks: Iterable[np.ndarray]) -> list[float]:
         else:  # A measurement may happen to equal a code, but seldom does so three times.
             is_apart = gap > (high - low) / 10 or code < 0 <= low
             is_code = is_apart and gap > size / (10 if counts[code] > 2 else 2)
-        if is_code:
+        if is_code and (counts[code] > 2 or not is_packed):
             codes.append(code)
         else:
             low, high = min(low, code), max(high, code)
@@ -67,24 +71,27 @@ def _rounded(numbers: np.ndarray) -> np.ndarray:
 class Codes:
     """Finds a field's undeclared codes. The file is read an extra time only if it may hold any."""
 
-    def __init__(self, path: Path | str, field: Field, missing: Sequence[str]) -> None:
-        self.path, self.field = path, field
+    def __init__(self, path: Path | str, field: Field, missing: Sequence[str], file: Rows) -> None:
+        self.path, self.field, self.file = path, field, file
         self.found: list[float] | None = [] if "none" in missing else None
+        packing = (field.attrs.get("scale_factor", 1), field.attrs.get("add_offset", 0))
+        self.is_packed = field.bits < 64 and bool(np.any(packing[0] != 1) or np.any(packing[1]))
 
-    def among(
-        self,
-        piece: Piece,
-        rows: np.ndarray,
-        pieces: Callable[[], Iterable[tuple[Piece, np.ndarray]]],
-    ) -> np.ndarray:
-        """Which rows hold a code. `pieces` gives the whole file, each piece with its `rows`."""
-        numbers = piece.numbers(self.field)
+    def among(self, piece: Piece, rows: np.ndarray) -> np.ndarray:
+        """Which of a piece's rows hold a code. Only the given `rows` need be right."""
+        numbers = self._stored(piece)
         # A code lies beyond the data, so a piece that holds one has one at an end.
         ends = np.array([end.reduce(numbers[rows], initial=np.nan) for end in (np.fmin, np.fmax)])
         if self.found is None and is_usual(ends).any():
-            self.found = codes_in(each.numbers(self.field)[wanted] for each, wanted in pieces())
+            self.found = codes_in((self._stored(x)[own] for x, own in self.file()), self.is_packed)
             tell(self.path, self.field, self.found)
         return np.isin(_rounded(numbers), self.found) if self.found else np.zeros(len(piece), bool)
+
+    def _stored(self, piece: Piece) -> np.ndarray:
+        numbers = piece.numbers(self.field)
+        if not self.is_packed:
+            return numbers
+        return np.where(np.isnan(numbers), np.nan, piece.bits(self.field)[0].view(np.int64))
 
 
 def tell(path: Path | str, field: Field, codes: Sequence[float]) -> None:

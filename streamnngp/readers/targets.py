@@ -95,7 +95,8 @@ class _Places:
             else:
                 self.absent.append(option)
         self.warned = False
-        self.codes = [Codes(source.path, x, reading.missing) for x in self.covariates.measures]
+        amounts = self.covariates.measures
+        self.codes = [Codes(source.path, x, reading.missing, self._pieces) for x in amounts]
 
     def _also_read(self, fields: Sequence[Field]) -> bool:
         """Add fields that targets can do without, if they have one element for each."""
@@ -152,5 +153,5 @@ class _Places:
         terms: dict[str, Any] = {name: piece.numbers(field) for name, field in self.terms.items()}
         covariates = self.covariates(piece, list(location.T), located)
         for codes in self.codes:
-            covariates[codes.among(piece, located, self._pieces)] = np.nan
+            covariates[codes.among(piece, located)] = np.nan
         return Batch(location, covariates, noise_sd=noise, time=time, **terms)

@@ -13,13 +13,25 @@ _OUTLIER_SDS, _OUTLIER_SHARE = 5.0, 0.005
 _ROUNDING = 0.002  # of the values' range, as around a constant under ice
 _BEYOND_SHARE = 0.05  # of the map
 _MANY_ITERATIONS = 100
+_MUCH_SCREENED = 0.1  # of the values
 
 
 def warnings_about(findings: Findings) -> list[str]:
     found = [*findings.tuning.get("warnings", ()), *_about_fit(findings), *_about_map(findings)]
+    if (share := screened_share(findings)) > _MUCH_SCREENED:
+        found.append(
+            f"The cloud screen removed {share:.0%} of the values, so the maps are unchecked there; "
+            "if the figure of what was left out shows sea, give --screen none"
+        )
     if findings.diagnostics and not findings.family:
         found += _about_held_out(findings.diagnostics, tuned=bool(findings.tuning))
     return [f"{each.rstrip('.')}." for each in found]
+
+
+def screened_share(findings: Findings) -> float:
+    """Of the values that reached the cloud screen, in the granules that the report looked at."""
+    kept, _, screened = findings.left_out.totals if findings.left_out else (1, 0, 0)
+    return screened / (kept + screened)
 
 
 def notes_on_maps(findings: Findings) -> Iterator[str]:

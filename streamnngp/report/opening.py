@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import PurePath
 
-from streamnngp.report.advice import ENOUGH_HELD_OUT, NARROW, WIDE, warnings_about
+from streamnngp.report.advice import ENOUGH_HELD_OUT, NARROW, WIDE, screened_share, warnings_about
 from streamnngp.report.findings import Diagnostics, Findings, Forecasts
 
 _LITTLE_SKILL = 0.85  # the error over a constant's, from which a map says little in gaps
@@ -66,6 +66,8 @@ def _judged(findings: Findings, checked: Diagnostics | None) -> Iterator[str]:
         f"with an error (RMSE) of {held['rmse']:.3g}{units}, against {checked.spread:.3g} for "
         f"{baseline}, and {held['coverage']:.0%} fell within their 95% intervals."
     )
+    if share := screened_share(findings):
+        yield f"That leaves out the {100 * share:.2g}% of the values that were screened as cloud."
     if checked.forecasts:
         yield from _of_family(findings, checked, checked.forecasts)
         return

@@ -1,21 +1,25 @@
 """`--profile auto` and `--screen auto`, through the store."""
 
+import json
 import logging
+from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
 import xarray as xr
 
 from streamnngp import InputError, Store
-from streamnngp.storage.manifest import Manifest
+from streamnngp.storage import migration
+from streamnngp.storage.manifest import Granule, Manifest
 from tests.scenes import scene
 
 SST = "sea_surface_temperature"
-AUTO = {"profile": "auto", "screen": "auto"}
 MODEL = {"phi": 0.05, "delta2": 0.1, "draws": 0}
 CLOUD, EXCLUDED = "cloud by --screen", "excluded by --where"
 SHAPE = (40, 50)
 LEVEL = np.arange(2000).reshape(SHAPE) % 5 + 1  # 400 pixels of each of 1 to 5
+ROW = np.indices(SHAPE)[0]
 IMAGE = scene("speckled", cover=0.2, step=0, shape=SHAPE).image
 L2P = {"processing_level": "L2P", "sensor": "MODIS"}
 
@@ -103,7 +107,7 @@ def test_run_screens_and_other_files_need_not_be_images(store, saved, tmp_path):
 def test_a_file_to_score_or_predict_at_may_lack_the_profiles_variables(store, saved):
     store.run(saved(flagged()), value=SST, **MODEL)
     bare = saved(unflagged(), "bare.nc")
-    assert store.score(bare)["n"] == 2000
+    assert store.score(bare, screen="none")["n"] == 2000
     assert store.score(saved(flagged()))["n"] == 800
     assert store.score(saved(flagged()), profile="none")["n"] == 2000
     assert np.isfinite(store.predict(like=bare, mask=bare)["mean"]).all()
@@ -115,47 +119,54 @@ def moved(dataset):
     return dataset.assign_coords(lon=dataset.lon + 1)
 
 
-def test_a_later_file_may_lack_the_profiles_variables(store, saved, caplog):
-    store.ingest(flagged(), value=SST, **AUTO)
-    bare = saved(moved(unflagged(L2P | {"time_coverage_end": "2024-06-01T00:00:00Z"})))
-    report = report_of(store.ingest(bare))
-    assert set(report["dropped"]) == {CLOUD}
-    for words in ("keeps quality_level", "subtracts sses_bias", "error, 0.25", "is screened"):
-        assert words in warnings_of(caplog)
-    assert np.all(store.observations()["noise_sd"] == 0.25)
-    assert Manifest.read(store.path).granules[1].acquired == 1717200000
-    store.ingest(flagged().assign(sses_standard_deviation=flagged().sses_bias))
-    assert report_of(store.ingest(bare))["status"] == "duplicate"
-    assert report_of(store.ingest(bare, screen="none", noise_sd=""))["kept"] == 2000
+def test_any_order_of_files_gives_the_same_observations_and_typical_error(saved, tmp_path):
+    (table := tmp_path / "buoys.csv").write_text(f"lon,lat,{SST} (K)\n0.1,0.1,288\n0.2,0.3,288\n")
+    files = [table, saved(flagged()), saved(moved(unflagged()), "bare.nc")]
+    found = []
+    for number, order in enumerate(permutations(files)):
+        store = Store(tmp_path / f"{number}.zarr", scheduler="synchronous", progress=False)
+        store.ingest(order[0], value=SST)
+        store.ingest(order[1:])
+        assert report_of(store.ingest(order[0]))["status"] == "duplicate"
+        assert chosen(store.info()) == {"profile": "ghrsst-l2p", "screen": "uniformity"}
+        manifest = Manifest.read(store.path)
+        assert manifest.statistics.noise_variance.mean[0] == 0.25**2
+        found.append({each.file: (each.id, *each.dropped) for each in manifest.granules})
+    assert all(each == found[0] for each in found)
+    assert (found[0]["granule.nc"][1:], found[0]["bare.nc"][1:]) == ((EXCLUDED,), (CLOUD,))
+    assert np.sum(store.observations()["noise_sd"].to_numpy() == 0.25) == 800
+
+
+def test_a_file_without_stated_errors_has_the_typical_one(store, tmp_path):
+    bare, stated = flagged().drop_vars("sses_standard_deviation"), moved(flagged())
+    store.update(bare, value=SST, **MODEL)
+    store.update(stated)
+    alike = Store(tmp_path / "alike.zarr", scheduler="synchronous", progress=False)
+    alike.update([flagged(), stated], value=SST, **MODEL)
+    maps = [each.predict(grid=0.1, over="all")["mean"] for each in (store, alike)]
+    np.testing.assert_allclose(*maps, atol=1e-3)
+
+
+def test_what_the_user_names_is_never_skipped(store):
+    store.ingest(flagged(), value=SST)
     with pytest.raises(InputError, match="quality_level"):
-        store.ingest(bare, where="quality_level >= 4")
+        store.ingest(unflagged(), where="quality_level >= 4")
     with pytest.raises(InputError, match="sses_bias"):
-        store.ingest(bare, profile="ghrsst-l2p", where="")
+        store.ingest(unflagged(), profile="ghrsst-l2p", where="")
 
 
 def test_a_store_made_without_the_screen_never_falls_back_on_it(store):
-    store.ingest(flagged(), value=SST, profile="auto", screen="none")
+    store.ingest(flagged(), value=SST, screen="none")
     assert report_of(store.ingest(moved(unflagged())))["kept"] == 2000
 
 
-def test_the_automatic_screen_spares_tables_and_microwave_images(store, tmp_path, caplog):
-    store.ingest(unflagged(), value=SST, **AUTO)
-    (table := tmp_path / "buoys.csv").write_text(f"lon,lat,{SST} (K)\n0.1,0.1,288\n0.2,0.3,288\n")
-    assert report_of(store.ingest(table))["kept"] == 2
-    assert "skipped, since this is not an image" in warnings_of(caplog)
-    microwave = moved(flagged(L2P | {"sensor": "AMSR2"}))
-    assert report_of(store.ingest(microwave))["dropped"] == {EXCLUDED: 1200}
-    assert "skipped, since this is not an infrared image" in warnings_of(caplog)
-    assert report_of(store.ingest(microwave, profile="none"))["kept"] == 2000
-
-
-def test_tests_that_nothing_passes_are_skipped_by_run_but_not_by_watch(store, saved, caplog):
+def test_an_overcast_file_never_enters_the_store(store, saved):
     bad = saved(unflagged(quality_level=1), "inbox/bad.nc")
     watched = store.watch(bad.parent, value=SST, once=True, settle=0, **MODEL)
     assert len(watched.attrs["set_aside"]) == 1
-    assert store.run(bad, value=SST, **MODEL)["observations"] == 2000
-    assert "do not trust the result" in warnings_of(caplog)
-    assert report_of(store.ingest(moved(flagged())))["kept"] == 800
+    with pytest.raises(InputError, match=r"keeps quality_level >= 4.*--profile none"):
+        store.run(bad, value=SST, **MODEL)
+    assert store.ingest([bad, moved(flagged())], value=SST)["observations"] == 800
 
 
 @pytest.mark.parametrize(
@@ -166,65 +177,59 @@ def test_only_an_advisory_flag_that_leaves_almost_nothing_is_left_out(store, fla
     meanings = {"flag_masks": [1, 2, 4], "flag_meanings": f"LAND {flag} HISATZEN"}
     flags = (column < 10) + 2 * (column < columns), meanings
     dataset = swath({}, chlor_a=1.0, l2_flags=flags)
-    assert store.ingest(dataset, value="chlor_a", **AUTO)["observations"] == kept
+    assert store.ingest(dataset, value="chlor_a")["observations"] == kept
     reason = store.info().attrs["choices"][0]["reason"]
-    said = (
-        "HIGLINT is left out, because with it only 80 of 2,000 values remain (--profile obdaac-l2"
-    )
-    assert (said in reason) == (kept == 1600)
-
-
-@pytest.mark.parametrize("command", ["ingest", "update"])
-@pytest.mark.parametrize(
-    ("make", "advice"), [(flagged, "--profile ghrsst-l2p"), (unflagged, "--screen uniformity")]
-)
-def test_the_step_commands_only_warn(store, caplog, command, make, advice):
-    options = MODEL if command == "update" else {}
-    assert getattr(store, command)(make(), value=SST, **options)["observations"] == 2000
-    assert f"`run` would choose {advice}" in warnings_of(caplog)
+    assert ("HIGLINT is left out" in reason) == (kept == 1600)
+    later = swath({}, chlor_a=2.0, l2_flags=(2 * (column < 20), meanings))
+    assert report_of(store.ingest(later))["kept"] == 1200
 
 
 @pytest.mark.parametrize("make", [flagged, unflagged])
 def test_none_undoes_a_choice_without_a_warning(store, caplog, make):
     result = store.run(make(), value=SST, profile="none", screen="none", **MODEL)
     assert (result["observations"], chosen(result), warnings_of(caplog)) == (2000, {}, "")
+    assert store.ingest(moved(make()))["observations"] == 4000
 
 
 def test_an_empty_granule_neither_decides_nor_is_refused(store, saved):
     empty = unflagged().isel(j=slice(0))
     files = [saved(empty, "first.nc"), saved(flagged()), saved(empty, "last.nc")]
-    result = store.ingest(files, value=SST, **AUTO)
+    result = store.ingest(files, value=SST)
     assert [each["kept"] for each in result.attrs["files"]] == [0, 800, 0]
 
 
-def test_an_existing_stores_choices_stand(store):
-    store.ingest(flagged(), value=SST)
-    result = store.run(flagged().assign_coords(lon=flagged().lon + 1), **MODEL)
-    assert (result["observations"], chosen(result)) == (4000, {})
-
-
-def test_later_files_are_read_with_the_choices_that_watch_made(store, saved, caplog):
-    inbox = saved(unflagged(), "inbox/first.nc").parent
-    store.watch(inbox, value=SST, once=True, settle=0, **MODEL)
-    first = report_of(store.info())
-    later = report_of(store.update(flagged().assign_coords(lon=flagged().lon + 1)))
-    assert later["dropped"] == first["dropped"] == {CLOUD: 2000 - first["kept"]}
-    assert "quality_level may describe the quality" in warnings_of(caplog)
+@pytest.mark.parametrize("automatic", [[], ["where", "bias"]])
+def test_a_store_of_format_2_reads_a_file_again_in_its_place(store, saved, automatic):
+    old = {"where": "quality_level >= 4", "bias": "sses_bias"} if automatic else {}
+    store.ingest(path := saved(flagged()), value=SST, profile="none", screen="none", **old)
+    content = json.loads((store.path / "manifest.json").read_text())
+    content["reading"] = {"value": SST, "automatic": automatic, **old}
+    for each in content["granules"]:
+        del each["origins"], each["part"], each["where"], each["has_noise"]
+    content = migration.from_format_2(content)
+    granules = tuple(map(Granule.from_json, content["granules"]))
+    manifest = replace(Manifest.read(store.path), reading=content["reading"], granules=granules)
+    (store.path / "manifest.json").write_text(manifest.dumps())
+    assert store.ingest(path)["observations"] == 800
+    assert CLOUD in report_of(store.ingest(moved(unflagged())))["dropped"]
 
 
 @pytest.mark.parametrize(
-    ("options", "kept", "bias", "warning"),
+    ("options", "kept", "bias"),
     [
-        ({"where": "quality_level >= 2"}, LEVEL >= 2, 0.5, ""),
-        ({"where": ""}, LEVEL > 0, 0.5, ""),
-        ({"bias": ""}, LEVEL >= 4, 0, ""),
-        ({"where": "lat >= 0"}, LEVEL > 0, 0.5, 'add "and quality_level >= 4"'),
+        ({"where": "quality_level >= 2"}, LEVEL >= 2, 0.5),
+        ({"where": ""}, LEVEL > 0, 0.5),
+        ({"bias": ""}, LEVEL >= 4, 0),
+        ({"where": "lat > 0.1"}, (LEVEL >= 4) & (ROW > 10), 0.5),
+        ({"where": "lat > 0.1", "profile": "ghrsst-l2p"}, (LEVEL >= 4) & (ROW > 10), 0.5),
+        ({"where": "quality_level >= 2", "profile": "ghrsst-l2p"}, LEVEL >= 2, 0.5),
     ],
 )
-def test_the_users_options_win(store, caplog, options, kept, bias, warning):
-    store.ingest(flagged(), value=SST, **AUTO, **options)
+def test_the_users_options_win(store, caplog, options, kept, bias):
+    store.ingest(flagged(), value=SST, **options)
     assert np.allclose(store.observations()["value"], IMAGE[kept] - bias)
-    assert warning in warnings_of(caplog) if warning else not warnings_of(caplog)
+    assert report_of(store.ingest(moved(flagged())))["kept"] == kept.sum()
+    assert not warnings_of(caplog)
 
 
 TROPOMI, NO2 = {"sensor": "TROPOMI"}, "nitrogendioxide_tropospheric_column"
@@ -260,7 +265,7 @@ PRODUCTS = {
 @pytest.mark.parametrize("case", PRODUCTS)
 def test_a_profile_goes_as_far_as_the_file_and_the_value_allow(store, saved, case):
     dataset, value, count, mean, errors = PRODUCTS[case]
-    result = store.ingest(saved(dataset, "AQUA_MODIS-L2P_GHRSST.nc"), value=value, **AUTO)
+    result = store.ingest(saved(dataset, "AQUA_MODIS-L2P_GHRSST.nc"), value=value)
     assert result["observations"] == count
     assert result["value"].sel(measure="mean") == pytest.approx(mean)
     assert ("noise_sd" in store.observations()) == errors
@@ -269,7 +274,7 @@ def test_a_profile_goes_as_far_as_the_file_and_the_value_allow(store, saved, cas
 def test_a_zarr_groups_attributes_are_read_too(store, tmp_path):
     dataset = unflagged(quality_level=LEVEL)
     dataset.to_zarr(tmp_path / "granule.zarr", consolidated=False)
-    assert store.ingest(tmp_path / "granule.zarr", value=SST, **AUTO)["observations"] == 800
+    assert store.ingest(tmp_path / "granule.zarr", value=SST)["observations"] == 800
 
 
 @pytest.mark.parametrize(
@@ -280,7 +285,7 @@ def test_a_zarr_groups_attributes_are_read_too(store, tmp_path):
         ({"processing_level": "L2P"}, SST, {}, {}, True),
         (L2P, SST, {}, {"where": "lat >= 0"}, True),
         (L2P, SST, {}, {"profile": "none"}, True),
-        (L2P, SST, {}, {"where": f"{SST} > 280"}, False),
+        (L2P, SST, {}, {"where": f"{SST} > 280"}, True),
         ({}, SST, {}, {}, False),
         (L2P | {"sensor": "AMSR2"}, SST, {}, {}, False),
         (L2P | {"processing_level": "L4"}, SST, {}, {}, False),
@@ -291,24 +296,52 @@ def test_a_zarr_groups_attributes_are_read_too(store, tmp_path):
 )
 def test_the_screen_is_for_infrared_sea_temperature(store, attrs, name, own, options, screened):
     dataset = swath(attrs, **{name: (IMAGE, own | {"units": "K"})})
-    result = store.ingest(dataset, value=name, **AUTO | options)
+    result = store.ingest(dataset, value=name, **options)
     assert (CLOUD in report_of(result)["dropped"]) == screened
 
 
 def test_flags_for_land_and_ice_do_not_stand_in_for_quality_levels(store):
-    result = store.ingest(unflagged(l2p_flags=0, quality_level=np.nan), value=SST, **AUTO)
+    result = store.ingest(unflagged(l2p_flags=0, quality_level=np.nan), value=SST)
     assert set(report_of(result)["dropped"]) == {CLOUD}
 
 
 def test_unknown_quality_variables_are_named(store, caplog):
-    own = {"units": "K", "ancillary_variables": "spread absent"}
-    dataset = swath({"sensor": "VIIRS"}, sst=(IMAGE, own), spread=1.0, sst_qc=LEVEL, depth=LEVEL)
-    assert store.ingest(dataset, value="sst", **AUTO)["observations"] == 2000
-    assert "spread, sst_qc may describe the quality of sst" in warnings_of(caplog)
+    own = {"ancillary_variables": "spread absent"}
+    dataset = swath({}, sst=(IMAGE, own), spread=1.0, sst_qc=LEVEL, depth=LEVEL)
+    assert store.ingest(dataset, value="sst")["observations"] == 2000
+    assert ": sst_qc may describe the quality of sst" in warnings_of(caplog)
+
+
+def coded(meanings):
+    return LEVEL, {"flag_values": [1, 2, 3, 4, 5], "flag_meanings": meanings}
+
+
+QARTOD = coded("PASS NOT_EVALUATED SUSPECT FAIL other")
+CF_FLAGS = {
+    "linked": ("check", QARTOD, [1, 2, 5]),
+    "OceanSITES": (
+        "temp_QC",
+        coded("good_data probably_good_data potentially_correctable_bad_data bad_data changed"),
+        [1, 2, 5],
+    ),
+    "Argo": ("TEMP_QC", (LEVEL.astype("S1"), {"conventions": "Argo reference table 2"}), [1, 2, 5]),
+    "bits": ("check", bits("day", "retrieval_failed", "not_bad", "land"), [1, 3, 4, 5]),
+    "no flag": ("check", (np.where(LEVEL == 4, np.nan, LEVEL), QARTOD[1]), [1, 2, 4, 5]),
+    "another's": ("salt_qc", QARTOD, [1, 2, 3, 4, 5]),
+}
+
+
+@pytest.mark.parametrize("case", CF_FLAGS)
+def test_flags_that_call_a_value_bad_need_no_profile(store, case):
+    name, flags, kept = CF_FLAGS[case]
+    dataset = swath({}, temp=(1.0 * LEVEL, {"ancillary_variables": "check"}), **{name: flags})
+    store.ingest(dataset, value="temp", where="lat >= 0")
+    assert np.unique(store.observations()["value"]).tolist() == kept
+    assert report_of(store.ingest(moved(dataset), profile="none"))["kept"] == 2000
 
 
 def test_a_choice_that_leaves_little_is_warned_of(store, caplog):
-    store.ingest(unflagged(quality_level=np.where(np.arange(50), 1, 5)), value=SST, **AUTO)
+    store.ingest(unflagged(quality_level=np.where(np.arange(50), 1, 5)), value=SST)
     assert "leaves 40 of 2,000 values; --profile none" in warnings_of(caplog)
 
 
@@ -324,6 +357,8 @@ def test_a_catalog_can_recognize_its_own_products(store, tmp_path):
     catalog.write_text(rule % "harbour")
     result = store.run(dataset, value="depth", catalog=catalog, **MODEL)
     assert (result["observations"], chosen(result)) == (400, {"profile": "ours"})
+    catalog.unlink()
+    assert store.ingest(moved(dataset))["observations"] == 800
 
 
 def test_an_unknown_screen_is_refused(store):
@@ -344,14 +379,14 @@ def test_an_unknown_screen_is_refused(store):
     ],
 )
 def test_real_products(shared_data, store, file, value, choices, kept):
-    assert store.ingest(shared_data / file, value=value, **AUTO)["observations"] == kept
+    assert store.ingest(shared_data / file, value=value)["observations"] == kept
     assert chosen(store.info()) == choices
 
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_real_products_of_two_sensors_share_a_store(shared_data, store, order):
     files = [shared_data / "swaths" / name for name in ("amsr2_l2p.nc", "modis_terra_l2p.nc")]
-    reports = store.ingest(files[::order], value=SST, **AUTO).attrs["files"]
+    reports = store.ingest(files[::order], value=SST).attrs["files"]
     microwave, infrared = reports[::order]
     assert microwave["kept"] == 32_609
     assert CLOUD in infrared["dropped"]

@@ -72,7 +72,7 @@ def test_checksums_are_verified(store, folder):
     (folder / "b.csv").write_text("x,y,no,q\n2,2,7,5\n")
     with pytest.raises(InputError, match=r"b\.csv: its checksum is md5:"):
         store.ingest(catalog=file, source="both")
-    assert values(store) == [-99, 1, 2, 4]
+    assert values(store) == [1, 2, 4]
     (folder / "b.csv").unlink()
     with pytest.raises(InputError, match=r"a checksum for b\.csv but no such file"):
         store.ingest(catalog=file, source="both")

@@ -100,7 +100,7 @@ def test_members_of_an_archive(store, folder):
         for name in ("a.csv", "b.csv"):
             both.write(folder / name, name)
     store.ingest(f"zip://*.csv::{archive}", value="no")
-    assert values(store) == [-99, 1, 2, 3, 4]
+    assert values(store) == [1, 2, 3, 4]
 
 
 @pytest.mark.parametrize(

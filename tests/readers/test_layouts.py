@@ -46,14 +46,13 @@ def test_ragged_arrays(netcdf, read, links, lons, rows):
     assert len(read(path, where="name == 'a'").value) == lons.count(1)
 
 
-def test_a_ragged_profiles_levels_are_not_pooled_in_silence(netcdf, read, caplog):
+def test_a_ragged_profiles_levels_are_not_pooled(netcdf, read, refusal):
     own = {"z": ("obs", [0.0, 9, 0], {"positive": "down"}), "v": ("obs", [1.0, 2, 3])}
     own["size"] = ("station", [2, 1, 0], {"sample_dimension": "obs"})
     path = netcdf(STATIONS | own, attrs={"featureType": "profile"})
     assert read(path, where="z < 5").value.tolist() == [1, 3]
-    assert not caplog.text
-    read(path)
-    assert "levels are pooled" in caplog.text
+    assert '--where "z < 5"' in refusal(path)
+    assert '--where "z < 5"' in refusal(path, scale="2")
 
 
 def test_stations_with_their_own_times_but_not_levels(netcdf, read, refusal):
@@ -151,6 +150,25 @@ def test_a_later_granule_takes_its_own_geolocation(product, tmp_path, text_file)
     store.fit(phi=0.01, delta2=0.01, draws=0)
     assert store.predict(like=first)["mean"].shape == (3, 9)
     assert store.predict(at=text_file("lon,lat\n180,60\n"))["mean"].shape == (1,)
+
+
+def test_a_granule_is_never_placed_by_anothers_geolocation(netcdf, tmp_path):
+    def granule(number):
+        return netcdf({"v": ("j i", np.full((2, 2), 1.0 * number))}, f"b31_{number}.nc")
+
+    def geolocation(name, east):
+        lat, lon = np.indices((2, 2), float)
+        return netcdf({"lon": ("j i", lon + east), "lat": ("j i", lat)}, name)
+
+    geolocation("geo_7_made_55.nc", 0), geolocation("geo_8_made_61.nc", 20)
+    store = Store(tmp_path / "a.zarr", scheduler="synchronous")
+    store.ingest(granule(7), value="v", geolocation="geo_7_made_55.nc")
+    assert store.ingest(granule(8)).attrs["region"][:2] == [0, 21]
+    with pytest.raises(InputError, match="another granule's"):
+        store.ingest(granule(9))
+    fixed = Store(tmp_path / "b.zarr", scheduler="synchronous")
+    fixed.ingest(granule(7), value="v", geolocation=geolocation("grid_25km.nc", 5))
+    assert fixed.ingest(granule(9)).attrs["region"][:2] == [5, 6]
 
 
 def test_wrf_with_and_without_its_coordinates(netcdf, read):

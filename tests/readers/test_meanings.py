@@ -107,7 +107,9 @@ def swath(tmp_path, attrs, product="", name="a.hdf"):
         ("", {"scale_factor": 100.0}, [20_000, 500_000], True),
         ("", {"Slope": 2.0, "Intercept": 1.0}, [401, 10001], False),
         ("", {"display_scale": "linear"}, [200, 5000], False),
-        ("MOD021KM", {"radiance_scales": 0.5}, [200, 5000], True),
+        ("MOD021KM", {"radiance_scales": 0.5}, [100, 2500], False),
+        ("", {"scaling_factor": 0.01, "offset": 270.0}, [272, 320], False),
+        ("", {"Scale": "0.1"}, [20, 500], False),
     ],
 )
 def test_each_product_has_its_own_rule(
@@ -118,6 +120,13 @@ def test_each_product_has_its_own_rule(
     assert not caplog.text
     assert read(path).value.tolist() == expected
     assert ("--scale and --add-offset" in caplog.text) == is_doubted
+
+
+@pytest.mark.parametrize("attrs", [{"scaling_factor": 100}, {"gain": 0.5, "count_offset": 3.0}])
+def test_packing_whose_rule_is_unknown_is_refused(track, read, refusal, attrs):
+    path = track(np.int16([200, 5000]), attrs)
+    assert "give --scale and --add-offset" in refusal(path)
+    assert read(path, scale="0.01").value.tolist() == [2, 50]
 
 
 def test_a_converted_product_keeps_its_rule(tmp_path, read):

@@ -83,8 +83,43 @@ def test_bytes_that_stand_apart_are_codes(image, read, caplog, data, codes, dtyp
     assert read(path, missing=("none",)).value.tolist() == [*data, *codes] * 2
 
 
-def test_a_covariate_raster_has_codes_too(image, netcdf, read):
-    raster = f"cover={image([10, 11, 12, 254])}"
+@pytest.mark.parametrize("rows", [2, 1000])
+@pytest.mark.parametrize(
+    ("data", "codes"),
+    [
+        ([14.5, 15, 16], [-9999]),
+        ([14.5, 15, 16], [-999, 99.9, 1e35]),
+        ([0, 120, 359], [999]),
+        ([0, 20_000, 50_000], [-999]),
+        ([-7708, -3000, -9], [-9999] * 3),
+        ([], [-9999] * 2),
+        ([-999, -800, -40], []),
+        ([999, 1008, 1012], []),
+        ([99, 99, 99, 96, 40], []),
+        ([3e19, 4e20, 6e21], []),
+    ],
+)
+def test_a_usual_code_is_dropped_only_where_it_stands_apart(text_file, read, data, codes, rows):
+    lines = [f"{x},0,{each}" for x, each in enumerate([*data[:1], *codes, *data[1:]])]
+    assert read(text_file("\n".join(["x,y,v", *lines])), rows=rows).value.tolist() == data
+
+
+def test_codes_in_packed_numbers_but_not_a_packed_extreme(image, track, read):
+    path = image([100, 250, -9999, -9999], "i2", scale_factor=0.01, add_offset=273.0)
+    assert read(path).value.tolist() == [274, 275.5] * 2
+    assert len(read(track(np.int16([-32000, -31000, 32767]), {"scale_factor": 0.5})).value) == 3
+
+
+def test_a_covariates_code_is_dropped_from_observations_and_targets(text_file, read, targets):
+    path = text_file("x,y,v,z\n0,0,1,120\n1,0,2,-9999\n2,0,3,340\n")
+    assert read(path, covariates=("z",)).value.tolist() == [1, 3]
+    found = targets(path, path, covariates=("z",)).covariates
+    np.testing.assert_array_equal(found.ravel(), [120, np.nan, 340])
+
+
+@pytest.mark.parametrize(("code", "dtype"), [(254, "u1"), (-9999, "f4")])
+def test_a_covariate_raster_has_codes_too(image, netcdf, read, code, dtype):
+    raster = f"cover={image([10, 11, 12, code], dtype)}"
     places = {"lon": ("n", [0.1, 0.3]), "lat": ("n", [0.0, 0.0]), "v": ("n", [1.0, 2.0])}
     found = read(netcdf(places, "points.nc"), covariate_raster=(raster,))
     assert (found.covariates.tolist(), found.dropped) == ([[11]], {"missing covariate": 1})

@@ -66,11 +66,12 @@ def test_each_dropped_row_is_counted_once(netcdf, read):
     }
 
 
-def test_an_undeclared_sentinel_is_kept_with_a_warning(track, read, caplog):
+def test_an_undeclared_code_is_dropped_and_named(track, read, caplog):
     path = track(float32([3, -999.9, 5, -999.9]))
-    assert len(read(path, rows=1).value) == 4
-    assert "-999.9 in 2 of its rows" in caplog.text
-    assert read(path, missing=("-999.9",)).value.tolist() == [3, 5]
+    found = read(path, rows=1)
+    assert (found.value.tolist(), found.dropped) == ([3, 5], {"a code for no data": 2})
+    assert "v holds -999.9," in caplog.text
+    assert len(read(path, missing=("none",)).value) == 4
 
 
 def test_a_sentinels_number_within_the_data_is_data(track, read, caplog):

@@ -44,6 +44,51 @@ def test_absent_units_get_a_warning(track, read, caplog):
     assert "no units here and K in the store" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("stored", "level", "units", "value", "expected"),
+    [
+        ("K", 290, None, 17, 290.15),
+        ("K", 290, None, 275, 275),
+        ("degC", 17, None, 290.15, 17),
+        (None, 17, "K", 290.15, 17),
+        (None, 290, "degC", 17, 290.15),
+        ("degC", 17, None, 30, 30),
+        ("K", 0.3, None, -1, -1),
+        ("m", 290, None, 17, 17),
+    ],
+)
+def test_values_show_a_scale_of_temperature(track, read, stored, level, units, value, expected):
+    first = track([1.0], {"units": stored} if stored else {}, "first.nc")
+    later = track([float(value)], {"units": units} if units else {})
+    assert read(later, first=first, level=level).value == pytest.approx([expected])
+
+
+@pytest.mark.parametrize(("stored", "level"), [("K", 290), ("degC", 17)])
+def test_what_may_be_fahrenheit_is_refused(track, refusal, stored, level):
+    first = track([1.0], {"units": stored}, "first.nc")
+    assert "--add-offset" in refusal(track([62.0]), first=first, level=level)
+
+
+def test_the_cool_skin_is_allowed_for(track, read):
+    skin, subskin = (
+        track([290.0], {"units": "K", "standard_name": f"sea_surface_{x}_temperature"}, f"{x}.nc")
+        for x in ("skin", "subskin")
+    )
+    assert read(subskin, first=skin).value == pytest.approx([289.83])
+    assert read(skin, first=subskin).value == pytest.approx([290.17])
+
+
+def test_targets_have_their_own_column_of_dates(text_file, targets):
+    first = text_file("x,y,v,time\n0,0,1,1970-01-09\n", "first.csv")
+    sites = text_file("x,y,installed,date\n0,0,1960-01-01,1970-01-02\n")
+    assert targets(sites, first, time="time").time.tolist() == [86_400]
+
+
+def test_a_zone_of_several_meanings_is_refused(text_file, refusal):
+    path = text_file("x,y,v,time (LST)\n0,0,1,2024-06-01 08:00\n")
+    assert "write an offset" in refusal(path, time="time")
+
+
 def test_an_anomaly_is_not_shifted(track, read):
     first = track([0.0], {"units": "K", "long_name": "SST anomaly"}, "first.nc")
     assert read(track([1.5], {"units": "degC"}), first=first).value == [1.5]

@@ -8,7 +8,7 @@ import xarray as xr
 
 from streamnngp.numerics import uniformity
 from streamnngp.readers import Labelled, Reading, describe, read_observations
-from tests.scenes import scene
+from tests.scenes import blobs, scene
 
 CLOUD = "cloud by --screen"
 SEA = {"units": "K", "standard_name": "sea_surface_skin_temperature"}
@@ -67,6 +67,33 @@ def test_only_the_sea_cannot_be_below_freezing(read):
     assert read(Labelled(sea), screen="uniformity").dropped == {CLOUD: 1600}
     ice = grid(deck, attrs={"units": "degC", "standard_name": "sea_ice_surface_temperature"})
     assert len(read(Labelled(ice), screen="uniformity").value) > 1580
+
+
+def upwelling():
+    """A cold and rough coast, with the ragged holes that a producer's cloud mask leaves."""
+    rng, shape = np.random.default_rng(4), (120, 140)
+    coast = np.exp(-np.arange(140) / 30) * (0.7 * blobs(rng, shape, 1.5) - 4)
+    image = scene(cover=0, step=0, noise=0.06, shape=shape).image + coast
+    return np.where(blobs(rng, shape, 5) + blobs(rng, shape, 1) > 0.6, np.nan, image)
+
+
+def test_the_automatic_screen_takes_the_cloud_and_spares_the_upwelling_beside_it(read):
+    sea, cloudy = upwelling(), scene(step=0, noise=0.06, shape=(120, 140))
+    image = np.hstack([sea, cloudy.image])
+    kept, strict = (
+        mask_of(read(Labelled(grid(image)), screen=each, rows=3001), image.shape)
+        for each in ("auto", "uniformity")
+    )
+    assert strict[:, :100].sum() < 0.8 * np.isfinite(sea[:, :100]).sum() < kept[:, :100].sum()
+    assert kept[:, :100].sum() > 0.99 * np.isfinite(sea[:, :100]).sum()
+    assert kept[:, 140:][cloudy.cooling > 0.5].mean() < 0.02
+    at_once = read(Labelled(grid(image)), screen="auto", rows=10**6)
+    assert np.array_equal(mask_of(at_once, image.shape), kept)
+
+
+def test_a_real_scene_whose_cloud_is_masked_is_spared(shared_data, read):
+    found = read(shared_data / "grids/alboran_l3.nc", "SST", rows=10**6, screen="auto", time="time")
+    assert len(found.value) > 0.99 * 121_243
 
 
 def test_an_empty_step_is_passed_over(read):

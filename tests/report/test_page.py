@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib.colors import LogNorm
 from matplotlib.image import imread
 
@@ -21,6 +22,7 @@ from streamnngp.report.painter import Painter
 from streamnngp.storage import repository
 from tests.api.jobs import running
 from tests.fields import saved, store_of, table
+from tests.scenes import scene
 
 MAPS = ["observations", "coverage", "mean", "sd", "latent", "draw"]
 CHECKS = ["variogram", "tuning", "residuals", "calibration"]
@@ -230,3 +232,18 @@ def test_run_shows_its_own_joint_map_if_that_is_fine_enough(
     reused, own = (each.images for each in shown)
     assert np.mean(((reused["mean"] - own["mean"]) / own["sd"]) ** 2) < 0.1**2
     assert np.median(reused["sd"] / own["sd"]) == pytest.approx(1, abs=0.05)
+
+
+def test_the_checks_say_what_the_screen_removed(tmp_path, monkeypatch):
+    image = scene("thick", cover=0.3, step=0, shape=(50, 60)).image
+    axes = {"lat": np.arange(50) / 100, "lon": np.arange(60) / 100}
+    sea = xr.DataArray(image, axes, name="sst", attrs={"units": "K", "source": "VIIRS"})
+    store = Store(tmp_path / "store.zarr", scheduler="synchronous", progress=False)
+    share = 1 - int(store.update(sea, **GIVEN)["observations"]) / image.size
+    monkeypatch.setattr(pages, "drawn", lambda _, sections: {name: [] for name in sections})
+    written(store)
+    text = store.path.with_name("store.report.html").read_text("utf-8")
+    assert 0.25 < share < 0.4
+    assert f"leaves out the {share:.0%} of the values" in text
+    assert f"The cloud screen removed {share:.0%}" in text
+    assert "can be trusted" not in text

@@ -47,7 +47,7 @@ def reviewed(stored: Stored, path: Path | str, reading: Reading) -> Stored:
 def usual_in(stored: Stored, path: Path | str) -> list[float]:
     """The codes such as -9999 among a raster's stored numbers, which it does not declare."""
     present = (raw[~np.isnan(stored.packing.decode(raw)[0])] for raw in scanned(stored))
-    found = sentinels.codes_in(np.asarray(each, float) for each in present)
+    found = sentinels.codes_in((np.asarray(x, float) for x in present), stored.packing.packed)
     sentinels.tell(path, stored.field, found)
     return found
 
