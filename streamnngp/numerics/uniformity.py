@@ -133,9 +133,14 @@ def shown_cloud(image: np.ndarray, clear: np.ndarray, noise: float) -> np.ndarra
     is_rough = least > math.hypot(noise, CLOUD_TEXTURE)
     is_inner = scipy.ndimage.minimum_filter(image > COLDEST_CLOUD, SHORE, mode="nearest")
     failed = ~clear & (image > COLDEST_CLOUD)
-    sure = failed & ((image < FROZEN) | (is_rough & is_inner & (cooling >= COOLING * count)))
+    frozen = failed & (image < FROZEN)
+    # A producer's mask would have taken frozen pixels, so near those there is no mask to spare.
+    is_unmasked = scipy.ndimage.maximum_filter(frozen, 4 * WITNESSES + 1)
+    is_inner |= is_unmasked
+    sure = frozen | (failed & is_rough & is_inner & (cooling >= COOLING * count))
     failures, proofs = (_sum(each.astype(np.float32), WITNESSES) for each in (failed, sure))
     is_plain = (cooling > PLAIN_COOLING * count) & ~(least < CLOUD_TEXTURE)
+    is_plain |= is_unmasked & (count == 0)
     return failed & (is_plain | (proofs > PROOF * failures))
 
 

@@ -43,7 +43,9 @@ def codes_in(chunks: Iterable[np.ndarray], is_packed: bool) -> list[float]:
     Packing may take the greatest value to the end of its type, so a packed code must be repeated.
     """
     counts, low, high = Counter[float](), math.inf, -math.inf
+    huge = np.empty(0)  # If these vary, they are measurements.
     for chunk in chunks:
+        huge = np.union1d(huge, chunk[np.abs(chunk) >= _HUGE])[: _MOST_CODES + 1]
         numbers = _rounded(chunk[np.isfinite(chunk)])
         found = np.unique(numbers[usual := is_usual(numbers)], return_counts=True)
         counts.update(dict(zip(*(each.tolist() for each in found), strict=True)))
@@ -56,6 +58,7 @@ def codes_in(chunks: Iterable[np.ndarray], is_packed: bool) -> list[float]:
         else:  # A measurement may happen to equal a code, but seldom does so three times.
             is_apart = gap > (high - low) / 10 or code < 0 <= low
             is_code = is_apart and gap > size / (10 if counts[code] > 2 else 2)
+        is_code &= size < _HUGE / 2 or len(huge) <= _MOST_CODES
         if is_code and (counts[code] > 2 or not is_packed):
             codes.append(code)
         else:
