@@ -9,64 +9,33 @@ from contextlib import suppress
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import axes, names, units
+from streamnngp.readers import names, units
 from streamnngp.readers.source import Field, Request, Source
 from streamnngp.readers.where.condition import Condition
 
 LITTLE = 0.1  # an automatic choice that keeps a smaller share of the values is in doubt
-_LISTED = 6
 _ROWS = 200_000
-_QUALITY = re.compile(r"(^|_)(qual(ity)?|q[acf]|flags?|cloud_?mask|confidence)\d*(_|$)")
+_QUALITY = re.compile(r"(^|_)(qual(ity)?|q[acf]|qartod|flags?|cloud_?mask|confidence)\d*(_|$)")
 _NONE_OF = re.compile(r"not \(([\w.]+(?: or [\w.]+)*)\)")
 
 
-def quality_variables(source: Source, value: Field) -> list[Field]:
-    """The value's CF ancillary variables, and those on its pixels that are named as quality."""
+def flag_variables(source: Source, value: Field) -> list[Field]:
+    """The flags among the value's CF ancillary variables, and those on its pixels."""
     declared = [
         field
         for name in value.text("ancillary_variables").replace(",", " ").split()
         for field in names.matches(source.fields, name)
+        if "flag_meanings" in field.attrs or _is_quality(field)
     ]
-    named = [
-        field
-        for field in source.fields
-        if is_quality(field) and field.shape[-2:] == value.shape[-2:]
-    ]
+    named = [x for x in source.fields if _is_quality(x) and x.shape[-2:] == value.shape[-2:]]
     named.sort(key=lambda field: names.closeness(field, value), reverse=True)
     found = [field for field in dict.fromkeys(declared + named) if field is not value]
     return [field for field in found if source.fits(field, value)]
 
 
-def unused_warning(fields: Sequence[Field], value: Field) -> str:
-    listed = ", ".join(field.name for field in fields[:_LISTED])
-    listed += f" and {len(fields) - _LISTED} more" if len(fields) > _LISTED else ""
-    return (
-        f"{listed} may describe the quality of {value.name}, and no profile applies that; "
-        "use --where for flags, or --noise-sd for errors."
-    )
-
-
-def is_quality(field: Field) -> bool:
+def _is_quality(field: Field) -> bool:
     described = (field.name, field.text("standard_name"))
     return any(_QUALITY.search(names.simplify(each)) for each in described)
-
-
-def tests_quality(where: str, source: Source, value: Field) -> bool:
-    """Whether a condition asks about more than place and time."""
-    return not all(
-        axes.role_of(field) or field.kind == "time" or "time" in field.name.lower()
-        for field in Condition(where, source, value).fields
-    )
-
-
-def available(option: str, wanted: str, source: Source, value: Field) -> str | None:
-    """As much of a profile's `where`, `bias` or `noise_sd` as the file has the variables for."""
-    if option != "where":
-        field = names.find(source, wanted, f"--{option.replace('_', '-')}", value)
-        return wanted if field and source.fits(field, value) else None
-    if listed := _flags(wanted):
-        return _none_of([flag for flag in listed if _can_test(flag, source, value)])
-    return wanted if _can_test(wanted, source, value) else None
 
 
 def in_words(option: str, wanted: str) -> str:
@@ -80,17 +49,19 @@ def in_words(option: str, wanted: str) -> str:
 def usable(
     option: str, wanted: str, source: Source, coordinates: Sequence[Field], value: Field
 ) -> str | None:
-    """Like `available`, but None too if the variables are blank or cannot be read."""
+    """As much of a profile's option as the file has variables for, unless they are blank."""
     with suppress(InputError):  # the user did not ask for these variables
-        found = available(option, wanted, source, value)
-        if found and option != "where":
-            units.of_difference(value.variable(), names.require(source, found, "", value), value)
+        found: str | None = wanted
+        if listed := _flags(wanted):
+            found = _none_of([flag for flag in listed if _can_test(flag, source, value)])
+        elif option != "where":
+            units.of_difference(value.variable(), names.require(source, wanted, "", value), value)
         if found and not _is_blank(option, found, source, coordinates, value):
             return found
     return None
 
 
-def without_advisory_flag(
+def waived(
     where: str, advisory: Sequence[str], source: Source, coordinates: Sequence[Field], value: Field
 ) -> tuple[str | None, str]:
     """`where`, less one advisory flag if that flag is why it keeps almost nothing.
@@ -114,7 +85,7 @@ def without_advisory_flag(
         return where, ""
     return relaxed[best], (
         f"the advisory flag {candidates[best].rpartition('.')[2]} is left out, because with it "
-        f"only {kept[0]:,} of {total:,} values remain"
+        "under a tenth of the values remain"
     )
 
 
