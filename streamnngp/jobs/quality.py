@@ -11,8 +11,6 @@ from streamnngp.storage.manifest import Granule, Manifest
 
 logger = logging.getLogger("streamnngp")
 
-AUTOMATIC: dict[str, str] = {}
-
 
 def with_choices(manifest: Manifest, scans: Sequence[Scanned]) -> Manifest:
     """Each choice is logged once, however many files share it, and is recorded once in a store."""

@@ -17,7 +17,6 @@ from streamnngp.jobs import (
     masks,
     predictors,
     publishing,
-    quality,
     sensors,
     series,
     sources,
@@ -71,7 +70,7 @@ class Job:
         found, reading = sources.resolve(files, pick(options, ReadingOptions))
         return cls(
             found,
-            quality.AUTOMATIC | reading | pick(options, VersionOptions),
+            reading | pick(options, VersionOptions),
             pick(options, ModelOptions),
             how,
             where,

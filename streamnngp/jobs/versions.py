@@ -34,7 +34,7 @@ def origins(store: Path, file: Path | Address) -> list[str]:
         return [digest(f"{file} {file.name}")]
     path, beside = Path(os.path.realpath(str(file))), Path(os.path.realpath(store)).parent
     relative = [os.path.relpath(path, beside)] if path.anchor == beside.anchor else []
-    return [digest(os.path.normcase(each)) for each in (str(path), *relative)]
+    return sorted(digest(os.path.normcase(each)) for each in (str(path), *relative))
 
 
 def digest(content: object) -> str:

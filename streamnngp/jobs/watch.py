@@ -13,7 +13,7 @@ from streamnngp.engine.plan import Budget
 from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError, NoRoomError, StreamNNGPError
 from streamnngp.jobs import choices as kept
-from streamnngp.jobs import destinations, ingest, publishing, quality, series, sources, versions
+from streamnngp.jobs import destinations, ingest, publishing, series, sources, versions
 from streamnngp.jobs.inbox import Inbox
 from streamnngp.jobs.intake import Intake
 from streamnngp.jobs.interrupts import until_interrupted
@@ -63,7 +63,7 @@ class Watch:
             raise InputError(f"There is no folder {folder} to watch; make it, or check its name.")
         publishing.check_complete(where)
         known = Manifest.read(store) if store.exists() and any(store.iterdir()) else Manifest()
-        reading = quality.AUTOMATIC | sources.resolve((), reading)[1]
+        reading = sources.resolve((), reading)[1]
         if sources.reading_with(known, reading).value is None:
             raise InputError("A new store needs to know what to read; give --value NAME.")
         if known.granules:
@@ -135,7 +135,7 @@ class Watch:
             return []
         before = intake.manifest
         try:
-            ingest.read(intake, runner, budget, files, self.reading, can_wait=True)
+            ingest.read(intake, runner, budget, files, self.reading)
         except InputError as error:
             intake.manifest = before
             if len(files) == 1:

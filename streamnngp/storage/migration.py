@@ -32,7 +32,8 @@ def from_format_1(content: dict[str, Any]) -> dict[str, Any]:
 def from_format_2(content: dict[str, Any]) -> dict[str, Any]:
     """Format 2 knew a granule by its file's name alone, which might not be valid text.
 
-    It also kept what was chosen for a sensor's first file among the user's reading options.
+    It also kept what was chosen for a sensor's first file among the user's reading options, and
+    the automatic transform and limits among the fit's, with those that only `tune` had been given.
     """
     readings = list(content.get("sensors", {}).values()) or [content["reading"]]
     for granule in content["granules"]:
@@ -46,6 +47,15 @@ def from_format_2(content: dict[str, Any]) -> dict[str, Any]:
     for reading in (content["reading"], *content.get("sensors", {}).values()):
         reading |= dict.fromkeys(reading.pop("automatic", None) or ())
         reading |= {"profile": "auto", "screen": reading.get("screen") or "auto"}
+    choices = content["choices"]
+    for entry in choices.get("automatic", ()):
+        value = entry["value"]
+        if entry["option"] == "limits":
+            value = [None if "inf" in end else float(end) for end in value.split(",")]
+        if choices.get("fit", {}).get(entry["option"]) == value:
+            del choices["fit"][entry["option"]]
+    for name in choices.pop("pending", ()):
+        choices["fit"].pop(name, None)
     files = content.get("retired", {})
     retired = {id: {"id": id, "file": printable(file)} for id, file in files.items()}
     return content | {"retired": retired, "withdrawn": []}
