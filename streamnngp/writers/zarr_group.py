@@ -95,7 +95,9 @@ def is_output(path: Path) -> bool:
 def count_times(path: Path) -> int:
     """The length of a group's dimension of time, or 0 if it has none."""
     with suppress(OSError, ValueError, KeyError, TypeError):
-        return sum(zarr.open_array(path / "time", mode="r").shape)
+        times = zarr.open_array(path / "time", mode="r")
+        dims = getattr(times.metadata, "dimension_names", None) or times.attrs["_ARRAY_DIMENSIONS"]
+        return times.size if dims in (["time"], ("time",)) else 0
     return 0
 
 
