@@ -1,22 +1,39 @@
-"""`--transform auto` and `--limits auto`: what the values and their units suggest."""
+"""The transform and the limits that suit a quantity.
+
+What the quantity is, by its names and units, comes first. The values can overrule a name that they
+plainly contradict, and they decide alone only where the name says nothing.
+"""
 
 import math
 import re
 from typing import Any, NamedTuple
 
+from streamnngp.numerics.moments import Moments
 from streamnngp.records import Variable
 from streamnngp.storage.statistics import Statistics
 
-_LEAST_OBSERVATIONS = 30
+_LEAST_OBSERVATIONS = 30  # for the shape of the values to be evidence
 _SKEWED = 0.1  # the lognormal's gain in log-likelihood for each value: a skewness of about 1.2
-_NEAR = 4.0  # standard deviations from the mean, within which a limit could be crossed
-_FILLS = 0.9  # of the way to 1, or to 100%, that the largest value of a fraction goes
-_FRACTION = re.compile(r"fraction|probability|proportion|albedo|ice.?conc|cover", re.IGNORECASE)
+_MOST_OVERSTATED = 1.1  # the fitted lognormal's mean, over that of the values
+_CROWDED = 1.5  # standard deviations from zero to the mean, for values that crowd towards zero
+_CROWDED_ON_ZERO = 2.0  # the same, if some value is exactly zero
+_AT_BOTH_ENDS = 0.4  # of the greatest variance between 0 and 1; evenly spread values have a third
 _NAMES = ("long_name", "standard_name")
 _PERCENT = ("%", "percent")
-# Zero is no limit for these, even if no observation happens to be below it.
-_SIGNED_NAME = re.compile(r"anomal|differen|bias|(east|north)ward|velocity", re.IGNORECASE)
-_SIGNED_UNITS = re.compile(r"celsius|fahrenheit|^(°|deg(ree)?s?)?[ _]?[cf]$|^db", re.IGNORECASE)
+# These match lower-case words that are parted by single spaces.
+_SIGNED = re.compile(
+    r"anomal|differen|(east|north)ward|zonal|meridional|velocity|temperature|elevation|altitude|"
+    r"\b(temp|[ls]st|bias(?! corr| adj)|change|trend|tendency|log|ln|sea level)\b"
+)
+_FRACTION = re.compile(
+    r"fraction|probability|proportion|albedo|ice ?conc|relative humidity|(\b|cloud|snow)cover"
+)
+_AMOUNT = re.compile(
+    r"precip|concentration|speed|thickness|biomass|abundance|density|moisture|wave height|"
+    r"(snow|optical) depth|\b(rain|snowfall|chl)|\b(prcp|catch|counts?|amount|swh|swe|aod|pm)\b"
+)
+_SIGNED_UNITS = re.compile(r"celsius|fahrenheit|kelvin|^(°|deg(ree)?s?)?[ _]?[cfk]$|^db", re.I)
+_AMOUNT_UNITS = re.compile(r"[kmuµμn]?(g|mol)[ /.]+(c?m|l|kg|km|ha)[-^*\d²³]*|pp[mb]v?", re.I)
 
 
 class Advice(NamedTuple):
@@ -29,22 +46,38 @@ class Advice(NamedTuple):
 
 def advise(statistics: Statistics, variable: Variable) -> dict[str, Advice]:
     """For each option whose default does not suit the data."""
-    moments = statistics.variables
-    low, high, mean = moments.low[0], moments.high[0], moments.mean[0]
     names = " ".join([variable.name, *(variable.attrs.get(key, "") for key in _NAMES)])
-    units = variable.attrs.get("units", "")
-    signed = low < 0 or _SIGNED_NAME.search(names) or _SIGNED_UNITS.search(units)
-    if signed or low == high or statistics.count < _LEAST_OBSERVATIONS:
+    words = " ".join(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", names).lower()))
+    units, moments = variable.attrs.get("units", "").strip(), statistics.variables
+    low, high, mean = moments.low[0], moments.high[0], moments.mean[0]
+    # A reading may stray past a limit by its error, but not by as much as the values vary.
+    sd = math.sqrt(moments.covariance[0, 0])
+    if _SIGNED.search(words) or _SIGNED_UNITS.search(units) or low < -sd or mean < 0:
         return {}
-    whole, named = 100 if units in _PERCENT else 1, bool(_FRACTION.search(names))
-    unitless = units in ("", "1", *_PERCENT)
-    if high <= whole and unitless and (named or units in _PERCENT or high >= _FILLS * whole):
-        return {"limits": Advice(f"0,{whole}", f"the values look like fractions of {whole}")}
-    found, (variance, log_variance) = {}, moments.covariance.diagonal()[:2]
-    if low > 0 and math.log(variance / log_variance) / 2 - moments.mean[1] > _SKEWED:
+    if units in _PERCENT or (_FRACTION.search(words) and units in ("", "1")):
+        for whole in (100,) if units in _PERCENT else (1, 100):
+            if high <= whole + sd and mean <= whole:
+                reason = f"{variable.name} is a fraction of {whole}, by its name or units"
+                return {"limits": Advice(f"0,{whole}", reason)}
+    found, has_shape = {}, statistics.count >= _LEAST_OBSERVATIONS and low < high
+    is_skewed = has_shape and low > 0 and _lognormal_gain(moments) > _SKEWED
+    # The logarithms of values that come close to 0 have a long lower tail. A normal distribution
+    # would mirror it in the upper one, and so inflate the map's mean.
+    lognormal_mean = moments.mean[1] + moments.covariance[1, 1] / 2
+    if is_skewed and lognormal_mean <= math.log(_MOST_OVERSTATED * mean):
         reason = f"the values are positive and skewed, from {low:.3g} to {high:.3g}"
         found["transform"] = Advice("log", reason)
-    if mean < _NEAR * math.sqrt(variance):
-        reason = f"no value is negative, though the least is {'0' if low == 0 else 'close to 0'}"
-        found["limits"] = Advice("0,inf", reason)
+    if _AMOUNT.search(words) or _FRACTION.search(words) or _AMOUNT_UNITS.fullmatch(units):
+        found["limits"] = Advice("0,inf", f"{variable.name} is an amount, by its name or units")
+    elif has_shape and (low, high) == (0, 1) and sd**2 > _AT_BOTH_ENDS * mean * (1 - mean):
+        found["limits"] = Advice("0,1", "the values pile up at 0 and 1, and never pass them")
+    elif has_shape and low >= 0:
+        if is_skewed or mean < (_CROWDED if low else _CROWDED_ON_ZERO) * sd:
+            found["limits"] = Advice("0,inf", "the values crowd towards 0, and none is negative")
     return found
+
+
+def _lognormal_gain(moments: Moments) -> float:
+    """The log-likelihood of a positive value under a lognormal, less that under a normal."""
+    variance, log_variance = moments.covariance.diagonal()[:2]
+    return float(math.log(variance / max(log_variance, 1e-300)) / 2 - moments.mean[1])

@@ -72,6 +72,15 @@ class Design:
         """Whether the regressors leave nothing of the response to model."""
         return self.residual_variance <= _least_variance(self.offset)
 
+    def prior_variance(self, log: bool) -> float:
+        """The scale of a default prior on a variance. `log` is as for `for_data`.
+
+        Values that do not vary give no scale but their own size, and so that is taken as the sd.
+        """
+        if not self.is_exact:
+            return self.residual_variance
+        return 1.0 if log else self.offset**2 or 1.0
+
     def to_json(self) -> dict[str, Any]:
         plain = {name: np.asarray(each).tolist() for name, each in vars(self).items()}
         return plain | {"far_field": self.far_field and vars(self.far_field)}

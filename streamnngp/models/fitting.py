@@ -32,7 +32,8 @@ def specify(data: Observations, settings: Settings) -> Specification:
         design = replace(design, far_field=FarField.around(data, design.center, design.offset, sd))
     design.prior_gram(settings.beta_prior)  # refuses a prior of the wrong size
     settings = model_named(settings.model, settings.family).completed(settings, design)
-    prior = settings.sigma2_prior or (2.0, design.residual_variance / (1 + settings.delta2))
+    variance = design.prior_variance(noise.logarithmic)
+    prior = settings.sigma2_prior or (2.0, variance / (1 + settings.delta2))
     if prior[0] + count / 2 <= 2:
         raise InputError(
             f"With {count} observation(s), sigma2 has no finite posterior sd; use a "

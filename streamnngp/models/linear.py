@@ -44,7 +44,8 @@ class Linear(Model):
         return option == "tau2_prior" or super().takes(option, value)
 
     def completed(self, settings: Settings, design: Design) -> Settings:
-        prior = settings.tau2_prior or settings.sigma2_prior or (2.0, design.residual_variance)
+        variance = design.prior_variance(settings.transform == "log")
+        prior = settings.tau2_prior or settings.sigma2_prior or (2.0, variance)
         return replace(settings, delta2=1.0, neighbors=1, sigma2_prior=prior)
 
     def estimates(self, fit: Fit) -> dict[str, float | None]:

@@ -23,6 +23,9 @@ from streamnngp.records import Batch
 from streamnngp.storage.statistics import Statistics
 
 _LEAST_CURVATURE = 1e-6  # over the slope; it keeps a response finite, and does not move the mode
+# Under a log link, no rate is more than this times the highest that the data could hold. Far from
+# data the mean would otherwise rest on a tail of the field that nothing observed supports.
+_HEADROOM = 10.0
 
 
 class Working(NamedTuple):
@@ -57,8 +60,10 @@ class ObservationModel(Protocol):
     def reported(self, signal: dict[str, np.ndarray], batch: Batch) -> dict[str, np.ndarray]:
         """A model's outputs at some targets, in the data's units."""
 
-    def to_signal(self, level: float, batch: Batch) -> np.ndarray | float:
-        """The signal at which each target is at this level, in the data's units."""
+    def to_signal(
+        self, level: float, signal: dict[str, np.ndarray], batch: Batch
+    ) -> np.ndarray | float:
+        """The signal at which each target's expected value is `level`, given a model's outputs."""
 
 
 @dataclass(frozen=True)
@@ -113,10 +118,12 @@ class NormalNoise:
     def reported(self, signal: dict[str, np.ndarray], batch: Batch) -> dict[str, np.ndarray]:
         return lognormal.outputs(signal) if self.logarithmic else signal
 
-    def to_signal(self, level: float, batch: Batch) -> float:
+    def to_signal(
+        self, level: float, signal: dict[str, np.ndarray], batch: Batch
+    ) -> np.ndarray | float:
         if not self.logarithmic:
             return level
-        return math.log(level) if level > 0 else -math.inf
+        return math.log(level) - lognormal.lift(signal) if level > 0 else -math.inf
 
 
 @dataclass(frozen=True)
@@ -125,6 +132,7 @@ class FamilyNoise:
 
     name: str
     dispersion: float | None
+    ceiling: float | None = None  # on the signal, in predictions
 
     logarithmic = False
     calibration = ONE_SENSOR
@@ -170,14 +178,17 @@ class FamilyNoise:
     def reported(self, signal: dict[str, np.ndarray], batch: Batch) -> dict[str, np.ndarray]:
         found = {name: each for name, each in signal.items() if name.startswith("latent")}
         family, offset = self.family(batch), _offset(batch)
+        top = None if self.ceiling is None else self.ceiling + offset
         if "draws" in signal:
-            found["draws"] = family.mean(signal["draws"].T + offset).T
+            found["draws"] = family.mean(np.clip(signal["draws"].T + offset, -np.inf, top)).T
         if "signal_sd" not in signal:
-            return found | {"median": family.mean(signal["mean"] + offset)}
-        return found | self.forecast(signal, batch).outputs()
+            return found | {"median": family.mean(np.clip(signal["mean"] + offset, -np.inf, top))}
+        forecast = self.forecast(signal, batch)
+        return found | (forecast.outputs() if top is None else forecast.outputs_below(top))
 
-    def to_signal(self, level: float, batch: Batch) -> np.ndarray:
-        return self.family(batch).link(np.full(len(batch), level)) - _offset(batch)
+    def to_signal(self, level: float, signal: dict[str, np.ndarray], batch: Batch) -> np.ndarray:
+        found = self.family(batch).link(np.full(len(batch), level)) - _offset(batch)
+        return found if self.ceiling is None else np.where(found < self.ceiling, found, np.inf)
 
 
 def _offset(batch: Batch) -> np.ndarray | float:
@@ -198,7 +209,12 @@ def observation_model_for(data: Observations, settings: Settings) -> Observation
             f"The {family} family sets each observation's noise itself; ingest into a new store "
             'with --noise-sd "".'
         )
-    return FamilyNoise(family, settings.dispersion)
+    if FAMILIES[family].link_name != "log":
+        return FamilyNoise(family, settings.dispersion)
+    least_offset = float(statistics.offset.low[0]) if statistics.offset else 0.0
+    most = statistics.variables.high[0]
+    ceiling = math.log(_HEADROOM * (most if most > 0 else 1.0)) - least_offset
+    return FamilyNoise(family, settings.dispersion, ceiling)
 
 
 def observation_model_from_json(content: dict[str, Any]) -> ObservationModel:

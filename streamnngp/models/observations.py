@@ -68,6 +68,16 @@ class Observations:
     granule_sizes: tuple[int, ...] = ()  # in the order in which the chunks hold them
     calibration: Calibration = ONE_SENSOR
     barriers: Barriers = NO_BARRIERS
+    whole_level: float | None = None  # if the values are what is left of others, those ones' level
+
+    @property
+    def level(self) -> float:
+        """How far the mean is from the nearer end of the values. A bias is measured against it.
+
+        For an amount that reaches 0 it is the mean, and it does not depend on the units' origin.
+        """
+        low, high, mean = (each[0] for each in self.statistics.variables[1:4])
+        return self.whole_level or float(min(mean - low, high - mean)) or 1.0
 
     @property
     def center(self) -> np.ndarray:

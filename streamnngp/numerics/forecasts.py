@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
-from streamnngp.numerics import tails
+from streamnngp.numerics import lognormal, tails
 from streamnngp.numerics.conjugate import LEVEL
 from streamnngp.numerics.families import Family
 
@@ -40,6 +40,14 @@ class Forecast(NamedTuple):
             "signal_lower": self.family.mean(self.mean - half),
             "signal_upper": self.family.mean(self.mean + half),
         }
+
+    def outputs_below(self, ceiling: np.ndarray | float) -> dict[str, np.ndarray]:
+        """Under a log link, with any eta above the ceiling moved onto it."""
+        expected, square = lognormal.moments_below(self.mean, self.sd, ceiling)
+        spread = np.maximum(square - expected**2, 0)
+        noise = self.family.is_discrete * expected + self.family.dispersion * square
+        held = {name: np.minimum(each, np.exp(ceiling)) for name, each in self.outputs().items()}
+        return held | {"mean": expected, "sd": np.sqrt(spread + noise), "signal_sd": spread**0.5}
 
     def at_most(self, y: np.ndarray) -> np.ndarray:
         """P(Y <= y), for values that are possible."""

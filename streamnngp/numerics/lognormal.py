@@ -1,7 +1,12 @@
 """From a prediction of the logarithm back to the data's units.
 
-Quantiles and draws carry over exactly. Moments are the lognormal's: the exponential of a t
-distribution has none, however many degrees of freedom it has.
+Noise that averages 0 in the logarithm raises the value on average. So where the logarithm's signal
+is z and its noise has the variance tau2, the expected value is exp(z + tau2 / 2). That is the
+signal in the data's units, which `mean`, `signal_sd` and the draws describe. `median`, `sd`,
+`lower` and `upper` describe a new observation, whose mean is the same.
+
+Moments are the lognormal's: the exponential of a t distribution has none, however many degrees of
+freedom it has.
 """
 
 import numpy as np
@@ -11,15 +16,33 @@ import scipy  # its submodules load on first use, which spares other commands
 def outputs(logs: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The latent field stays on the scale of the logarithm."""
     found: dict[str, np.ndarray] = {
-        name: np.exp(logs[name]) for name in ("lower", "upper", "draws") if name in logs
+        name: np.exp(logs[name]) for name in ("lower", "upper") if name in logs
     }
     found["median"] = np.exp(logs["mean"])
     if "sd" in logs:
-        found["mean"] = np.exp(logs["mean"] + logs["signal_sd"] ** 2 / 2)
+        found["mean"] = np.exp(logs["mean"] + logs["sd"] ** 2 / 2)
         for name in ("sd", "signal_sd"):
-            variance = logs[name] ** 2
-            found[name] = np.exp(logs["mean"] + variance / 2) * np.sqrt(np.expm1(variance))
+            found[name] = found["mean"] * np.sqrt(np.expm1(logs[name] ** 2))
+    if "draws" in logs:
+        found["draws"] = np.exp(logs["draws"] + lift(logs)[:, None])
     return found | {name: each for name, each in logs.items() if name.startswith("latent")}
+
+
+def lift(logs: dict[str, np.ndarray]) -> np.ndarray:
+    """tau2 / 2 at each target."""
+    return (logs["sd"] ** 2 - logs["signal_sd"] ** 2) / 2
+
+
+def moments_below(
+    mean: np.ndarray, sd: np.ndarray, ceiling: np.ndarray | float
+) -> list[np.ndarray]:
+    """The first two moments of exp(min(x, ceiling)), for a normal x with this mean and sd."""
+    z = (ceiling - mean) / np.maximum(sd, 1e-100)
+    return [
+        np.exp(k * mean + (k * sd) ** 2 / 2 + scipy.special.log_ndtr(z - k * sd))
+        + np.exp(k * ceiling) * scipy.special.ndtr(-z)
+        for k in (1, 2)
+    ]
 
 
 def crps(values: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ The likelihood suggests some models, and folds shaped like the data's gaps decid
 5. Marine data gets the coast as a barrier, unless the winner is clearly better without it. If it is
    clearly better with it, all of this is done again with the barrier.
 6. The winner is cross-validated once more with a local variance, and keeps it if that is better.
+
+Neither a richer kernel nor a local variance is chosen if it would bias the held-out mean.
 """
 
 from contextlib import suppress
@@ -50,6 +52,7 @@ class Trials(NamedTuple):
 
     local_variance: bool
     coast: bool
+    has_heavy_tails: bool = False  # whether the noise will have them, though these folds do not
 
     def variants(self, winner: Settings) -> list[Settings]:
         """In the order in which they are tried."""
@@ -107,7 +110,7 @@ def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials, folds:
             return replace(tuning, reasons=[reason, *tuning.reasons])
         reasons.append(reason)
     if trials.local_variance:
-        settings, result, reason = _judge_variance(judge, settings, result)
+        settings, result, reason = _judge_variance(judge, settings, result, trials)
         reasons.append(reason)
     settings = settings.changed(**added)
     if "beta_prior" not in choices and choices.get("trend") != "linear":
@@ -191,13 +194,15 @@ def _shortlist(candidates: list[Candidate]) -> list[Candidate]:
 
 
 def _winner(shortlist: list[Candidate], results: list[Result]) -> int:
-    best = min(range(len(results)), key=lambda k: results[k].total)
-    likeliest = min(range(len(shortlist)), key=lambda k: shortlist[k].estimate.bic)
+    # A smooth kernel overshoots both ways, and a limit cuts off only one of them.
+    fair = [k for k, each in enumerate(results) if not each.added_bias(results[0])]
+    best = min(fair, key=lambda k: results[k].total)
+    likeliest = min(fair, key=lambda k: shortlist[k].estimate.bic)
     standard_error = results[likeliest].standard_error(results[best])
     allowance = min(standard_error, _ABOUT_AS_WELL * results[best].total)
     winner = likeliest if results[likeliest].total <= results[best].total + allowance else best
     close = (1 + _ABOUT_AS_WELL) * results[best].total
-    honest = [k for k, each in enumerate(results) if each.total <= close and _is_honest(each)]
+    honest = [k for k in fair if results[k].total <= close and _is_honest(results[k])]
     if honest and not _is_honest(results[winner]):
         return min(honest, key=lambda k: results[k].total)
     return winner
@@ -220,7 +225,7 @@ def _judge_coast(plain: Result, parted: Result) -> tuple[str, str]:
 
 
 def _judge_variance(
-    judge: Judge, settings: Settings, constant: Result
+    judge: Judge, settings: Settings, constant: Result, trials: Trials
 ) -> tuple[Settings, Result, str]:
     local_settings = settings.changed(variance="local")
     (local,) = judge([local_settings])
@@ -228,6 +233,10 @@ def _judge_variance(
         reason = (
             f"Variance: constant, with a CRPS of {constant.crps} against {local.crps} for local"
         )
+        return settings, constant, reason
+    # Under heavy tails, a constant variance would lose more, by taking true peaks for errors.
+    if not trials.has_heavy_tails and (harm := local.added_bias(constant)):
+        reason = f"Variance: constant, since local {harm}; --variance local uses it all the same"
         return settings, constant, reason
     reason = (
         "Variance: local, since the data is rougher in some places than in others, and allowing "
@@ -262,7 +271,12 @@ def _explain_kernel(
     shortlist: list[Candidate], results: list[Result], best: int, folds: Folds
 ) -> str:
     held = f"on {results[best].rows:,} held-out observations ({folds.description})"
-    rivals = [f"{results[k].crps} for {each.name}" for k, each in enumerate(shortlist) if k != best]
+    harms = [each.added_bias(results[0]) for each in results]
+    rivals = [
+        f"{results[k].crps} for {each.name}" + (f" (which {harms[k]})" if harms[k] else "")
+        for k, each in enumerate(shortlist)
+        if k != best
+    ]
     against = (
         f"against {', '.join(rivals)}" if rivals else "and no other that was tried is likelier"
     )

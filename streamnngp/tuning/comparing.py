@@ -13,11 +13,14 @@ from streamnngp.tuning.folds import Folds, make_folds
 from streamnngp.tuning.sample import Sample
 from streamnngp.tuning.validation import Fold
 
+_MOST_BIAS = 0.03  # of the values' level, by which a choice may move the held-out mean
+
 
 class Result(NamedTuple):
     summary: dict[str, Any]  # rmse, crps and coverage; None if the solver failed
     losses: np.ndarray  # summed over each block, or whatever else is held out whole
     rows: int
+    bias: float = 0.0  # the mean prediction less the mean value, as a share of the values' level
 
     @property
     def total(self) -> float:
@@ -35,6 +38,16 @@ class Result(NamedTuple):
     def beats(self, other: "Result", margin: float) -> bool:
         """Whether it is better by a standard error, and by at least this share."""
         return other.total - self.total > max(self.standard_error(other), margin * self.total)
+
+    def added_bias(self, plain: "Result") -> str | None:
+        """In words, how it takes the held-out mean farther off than a plainer model, if it does.
+
+        CRPS cannot see this: it rewards a model for giving up on a few large values.
+        """
+        shift = self.bias - plain.bias
+        if not min(abs(shift), self.bias * np.sign(shift)) > _MOST_BIAS:
+            return None
+        return f"would {'raise' if shift > 0 else 'lower'} the held-out mean by {abs(shift):.0%}"
 
 
 def gap_folds(tuner: Tuner) -> Folds:
@@ -57,13 +70,14 @@ def cross_validate(
     held = np.concatenate([folds.unit[folds.fold == k] for k in used])
     units, results = np.unique(held, return_inverse=True)[1], []
     for first in range(0, len(jobs), len(used)):
-        squares, crps, covered = np.hstack(outcomes[first : first + len(used)]).astype(float)
+        squares, crps, covered, misses = np.hstack(outcomes[first : first + len(used)])
         figures = {"rmse": squares.mean() ** 0.5, "crps": crps.mean(), "coverage": covered.mean()}
         summary = {
             name: float(x) if np.isfinite(crps).all() else None for name, x in figures.items()
         }
         losses = squares if tuner.method.score == "rmspe" else crps
-        results.append(Result(summary, np.bincount(units, losses), len(units)))
+        bias = float(misses.mean() / tuner.sample.whole.level)
+        results.append(Result(summary, np.bincount(units, losses), len(units), bias))
     return results
 
 

@@ -92,10 +92,11 @@ def centred(runner: Runner, tuner: Tuner, tuning: Tuning) -> Tuning:
     mean, mode = cross_validate(runner, tuner, folds, models, _ENOUGH_HELD_OUT)
     if None in (errors := (mean.summary["rmse"], mode.summary["rmse"])):
         return tuning
-    best = models[mode.beats(mean, _CENTRE_MARGIN)]
+    best = models[mode.beats(mean, _CENTRE_MARGIN) and not mode.added_bias(mean)]
     reason = (
         f"Laplace: {best.laplace}, since held-out RMSE is {errors[0]:.4g} at the mean and "
-        f"{errors[1]:.4g} at the mode, which must be clearly better; --laplace chooses otherwise"
+        f"{errors[1]:.4g} at the mode, which must be clearly better and add no bias; --laplace "
+        "chooses otherwise"
     )
     return replace(tuning, settings=best, reasons=[*tuning.reasons, reason])
 

@@ -46,14 +46,15 @@ class Method:
 @dataclass(frozen=True)
 class Tuning:
     settings: Settings
-    sigma2: float
+    sigma2: float  # 0 if the values do not vary, which leaves its prior to each fit
     reasons: list[str]
     warnings: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)  # plain JSON
 
     def estimates(self, choices: Choices) -> Estimates:
         """What it found for the options that were not chosen."""
-        prior = self.settings.sigma2_prior or (None if choices.has_family else (2.0, self.sigma2))
+        has_scale = self.sigma2 > 0 and not choices.has_family
+        prior = self.settings.sigma2_prior or ((2.0, self.sigma2) if has_scale else None)
         found = replace(self.settings, sigma2_prior=prior).options()
         names = [name for name in ESTIMATED if name not in choices.values]
         return Estimates({name: found[name] for name in names if found[name] is not None}, choices)

@@ -2,6 +2,9 @@
 
 A few gross errors would pass for a large nugget, and spoil every other estimate too. So under
 heavy-tailed noise, the parameters are estimated from the sample without its outliers.
+
+Showers and large catches disagree with their neighbours too, and discounting them would lose much
+of the total. So heavy tails may move the held-out mean only if the outliers are shown to be errors.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,6 +14,7 @@ from operator import call
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 
 from streamnngp.engine.runners import Runner, run_each
 from streamnngp.engine.survey import residuals_of
@@ -27,6 +31,19 @@ from streamnngp.tuning.sample import Sample, in_chunks
 _ROUNDS = 2  # of finding the outliers and estimating without them
 _SUSPECT = 1.3  # the mean squared z-score above which heavy tails are tried; 1 if there are none
 _HELD_OUT, _MARGIN = 20_000, 0.01
+_SKEWED = 0.3  # the skewness of the other observations' z-scores
+_PREDICTABLE = 0.5  # the share of the others' variance that their neighbours explain
+# The share of the outliers' total size that lies in the calmer half of the places. In simulated
+# rain it is under 0.15, and with errors added it is over 0.3.
+_ANYWHERE = 0.25
+
+
+class LeftOut(NamedTuple):
+    """Of each row of a sample, when it is predicted from the others."""
+
+    scores: np.ndarray  # z-scores
+    errors: np.ndarray
+    predicted: np.ndarray
 
 
 class Verdict(NamedTuple):
@@ -53,9 +70,9 @@ def judge_noise(
         (plain,) = (settings,) = run_each(runner, "likelihood", _estimate, [tuner], start)
         for number in range(_ROUNDS):
             heavy = settings.changed(noise="student", variance=variance)
-            tasks = [partial(_scores, tuner.sample, heavy), *(() if number else meanwhile)]
-            scores, *results = run_each(runner, "leave-out", call, tasks)
-            done += results
+            tasks = [partial(_left_out, tuner.sample, heavy), *(() if number else meanwhile)]
+            left_out, *results = run_each(runner, "leave-out", call, tasks)
+            scores, done = left_out.scores, done + results
             if not (number or is_chosen) and np.mean(scores**2) < _SUSPECT:
                 return Verdict(tuner, "gaussian", [], done)
             kept = np.abs(scores) <= robust.OUTLIER
@@ -72,6 +89,15 @@ def judge_noise(
     if not tailed.beats(normal, _MARGIN):
         reason = f"Noise: gaussian, with a CRPS of {normal.crps} against {tailed.crps} for student"
         return Verdict(tuner, "gaussian", [reason], done)
+    if not _are_errors(left_out, kept):
+        if variance == "local":  # which may have a bias of its own
+            (normal,) = cross_validate(runner, tuner, gap_folds(tuner), [plain], _HELD_OUT)
+        if harm := tailed.added_bias(normal):
+            reason = (
+                f"Noise: gaussian, since the values are skewed, and discounting the extreme ones "
+                f"{harm}; --noise student does so all the same"
+            )
+            return Verdict(tuner, "gaussian", [reason], done)
     reason = (
         f"Noise: student, since {found}, and discounting them lowers CRPS from {normal.crps} to "
         f"{tailed.crps}; --noise gaussian undoes that"
@@ -79,19 +105,36 @@ def judge_noise(
     return Verdict(cleaned, "student", [reason])
 
 
+def _are_errors(left_out: LeftOut, kept: np.ndarray) -> bool:
+    """Whether the outliers are shown not to be the far end of the values' own skew.
+
+    Either the other observations have no such skew; or they follow a clear field, and the outliers
+    strike where it is calm as well, whereas showers fall where it is already wet.
+    """
+    scores, errors, predicted = left_out
+    skew = scipy.stats.skew(scores[kept])
+    is_calm = np.sign(skew) * (predicted - np.median(predicted)) <= 0
+    sizes = np.abs(errors) * ~kept
+    explained = 1 - errors[kept].var() / (predicted + errors)[kept].var()
+    if not abs(skew) > _SKEWED:
+        return True
+    return bool(explained > _PREDICTABLE and sizes[is_calm].sum() > _ANYWHERE * sizes.sum())
+
+
 def _estimate(tuner: Tuner, start: Settings) -> Settings:
     neighborhoods.select(tuner.sample, start)
     return tuner.estimate(tuner.with_nugget(start), anisotropy=False).settings
 
 
-def _scores(sample: Sample, settings: Settings) -> np.ndarray:
-    """Each row's leave-one-out z-score."""
+def _left_out(sample: Sample, settings: Settings) -> LeftOut:
     spec = replace(specify(sample.whole, settings), observations=sample.size)
     work, chunks = Workspace.on_idle_threads(sample.size), spec.chunks(in_chunks(sample.batch))
     adapting.tile(work, spec, chunks)
     survey, _, variance = adapting.survey(work, spec, chunks)
     survey.predict()
-    rows, factors = survey.rows, survey.factors
-    return np.concatenate(
-        [residuals_of(k, rows, factors).scores(variance)[rows.as_read(k)] for k in rows.chunks]
-    )
+    rows, parts = survey.rows, []
+    for chunk in rows.chunks:
+        found = residuals_of(chunk, rows, survey.factors)
+        parts.append(np.array([found.scores(variance), found.error])[:, rows.as_read(chunk)])
+    scores, errors = np.hstack(parts)
+    return LeftOut(scores, errors, spec.observation_model.working(sample.batch).response - errors)

@@ -88,7 +88,8 @@ def tune(
             else "The values do not vary enough"
         )
         warning = f"{cause} to tune on; the parameters are rules of thumb, and so are the intervals"
-        return Tuning(guess, checked.design.residual_variance, [], [warning])
+        sigma2 = 0.0 if checked.design.is_exact else checked.design.residual_variance
+        return Tuning(guess, sigma2, [], [warning])
     if choices.has_family:
         tuning = families.choose(runner, tuner, guess, tries_coast)
         if method.name == "auto" and locations >= _ENOUGH_TO_ADAPT:
@@ -105,7 +106,8 @@ def tune(
         is_early = not is_chosen and "time_scale" not in tuner.free(guess)
         early = _preparations(tuner, guess) if is_early else []
         verdict = outliers.judge_noise(runner, tuner, guess, variance, is_chosen, early)
-    tuning = _estimate(runner, verdict, guess, auto.Trials(tries_local, tries_coast))
+    trials = auto.Trials(tries_local, tries_coast, verdict.noise == "student")
+    tuning = _estimate(runner, verdict, guess, trials)
     settings = given.over(tuning.settings.changed(noise=verdict.noise))
     return replace(tuning, settings=settings, reasons=verdict.reasons + tuning.reasons)
 

@@ -80,15 +80,21 @@ class Fold:
         return self.model.predict(fit, self.work.shelf, self.sites, 0)
 
     def appraise(self) -> np.ndarray:
-        """The held-out rows' squared errors, CRPS, and whether the intervals cover them."""
+        """The held-out rows' squared errors, CRPS, whether the intervals cover them, and misses.
+
+        A miss is the map's `mean` less the value, in the data's units.
+        """
         outputs, noise, values = self.predict(), self.spec.observation_model, self.test.value
+        found = noise.reported(outputs, self.test)
         if isinstance(noise, FamilyNoise) and values is not None:
-            found = (forecast := noise.forecast(outputs, self.test)).outputs()
             covered = (found["lower"] <= values) & (values <= found["upper"])
-            return np.array([(values - found["mean"]) ** 2, forecast.crps(values), covered])
+            misses, crps = found["mean"] - values, noise.forecast(outputs, self.test).crps(values)
+            return np.array([misses**2, crps, covered, misses])
         errors = self.response - outputs["mean"]
         covered = np.abs(errors) <= outputs["upper"] - outputs["mean"]
-        return np.array([errors**2, scores.normal_crps(errors, outputs["sd"]), covered])
+        mean = np.clip(found["mean"], *self.spec.limits or (-np.inf, np.inf))
+        misses = mean - (np.exp(self.response) if noise.logarithmic else self.response)
+        return np.array([errors**2, scores.normal_crps(errors, outputs["sd"]), covered, misses])
 
     def losses(self, phi: float, delta2s: Sequence[float]) -> Iterator[np.ndarray]:
         """For each delta2, the held-out rows' squared errors or CRPS."""

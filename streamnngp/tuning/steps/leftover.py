@@ -57,6 +57,7 @@ def leftover(
         statistics=replace(statistics, noise_variance=Moments.of([np.ones(1)] * 2)),
         granule_sizes=tuple(problem.spec.observations for problem in problems),
         calibration=ONE_SENSOR,
+        whole_level=1.0 if spec.logarithmic else data.level,  # a shift of logarithms is a share
     )
 
 
