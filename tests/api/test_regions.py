@@ -96,7 +96,8 @@ def test_exceedance(store, tmp_path):
 def test_a_log_fit_answers_in_the_datas_units(tmp_path):
     store = store_of(DATA.assign(v=np.exp(DATA.v / 5)), tmp_path)
     store.fit(**MODEL, transform="log")
-    draws = np.exp(dense_draws(dense(DATA.v / 5)))
+    exact = dense(DATA.v / 5)
+    draws = np.exp(dense_draws(exact) + exact.sigma2 * DELTA2 / 2)
     found, means = ask(regions.average, store, **GRID)["average"], draws @ AREAS
     expected = [means.mean(), means.std(), *np.quantile(means, [0.025, 0.975])]
     assert list(found.values()) == pytest.approx(expected, abs=0.2 * means.std())

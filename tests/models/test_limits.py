@@ -81,10 +81,25 @@ def test_bad_limits_are_refused(tmp_path, value):
         ("sst", "degree_C", RNG.lognormal(1, 0.8, 500), {}),
         ("height_anomaly", "m", RNG.lognormal(1, 0.8, 500), {}),
         ("depth", "km", RNG.lognormal(1, 0.8, 500) - 1, {}),
+        ("air_temperature", "", RNG.exponential(3, 500), {}),
+        ("t2m", "K", np.r_[RNG.normal(285, 1, 490), np.full(10, 9000)], {}),
+        ("terrain", "m", RNG.uniform(1, 90, 500), {}),
+        ("rainfall_amount", "", RNG.uniform(0, 0.98, 500), {"limits": "0,inf"}),
+        ("dailyRain", "", np.r_[-0.1, RNG.exponential(0.3, 9)], {"limits": "0,inf"}),
+        ("precipitation", "mm", np.zeros(5), {"limits": "0,inf"}),
+        ("precipitation", "mm", np.r_[-0.1, 0.1, np.zeros(200)], {"limits": "0,inf"}),
+        ("no2", "ug/m3", RNG.normal(40, 5, 500), {"limits": "0,inf"}),
+        ("chl", "", RNG.normal(0.2, 0.5, 500), {}),
+        ("cloud_cover", "", RNG.uniform(0, 100.5, 500), {"limits": "0,100"}),
+        ("v", "", RNG.uniform(0.01, 0.99, 500), {}),
+        ("v", "", np.maximum(RNG.normal(1, 1, 500), 0), {"limits": "0,inf"}),
+        ("v", "", RNG.gamma(0.7, 1, 500), {"limits": "0,inf"}),
+        ("v", "", np.r_[np.full(450, 0.01), RNG.uniform(5, 15, 50)], {"limits": "0,inf"}),
     ],
 )
 def test_the_advice_follows_the_values_and_their_units(name, units, values, expected):
-    statistics = Statistics.of(Batch(np.zeros((500, 2)), np.empty((500, 0)), values), "plane")
+    count = len(values)
+    statistics = Statistics.of(Batch(np.zeros((count, 2)), np.empty((count, 0)), values), "plane")
     advice = advise(statistics, Variable(name, {"units": units}))
     assert {option: each.value for option, each in advice.items()} == expected
 

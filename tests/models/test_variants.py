@@ -140,16 +140,13 @@ def test_the_log_transform_reports_in_the_datas_units(tmp_path):
         stores.append(store_of(data, tmp_path, name))
         stores[-1].fit(transform=transform, **model)
     plain, found = (predictions(each, test, method="neighbors", draws=2000) for each in stores)
-    for name, other in (
-        ("median", "mean"),
-        ("lower", "lower"),
-        ("upper", "upper"),
-        ("draws", "draws"),
-    ):
+    for name, other in (("median", "mean"), ("lower", "lower"), ("upper", "upper")):
         np.testing.assert_allclose(found[name], np.exp(plain[other]), rtol=1e-6)
-    np.testing.assert_allclose(
-        found["mean"], stats.lognorm(plain.signal_sd, scale=found["median"]).mean()
-    )
+    np.testing.assert_allclose(found["mean"], stats.lognorm(plain.sd, scale=found["median"]).mean())
+    scatter = stats.lognorm(np.sqrt(plain.sd**2 - plain.signal_sd**2)).mean()
+    np.testing.assert_allclose(found.draws, np.exp(plain.draws) * scatter, rtol=1e-6)
+    signal = stats.lognorm(plain.signal_sd, scale=scatter * found["median"])
+    np.testing.assert_allclose(found.signal_sd, signal.std())
     np.testing.assert_allclose(found.sd, stats.lognorm(plain.sd, scale=found["median"]).std())
     values = np.exp(test.v / 3)
     score = stores[1].score(

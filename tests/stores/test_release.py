@@ -41,9 +41,21 @@ def assert_holds(found, expected, where="info"):
         assert found == expected, where
 
 
+def with_scatter(variables):
+    """Under the logarithm, the releases left the noise's part out of the expected value."""
+    if "median" not in variables or "sd" not in variables:
+        return variables
+    median, mean, sd = (np.array(variables[name]) for name in ("median", "mean", "sd"))
+    # For a new observation, (sd / median)^2 = r (r - 1), where r = (mean / median)^2.
+    factor = median * np.sqrt(0.5 + np.sqrt(0.25 + (sd / median) ** 2)) / mean
+    lifted = variables.keys() & {"mean", "signal_sd", "draws"}
+    return variables | {name: factor * variables[name] for name in lifted}
+
+
 def assert_predicts(store, expected):
     found = predictions(store)
-    for method, variables in expected.items():
+    for method, released in expected.items():
+        variables = with_scatter(released)
         for name, values in variables.items():
             # The others depend on draws, which are solved in float32 and so vary by processor.
             exact = ("latent_mean", "median" if "median" in variables else "mean")
@@ -61,7 +73,9 @@ def assert_predicts(store, expected):
 
 
 @pytest.mark.parametrize(("release", "name"), STORES)
-def test_a_released_store_opens_predicts_and_updates_as_it_did(release, name, tmp_path, monkeypatch):
+def test_a_released_store_opens_predicts_and_updates_as_it_did(
+    release, name, tmp_path, monkeypatch
+):
     with zipfile.ZipFile(Path(__file__).with_name(release)) as archive:
         wanted = [each for each in archive.namelist() if each.startswith(f"{name}.zarr/")]
         archive.extractall(tmp_path, [*wanted, "further.csv", "targets.csv"])

@@ -22,3 +22,12 @@ def test_narrow_intervals_lose_a_close_contest(scores, chosen):
     shortlist = [SimpleNamespace(estimate=SimpleNamespace(bic=k)) for k in range(2)]
     results = [Result({"coverage": held}, np.full(9, crps), 9) for crps, held in scores]
     assert _winner(shortlist, results) == chosen
+
+
+@pytest.mark.parametrize(
+    ("biases", "chosen"), [((0.01, 0.08), 0), ((0.01, 0.03), 1), ((-0.1, -0.02), 1)]
+)
+def test_a_better_score_does_not_excuse_a_biased_mean(biases, chosen):
+    shortlist = [SimpleNamespace(estimate=SimpleNamespace(bic=-k)) for k in range(2)]
+    results = [Result({"coverage": 0.95}, np.full(9, 2 - k), 9, biases[k]) for k in range(2)]
+    assert _winner(shortlist, results) == chosen
