@@ -38,14 +38,6 @@ _PREDICTABLE = 0.5  # the share of the others' variance that their neighbours ex
 _ANYWHERE = 0.25
 
 
-class LeftOut(NamedTuple):
-    """Of each row of a sample, when it is predicted from the others."""
-
-    scores: np.ndarray  # z-scores
-    errors: np.ndarray
-    predicted: np.ndarray
-
-
 class Verdict(NamedTuple):
     tuner: Tuner  # on the sample to estimate from
     noise: str
@@ -71,8 +63,8 @@ def judge_noise(
         for number in range(_ROUNDS):
             heavy = settings.changed(noise="student", variance=variance)
             tasks = [partial(_left_out, tuner.sample, heavy), *(() if number else meanwhile)]
-            left_out, *results = run_each(runner, "leave-out", call, tasks)
-            scores, done = left_out.scores, done + results
+            (scores, errors, responses), *results = run_each(runner, "leave-out", call, tasks)
+            done += results
             if not (number or is_chosen) and np.mean(scores**2) < _SUSPECT:
                 return Verdict(tuner, "gaussian", [], done)
             kept = np.abs(scores) <= robust.OUTLIER
@@ -89,7 +81,7 @@ def judge_noise(
     if not tailed.beats(normal, _MARGIN):
         reason = f"Noise: gaussian, with a CRPS of {normal.crps} against {tailed.crps} for student"
         return Verdict(tuner, "gaussian", [reason], done)
-    if not _are_errors(left_out, kept):
+    if not _are_errors(scores, errors, responses):
         if variance == "local":  # which may have a bias of its own
             (normal,) = cross_validate(runner, tuner, gap_folds(tuner), [plain], _HELD_OUT)
         if harm := tailed.added_bias(normal):
@@ -105,19 +97,19 @@ def judge_noise(
     return Verdict(cleaned, "student", [reason])
 
 
-def _are_errors(left_out: LeftOut, kept: np.ndarray) -> bool:
+def _are_errors(scores: np.ndarray, errors: np.ndarray, responses: np.ndarray) -> bool:
     """Whether the outliers are shown not to be the far end of the values' own skew.
 
     Either the other observations have no such skew; or they follow a clear field, and the outliers
     strike where it is calm as well, whereas showers fall where it is already wet.
     """
-    scores, errors, predicted = left_out
-    skew = scipy.stats.skew(scores[kept])
-    is_calm = np.sign(skew) * (predicted - np.median(predicted)) <= 0
-    sizes = np.abs(errors) * ~kept
-    explained = 1 - errors[kept].var() / (predicted + errors)[kept].var()
-    if not abs(skew) > _SKEWED:
+    kept, predicted = np.abs(scores) <= robust.OUTLIER, responses - errors
+    if not np.ptp(responses[kept]):  # the outliers are all that there is, as with rare catches
+        return False
+    if abs(skew := scipy.stats.skew(scores[kept])) < _SKEWED:
         return True
+    is_calm, sizes = skew * (predicted - np.median(predicted)) <= 0, np.abs(errors) * ~kept
+    explained = 1 - errors[kept].var() / responses[kept].var()
     return bool(explained > _PREDICTABLE and sizes[is_calm].sum() > _ANYWHERE * sizes.sum())
 
 
@@ -126,7 +118,8 @@ def _estimate(tuner: Tuner, start: Settings) -> Settings:
     return tuner.estimate(tuner.with_nugget(start), anisotropy=False).settings
 
 
-def _left_out(sample: Sample, settings: Settings) -> LeftOut:
+def _left_out(sample: Sample, settings: Settings) -> np.ndarray:
+    """(3, n): each row's leave-one-out z-score, its error, and its response."""
     spec = replace(specify(sample.whole, settings), observations=sample.size)
     work, chunks = Workspace.on_idle_threads(sample.size), spec.chunks(in_chunks(sample.batch))
     adapting.tile(work, spec, chunks)
@@ -136,5 +129,4 @@ def _left_out(sample: Sample, settings: Settings) -> LeftOut:
     for chunk in rows.chunks:
         found = residuals_of(chunk, rows, survey.factors)
         parts.append(np.array([found.scores(variance), found.error])[:, rows.as_read(chunk)])
-    scores, errors = np.hstack(parts)
-    return LeftOut(scores, errors, spec.observation_model.working(sample.batch).response - errors)
+    return np.vstack([np.hstack(parts), spec.observation_model.working(sample.batch).response])
