@@ -137,7 +137,8 @@ class LocalRunner(DaskRunner):
 
 
 def load_dask() -> None:
-    with suppress(ImportError):  # the cluster will say what it lacks
+    # The cluster will say what it lacks, and a job that ends meanwhile needs none.
+    with suppress(ImportError, RuntimeError):
         import_module(_DASHBOARD)
 
 

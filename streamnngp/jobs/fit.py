@@ -71,12 +71,6 @@ def afresh(
     """Fit from scratch. If the same fit was killed earlier, its finished stages are reused."""
     data = sensors.calibrated(session, runner, budget, settings.transform, settings.family)
     spec = specify(data, settings)  # refuses what cannot be fitted
-    if spec.design.is_exact and settings.sigma2_prior is None:
-        logger.warning(
-            "The %s observation(s) show no variation to learn a variance from, so the sds will be "
-            "nearly 0 and mean nothing; add data, or state the variance with --sigma2-prior",
-            f"{spec.observations:,}",
-        )
     if timeline := steps.timeline_for(session, runner, budget, settings):
         settings = settings.changed(time_step=timeline.calendar.span)
         spec, shelf = specify(data, settings), DiskShelf(session.folder("fit"))

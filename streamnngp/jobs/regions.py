@@ -222,7 +222,7 @@ def _exceed(
         found, level = _as_signal(predictor(batch, draws), threshold, fit.observation_model.link)
     else:
         found = predictor.of_response(batch, draws)
-        level = fit.observation_model.to_signal(threshold, batch)
+        level = fit.observation_model.to_signal(threshold, found, batch)
     level = np.broadcast_to(level, len(batch))
     # One target's signal has a t distribution, which is smoother than a count of draws.
     shape = fit.posterior.shape

@@ -87,6 +87,10 @@ def decide(
     if side := old["over"] if stands and "over" in old else _side(evidence):
         found["over"] = side
     _announce(old, found, given)
+    values = evidence.statistics.variables
+    is_binary = (values.low[0], values.high[0]) == (0, 1) and values.has_two_values[0]
+    if is_binary and "family" not in given and not stands:
+        logger.info("Every value is 0 or 1. For a model of presences, give --family binomial.")
     return Decision(choices, list(found.values()))
 
 

@@ -247,7 +247,7 @@ class ModelOptions(TypedDict, total=False):
             "Results keep the data's units.",
             choices=("auto", "none", "log"),
             default="none",
-            otherwise="auto when a run makes a store, and otherwise none",
+            otherwise="auto, but none in a fit that is given phi and delta2",
         ),
     ]
     limits: Annotated[
@@ -257,7 +257,7 @@ class ModelOptions(TypedDict, total=False):
             "Values that the quantity cannot pass, such as 0,inf. Predictions stay within them. "
             "Give auto to judge by the data, or none.",
             _limits,
-            otherwise="auto when a run makes a store, and otherwise none",
+            otherwise="auto, but none in a fit that is given phi and delta2",
         ),
     ]
     variance: Annotated[
@@ -298,7 +298,7 @@ class ModelOptions(TypedDict, total=False):
             "What correlation does not cross: the shoreline, or the cells of a file that are 0.",
             _barrier,
             default="none",
-            otherwise="tuned if a run found the data to be marine, and otherwise none",
+            otherwise="tuned if the data is marine, and otherwise none",
         ),
     ]
     barrier_where: Annotated[

@@ -65,10 +65,10 @@ class PlaceOptions(TypedDict, total=False):
         str | None,
         Option(
             "NAME",
-            "On which side of the shoreline to predict. A run remembers it for later grids.",
+            "On which side of the shoreline to predict. A command that fits remembers it.",
             choices=("sea", "land", "all"),
             default="all",
-            otherwise="for a grid, sea if a run found the data to be marine; and otherwise all",
+            otherwise="for a grid, the side that the quantity is of; and otherwise all",
         ),
     ]
     max_distance: Annotated[

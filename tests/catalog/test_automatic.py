@@ -70,7 +70,8 @@ def report_of(result):
 
 
 def chosen(result):
-    return {each["option"]: each["value"] for each in result.attrs["choices"]}
+    """For the files, and not for the map."""
+    return {x["option"]: x["value"] for x in result.attrs["choices"] if x["option"] != "over"}
 
 
 def warnings_of(caplog):

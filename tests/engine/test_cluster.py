@@ -52,13 +52,13 @@ def test_a_users_client_runs_tasks_with_readable_names(tmp_path):
 
 def test_a_workers_warnings_reach_the_user_in_every_job(tmp_path, caplog):
     frame = table(50)
-    frame.loc[0, "v"] = -9999
+    frame.loc[:3, "v"] = 4321
     file = saved(frame, tmp_path / "a.parquet")
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "4GB"}
     with Client(processes=True, n_workers=1, threads_per_worker=1, **options):
         for name in "ab":
             Store(tmp_path / f"{name}.zarr").ingest(file, value="v")
-    assert sum("--missing=-9999" in each for each in caplog.messages) == 2
+    assert sum("--missing=4321" in each for each in caplog.messages) == 2
 
 
 def test_a_small_budget_names_one_that_works():

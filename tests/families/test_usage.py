@@ -231,6 +231,7 @@ def test_separation_gives_finite_coefficients_and_a_warning():
 
 def test_run_suggests_the_family_and_then_chooses_no_limits(tmp_path, caplog, monkeypatch):
     monkeypatch.setattr("streamnngp.jobs.report.after_run", lambda *given: None)
+    caplog.set_level("INFO", "streamnngp")
     file = saved(simulated("binomial", 100), tmp_path / "rows.parquet")
     store = Store(tmp_path / "store.zarr", scheduler="synchronous")
     with pytest.raises(InputError, match="values above 0"):

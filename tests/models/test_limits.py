@@ -118,8 +118,9 @@ def test_run_chooses_a_logarithm_that_stands_until_the_data_rules_it_out(tmp_pat
     assert store.fit(**GIVEN).transform == "none"
     assert store.fit().transform == "log"
     assert store.update(saved(skewed(30, 1), tmp_path / "b.parquet")).transform == "log"
-    assert store.update(saved(rain(30, 2), tmp_path / "c.parquet")).transform == "none"
-    assert "that was chosen for this store is dropped" in caplog.text
+    ended = store.update(saved(rain(30, 2), tmp_path / "c.parquet"))
+    assert (ended.transform, ended.limits) == ("none", (0, None))
+    assert "The earlier --transform log no longer applies" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -130,16 +131,15 @@ def test_some_options_rule_out_an_automatic_transform(tmp_path, given):
     assert (result.transform, result.limits) == ("none", (0, None))
 
 
-def test_watch_chooses_as_run_does_and_the_steps_only_warn(tmp_path, caplog):
+def test_watch_chooses_limits_and_the_papers_model_only_if_asked(tmp_path):
     (inbox := tmp_path / "inbox").mkdir()
     saved(rain(100), inbox / "a.parquet")
     store = Store(tmp_path / "w.zarr", scheduler="synchronous")
     store.watch(inbox, value="v", once=True, settle=0, **GIVEN)
     assert store.predict(grid=0.1).lower.min() == 0
     steps = store_of(skewed(100), tmp_path)
-    assert steps.tune(method="variogram").transform == "none"
-    assert "`run` would choose --transform log" in caplog.text
-    assert steps.fit(transform="auto").transform == "log"
+    assert (steps.fit(**GIVEN).transform, steps.update().limits) == ("none", None)
+    assert steps.fit(**GIVEN, transform="auto").transform == "log"
     assert steps.update(transform="auto").refit == "unchanged"
 
 
