@@ -16,6 +16,7 @@ from streamnngp.errors import InputError
 Check = Callable[[str, Any], Any]
 CYCLES = {"month": 1, "year": 12}  # in months; steps may start again with each
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}
+URL = re.compile(r"(\w+::)*[A-Za-z][\w+.-]+://")  # one letter would be a Windows drive
 
 
 def anything(option: str, value: Any) -> Any:
@@ -43,7 +44,7 @@ def path(option: str, value: Any) -> Any:
 
 
 def local_path(option: str, value: Any) -> Any:
-    if re.match(r"(\w+::)*[A-Za-z][\w+.-]+://", str(path(option, value))):
+    if URL.match(str(path(option, value))):
         raise InputError(f"{option} cannot be a URL; name a place on this machine's disks.")
     return value
 

@@ -13,8 +13,8 @@ from typing import Any
 from urllib.parse import quote
 
 from streamnngp.errors import InputError
+from streamnngp.options.checks import URL
 
-_URL = re.compile(r"(\w+::)*[A-Za-z][\w+.-]+://")  # one letter would be a Windows drive
 _WEB = ("http", "https")
 _PATIENCE = 120  # seconds of silence from a server
 _ATTEMPTS = 5
@@ -29,7 +29,7 @@ _SECRET = re.compile(
 
 
 def is_url(location: str) -> bool:
-    return _URL.match(location) is not None
+    return URL.match(location) is not None
 
 
 def shown(url: str) -> str:
