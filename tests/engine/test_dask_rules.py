@@ -48,10 +48,11 @@ def test_a_task_that_kills_its_workers_is_named():
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
         local(processes=True) as made,
-        Client(made),
+        Client(made) as client,
         cluster.Resources().start() as (runner, _),
     ):
         with pytest.raises(StreamNNGPError, match=r"called factor died.*--memory"):
             run_each(runner, "factor", os._exit, [1])
         with pytest.raises(StreamNNGPError, match="called predict died"):
             list(runner.stream("predict", os._exit, [1]))
+        client.wait_for_workers(1, timeout=120)  # a nanny cannot close while it restarts a worker
