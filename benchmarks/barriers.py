@@ -14,7 +14,7 @@ import xarray as xr
 from benchmarks.harness import DATA, FLAGS, heading, row, streamnngp, warm_up, workload
 from benchmarks.startup import TERRA
 from streamnngp import Store
-from streamnngp.readers.shoreline import LAND, SEA, Shore
+from streamnngp.readers.places.shoreline import LAND, SEA, Shore
 from tests.coasts import BAY, HORSESHOE
 
 GIVEN = {"kernel": "exponential", "phi": 0.5, "delta2": 0.005}

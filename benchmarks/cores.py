@@ -20,8 +20,7 @@ from benchmarks.harness import HOLDOUT, MODEL, heading, row, workload
 from benchmarks.schedules import makespan, recorded
 from streamnngp import Store
 from streamnngp.cli.process import set_up
-from streamnngp.engine.runners import run_each
-from streamnngp.engine.threads import threaded
+from streamnngp.runtime.runners import run_each, threaded
 
 
 def stored(folder, count):

@@ -8,11 +8,11 @@ import time
 import numpy as np
 
 from benchmarks.harness import heading, row
-from streamnngp.numerics import neighbors
-from streamnngp.numerics.cells import sort_by_cell
-from streamnngp.numerics.descent import ordered_neighbors
-from streamnngp.numerics.ordering import multiscale_ranks
-from streamnngp.numerics.trees import build_tree
+from streamnngp.numerics.search import neighbors
+from streamnngp.numerics.search.cells import sort_by_cell
+from streamnngp.numerics.search.descent import ordered_neighbors
+from streamnngp.numerics.search.ordering import multiscale_ranks
+from streamnngp.numerics.search.trees import build_tree
 
 POINTS, NEIGHBORS, SAMPLE = 100_000, 10, 1000
 

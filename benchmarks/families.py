@@ -14,7 +14,7 @@ from scipy import special
 
 from benchmarks.harness import DATA, PHI, heading, python, row, streamnngp, workload
 from streamnngp import Store
-from streamnngp.numerics.families import FAMILIES
+from streamnngp.numerics.statistics.families import FAMILIES
 from tests.families.reference import DISPERSIONS, laplace, prior_covariance, simulated
 
 SETS = {  # the family, the covariates and the offset

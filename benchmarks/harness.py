@@ -20,7 +20,7 @@ from streamnngp import simulate
 
 DATA = Path(os.environ.get("STREAMNNGP_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
-RELEASE = "1908864"
+RELEASE = "e1cccee"
 
 # The paper's sea surface temperature study.
 POINTS, HOLDOUT = 2_827_252, 0.1

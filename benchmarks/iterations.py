@@ -10,16 +10,16 @@ from functools import partial
 import numpy as np
 from scipy.ndimage import gaussian_filter
 
-from streamnngp.engine import draws
-from streamnngp.engine.assembly import LinkedFront, build_fronts, build_neighbors
-from streamnngp.engine.dissection import dissect
-from streamnngp.engine.open_fronts import OpenFronts
-from streamnngp.engine.plan import Budget, Plan
-from streamnngp.engine.runners import InlineRunner
-from streamnngp.engine.solver import Sides, solve
-from streamnngp.engine.tiling import Order, Rows, build_tiles
 from streamnngp.numerics.kernels import TERMS
 from streamnngp.numerics.randomness import streams
+from streamnngp.runtime.plan import Budget, Plan
+from streamnngp.runtime.runners import Runner
+from streamnngp.solver import draws
+from streamnngp.solver.assembly import LinkedFront, build_fronts, build_neighbors
+from streamnngp.solver.dissection import dissect
+from streamnngp.solver.iteration import Sides, solve
+from streamnngp.solver.open_fronts import OpenFronts
+from streamnngp.spatial.tiling import Order, Rows, build_tiles
 from streamnngp.storage.shelves import MemoryShelf
 
 SIDE, POINTS, TILES, NEIGHBORS = 400, 123_000, 9, 10
@@ -52,7 +52,7 @@ def nine_tiles(points, ordering):
     for size in range(30_000, 10_000, -100):
         shelf = MemoryShelf()
         tiling, _ = build_tiles(
-            InlineRunner(), [lambda: rows], POINTS, Order(ordering), size, shelf, shelf
+            Runner(), [lambda: rows], POINTS, Order(ordering), size, shelf, shelf
         )
         if len(tiling.counts) >= TILES:
             return shelf, tiling
@@ -75,7 +75,7 @@ class Recorder(MemoryShelf):
 
 def measure(points, ordering, kernel, delta2):
     shelf, tiling = nine_tiles(points, ordering)
-    runner, tree = InlineRunner(), dissect(tiling.cuts, chain=ordering == "x")
+    runner, tree = Runner(), dissect(tiling.cuts, chain=ordering == "x")
     build_neighbors(runner, NEIGHBORS, shelf, shelf)
     plan = Plan.for_fit(Budget(8 * 10**9, 1), NEIGHBORS, 3, len(points))
     build_fronts(runner, tree, kernel, delta2, plan, shelf, shelf)

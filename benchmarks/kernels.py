@@ -9,13 +9,14 @@ import timeit
 import numpy as np
 
 from benchmarks.harness import DELTA2, NEIGHBORS, PHI, heading, row
-from streamnngp.engine.assembly import LinkedFront
-from streamnngp.engine.search import find_nearest
-from streamnngp.numerics import fronts, randomness, sweeps
-from streamnngp.numerics.factor import condition
+from streamnngp.numerics import randomness
+from streamnngp.numerics.algebra import fronts, sweeps
+from streamnngp.numerics.algebra.factor import condition
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.kernels import TERMS
-from streamnngp.numerics.trees import SearchTree
+from streamnngp.numerics.search.trees import SearchTree
+from streamnngp.solver.assembly import LinkedFront
+from streamnngp.spatial.search import find_nearest
 from streamnngp.storage.shelves import aligned
 from tests.systems import factored
 

@@ -13,8 +13,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 
 from benchmarks.harness import DATA, streamnngp
-from streamnngp.readers.gshhg import outlines
-from streamnngp.readers.shoreline import SEA, Shore
+from streamnngp.readers.places.shoreline import SEA, Shore, outlines
 
 SOURCE = DATA / "accuracy" / "alboran_train.parquet"
 PICTURE = Path(__file__).parents[1] / "docs" / "daily-maps.png"

@@ -12,14 +12,14 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 
 from benchmarks.harness import DELTA2, NEIGHBORS, PHI
-from streamnngp.engine.draws import TOLERANCE
-from streamnngp.numerics.cells import sort_by_cell
-from streamnngp.numerics.factor import condition
+from streamnngp.numerics.algebra.factor import condition
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.kernels import TERMS
-from streamnngp.numerics.neighbors import no_neighbors, search
-from streamnngp.numerics.ordering import coordinate_ranks
-from streamnngp.numerics.trees import build_tree
+from streamnngp.numerics.search.cells import sort_by_cell
+from streamnngp.numerics.search.neighbors import no_neighbors, search
+from streamnngp.numerics.search.ordering import coordinate_ranks
+from streamnngp.numerics.search.trees import build_tree
+from streamnngp.solver.draws import TOLERANCE
 
 MACHINE_PRECISION = np.finfo(float).eps
 

@@ -16,8 +16,10 @@ from unittest.mock import patch
 
 import numba
 import numpy as np
+from dask.local import get_sync
+from dask.utils import key_split
 
-from streamnngp.engine.threads import ThreadRunner
+from streamnngp.runtime.runners import Runner
 
 
 class Piece(NamedTuple):
@@ -53,7 +55,7 @@ def sampling_the_gil():
 
 
 class Recorder:
-    """Stands in for the threads, and runs each step at once."""
+    """Stands in for the threads, and runs each task at once."""
 
     def __init__(self, counts):
         self.counts, self.pieces = counts, []
@@ -71,23 +73,24 @@ class Recorder:
         self.pieces.append(Piece(name, seconds, share * seconds, needs, max(busy, share * seconds)))
         return len(self.pieces) - 1
 
-    def run(self, runner, name, steps):
-        outer, start, results, ends = self.now[0], self.close(), {}, {}
-        last_user = {need: number for number, step in steps.items() for need in step.needs}
-        for number, step in steps.items():
-            self.open(name, [start, *(ends[need] for need in step.needs)])
-            results[number] = runner.as_step(step, *(results[need] for need in step.needs))
-            ends[number] = self.close()
-            yield number, results[number]
-            for need in step.needs:
-                if last_user[need] == number:
-                    results.pop(need, None)
-        self.open(outer, [start, *ends.values()])
+    def compute(self, graph, keys):
+        """In the order in which Dask's synchronous scheduler takes the tasks."""
+        outer, start, ends = self.now[0], self.close(), {}
 
-    def begin(self, runner, function, item):
+        def before(key, *_):
+            self.open(key_split(key), [start, *(ends[need] for need in graph[key].dependencies)])
+
+        def after(key, *_):
+            ends[key] = self.close()
+
+        results = get_sync(graph, keys, callbacks=[(None, None, before, after, None)])
+        self.open(outer, [start, *ends.values()])
+        return list(results)
+
+    def begin(self, call):
         outer, start = self.now[0], self.close()
         self.open("stream", [start])
-        result = runner.as_step(function, item)
+        result = call()
         end = self.close()
         self.open(outer, [start])
 
@@ -103,20 +106,10 @@ def recorded(job):
     """The pieces of a job, which must have been given the number of workers to be simulated."""
     with sampling_the_gil() as counts:
         recorder = Recorder(counts)
-
-        def run(runner, name, steps, wanted):
-            runner, keep = getattr(runner, "standby", runner), set(wanted)
-            found = {k: each for k, each in recorder.run(runner, name, steps) if k in keep}
-            return [found[number] for number in wanted]
-
-        def begin(runner, key, function, item):
-            return recorder.begin(runner.standby, function, item)
-
         with (
-            patch.object(ThreadRunner, "run", run),
-            patch.object(ThreadRunner, "begin", lambda *given: recorder.begin(*given)),
-            patch("streamnngp.engine.dask_runner.LocalRunner.run", run),
-            patch("streamnngp.engine.dask_runner.LocalRunner._begin", begin),
+            patch.object(Runner, "compute", lambda _, *graph: recorder.compute(*graph)),
+            patch.object(Runner, "begin", lambda _, key, call: recorder.begin(call)),
+            patch("streamnngp.runtime.cluster.LONG_JOB", float("inf")),
         ):
             job()
         recorder.close()

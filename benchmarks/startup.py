@@ -15,6 +15,14 @@ import pandas as pd
 from benchmarks.harness import DATA, heading, python, released, row, streamnngp, warm_up
 
 TERRA = (DATA / "swaths" / "modis_terra_l2p.nc", "--value", "sea_surface_temperature")
+# Code that turns each piece off, and whether it bears only on the first run.
+WITHOUT = {
+    "a second process to draw": ("import streamnngp.report.painter as p; next(p._jobs)", False),
+    "a second process to compile": (
+        "import streamnngp.runtime.second_process as p; p._PRECOMPILER = 'os'",
+        True,
+    ),
+}
 
 
 def small_table(folder):
@@ -23,6 +31,19 @@ def small_table(folder):
     value = np.sin(5 * x) * np.cos(4 * y) + rng.normal(0, 0.1, len(x))
     pd.DataFrame({"x": x, "y": y, "value": value}).to_csv(folder / "small.csv", index=False)
     return folder / "small.csv", "--value", "value"
+
+
+def spared(folder, small, switch, is_first):
+    """Seconds without a piece of machinery, and with it."""
+
+    def run(code):
+        store = Path(tempfile.mkdtemp(dir=folder), "store.zarr")
+        cache = str(store.with_name("code") if is_first else folder / "code1")
+        program = f"{code}; from streamnngp.cli import main; main()"
+        env = os.environ | {"NUMBA_CACHE_DIR": cache}
+        return python("-c", program, "run", store, *small, "--json", env=env).seconds
+
+    return run(switch), run("pass")
 
 
 def main():
@@ -52,6 +73,11 @@ def main():
         both(*terra)  # on the sphere, some loops are compiled again
         show("`run` on the Terra swath", *both(*terra))
 
+        for name, (switch, is_first) in WITHOUT.items():
+            rounds = [
+                spared(folder, small, switch, is_first) for _ in repeats[: 1 if is_first else None]
+            ]
+            show(f"`run` on 300 rows, beside one without {name}", *np.median(rounds, axis=0))
         streamnngp("run", store := folder / "small.zarr", *small)
         pairs = [
             (python("-c", "import xarray; print({})").seconds, streamnngp("info", store).seconds)

@@ -1,10 +1,10 @@
 """Exact Bayesian spatial inference for data larger than memory."""
 
-from typing import TYPE_CHECKING
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from streamnngp._version import __version__
 from streamnngp.errors import ConvergenceError, InputError, StreamNNGPError
-from streamnngp.lazy import lazy_names
 
 if TYPE_CHECKING:
     from streamnngp.estimator import NNGPClassifier, NNGPRegressor
@@ -32,7 +32,12 @@ _HOMES = {
     "Store": "store",
     "simulate": "simulation",
 }
-__getattr__ = lazy_names(__name__, _HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

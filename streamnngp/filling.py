@@ -15,22 +15,23 @@ import xarray as xr
 import xxhash
 
 from streamnngp import notices
-from streamnngp.engine.cluster import SYNCHRONOUS
 from streamnngp.errors import InputError
 from streamnngp.jobs import commands
-from streamnngp.models.choices import Choices
 from streamnngp.options import checked, checks, documented, pick
 from streamnngp.options.commands import FillOptions
 from streamnngp.options.model import ModelOptions
 from streamnngp.options.reading import FileOptions
 from streamnngp.options.running import RunningOptions
 from streamnngp.options.targets import PredictorOptions
-from streamnngp.readers import Labelled, Reading
 from streamnngp.readers.arrays.dataset import Dataset
-from streamnngp.readers.formats import open_source
+from streamnngp.readers.files.formats import open_source
+from streamnngp.readers.files.origins import Labelled
 from streamnngp.readers.names import require
+from streamnngp.readers.options import Reading
+from streamnngp.runtime.cluster import SYNCHRONOUS
 from streamnngp.storage.lazy import Unchanged
 from streamnngp.store import Store
+from streamnngp.tuning.choices import Choices
 
 _SMALL = 50_000  # cells, which are done before a cluster would have started
 _GAP = "gap"

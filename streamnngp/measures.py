@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from streamnngp.errors import InputError
-from streamnngp.numerics.conjugate import LEVEL
+from streamnngp.numerics.statistics.conjugate import LEVEL
 
 __all__ = ["Normal", "Waic", "field_coverage", "field_error", "kl_divergence", "waic"]
 

@@ -1,12 +1,13 @@
-"""Warnings that are given once in a job, wherever its tasks run."""
+"""Warnings that are given once in a job, wherever its tasks run, and news of compiling."""
 
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 logger = logging.getLogger("streamnngp")
 
+compile_watchers: list[Callable[[], None]] = []  # each is called after a loop is compiled
 _MOST_REMEMBERED = 1000
 _given: set[str] = set()
 
@@ -31,6 +32,15 @@ def warn_once(message: str) -> None:
 def forget() -> None:
     """For a new job, whose user may not have seen the last one's warnings."""
     _given.clear()
+
+
+@contextmanager
+def when_compiling(watcher: Callable[[], None]) -> Iterator[None]:
+    compile_watchers.append(watcher)
+    try:
+        yield
+    finally:
+        compile_watchers.remove(watcher)
 
 
 @contextmanager

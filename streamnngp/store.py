@@ -172,10 +172,10 @@ class Store:
 
     def samples(self) -> xr.DataTree:
         """The parameters' posterior samples, for ArviZ."""
-        from streamnngp.jobs import samples
+        from streamnngp.jobs import results
 
         with repository.reading(self.path) as session:
-            return samples.samples(session)
+            return results.samples(session)
 
     def observations(self) -> xr.Dataset:
         """Every granule's observations, end to end, as Dask arrays."""

@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from streamnngp.engine.assembly import LinkedFront, build_fronts, build_neighbors
-from streamnngp.engine.dissection import dissect
-from streamnngp.engine.plan import Budget, Plan
-from streamnngp.engine.runners import InlineRunner
-from streamnngp.engine.tiling import ROW_BITS, Order, Rows, build_tiles
+from streamnngp.runtime.plan import Budget, Plan
+from streamnngp.runtime.runners import Runner
+from streamnngp.solver.assembly import LinkedFront, build_fronts, build_neighbors
+from streamnngp.solver.dissection import dissect
+from streamnngp.spatial.tiling import ROW_BITS, Order, Rows, build_tiles
 from streamnngp.storage.shelves import MemoryShelf
 
 
@@ -19,7 +19,7 @@ def tiled(points, ordering="multiscale", tile_size=10**6, chunks=3, barrier=None
     parts = [part for part in np.array_split(points, chunks) if len(part)]
     rows = [partial(Rows, part, np.ones(len(part)), part[:, :1]) for part in parts]
     tiling, _ = build_tiles(
-        InlineRunner(), rows, len(points), Order(ordering, barrier), tile_size, shelf, shelf
+        Runner(), rows, len(points), Order(ordering, barrier), tile_size, shelf, shelf
     )
     trees = [tiling.tree(shelf, tile) for tile in range(len(tiling.counts))]
     return SimpleNamespace(
@@ -33,7 +33,7 @@ def tiled(points, ordering="multiscale", tile_size=10**6, chunks=3, barrier=None
 
 
 def factored(points, kernel, delta2, size=10, **tiling):
-    system, runner = tiled(points, **tiling), InlineRunner()
+    system, runner = tiled(points, **tiling), Runner()
     build_neighbors(runner, size, system.shelf, system.shelf)
     plan = Plan.for_fit(Budget(10**10, 1), size, 3, len(points))
     build_fronts(runner, system.tree, kernel, delta2, plan, system.shelf, system.shelf)

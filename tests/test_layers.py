@@ -8,12 +8,16 @@ import pytest
 
 PACKAGE = Path(__file__).parent.parent / "streamnngp"
 LAYERS = [
-    {"_version", "dates", "errors", "lazy", "notices", "records"},
+    {"_version", "dates", "errors", "hdf_lock", "notices", "records"},
     {"numerics"},
     {"options"},
-    {"readers", "catalog", "writers", "storage", "simulation"},
-    {"engine"},
-    {"models"},
+    {"readers", "catalog", "writers", "simulation", "storage"},
+    {"runtime"},
+    {"spatial"},
+    {"solver"},
+    {"model"},
+    {"inference"},
+    {"series"},
     {"tuning"},
     {"measures", "report"},
     {"jobs"},
@@ -66,3 +70,16 @@ def test_no_part_imports_a_higher_one(part):
 def test_the_numerics_know_no_dask_and_no_file_format():
     libraries = {name.split(".")[0] for name in imports("numerics")}
     assert not libraries & {"dask", "distributed", "zarr", "xarray", "pandas", "netCDF4", "pyarrow"}
+
+
+def test_no_folder_is_a_heap():
+    folders = {path.parent for path in PACKAGE.rglob("*.py")}
+    assert max(len([*folder.glob("[!_]*.py")]) for folder in folders) <= 20
+
+
+def test_no_private_name_of_a_library_is_imported():
+    names = {name for path in PACKAGE.rglob("*.py") for name in imported_by(path)}
+    foreign = {name for name in names if not name.startswith(("streamnngp.", "__future__"))}
+    assert not {name for name in foreign if "._" in name}
+    # Numba's guide to extensions uses this one.
+    assert {name for name in foreign if name.startswith("numba.core")} == {"numba.core.cgutils"}

@@ -1,6 +1,5 @@
 """Named sources and reading profiles, from YAML."""
 
-from streamnngp.catalog.entries import Catalog, Entry
-from streamnngp.catalog.loading import load
+from streamnngp.catalog.loading import Catalog, Entry, load
 
 __all__ = ["Catalog", "Entry", "load"]

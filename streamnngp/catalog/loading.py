@@ -3,24 +3,53 @@
 import hashlib
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
 from streamnngp.catalog import nodes, products
-from streamnngp.catalog.entries import UNNAMED, Catalog, Entry, Options
 from streamnngp.catalog.nodes import Node
+from streamnngp.catalog.products import Product
 from streamnngp.errors import InputError
-from streamnngp.options import checked, declared
+from streamnngp.options import checked, checks, declared
 from streamnngp.options.reading import FileOptions
 from streamnngp.readers.options import Reading
 from streamnngp.records import StrPath
 
+Options = dict[str, str | tuple[str, ...]]  # reading options; "" switches one off
+UNNAMED = ("auto", "none")  # what --profile can be besides a name
 _BUILT_IN = "data_catalog.yaml"
 _ALGORITHMS = ("md5", "sha1", "sha256", "sha512")
 _OPTIONS = declared(FileOptions)
 _PROFILE_KEYS = ["description", *_OPTIONS]
 _SOURCE_KEYS = ["path", "profile", "checksum", "obtain", *_PROFILE_KEYS]
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A named source: where its files are, and how to read them."""
+
+    locations: tuple[str, ...]  # paths, globs or URLs
+    options: Options = field(default_factory=dict)
+    profile: str | None = None
+    checksums: Mapping[str, str] = field(default_factory=dict)  # by file name; "" is the only file
+    obtain: str | None = None  # how a user gets the files
+
+
+@dataclass(frozen=True)
+class Catalog:
+    folder: Path  # relative paths start here
+    profiles: Mapping[str, Options]
+    sources: Mapping[str, Entry]
+    products: Mapping[str, Product] = field(default_factory=dict)  # by profile, in the order tried
+
+    def profile(self, name: str) -> Options:
+        return self.profiles.get(checks.choice("--profile", name, [*UNNAMED, *self.profiles]), {})
+
+    def source(self, name: str) -> Entry:
+        if not self.sources:
+            raise InputError(f"The catalog has no sources; add {name} under `sources:`.")
+        return self.sources[checks.choice("--source", name, self.sources)]
 
 
 def load(file: StrPath | None = None) -> Catalog:

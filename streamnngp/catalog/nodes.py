@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from streamnngp.errors import InputError
-from streamnngp.readers.streams import encoding_of
+from streamnngp.readers.files.streams import encoding_of
 
 MAX_BYTES = 10_000_000
 _NULLS = ("~", "null", "Null", "NULL")

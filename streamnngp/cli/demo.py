@@ -5,9 +5,9 @@ from typing import Any
 
 import xarray as xr
 
-from streamnngp.engine.cluster import SYNCHRONOUS
 from streamnngp.errors import InputError
 from streamnngp.report.quicklook import quicklook
+from streamnngp.runtime.cluster import SYNCHRONOUS
 from streamnngp.simulation import simulate
 from streamnngp.store import Store
 from streamnngp.writers.destination import Destination, check_place

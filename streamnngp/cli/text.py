@@ -132,7 +132,9 @@ def fitted(summary: Summary) -> Iterator[str]:
         bias = (
             f"bias {_interval(sensor['bias'], '.3g')}" if sensor["bias"]["sd"] else "the reference"
         )
-        yield f"sensor {name}: {bias}, noise sd {sensor['noise_sd']:.3g}"
+        yield f"sensor {name}: {bias}" + (
+            f", noise sd {sd:.3g}" if (sd := sensor["noise_sd"]) else ""
+        )
 
 
 def _effort(summary: Summary) -> Iterator[str]:

@@ -1,22 +1,23 @@
 """What the estimators share: their parameters are the options of a fit."""
 
 from collections.abc import Sequence
+from numbers import Number
 from typing import Any
 
 import joblib
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_random_state
+from sklearn.utils import check_array, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from streamnngp.errors import InputError
 from streamnngp.estimator.columns import Columns
-from streamnngp.models.choices import Choices
 from streamnngp.options import checked, checks, pick
 from streamnngp.options.model import ModelOptions
 from streamnngp.options.tuning import TuningOptions
 from streamnngp.records import Batch
+from streamnngp.tuning.choices import Choices
 from streamnngp.tuning.method import Method
 
 RENAMED = {
@@ -75,3 +76,21 @@ def seed_of(random_state: Any) -> int:
     if isinstance(random_state, int | np.integer):
         return checks.integer("random_state", random_state, 0, 2**63 - 1)
     return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def checked_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
+    """A finite, non-negative weight for each row. One number stands for all, and None for 1."""
+    if sample_weight is None or isinstance(sample_weight, Number):
+        sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight)
+    weights = check_array(
+        sample_weight, ensure_2d=False, dtype=np.float64, order="C", input_name="sample_weight"
+    )
+    if weights.shape != (rows,):
+        raise InputError(
+            f"sample_weight has the shape {weights.shape}; give one for each of the {rows} rows."
+        )
+    if (weights < 0).any():
+        raise InputError("Negative values in sample_weight; give 0 to leave a row out.")
+    if not weights.any():
+        raise InputError("Every sample_weight is zero; give at least one non-zero weight.")
+    return weights

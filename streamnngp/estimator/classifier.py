@@ -1,7 +1,7 @@
 """The binomial family as a scikit-learn classifier."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from streamnngp.estimator.fitted import FittedModel
 from streamnngp.records import StrPath, Variable
 
 
+@dataclass(repr=False, eq=False)
 class NNGPClassifier(ClassifierMixin, Estimator):
     """Probabilities of classes in space, from a nearest-neighbour Gaussian process.
 
@@ -33,52 +34,28 @@ class NNGPClassifier(ClassifierMixin, Estimator):
     intercept_, coef_ : of the log odds, with an entry or a row for each model
     """
 
-    def __init__(
-        self,
-        kernel: str | None = None,
-        *,
-        phi: float | None = None,
-        delta2: float | None = None,
-        n_neighbors: int = 20,
-        geometry: str | None = None,
-        covariates: Sequence[str | int] | None = None,
-        trend: str | None = None,
-        smoothness: float | None = None,
-        phi2: float | None = None,
-        share: float | None = None,
-        anisotropy: str | tuple[float, float] | None = None,
-        sigma2_prior: tuple[float, float] | None = None,
-        beta_prior: tuple[Any, Any] | None = None,
-        barrier: StrPath | None = None,
-        barrier_where: str | None = None,
-        laplace: str | None = None,
-        n_draws: int | None = None,
-        tuning: str = "auto",
-        method: str = "neighbors",
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.kernel = kernel
-        self.phi = phi
-        self.delta2 = delta2
-        self.n_neighbors = n_neighbors
-        self.geometry = geometry
-        self.covariates = covariates
-        self.trend = trend
-        self.smoothness = smoothness
-        self.phi2 = phi2
-        self.share = share
-        self.anisotropy = anisotropy
-        self.sigma2_prior = sigma2_prior
-        self.beta_prior = beta_prior
-        self.barrier = barrier
-        self.barrier_where = barrier_where
-        self.laplace = laplace
-        self.n_draws = n_draws
-        self.tuning = tuning
-        self.method = method
-        self.random_state = random_state
-        self.n_jobs = n_jobs
+    kernel: str | None = None
+    _: KW_ONLY
+    phi: float | None = None
+    delta2: float | None = None
+    n_neighbors: int = 20
+    geometry: str | None = None
+    covariates: Sequence[str | int] | None = None
+    trend: str | None = None
+    smoothness: float | None = None
+    phi2: float | None = None
+    share: float | None = None
+    anisotropy: str | tuple[float, float] | None = None
+    sigma2_prior: tuple[float, float] | None = None
+    beta_prior: tuple[Any, Any] | None = None
+    barrier: StrPath | None = None
+    barrier_where: str | None = None
+    laplace: str | None = None
+    n_draws: int | None = None
+    tuning: str = "auto"
+    method: str = "neighbors"
+    random_state: Any = 0
+    n_jobs: int | None = None
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         choices, method = self._choices(family="binomial")
@@ -96,7 +73,7 @@ class NNGPClassifier(ClassifierMixin, Estimator):
             for k in (range(len(classes)) if len(classes) > 2 else [1])
         ]
         self.classes_ = classes
-        self.settings_ = [each.predictor.fit.settings.options() for each in self._models]
+        self.settings_ = [each.posterior.fit.options() for each in self._models]
         betas = np.array([each.beta for each in self._models])
         self.intercept_, self.coef_ = betas[:, 0], betas[:, 1:]
         return self

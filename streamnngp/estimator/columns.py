@@ -1,6 +1,5 @@
 """Which of a matrix's columns are coordinates, and which are regressors."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from streamnngp.errors import InputError
+from streamnngp.notices import logger
 from streamnngp.options import checks
 from streamnngp.options.reading import GEOMETRIES
-from streamnngp.readers import axes
+from streamnngp.readers.places import axes
 from streamnngp.readers.source import Field
 from streamnngp.records import Batch
-
-logger = logging.getLogger("streamnngp")
 
 
 @dataclass(frozen=True)

@@ -13,32 +13,32 @@ import psutil
 from sklearn.exceptions import ConvergenceWarning
 from threadpoolctl import ThreadpoolController
 
-from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import run_each
-from streamnngp.engine.threads import threaded
-from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import InputError
 from streamnngp.estimator.columns import Columns
-from streamnngp.jobs import barrier_files
-from streamnngp.jobs.point_sets import Indexer
-from streamnngp.jobs.sides import Side
-from streamnngp.models import joint
-from streamnngp.models.choices import Choices, resolve
-from streamnngp.models.deciding import Evidence, decide, sampled_waters
-from streamnngp.models.fitting import fit_model, specify
-from streamnngp.models.observations import Barriers, Observations
-from streamnngp.models.outputs import Outputs
-from streamnngp.models.prediction import Predictor
-from streamnngp.models.registry import model_of
-from streamnngp.models.settings import Settings
+from streamnngp.inference import support
+from streamnngp.inference.posterior import Posterior
+from streamnngp.inference.problem import Nodes, prepare
+from streamnngp.inference.registry import inference_of, specify
+from streamnngp.jobs.fitting import barrier_files
+from streamnngp.jobs.mapping.masks import Side
+from streamnngp.jobs.mapping.point_sets import Indexer
+from streamnngp.model.likelihood import Outputs
+from streamnngp.model.model import Model
+from streamnngp.model.observations import Barriers, Observations
 from streamnngp.numerics.moments import Moments
 from streamnngp.numerics.randomness import location_keys
 from streamnngp.options.model import DELTA2_RANGE, NAMED_BARRIERS
-from streamnngp.readers import Reading, Schema
-from streamnngp.readers.shoreline import Shore
+from streamnngp.readers.options import Reading
+from streamnngp.readers.places.shoreline import Shore
 from streamnngp.records import Batch, Frame, Variable
+from streamnngp.records.frames import Schema
+from streamnngp.runtime.plan import Budget
+from streamnngp.runtime.runners import run_each, threaded
+from streamnngp.runtime.workspace import Workspace
 from streamnngp.storage.shelves import MemoryShelf
 from streamnngp.storage.statistics import Statistics
+from streamnngp.tuning.choices import Choices, resolve
+from streamnngp.tuning.deciding import Evidence, decide, sampled_waters
 from streamnngp.tuning.method import Method
 from streamnngp.tuning.tune import tune
 
@@ -49,7 +49,7 @@ _libraries = cache(ThreadpoolController)  # finding them takes longer than a sma
 @dataclass(frozen=True)
 class FittedModel:
     statistics: Statistics
-    predictor: Predictor
+    posterior: Posterior
     over: str  # the side of the shore that a grid keeps to
     places: np.ndarray  # of the observations, which vouch for their own cells
 
@@ -78,12 +78,13 @@ class FittedModel:
         with _workspace(threads) as work:
             barriers = _barriers(work, columns, choices)._replace(is_marine=decision.over == "sea")
             observe = partial(_observations, columns, barriers)
-            settings = _settings(work, observe, rows, weights, choices, method)
-            data = observe(rows, weights, settings.transform)
-            fit = fit_model(work, specify(data, settings), data)
-        for warning in fit.warnings:
+            model = _settings(work, observe, rows, weights, choices, method)
+            data = observe(rows, weights, model.likelihood.transform)
+            doubts = support.check(work.runner, data, model := specify(data, model))
+            posterior = prepare(work, model, data.chunks).condition()
+        for warning in doubts or support.about_coefficients(posterior.fit):
             warnings.warn(warning, ConvergenceWarning, stacklevel=3)
-        return cls(data.statistics, Predictor(fit, work.shelf), decision.over, rows.coordinates)
+        return cls(data.statistics, posterior, decision.over, rows.coordinates)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # joblib may hand back read-only maps, which the compiled loops do not take.
@@ -91,21 +92,21 @@ class FittedModel:
 
     @property
     def can_be_joint(self) -> bool:
-        return model_of(self.predictor.fit).is_joint
+        return inference_of(self.posterior.fit).is_joint
 
     @property
     def beta(self) -> np.ndarray:
         """The coefficients' posterior means, in the units of X."""
-        fit = self.predictor.fit
-        return fit.posterior.linear_summary(*fit.design.to_users_units())[:, 0]
+        fit = self.posterior.fit
+        return fit.regression.linear_summary(*fit.mean.to_users_units())[:, 0]
 
     def changed(self, **options: Any) -> "FittedModel":
-        fit = self.predictor.fit.changed(**options)
-        return replace(self, predictor=replace(self.predictor, fit=fit))
+        fit = self.posterior.fit.changed(**options)
+        return replace(self, posterior=replace(self.posterior, fit=fit))
 
     def for_means(self) -> "FittedModel":
         """The model set up to skip variances, unless the mean depends on them."""
-        needless = self.can_be_joint and not self.predictor.fit.observation_model.link
+        needless = self.can_be_joint and not self.posterior.fit.likelihood.link
         return self.changed(draws=0) if needless else self
 
     def on_its_side(self, frame: Frame, nodes: Batch, threads: int) -> Batch:
@@ -119,16 +120,15 @@ class FittedModel:
         return replace(nodes, coordinates=np.where(kept[:, None], nodes.coordinates, np.nan))
 
     def predict(self, targets: Batch, threads: int, jointly: bool, draws: int = 0) -> Outputs:
-        predictor, batches = self.predictor, _split(targets)
+        posterior, batches = self.posterior, _split(targets)
         if jointly and not self.can_be_joint:
             raise InputError("method='joint' needs model='latent'; use method='neighbors'.")
         with _workspace(threads) as work:
             if jointly and targets.located().any():
-                made = range(predictor.fit.draws, predictor.fit.draws)
                 readers = [partial(_given, batch) for batch in batches if batch.located().any()]
-                count = int(targets.located().sum())
-                predictor = joint.joint_predictor(work, predictor, readers, count, made)
-            parts = run_each(work.runner, "predict", predictor, batches, draws)
+                nodes = Nodes(readers, int(targets.located().sum()))
+                posterior = prepare(work, posterior.fit, posterior, nodes).condition()
+            parts = run_each(work.runner, "predict", posterior.predict, batches, draws)
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
@@ -159,9 +159,9 @@ def _settings(
     weights: np.ndarray,
     choices: Choices,
     method: Method,
-) -> Settings:
-    if settings := resolve(choices, None, has_time=False):
-        return settings
+) -> Model:
+    if model := resolve(choices, None, has_time=False):
+        return model
     if not choices.has_family:  # where equal rows are usual, and weights have no place
         rows, weights = _merge_copies(rows, weights)
     # Tuning searches a range of delta2 that suits weights near 1, whatever the caller's are.
@@ -171,11 +171,11 @@ def _settings(
     tuning = tune(work.runner, work.budget, data, choices.then(scaled), method, MemoryShelf())
     for warning in tuning.warnings:
         warnings.warn(warning, ConvergenceWarning, stacklevel=4)
-    delta2 = float(np.clip(tuning.settings.delta2 / unit, *DELTA2_RANGE))
-    tuning = replace(tuning, settings=replace(tuning.settings, delta2=delta2))
-    settings = resolve(choices, tuning.estimates(choices), has_time=False)
-    assert settings is not None
-    return settings
+    delta2 = float(np.clip(tuning.model.likelihood.delta2 / unit, *DELTA2_RANGE))
+    tuning = replace(tuning, model=tuning.model.changed(delta2=delta2))
+    model = resolve(choices, tuning.estimates(choices), has_time=False)
+    assert model is not None
+    return model
 
 
 def _merge_copies(rows: Batch, weights: np.ndarray) -> tuple[Batch, np.ndarray]:
@@ -183,8 +183,7 @@ def _merge_copies(rows: Batch, weights: np.ndarray) -> tuple[Batch, np.ndarray]:
 
     Resampling makes such copies, and they would persuade tuning that there is no noise.
     """
-    assert rows.value is not None
-    keys = location_keys(np.column_stack([rows.coordinates, rows.covariates, rows.value]) + 0.0)
+    keys = location_keys(np.column_stack([rows.coordinates, rows.covariates, rows.observed]) + 0.0)
     _, first, copies = np.unique(keys, return_index=True, return_inverse=True)
     return rows.take(first), np.bincount(copies, weights)
 
@@ -193,8 +192,9 @@ def _observations(
     columns: Columns, barriers: Barriers, rows: Batch, weights: np.ndarray, transform: str | None
 ) -> Observations:
     if (weights != 1).any():
-        assert rows.value is not None
-        rows = replace(rows, noise_sd=(rows.value if transform == "log" else 1) / np.sqrt(weights))
+        rows = replace(
+            rows, noise_sd=(rows.observed if transform == "log" else 1) / np.sqrt(weights)
+        )
     batches = _split(rows)
     statistics = Statistics.merged(Statistics.of(each, columns.geometry) for each in batches)
     return Observations(

@@ -1,7 +1,7 @@
 """The regressor's parameters and methods, as scikit-learn expects them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,22 +11,21 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from streamnngp import writers
 from streamnngp.errors import InputError
-from streamnngp.estimator.base import Estimator, seed_of
+from streamnngp.estimator.base import Estimator, checked_weights, seed_of
 from streamnngp.estimator.fitted import FittedModel
-from streamnngp.estimator.weights import checked_weights
-from streamnngp.models.prediction import has_variances
-from streamnngp.models.registry import MODELS, model_of
-from streamnngp.models.settings import DEFAULTS
+from streamnngp.inference.posterior import has_variances
+from streamnngp.inference.registry import INFERENCES, inference_of
 from streamnngp.options import checks, warn_of_no_effect
-from streamnngp.options.model import MAX_DRAWS
+from streamnngp.options.model import DEFAULTS, MAX_DRAWS
 from streamnngp.records import StrPath, Variable
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_MODELS = [name for name, model in MODELS.items() if model.has_field and not model.is_sampled]
+_MODELS = [name for name, model in INFERENCES.items() if model.has_field and not model.is_sampled]
 
 
+@dataclass(repr=False, eq=False)
 class NNGPRegressor(RegressorMixin, Estimator):
     """Bayesian kriging with a nearest-neighbour Gaussian process.
 
@@ -61,83 +60,49 @@ class NNGPRegressor(RegressorMixin, Estimator):
         Under a family, `sigma2_` is fixed and `tau2_` is None.
     """
 
-    def __init__(
-        self,
-        kernel: str | None = None,
-        *,
-        phi: float | None = None,
-        delta2: float | None = None,
-        n_neighbors: int = 20,
-        model: str = "latent",
-        geometry: str | None = None,
-        covariates: Sequence[str | int] | None = None,
-        trend: str | None = None,
-        smoothness: float | None = None,
-        phi2: float | None = None,
-        share: float | None = None,
-        anisotropy: str | tuple[float, float] | None = None,
-        target_transform: str | None = None,
-        ordering: str = "multiscale",
-        sigma2_prior: tuple[float, float] | None = None,
-        beta_prior: tuple[Any, Any] | None = None,
-        n_draws: int | None = None,
-        tuning: str = "auto",
-        method: str = "neighbors",
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-        search: str = "auto",
-        limits: str | tuple[float, float] | None = None,
-        variance: str | None = None,
-        noise: str | None = None,
-        far_field: str | None = None,
-        barrier: StrPath | None = None,
-        barrier_where: str | None = None,
-        family: str = "gaussian",
-        dispersion: float | None = None,
-        laplace: str | None = None,
-        offset: str | int | None = None,
-        trials: str | int | None = None,
-    ) -> None:
-        self.kernel = kernel
-        self.phi = phi
-        self.delta2 = delta2
-        self.n_neighbors = n_neighbors
-        self.model = model
-        self.geometry = geometry
-        self.covariates = covariates
-        self.trend = trend
-        self.smoothness = smoothness
-        self.phi2 = phi2
-        self.share = share
-        self.anisotropy = anisotropy
-        self.target_transform = target_transform
-        self.ordering = ordering
-        self.sigma2_prior = sigma2_prior
-        self.beta_prior = beta_prior
-        self.n_draws = n_draws
-        self.tuning = tuning
-        self.method = method
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.search = search
-        self.limits = limits
-        self.variance = variance
-        self.noise = noise
-        self.far_field = far_field
-        self.barrier = barrier
-        self.barrier_where = barrier_where
-        self.family = family
-        self.dispersion = dispersion
-        self.laplace = laplace
-        self.offset = offset
-        self.trials = trials
+    kernel: str | None = None
+    _: KW_ONLY
+    phi: float | None = None
+    delta2: float | None = None
+    n_neighbors: int = 20
+    model: str = "latent"
+    geometry: str | None = None
+    covariates: Sequence[str | int] | None = None
+    trend: str | None = None
+    smoothness: float | None = None
+    phi2: float | None = None
+    share: float | None = None
+    anisotropy: str | tuple[float, float] | None = None
+    target_transform: str | None = None
+    ordering: str = "multiscale"
+    sigma2_prior: tuple[float, float] | None = None
+    beta_prior: tuple[Any, Any] | None = None
+    n_draws: int | None = None
+    tuning: str = "auto"
+    method: str = "neighbors"
+    random_state: Any = 0
+    n_jobs: int | None = None
+    search: str = "auto"
+    limits: str | tuple[float, float] | None = None
+    variance: str | None = None
+    noise: str | None = None
+    far_field: str | None = None
+    barrier: StrPath | None = None
+    barrier_where: str | None = None
+    family: str = "gaussian"
+    dispersion: float | None = None
+    laplace: str | None = None
+    offset: str | int | None = None
+    trials: str | int | None = None
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """A row's noise variance is tau2 over its weight. Rows of weight 0 are left out."""
         checks.choice("model", self.model, _MODELS)
         choices, method = self._choices()
         changed = [name for name, each in choices.given.items() if each != DEFAULTS[name]]
-        warn_of_no_effect(changed, MODELS[self.model].ignores, MODELS[self.model].ignores_because)
+        warn_of_no_effect(
+            changed, INFERENCES[self.model].ignores, INFERENCES[self.model].ignores_because
+        )
         table, values = validate_data(
             self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2
         )
@@ -148,18 +113,18 @@ class NNGPRegressor(RegressorMixin, Estimator):
         variable = Variable(str(getattr(y, "name", None) or "y"), getattr(y, "attrs", {}))
         how = choices, method, self._threads(), variable
         self._model = FittedModel.of(self._columns, rows, weights, *how)
-        fit = self._model.predictor.fit
-        self.settings_ = fit.settings.options()
-        self.kernel_, self.phi_ = fit.settings.kernel.name, fit.settings.kernel.phi
-        self.delta2_, self.dispersion_ = fit.settings.delta2, fit.settings.dispersion
-        self.sigma2_, self.tau2_ = map(model_of(fit).estimates(fit).get, ("sigma2", "tau2"))
+        fit = self._model.posterior.fit
+        self.settings_ = fit.options()
+        self.kernel_, self.phi_ = fit.field.kernel.name, fit.field.kernel.phi
+        self.delta2_, self.dispersion_ = fit.likelihood.delta2, self.settings_["dispersion"]
+        self.sigma2_, self.tau2_ = map(inference_of(fit).estimates(fit).get, ("sigma2", "tau2"))
         self.intercept_, self.coef_ = float(self._model.beta[0]), self._model.beta[1:]
         return self
 
     def predict(self, X: ArrayLike, return_std: bool = False) -> Any:
         """The posterior mean and, on request, the sd of a new observation of weight 1."""
         targets = self._targets(X)
-        if return_std and not has_variances(self._model.predictor.fit):
+        if return_std and not has_variances(self._model.posterior.fit):
             raise InputError("return_std needs draws; fit again without n_draws=0.")
         model = self._model if return_std else self._model.for_means()
         found = model.predict(targets, self._threads(), self._is_joint())

@@ -4,23 +4,22 @@ It remembers those of its last `tune`, and those of its last fit. A command repl
 own kind and keeps the earlier kind, but `update`, `watch` and `run` only add to both.
 """
 
-import json
-import logging
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from streamnngp.jobs import contents
-from streamnngp.models.choices import NUMBERS, Choices, Estimates, resolve
-from streamnngp.models.settings import DEFAULTS, WITHOUT_PATTERNS, Settings
+from streamnngp.notices import logger
 from streamnngp.numerics import kernels
 from streamnngp.options import checked, flag_of, pick, warn_of_no_effect
-from streamnngp.options.model import ModelOptions
+from streamnngp.options.model import DEFAULTS, WITHOUT_PATTERNS, ModelOptions
 from streamnngp.options.tuning import TuningOptions
 from streamnngp.storage.manifest import Manifest
+from streamnngp.storage.saved import Automatic
+from streamnngp.tuning.choices import ADVISED, NUMBERS, Choices, Estimates, resolve
 from streamnngp.tuning.method import Method
 
-logger = logging.getLogger("streamnngp")
+if TYPE_CHECKING:  # `info` must not wait for the solver
+    from streamnngp.model.model import Model
+
 
 Command = Literal["tune", "fit", "update", "retune", "run"]
 # The choices that are dropped so that they can be estimated again. A prior is a belief, and stays.
@@ -29,11 +28,11 @@ _FREED = {"retune": RETUNED, "run": (*RETUNED, "draws")}
 
 
 def of_tune(manifest: Manifest) -> Choices:
-    return Choices.from_json(pick(manifest.choices.get("tune", {}), ModelOptions))
+    return Choices.from_json(pick(manifest.choices.tune, ModelOptions))
 
 
 def of_fit(manifest: Manifest) -> Choices:
-    return Choices.from_json(manifest.choices.get("fit", {}))
+    return Choices.from_json(manifest.choices.fit)
 
 
 def remembered(manifest: Manifest, command: Command, given: Mapping[str, Any]) -> Choices:
@@ -44,18 +43,18 @@ def remembered(manifest: Manifest, command: Command, given: Mapping[str, Any]) -
     return earlier.without(*_FREED.get(command, ())).then(given)
 
 
-def saved(manifest: Manifest, command: Command, own: Choices, rest: Mapping[str, Any]) -> Manifest:
+def saved(manifest: Manifest, command: Command, own: Choices, **rest: Any) -> Manifest:
     """With the command's choices remembered. A later `tune` overrules the last fit's."""
     layers = {"fit": dict(own.given)}
     if command == "tune":
         overruled = _merged(of_fit(manifest), own.given).without(*own.given)
         layers = {"tune": dict(own.given), "fit": dict(overruled.given)}
-    return replace(manifest, choices=manifest.choices | plain(layers | dict(rest)))
+    return manifest.remembering(**layers, **rest)
 
 
 def as_tuned(manifest: Manifest, choices: Choices, how: Mapping[str, Any]) -> Manifest:
     """Estimates that the user asked for outlast the fit, so the choices behind them must too."""
-    return replace(manifest, choices=manifest.choices | plain({"tune": {**choices.given, **how}}))
+    return manifest.remembering(tune={**choices.given, **how})
 
 
 def _merged(earlier: Choices, given: Mapping[str, Any]) -> Choices:
@@ -67,7 +66,7 @@ def _merged(earlier: Choices, given: Mapping[str, Any]) -> Choices:
 
 def how(manifest: Manifest) -> dict[str, Any]:
     """The tuning options that were given to the last `tune`."""
-    return checked(pick(manifest.choices.get("tune", {}), TuningOptions), TuningOptions)
+    return checked(pick(manifest.choices.tune, TuningOptions), TuningOptions)
 
 
 def method_for(manifest: Manifest, choices: Choices) -> Method:
@@ -79,22 +78,28 @@ def method_for(manifest: Manifest, choices: Choices) -> Method:
 def estimates(manifest: Manifest) -> Estimates | None:
     if (saved := manifest.tuning) is None:
         return None
-    values, basis = checked(saved["estimates"], ModelOptions), Choices.from_json(saved["basis"])
-    return Estimates(values, basis, saved["asked"], contents.is_current(manifest, saved))
+    values, basis = checked(saved.estimates, ModelOptions), Choices.from_json(saved.basis)
+    return Estimates(values, basis, saved.asked, saved.granules == manifest.fingerprint)
 
 
-def settings_for(manifest: Manifest, choices: Choices) -> Settings | None:
+def settings_for(manifest: Manifest, choices: Choices) -> "Model | None":
     """The settings to fit with, or None if something must be tuned first."""
-    return resolve(choices, estimates(manifest), contents.columns(manifest).has_time)
+    return resolve(choices, estimates(manifest), manifest.columns.has_time)
 
 
-def plain(content: dict[str, Any]) -> dict[str, Any]:
-    """The content as it will be read back from JSON, with lists in place of tuples."""
-    return dict(json.loads(json.dumps(content)))
+def automatic(manifest: Manifest) -> list[Automatic]:
+    """The choices that were made for the user, but for any that the fit no longer has."""
+    return [
+        each
+        for each in manifest.choices.automatic
+        if (name := each["option"]) not in ADVISED
+        or checked({name: each["value"]}, ModelOptions)
+        == checked({name: manifest.fitted_options.get(name)}, ModelOptions)
+    ]
 
 
 def warn_of_ignored(choices: Choices, given: Mapping[str, Any]) -> None:
-    warn_of_no_effect(given, choices.model.ignores, choices.model.ignores_because)
+    warn_of_no_effect(given, choices.inference.ignores, choices.inference.ignores_because)
     if choices.has_family and "delta2" in choices:
         warn_of_no_effect(given, ["sigma2_prior"], "under a family, delta2 fixes the variance")
     if choices.get("patterns") == "auto":

@@ -8,217 +8,259 @@ Each imports its job only when it is called, so that no command waits for anothe
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from functools import partial
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from streamnngp import notices
 from streamnngp.errors import InputError
 from streamnngp.jobs import choices as kept
-from streamnngp.jobs import contents, provenance, summaries
-from streamnngp.models.choices import Choices
-from streamnngp.options import (
-    checked,
-    commands,
-    declared,
-    pick,
-    warn_of_no_effect,
-)
+from streamnngp.jobs import contents, summaries
+from streamnngp.jobs.job import Call, Job, core_seconds
+from streamnngp.options import checked, commands, declared, pick, warn_of_no_effect
 from streamnngp.options.model import ModelOptions
 from streamnngp.options.reading import ReadingOptions
 from streamnngp.options.running import RunningOptions
 from streamnngp.options.targets import PredictorOptions, TargetOptions
 from streamnngp.options.tuning import TuningOptions
-from streamnngp.readers import Reading
+from streamnngp.readers.options import Reading
 from streamnngp.storage import repository
-from streamnngp.storage.repository import Call, Session
+from streamnngp.tuning.choices import Choices
 from streamnngp.tuning.method import Method
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from streamnngp.engine.plan import Budget
-    from streamnngp.engine.runners import Runner
-    from streamnngp.jobs.predict import Result
+    from streamnngp.jobs.mapping.predict import Result
 
 Options = Mapping[str, Any]
 Summary = dict[str, Any]
 
 
+class _Command:
+    """One call of a command, with its options checked."""
+
+    def __init__(self, name: str, path: Path, options: Options, group: Any) -> None:
+        self.name, self.path, self.options, self.group = name, path, options, group
+        self.given = checked(options, group)
+
+    def __getitem__(self, group: Any) -> dict[str, Any]:
+        return pick(self.given, group)
+
+    def call(
+        self,
+        named: Sequence[Any] = (),
+        reads: Sequence[Any] = (),
+        reading: Options | None = None,
+        **more: Any,
+    ) -> Call:
+        """`named` has the files as the user wrote them, and `reads` those that will be read."""
+
+        from streamnngp.jobs import provenance  # `info` must not wait for the writers
+
+        text = provenance.command(
+            self.name, self.path, named, more | dict(self.options), self.group
+        )
+        paths = provenance.real_paths(
+            [*reads, *provenance.files_in({**self.given, **(reading or {})})]
+        )
+        return Call(text, paths, self.given.get("overwrite", False))
+
+    @contextmanager
+    def opened(
+        self, writes: bool = False, files: Sequence[Any] = (), call: Call | None = None
+    ) -> Iterator[Job]:
+        """If there are `files` to add, the store is created if need be."""
+        from streamnngp.runtime.cluster import Resources
+
+        notices.forget()
+        resources = Resources(**self[RunningOptions])
+        creates = self.name in ("run", "ingest") or bool(files)
+        store = repository.writing(self.path, creates) if writes else repository.reading(self.path)
+        with store as session:
+            seconds = core_seconds(self.name, session.manifest, self.given, files)
+            with resources.start(seconds) as (runner, budget):
+                yield (job := Job.on(session, runner, budget, call or self.call()))
+                job.tidy()
+
+    def reading(self, job: Job) -> Reading:
+        """How to read the files of targets."""
+        from streamnngp.jobs.intake import raster_check, sources
+
+        reading = sources.reading_with(job.manifest, self[ReadingOptions])
+        sources.known_sensor(job.manifest, self.given)
+        raster_check.check(job, reading)
+        if self.name != "score" and not self.given.keys() & {"at", "like", "mask"}:
+            used = ("covariate_raster", "storage_option")
+            idle = [name for name in declared(ReadingOptions) if name not in used]
+            warn_of_no_effect(self.given, idle, "there is no file to read")
+        return reading
+
+
 def run(path: Path, files: Sequence[Any], options: Options) -> Summary:
-    from streamnngp.jobs.run import Job
+    from streamnngp.jobs.run import Run
     from streamnngp.report.painter import painting
 
-    given = checked(options, commands.RunOptions)
-    job = Job.of(files, given)
-    called = provenance.command("run", path, files, options, commands.RunOptions)
-    call = _call(called, {**given, **job.reading}, job.files)
-    opened = _opened(repository.writing(path, create=True), given, call)
-    with opened as (session, runner, budget), painting(budget) as painter:
-        return job.run(session, runner, budget, painter)
+    command = _Command("run", path, options, commands.RunOptions)
+    plan = Run.of(files, command.given)
+    call = command.call(files, plan.files, plan.reading)
+    with command.opened(True, plan.files, call) as job, painting(job.budget) as painter:
+        return plan.run(job, painter)
 
 
 def ingest(path: Path, files: Sequence[Any], options: Options) -> Summary:
-    from streamnngp.jobs import ingest as ingesting
-    from streamnngp.jobs import sources
-    from streamnngp.jobs.intake import Intake
+    from streamnngp.jobs.intake import ingest as ingesting
+    from streamnngp.jobs.intake import sources
+    from streamnngp.jobs.intake.staging import Intake
 
-    given = checked(options, commands.IngestOptions)
-    found, reading = sources.resolve(files, pick(given, ReadingOptions))
-    with _opened(repository.writing(path, create=True), given) as (session, runner, budget):
-        intake = Intake(session, session.manifest)
-        ingesting.read(
-            intake, runner, budget, found, reading | pick(given, commands.VersionOptions)
-        )
-        session.commit(intake.manifest, intake.moves())
+    command = _Command("ingest", path, options, commands.IngestOptions)
+    found, reading = sources.resolve(files, command[ReadingOptions])
+    with command.opened(True, found) as job:
+        intake = Intake(job, job.manifest)
+        ingesting.read(intake, found, reading | command[commands.VersionOptions])
+        job.commit(intake.manifest, intake.moves())
         changes = {"files": intake.reports, "removed": intake.replaced}
-        return summaries.of_observations(session.manifest) | changes
+        return summaries.of_observations(job.manifest) | changes
 
 
 def tune(path: Path, options: Options) -> Summary:
-    from streamnngp.jobs import tune as tuning
-    from streamnngp.jobs.deciding import decide
+    from streamnngp.jobs.fitting import tune as tuning
+    from streamnngp.jobs.fitting.tune import decide
 
-    given = checked(options, commands.TuneOptions)
-    Choices().then(model := pick(given, ModelOptions))  # refuses what does not go together
-    Method.of(how := pick(given, TuningOptions))
-    with _opened(repository.writing(path), given) as (session, runner, budget):
-        before = kept.of_tune(session.manifest)
-        tuning.tune(session, runner, budget, decide(session, runner, budget, "tune", model), how)
-        kept.warn_of_dropped("tune", before, kept.of_tune(session.manifest))
-        return summaries.of_tuning(session.manifest)
+    command = _Command("tune", path, options, commands.TuneOptions)
+    Choices().then(given := command[ModelOptions])  # refuses what does not go together
+    Method.of(how := command[TuningOptions])
+    with command.opened(writes=True) as job:
+        before = kept.of_tune(job.manifest)
+        tuning.tune(job, decide(job, "tune", given), how)
+        kept.warn_of_dropped("tune", before, kept.of_tune(job.manifest))
+        return summaries.of_tuning(job.manifest)
 
 
 def fit(path: Path, options: Options, needs_draws: bool = True) -> Summary:
     """Unless it `needs_draws`, it makes none where the mean does not depend on them."""
-    from streamnngp.jobs import fit as fitting
-    from streamnngp.jobs.deciding import decide
+    from streamnngp.jobs.fitting import fit as fitting
+    from streamnngp.jobs.fitting.tune import decide
 
-    given = checked(options, commands.FitOptions)
-    with _opened(repository.writing(path), given) as (session, runner, budget):
-        before = kept.of_fit(session.manifest)
-        choices = decide(session, runner, budget, "fit", pick(given, ModelOptions))
-        if not (needs_draws or choices.mean_needs_draws or choices.model.is_sampled):
+    command = _Command("fit", path, options, commands.FitOptions)
+    with command.opened(writes=True) as job:
+        before, given = kept.of_fit(job.manifest), command[ModelOptions]
+        choices = decide(job, "fit", given)
+        if not (needs_draws or choices.mean_needs_draws or choices.inference.is_sampled):
             idle = ["draws"] * bool(given.get("draws"))
             warn_of_no_effect(given, idle, "only return_std needs draws")
             choices = choices.then({"draws": 0})
-        fitting.fit(session, runner, budget, choices)
+        fitting.fit(job, choices)
         kept.warn_of_ignored(choices, given)
-        kept.warn_of_dropped("fit", before, kept.of_fit(session.manifest))
-        return summaries.of_fit(session.manifest)
+        kept.warn_of_dropped("fit", before, kept.of_fit(job.manifest))
+        return summaries.of_fit(job.manifest)
 
 
 def update(path: Path, files: Sequence[Any], options: Options) -> Summary:
-    from streamnngp.jobs import publishing, sources
+    from streamnngp.jobs.intake import sources
+    from streamnngp.jobs.mapping import publishing
     from streamnngp.jobs.update import Update
 
-    given = checked(options, commands.UpdateOptions)
-    changes = pick(given, commands.ChangeOptions)
+    command = _Command("update", path, options, commands.UpdateOptions)
+    given, changes = command.given, command[commands.ChangeOptions]
     versioning = {name: changes.pop(name) for name in ("replace", "replace_key") if name in changes}
-    job = Update(pick(given, ModelOptions), given.get("over"), **changes)
+    plan = Update(command[ModelOptions], given.get("over"), **changes)
     publishing.check_complete(where := publishing.wanted(given))
-    found, reading = sources.resolve(files, pick(given, ReadingOptions))
+    found, reading = sources.resolve(files, command[ReadingOptions])
     if not found:
         Reading().changed(reading)  # refuses invalid options
         idle = [name for name in declared(ReadingOptions) if name != "storage_option"]
         idle += [name for name, each in versioning.items() if each]
         warn_of_no_effect(given, idle, "there are no files to read")
-    called = provenance.command("update", path, files, options, commands.UpdateOptions)
-    call = _call(called, given | reading, found)
-    with _opened(repository.writing(path, create=bool(found)), given, call) as store:
-        return job.with_files(*store, found, reading | versioning, where)
+    call = command.call(files, found, reading)
+    with command.opened(True, found, call) as job:
+        return plan.with_files(job, found, reading | versioning, where)
 
 
 def watch(path: Path, folder: Path, options: Options) -> Summary:
-    from streamnngp.engine.cluster import Resources
-    from streamnngp.jobs import publishing
+    from streamnngp.jobs.mapping import publishing
     from streamnngp.jobs.update import Update
     from streamnngp.jobs.watch import Watch
+    from streamnngp.runtime.cluster import Resources
 
-    given = checked(options, commands.WatchOptions)
-    changes = Update(pick(given, ModelOptions), given.get("over"), window=given.get("window"))
-    reading = pick(given, ReadingOptions) | pick(given, commands.VersionOptions)
-    where = publishing.wanted(given)
-    called = provenance.command("watch", path, [folder], options, commands.WatchOptions)
-    polling = pick(given, commands.PollingOptions)
-    job = Watch.checked(path, folder, changes, reading, where, _call(called, given), **polling)
-    with Resources(**pick(given, RunningOptions)).start() as cluster:
-        return job.follow(*cluster)
+    command = _Command("watch", path, options, commands.WatchOptions)
+    given, polling = command.given, command[commands.PollingOptions]
+    changes = Update(command[ModelOptions], given.get("over"), window=given.get("window"))
+    reading = command[ReadingOptions] | command[commands.VersionOptions]
+    where, call = publishing.wanted(given), command.call([folder])
+    plan = Watch.checked(path, folder, changes, reading, where, call, **polling)
+    # A single pass over the folder, as from cron, has nobody to watch it unless it is long.
+    seconds = plan.core_seconds(given) if plan.once else math.inf
+    with Resources(**command[RunningOptions]).start(seconds) as (runner, budget):
+        return plan.follow(runner, budget)
 
 
 def predict(path: Path, options: Options) -> Result:
-    from streamnngp.jobs import publishing, series
+    from streamnngp.jobs.mapping import publishing, series
 
-    given = checked(options, commands.PredictOptions)
-    how = {name: given[name] for name in ("method", "draws") if name in given}
-    where = publishing.wanted(given)
-    called = provenance.command("predict", path, (), options, commands.PredictOptions)
-    with _for_targets(path, given, called) as store:
-        return series.make(*store, where, **how)
+    command = _Command("predict", path, options, commands.PredictOptions)
+    how = {name: each for name, each in command.given.items() if name in ("method", "draws")}
+    where = publishing.wanted(command.given)
+    with command.opened() as job:
+        return series.make(job, command.reading(job), where, **how)
 
 
 def score(path: Path, file: Any, options: Options) -> Summary:
-    from streamnngp.jobs import raster_check, sources
-    from streamnngp.jobs import score as scoring
+    from streamnngp.jobs.intake import sources
+    from streamnngp.jobs.mapping import score as scoring
 
-    given = checked(options, commands.ScoreOptions)
-    with _opened(repository.reading(path), given) as (session, runner, budget):
-        reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
-        sensor, how = sources.known_sensor(session.manifest, given), pick(given, PredictorOptions)
-        raster_check.check(session, reading)
-        return scoring.score(session, runner, budget, reading, file, sensor, **how)
+    command = _Command("score", path, options, commands.ScoreOptions)
+    with command.opened(files=[file]) as job:
+        reading, sensor = command.reading(job), sources.known_sensor(job.manifest, command.given)
+        return scoring.score(job, reading, file, sensor, **command[PredictorOptions])
 
 
 def average(path: Path, options: Options) -> Summary:
-    from streamnngp.jobs import regions
+    from streamnngp.jobs.mapping import regions
 
-    given = checked(options, commands.AverageOptions)
-    with _for_targets(path, given) as store:
-        return regions.average(*store, pick(given, TargetOptions))
+    command = _Command("average", path, options, commands.AverageOptions)
+    with command.opened() as job:
+        return regions.average(job, command.reading(job), command[TargetOptions])
 
 
 def exceed(path: Path, threshold: Any, options: Options) -> xr.Dataset:
-    from streamnngp.jobs import publishing, regions
+    from streamnngp.jobs.mapping import publishing, regions
 
-    given = checked(options, commands.ExceedOptions)
-    if given.get("convention", "cf") != "cf":
+    command = _Command("exceed", path, options, commands.ExceedOptions)
+    if command.given.get("convention", "cf") != "cf":
         raise InputError("A Level 4 file holds temperatures, not probabilities; use `predict`.")
-    where, options = publishing.wanted(given), {"threshold": threshold, **options}
-    called = provenance.command("exceed", path, (), options, commands.ExceedOptions)
-    with _for_targets(path, given, called) as store:
-        return regions.exceed(*store, where, threshold)
+    where = publishing.wanted(command.given)
+    with command.opened(call=command.call(threshold=threshold)) as job:
+        return regions.exceed(job, command.reading(job), where, threshold)
 
 
 def residuals(path: Path, options: Options) -> xr.Dataset:
-    from streamnngp.jobs import publishing
-    from streamnngp.jobs import residuals as leaving_out
+    from streamnngp.jobs.mapping import publishing
+    from streamnngp.jobs.mapping import residuals as leaving_out
 
-    given = checked(options, commands.ResidualOptions)
-    called = provenance.command("residuals", path, (), options, commands.ResidualOptions)
-    with _opened(repository.reading(path), given, _call(called, given)) as store:
-        return leaving_out.residuals(*store, publishing.wanted(given))
+    command = _Command("residuals", path, options, commands.ResidualOptions)
+    with command.opened() as job:
+        return leaving_out.residuals(job, publishing.wanted(command.given))
 
 
 def report(path: Path, options: Options) -> Summary:
     from streamnngp.jobs import report as reporting
     from streamnngp.report.painter import painting
 
-    given = checked(options, commands.ReportOptions)
-    page = Path(given["out"]) if "out" in given else None
-    called = provenance.command("report", path, (), options, commands.ReportOptions)
-    opened = _opened(repository.reading(path), given, _call(called, given))
-    with opened as (session, runner, budget), painting(budget) as painter:
-        return reporting.report(session, runner, budget, painter, page)
+    command = _Command("report", path, options, commands.ReportOptions)
+    page = Path(command.given["out"]) if "out" in command.given else None
+    with command.opened() as job, painting(job.budget) as painter:
+        return reporting.report(job, painter, page)
 
 
 def figures(path: Path, options: Options) -> dict[str, Figure]:
     from streamnngp.jobs import report as reporting
 
-    with _opened(repository.reading(path), checked(options, RunningOptions)) as store:
-        return reporting.figures(*store)
+    with _Command("report", path, options, RunningOptions).opened() as job:
+        return reporting.figures(job)
 
 
 def info(path: Path) -> Summary:
@@ -228,51 +270,5 @@ def info(path: Path) -> Summary:
 
 
 def verify(path: Path) -> Summary:
-    from streamnngp.jobs import verify as verifying
-
     with repository.reading(path) as session:
-        return verifying.verify(session)
-
-
-def _call(text: str, given: Options, files: Sequence[Any] = ()) -> Call:
-    from streamnngp.jobs import destinations
-
-    reads = destinations.real_paths([*files, *destinations.files_in(given)])
-    return Call(text, reads, given.get("overwrite", False))
-
-
-@contextmanager
-def _opened(
-    store: AbstractContextManager[Session], given: Options, call: Call | None = None
-) -> Iterator[tuple[Session, Runner, Budget]]:
-    from streamnngp.engine.cluster import Resources
-    from streamnngp.engine.runners import run_each
-
-    notices.forget()
-    resources = Resources(**pick(given, RunningOptions))
-    with store as session, resources.start() as (runner, budget):
-        session.each, session.call = partial(run_each, runner, "save"), call or Call()
-        yield session, runner, budget
-        session.tidy()
-
-
-@contextmanager
-def _for_targets(
-    path: Path, given: Options, called: str = ""
-) -> Iterator[tuple[Session, Runner, Budget, Reading]]:
-    """The store, and how to read the files of targets."""
-    from streamnngp.jobs import raster_check, sources
-
-    with _opened(repository.reading(path), given, _call(called, given)) as (
-        session,
-        runner,
-        budget,
-    ):
-        reading = sources.reading_with(session.manifest, pick(given, ReadingOptions))
-        sources.known_sensor(session.manifest, given)
-        raster_check.check(session, reading)
-        if not given.keys() & {"at", "like", "mask"}:
-            used = ("covariate_raster", "storage_option")
-            idle = [name for name in declared(ReadingOptions) if name not in used]
-            warn_of_no_effect(given, idle, "there is no file to read")
-        yield session, runner, budget, reading
+        return repository.verify(session)

@@ -2,38 +2,24 @@
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from streamnngp.engine.plan import Budget
 from streamnngp.errors import InputError
-from streamnngp.jobs import automatic
-from streamnngp.models.observations import Barriers, Calibration, KeptWalls, Observations
-from streamnngp.readers import Schema
-from streamnngp.records import Batch
-from streamnngp.storage.granules import CHUNK_ROWS, Columns, Span, read_spans
+from streamnngp.jobs.job import Job
+from streamnngp.model.observations import Barriers, Calibration, KeptWalls, Observations
+from streamnngp.records import Reader
+from streamnngp.runtime.plan import Budget
+from streamnngp.storage.granules import CHUNK_ROWS, Span, read_spans
 from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import FITS, OBSERVATIONS, Session
+from streamnngp.storage.saved import SavedFit
 from streamnngp.storage.shelves import DiskShelf
 
 if TYPE_CHECKING:
-    from streamnngp.models.specification import Fit
-
-BARRIER = "barrier"  # among a session's drafts
-
-
-def columns(manifest: Manifest) -> Columns:
-    """Those that all the granules have. Each may have stated errors too."""
-    schema = Schema.from_json(manifest.schema)
-    optional = [manifest.reading.get(name) is not None for name in ("time", "offset", "trials")]
-    return Columns(schema.value, schema.coordinates, schema.covariates, False, *optional)
-
-
-def columns_of(manifest: Manifest, granule: Granule) -> Columns:
-    return replace(columns(manifest), has_noise=granule.has_noise)
+    from streamnngp.model.model import Fit
 
 
 def require_observations(session: Session) -> None:
@@ -43,25 +29,23 @@ def require_observations(session: Session) -> None:
 
 def batch_rows(manifest: Manifest, budget: Budget) -> int:
     """How many observations a task reads at once."""
-    arrays = replace(columns(manifest), has_noise=True).arrays()
+    arrays = replace(manifest.columns, has_noise=True).arrays()
     return budget.rows(200 + 64 * len(arrays), 2 * CHUNK_ROWS)
 
 
-def readers(
-    session: Session, granules: Iterable[Granule], budget: Budget
-) -> list[Callable[[], Batch]]:
+def readers(job: Job, granules: Iterable[Granule]) -> list[Reader]:
     """Chunks of some granules. Small granules share a chunk, and large ones fill several."""
-    chunker = Chunker(session, budget)
+    chunker = Chunker(job)
     return chunker.readers(part for granule in granules for part in chunker.parts(granule))
 
 
 class Chunker:
     """Packs rows of granules into chunks that a task can hold."""
 
-    def __init__(self, session: Session, budget: Budget) -> None:
-        manifest = session.manifest
-        self.folder, self.size = session.root / OBSERVATIONS, batch_rows(manifest, budget)
-        self.columns = [replace(columns(manifest), has_noise=each) for each in (False, True)]
+    def __init__(self, job: Job) -> None:
+        manifest = job.manifest
+        self.folder, self.size = job.root / OBSERVATIONS, batch_rows(manifest, job.budget)
+        self.columns = [replace(manifest.columns, has_noise=each) for each in (False, True)]
         self.has_noise = any(x.has_noise for x in (*manifest.granules, *manifest.withdrawn))
         self.has_sensors = len(manifest.sensors) > 1
         self.copies: dict[str, str] = {}  # by granule id: folders to read in place of theirs
@@ -73,7 +57,7 @@ class Chunker:
         rows = range(granule.statistics.count)
         return [(granule, rows[start : start + self.size]) for start in rows[:: self.size]]
 
-    def readers(self, parts: Iterable[tuple[Granule, range]]) -> list[Callable[[], Batch]]:
+    def readers(self, parts: Iterable[tuple[Granule, range]]) -> list[Reader]:
         chunks: list[list[Span]] = []
         room = 0
         for granule, rows in parts:
@@ -91,75 +75,56 @@ class Chunker:
         return [partial(read_spans, spans, self.has_noise) for spans in chunks]
 
 
-def observations(session: Session, budget: Budget) -> Observations:
-    require_observations(session)
-    manifest, stored = session.manifest, columns(session.manifest)
+def observations(job: Job) -> Observations:
+    require_observations(job)
+    manifest, stored = job.manifest, job.manifest.columns
     granules = sorted(manifest.granules, key=lambda granule: granule.id)
     return Observations(
-        readers(session, granules, budget),
+        readers(job, granules),
         manifest.statistics,
         manifest.geometry,
         tuple(each.name for each in stored.coordinates),
         tuple(each.name for each in stored.covariates),
         tuple(granule.statistics.count for granule in granules),
-        barriers=barriers(session),
+        barriers=barriers(job, job.drafts.walls and job.drafts.walls[1]),
     )
 
 
-def barriers(session: Session) -> Barriers:
+def barriers(session: Session, walls: KeptWalls | None = None) -> Barriers:
     """A file's walls are those that this command has read, or else the fit's."""
-    from streamnngp.readers.shoreline import Shore  # `ingest` and `info` need no compiled code
+    from streamnngp.readers.places.shoreline import Shore
 
-    manifest, file = session.manifest, None
-    if BARRIER in session.drafts:
-        file = session.drafts[BARRIER][1]
-    elif manifest.fit:
-        file = KeptWalls(_shelf_of_fit(session))
-    shore = Shore.of(Schema.from_json(manifest.schema), manifest.geometry)
-    return Barriers(shore, file, bool(manifest.choices.get(automatic.MARINE)))
-
-
-def fingerprint(manifest: Manifest) -> str:
-    """Of the set of granules, to tell whether a result is up to date."""
-    ids = " ".join(sorted(granule.id for granule in manifest.granules))
-    return hashlib.sha256(ids.encode()).hexdigest()[:24]
-
-
-def is_current(manifest: Manifest, result: Mapping[str, Any] | None) -> bool:
-    return result is not None and result["granules"] == fingerprint(manifest)
+    manifest = session.manifest
+    if manifest.fit and not walls:
+        walls = KeptWalls(_shelf_of(session, manifest.fit))
+    return Barriers(
+        Shore.of(manifest.schema, manifest.geometry), walls, manifest.choices.side == "sea"
+    )
 
 
 def fit_of(manifest: Manifest) -> Fit:
-    from streamnngp.models.specification import Fit  # `ingest` and `info` need no engine
+    from streamnngp.model.model import Fit
 
     assert manifest.fit is not None
-    return Fit.from_json(manifest.fit["result"])
+    return Fit.from_json(manifest.fit.result)
 
 
 def fitted(session: Session) -> tuple[Fit, DiskShelf]:
     if session.manifest.fit is None:
         raise InputError(f"{session.root} has not been fitted; run `streamnngp fit` first.")
-    fit, shelf = fit_of(session.manifest), _shelf_of_fit(session)
-    if fit.settings.barrier == "none":
+    fit, shelf = fit_of(session.manifest), _shelf_of(session, session.manifest.fit)
+    if fit.field.barrier == "none":
         return fit, shelf
-    from streamnngp.models.fitting import barrier_for
-
-    known = barriers(session)._replace(file=KeptWalls(shelf))
-    return replace(fit, barrier=barrier_for(known, fit.settings, fit.metric)), shelf
+    return replace(fit, layers=tuple(x.among(barriers(session)) for x in fit.layers)), shelf
 
 
-def _shelf_of_fit(session: Session) -> DiskShelf:
-    return DiskShelf(session.root / FITS / (session.manifest.fit or {})["folder"])
+def _shelf_of(session: Session, fit: SavedFit) -> DiskShelf:
+    return DiskShelf(session.root / FITS / fit.folder)
 
 
-def is_stepwise(manifest: Manifest) -> bool:
-    """Whether the fit maps each step on its own. Steps are then solved when they are asked for."""
-    return bool(manifest.fit and manifest.fit.get("steps"))
-
-
-def as_fitted(session: Session, budget: Budget) -> Observations:
+def as_fitted(job: Job) -> Observations:
     """The observations, with their sensors compared as the fit has them."""
-    biases, precisions = fitted(session)[0].observation_model.calibration
-    later = len(session.manifest.sensors) - len(biases)  # sensors that the fit has not seen
+    biases, precisions = fitted(job)[0].likelihood.calibration
+    later = len(job.manifest.sensors) - len(biases)  # sensors that the fit has not seen
     calibration = Calibration(biases + (0.0,) * later, precisions + (1.0,) * later)
-    return replace(observations(session, budget), calibration=calibration)
+    return replace(observations(job), calibration=calibration)

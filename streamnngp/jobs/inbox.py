@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from streamnngp.jobs import step_files
+from streamnngp.jobs.mapping import step_files
 
 _UNFINISHED = (".part", ".partial", ".tmp", ".crdownload", ".filepart", ".download", ".lock")
 _SIDECARS = (

@@ -1,23 +1,25 @@
-"""What made an output: the command, the version and the files."""
+"""Where a command's outputs come from: what they record of that, and what they must not replace."""
 
-import logging
 import os
 import re
 import shlex
 from collections.abc import Iterable, Iterator, Mapping
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from streamnngp._version import __version__
+from streamnngp.jobs.intake import versions
+from streamnngp.jobs.job import Job
+from streamnngp.notices import logger
 from streamnngp.options import declared, flag_of
 from streamnngp.options.running import RunningOptions
-from streamnngp.readers import Address, remote
-from streamnngp.records import printable
+from streamnngp.readers.files import remote
+from streamnngp.readers.files.origins import Address
+from streamnngp.records import StrPath, printable
 from streamnngp.storage.manifest import Manifest
-from streamnngp.storage.repository import Session
-
-logger = logging.getLogger("streamnngp")
+from streamnngp.writers.destination import Destination
 
 _MOST_FILES = 1000
 _URL = re.compile(r"\w://.*", re.DOTALL)
@@ -58,13 +60,11 @@ def _without_folder(metavar: str, word: str) -> str:
     return name + sign + base_name(file)
 
 
-def attributes(
-    session: Session, where: Mapping[str, Any], own: Mapping[str, Any]
-) -> dict[str, Any]:
+def attributes(job: Job, where: Mapping[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
     """A result's own global attributes, with what made it and what its producer says."""
     theirs = dict(where.get("attributes", {}))
-    history = [theirs.pop("history", ""), f"streamnngp {__version__}: {session.call.text}"]
-    own = {**own, "history": "\n".join(filter(None, history)), "inputs": inputs(session.manifest)}
+    history = [theirs.pop("history", ""), f"streamnngp {__version__}: {job.call.text}"]
+    own = {**own, "history": "\n".join(filter(None, history)), "inputs": inputs(job.manifest)}
     if fixed := sorted(theirs.keys() & {*own, "Conventions"} - {"title", "source"}):
         logger.warning("The result settles %s, so --attributes does not", ", ".join(fixed))
     return own | {name: each for name, each in theirs.items() if name not in fixed}
@@ -73,7 +73,7 @@ def attributes(
 def inputs(manifest: Manifest) -> str:
     """The files that were fitted."""
     names = {granule.id: granule.file for granule in manifest.granules + manifest.withdrawn}
-    ids = (manifest.fit or {}).get("granule_ids", names)
+    ids = manifest.fitted_ids or names
     files = sorted(
         [*(names.get(id, id) for id in ids), *(x.file for x in manifest.retired.values())]
     )
@@ -97,3 +97,33 @@ def _words(value: Any) -> Iterator[str]:
         yield f"<{type(value).__name__}>"  # an xarray object, or files that can be listed only once
     else:
         yield _URL.sub(lambda url: remote.shown(url[0]), str(value))
+
+
+def real_paths(files: Iterable[Any]) -> frozenset[Path]:
+    """Of those that are paths. What is not one, such as a URL, matches no output."""
+    named = (each for each in files if isinstance(each, str | os.PathLike | Address))
+    return frozenset(Path(os.path.realpath(os.path.expanduser(str(x)))) for x in named)  # noqa: PTH111
+
+
+def files_in(options: Mapping[str, Any]) -> list[Any]:
+    """The files that these options read."""
+    names = ("at", "like", "mask", "attributes", "catalog", "barrier", "geolocation")
+    rasters = (each.partition("=")[2] for each in options.get("covariate_raster") or ())
+    return [*map(options.get, names), *rasters]
+
+
+def destination(job: Job, path: StrPath) -> Destination:
+    manifest = job.manifest
+    fitted = manifest.fitted_options
+    remembered = [fitted, manifest.reading, *manifest.sensors.values()]
+    reads = job.call.reads | real_paths(x for each in remembered for x in files_in(each))
+    granules = [*versions.known(manifest), *manifest.withdrawn]
+    origins = {origin for each in granules for origin in each.origins}
+    if job.call.overwrite:  # an older store knows its files only by their names
+        origins |= {each.file for each in granules if not each.origins}
+    is_input = partial(_is_input, job.root, reads, origins)
+    return Destination(Path(path), job.call.overwrite, is_input)
+
+
+def _is_input(store: Path, reads: frozenset[Path], origins: set[str], path: Path) -> bool:
+    return path in reads or not origins.isdisjoint([path.name, *versions.origins(store, path)])

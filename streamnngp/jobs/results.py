@@ -1,4 +1,4 @@
-"""A command's JSON summary as an xarray Dataset, and back.
+"""Summaries and posterior samples as xarray objects.
 
 Numbers become variables, and so do objects of numbers, which get labelled dimensions. Text,
 lists and other objects become attributes.
@@ -6,9 +6,16 @@ lists and other objects become attributes.
 
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from streamnngp.models import STATISTICS
+from streamnngp._version import __version__
+from streamnngp.inference.registry import inference_of
+from streamnngp.inference.sampled.diagnostics import parameters
+from streamnngp.jobs import contents
+from streamnngp.model.model import Fit
+from streamnngp.records import STATISTICS
+from streamnngp.storage.repository import Session
 
 
 def as_dataset(summary: dict[str, Any]) -> xr.Dataset:
@@ -40,3 +47,37 @@ def _nested(array: xr.DataArray) -> Any:
     if not array.ndim:
         return array.item()
     return {str(each[array.dims[0]].item()): _nested(each) for each in array}
+
+
+def samples(session: Session) -> xr.DataTree:
+    """The parameters' samples, in two groups.
+
+    `posterior` has them by chain and draw. `paired` has those behind each draw of `predict`.
+    """
+    fit, shelf = contents.fitted(session)
+    inference = inference_of(fit)
+    groups = {
+        "posterior": _dataset(fit, inference.chains(fit, shelf), ("chain", "draw")),
+        "paired": _dataset(fit, inference.paired_samples(fit, shelf, fit.draws), ("draw",)),
+    }
+    return xr.DataTree.from_dict(groups)
+
+
+def _dataset(fit: Fit, rows: np.ndarray, dims: tuple[str, ...]) -> xr.Dataset:
+    named = parameters(fit.mean, rows)
+    names = ["sigma2", "tau2", "phi", "delta2"][: 4 if fit.sampling else 2]
+    if not inference_of(fit).has_field:
+        names.remove("sigma2")
+    if fit.likelihood.is_family:  # which fixes the one, and has no other
+        names = []
+    return xr.Dataset(
+        {"beta": ((*dims, "coefficient"), named["beta"])}
+        | {name: (dims, named[name]) for name in names},
+        {dim: np.arange(size) for dim, size in zip(dims, rows.shape, strict=False)}
+        | {"coefficient": list(fit.mean.names)},
+        {
+            "model": fit.method,
+            "inference_library": "streamnngp",
+            "inference_library_version": __version__,
+        },
+    )

@@ -1,33 +1,24 @@
 """The whole job, on one cluster. Options are checked before anything is changed."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError
+from streamnngp.inference import support
+from streamnngp.inference.registry import specify
 from streamnngp.jobs import choices as kept
-from streamnngp.jobs import (
-    fit,
-    ingest,
-    masks,
-    predictors,
-    publishing,
-    sensors,
-    series,
-    sources,
-    summaries,
-    tune,
-)
-from streamnngp.jobs.deciding import decide
-from streamnngp.jobs.intake import Intake
-from streamnngp.models import support
-from streamnngp.models.fitting import specify
-from streamnngp.numerics.metric import DAY
+from streamnngp.jobs import contents, summaries
+from streamnngp.jobs.fitting import fit, tune
+from streamnngp.jobs.fitting.tune import decide
+from streamnngp.jobs.intake import ingest, sources
+from streamnngp.jobs.intake.staging import Intake
+from streamnngp.jobs.job import Job
+from streamnngp.jobs.mapping import masks, publishing, series
+from streamnngp.notices import logger
+from streamnngp.numerics.geometry import DAY
 from streamnngp.options import pick, warn_of_no_effect
 from streamnngp.options.commands import VersionOptions
 from streamnngp.options.model import ModelOptions
@@ -35,14 +26,11 @@ from streamnngp.options.reading import ReadingOptions
 from streamnngp.options.tuning import TUNING_METHODS, FoldOptions
 from streamnngp.report.painter import Painter
 from streamnngp.storage.manifest import Manifest
-from streamnngp.storage.repository import Session
 from streamnngp.tuning.method import Method
-
-logger = logging.getLogger("streamnngp")
 
 
 @dataclass(frozen=True)
-class Job:
+class Run:
     files: list[sources.Source]
     reading: Mapping[str, Any]
     model: Mapping[str, Any]
@@ -52,7 +40,7 @@ class Job:
     over: Mapping[str, Any]  # which the store remembers, even without targets
 
     @classmethod
-    def of(cls, files: Any, options: Mapping[str, Any]) -> "Job":
+    def of(cls, files: Any, options: Mapping[str, Any]) -> "Run":
         """From checked options, whose `method` names a way to tune, to predict, or one of each."""
         how, where, predictor = pick(options, FoldOptions), publishing.wanted(options), "auto"
         for method in options.get("method", ()):
@@ -78,44 +66,40 @@ class Job:
             over,
         )
 
-    def run(
-        self, session: Session, runner: Runner, budget: Budget, painter: Painter
-    ) -> dict[str, Any]:
+    def run(self, job: Job, painter: Painter) -> dict[str, Any]:
         from streamnngp.jobs import report  # slow to import
 
-        own = kept.remembered(session.manifest, "run", self.model)  # refuses contradictions
-        intake = Intake(session, session.manifest)
-        reading = ingest.read(intake, runner, budget, self.files, self.reading)
-        grown = replace(session, manifest=(manifest := intake.manifest))
+        own = kept.remembered(job.manifest, "run", self.model)  # refuses contradictions
+        intake = Intake(job, job.manifest)
+        reading = ingest.read(intake, self.files, self.reading)
+        grown = replace(job, manifest=(manifest := intake.manifest))
         _warn_of_pooling(manifest)
         masks.check(manifest, reading, self.over)
         if self.where:
             series.check(grown, reading, self.where)
-        session.place(intake.moves())
+        job.place(intake.moves())
         if own.has_family:  # a value that it cannot hold must not stay to spoil the next run
-            data = sensors.calibrated(grown, runner, budget, "none", own.get("family"))
-            support.check(runner, data, specify(data, own.provisional()).settings)
-        session.commit(manifest)
-        choices = decide(session, runner, budget, "run", self.model, self.over.get("over"))
+            data = contents.observations(grown)
+            support.check(job.runner, data, specify(data, own.provisional()))
+        job.commit(manifest)
+        choices = decide(job, "run", self.model, self.over.get("over"))
         kept.warn_of_ignored(choices, self.model)
         if self.how:
-            session.manifest = kept.as_tuned(session.manifest, own, self.how)
-            session.manifest = tune.estimate(
-                session, runner, budget, choices, Method.of(self.how), asked=True
-            )
-        fit.fit(session, runner, budget, choices)
+            job.manifest = kept.as_tuned(job.manifest, own, self.how)
+            job.manifest = tune.estimate(job, choices, Method.of(self.how), asked=True)
+        fit.fit(job, choices)
         if self.where:
-            predictors.keep_joint(session)  # the report's maps would repeat it
-            series.make(session, runner, budget, reading, self.where, self.predictor)
+            job.drafts.keeps_joint = True  # the report's maps would repeat it
+            series.make(job, reading, self.where, self.predictor)
         return (
-            summaries.of_observations(session.manifest)
-            | summaries.of_fit(session.manifest)
+            summaries.of_observations(job.manifest)
+            | summaries.of_fit(job.manifest)
             | {
                 "files": intake.reports,
                 "removed": intake.replaced,
-                "choices": summaries.of_choices(session.manifest),
-                "tuning": session.manifest.tuning and summaries.of_tuning(session.manifest),
-                "report": report.after_run(session, runner, budget, painter),
+                "choices": summaries.of_choices(job.manifest),
+                "tuning": job.manifest.tuning and summaries.of_tuning(job.manifest),
+                "report": report.after_run(job, painter),
                 "out": str(self.where["out"]) if self.where else None,
             }
         )

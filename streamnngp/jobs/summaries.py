@@ -3,19 +3,19 @@
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
-from streamnngp.jobs import automatic, choices, contents
-from streamnngp.models.settings import Settings
+from streamnngp.jobs import choices, contents
 from streamnngp.options import checked
-from streamnngp.options.model import ModelOptions
-from streamnngp.readers import Reading, Schema
+from streamnngp.options.model import UNSET, ModelOptions
+from streamnngp.records.plain import as_read_back
 from streamnngp.storage.manifest import Manifest
+from streamnngp.storage.saved import SavedFit
 
 if TYPE_CHECKING:
-    from streamnngp.models.specification import Fit
+    from streamnngp.model.model import Fit
 
 
 def of_observations(manifest: Manifest) -> dict[str, Any]:
-    schema, statistics = Schema.from_json(manifest.schema), manifest.statistics
+    schema, statistics = manifest.schema, manifest.statistics
     moments = statistics.variables
     extremes = {"min": moments.low[0], "mean": moments.mean[0], "max": moments.high[0]}
     flat = len(schema.coordinates) == 2
@@ -30,7 +30,7 @@ def of_observations(manifest: Manifest) -> dict[str, Any]:
         "covariates": [each.name for each in schema.covariates],
         "offset": manifest.reading.get("offset"),
         "trials": manifest.reading.get("trials"),
-        "covariate_rasters": list(Reading.from_json(manifest.reading).rasters),
+        "covariate_rasters": list(manifest.reading_of().rasters),
         "region": list(statistics.region(schema.geographic)) if flat else None,
         "time": statistics.time
         and [
@@ -46,14 +46,12 @@ def of_store(manifest: Manifest) -> dict[str, Any]:
         | ({"sensor": list(manifest.sensors)[each.sensor]} if manifest.sensors else {})
         for each in manifest.granules
     ]
-    fit = manifest.fit and of_fit(manifest) | {
-        "current": contents.is_current(manifest, manifest.fit)
-    }
+    fit = manifest.fit and of_fit(manifest) | {"current": manifest.is_fitted}
     return of_observations(manifest) | {
         "format": manifest.format,
         "files": files,
         "choices": of_choices(manifest),
-        "over": automatic.over(manifest),
+        "over": manifest.over,
         "fit": fit,
         "tuning": manifest.tuning and of_tuning(manifest),
     }
@@ -65,7 +63,7 @@ def in_a_line(manifest: Manifest) -> str:
     held, fit = of_observations(manifest), "not fitted"
     if manifest.fit:
         fit = f"{of_fit(manifest)['model']} model"
-        fit += "" if contents.is_current(manifest, manifest.fit) else ", out of date"
+        fit += "" if manifest.is_fitted else ", out of date"
     count, name, granules = held["observations"], held["name"], held["granules"]
     return f"{count:,} observations of {name} in {granules} granule(s); {fit}"
 
@@ -73,32 +71,35 @@ def in_a_line(manifest: Manifest) -> str:
 def of_choices(manifest: Manifest) -> list[dict[str, Any]]:
     """The `option`, `value` and `reason` of all that was chosen for the user and is in force."""
     fitted = _options(manifest.fit) if manifest.fit else {}
-    is_overruled = automatic.OVER in manifest.choices
-    made = [x for x in automatic.made(manifest) if not (x["option"] == "over" and is_overruled)]
+    made: list[Any] = [
+        x
+        for x in choices.automatic(manifest)
+        if not (x["option"] == "over" and manifest.choices.over)
+    ]
     estimates = choices.estimates(manifest)
-    for reason in manifest.tuning["report"]["reasons"] if manifest.tuning and fitted else ():
+    for reason in manifest.tuning.report["reasons"] if manifest.tuning and fitted else ():
         topic, _, rest = reason.partition(": ")
         name = topic.lower().replace(" ", "_")
         if estimates and estimates.values.get(name, ...) == fitted.get(name):
             made.append({"option": name, "value": fitted[name], "reason": rest})
-    return choices.plain({"made": made})["made"]
+    return as_read_back(made)
 
 
 def of_tuning(manifest: Manifest) -> dict[str, Any]:
     estimates = choices.estimates(manifest)
     assert estimates is not None and manifest.tuning is not None
-    return choices.plain(estimates.outcome) | manifest.tuning["report"]
+    return as_read_back(estimates.outcome) | manifest.tuning.report
 
 
 def of_fit(manifest: Manifest) -> dict[str, Any]:
     assert manifest.fit is not None
     facts = {
-        "steps": manifest.fit.get("steps"),
-        "sensors": manifest.fit.get("sensors", {}),
-        "seconds": {stage: round(each, 3) for stage, each in manifest.fit["seconds"].items()},
+        "steps": manifest.fit.steps,
+        "sensors": manifest.fit.sensors,
+        "seconds": {stage: round(each, 3) for stage, each in manifest.fit.seconds.items()},
     }
     # Where it was saved, it spares `info` the import of the models.
-    result = manifest.fit.get("summary") or of_result(contents.fit_of(manifest))
+    result = manifest.fit.summary or of_result(contents.fit_of(manifest))
     options = _options(manifest.fit)
     overruled = {
         name: tuple(x) for name, x in result.items() if name in options and type(x) is list
@@ -106,22 +107,22 @@ def of_fit(manifest: Manifest) -> dict[str, Any]:
     return options | facts | result | overruled
 
 
-def _options(fit: dict[str, Any]) -> dict[str, Any]:
-    return Settings.of(checked(fit["result"]["settings"], ModelOptions)).options()
+def _options(fit: SavedFit) -> dict[str, Any]:
+    return UNSET | checked(fit.options, ModelOptions)
 
 
 def of_result(fit: "Fit") -> dict[str, Any]:
-    from streamnngp.models.registry import model_of
+    from streamnngp.inference.registry import inference_of
 
-    model = model_of(fit)
+    inference = inference_of(fit)
     facts = {
         "observations": fit.observations,
         "locations": fit.locations,
         "tiles": fit.tiles,
-        "uses_neighbors": model.has_neighbors,
+        "uses_neighbors": inference.has_neighbors,
         "iterations": len(fit.errors),
         "recall": fit.recall,
         "log_evidence": fit.log_evidence,
         "draw_iterations": fit.draw_iterations,
     }
-    return facts | model.summary(fit)
+    return facts | inference.summary(fit)

@@ -1,30 +1,28 @@
 """Adds and removes granules and refreshes the fit, in one commit."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
-from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Runner
-from streamnngp.jobs import (
-    automatic,
-    contents,
-    fit,
-    ingest,
-    provisional,
-    retention,
-    sensors,
-    summaries,
-    versions,
-)
+from streamnngp.errors import InputError
 from streamnngp.jobs import choices as kept
-from streamnngp.jobs.deciding import decide
-from streamnngp.jobs.intake import Intake
-from streamnngp.jobs.refit import refit
-from streamnngp.models.choices import ADVISED, Choices
-from streamnngp.readers import Reading
-from streamnngp.storage.manifest import Granule, Manifest
-from streamnngp.storage.repository import Session
+from streamnngp.jobs import contents, summaries
+from streamnngp.jobs.fitting import fit, library, sensors, tune
+from streamnngp.jobs.fitting.refit import refit
+from streamnngp.jobs.fitting.tune import decide
+from streamnngp.jobs.intake import ingest, versions
+from streamnngp.jobs.intake.staging import Intake
+from streamnngp.jobs.job import Job
+from streamnngp.options.instants import label
+from streamnngp.readers.files import remote
+from streamnngp.readers.files.origins import Address
+from streamnngp.records import printable
+from streamnngp.storage.manifest import Granule, Identity, Manifest, latest
+from streamnngp.tuning.choices import ADVISED, Choices
+
+_REMEMBERED = 1000  # ids, names and origins of what was removed
 
 
 @dataclass(frozen=True)
@@ -44,104 +42,152 @@ class Update:
         return "retune" if self.retune else "update"
 
     def with_files(
-        self,
-        session: Session,
-        runner: Runner,
-        budget: Budget,
-        files: Sequence[Any],
-        options: Mapping[str, Any],
-        where: Mapping[str, Any],
+        self, job: Job, files: Sequence[Any], options: Mapping[str, Any], where: Mapping[str, Any]
     ) -> dict[str, Any]:
         """Apply the change, and then bring any map up to date."""
-        retention.named(session, self.remove)
-        kept.warn_of_ignored(self.remembered(session.manifest), self.model)
-        intake = Intake(session, session.manifest)
+        named(job, self.remove)
+        kept.warn_of_ignored(self.remembered(job.manifest), self.model)
+        intake = Intake(job, job.manifest)
         if files:
-            ingest.read(intake, runner, budget, files, options)
-        contents.require_observations(grown := replace(session, manifest=intake.manifest))
+            ingest.read(intake, files, options)
+        contents.require_observations(grown := replace(job, manifest=intake.manifest))
         if not where:
-            return self.apply(intake, runner, budget) | {"written": []}
-        from streamnngp.jobs import series
+            return self.apply(intake) | {"written": []}
+        from streamnngp.jobs.mapping import series
 
-        series.check(grown, reading := Reading.from_json(intake.manifest.reading), where)
-        summary = self.apply(intake, runner, budget)
-        return summary | {"written": series.refresh(session, runner, budget, reading, where)}
+        series.check(grown, reading := intake.manifest.reading_of(), where)
+        summary = self.apply(intake)
+        return summary | {"written": series.refresh(job, reading, where)}
 
-    def apply(self, intake: Intake, runner: Runner, budget: Budget) -> dict[str, Any]:
+    def apply(self, intake: Intake) -> dict[str, Any]:
         """Commit the change."""
-        session, held = intake.session, intake.session.manifest
+        job, held = intake.job, intake.job.manifest
         present = {each.id for each in versions.known(intake.manifest)}
         present -= {report["id"] for report in intake.reports}
-        unwanted = [each for each in retention.named(session, self.remove) if each.id in present]
-        manifest = retention.without(intake.manifest, unwanted)
-        expired = retention.expired(manifest.granules, self.window) if self.window else set()
+        unwanted = [each for each in named(job, self.remove) if each.id in present]
+        manifest = without(intake.manifest, unwanted)
+        expired = _expired(manifest.granules, self.window) if self.window else set()
         # What is about to leave the window may first teach the tuning and the patterns.
-        teaching = expired if contents.columns(manifest).has_time else set()
-        session.place(intake.moves())
+        teaching = expired if manifest.columns.has_time else set()
+        job.place(intake.moves())
         staying = [each for each in manifest.granules if each.id not in expired]
         successor = min(each.sensor for each in staying)
-        sensors.hand_over(replace(session, manifest=intake.manifest), runner, budget, successor)
-        session.manifest = manifest if teaching else replace(manifest, granules=tuple(staying))
+        sensors.hand_over(replace(job, manifest=intake.manifest), successor)
+        job.manifest = manifest if teaching else replace(manifest, granules=tuple(staying))
         unlearns = bool(held.retired.keys() - manifest.retired.keys())
-        how = self._refresh(session, runner, budget, manifest.granules, teaching, unlearns)
-        if how == "unchanged" and session.manifest.dumps() != held.dumps():
-            session.commit(session.manifest)
+        how = self._refresh(job, manifest.granules, teaching, unlearns)
+        if how == "unchanged" and job.manifest.dumps() != held.dumps():
+            job.commit(job.manifest)
         left = [each.file for each in manifest.granules if each.id in expired]
         removed = [*intake.replaced, *(each.file for each in unwanted), *left]
         return (
-            summaries.of_observations(session.manifest)
-            | summaries.of_fit(session.manifest)
+            summaries.of_observations(job.manifest)
+            | summaries.of_fit(job.manifest)
             | {"files": intake.reports, "removed": removed, "refit": how}
         )
 
-    def _tune_if_due(
-        self, session: Session, runner: Runner, budget: Budget, choices: Choices, is_losing: bool
-    ) -> bool:
-        manifest = session.manifest
+    def _tune_if_due(self, job: Job, choices: Choices, is_losing: bool) -> bool:
+        manifest = job.manifest
         if self.retune:
-            fit.retune(session, runner, budget, choices, asked=True)
+            fit.retune(job, choices, asked=True)
             own, how = kept.of_fit(manifest), kept.how(manifest)
-            session.manifest = kept.as_tuned(session.manifest, own, how)
+            job.manifest = kept.as_tuned(job.manifest, own, how)
             return True
         is_first = manifest.fit is None and kept.settings_for(manifest, choices) is None
-        if is_due := (is_first and is_losing) or provisional.is_outgrown(
-            session, runner, budget, choices
-        ):
-            fit.retune(session, runner, budget, choices, asked=False)
+        if is_due := (is_first and is_losing) or tune.is_outgrown(job, choices):
+            fit.retune(job, choices, asked=False)
         return is_due
 
     def _refresh(
-        self,
-        session: Session,
-        runner: Runner,
-        budget: Budget,
-        known: Sequence[Granule],
-        expired: set[str],
-        unlearns: bool,
+        self, job: Job, known: Sequence[Granule], expired: set[str], unlearns: bool
     ) -> str:
         """Bring the fit up to date, and say how: "unchanged", "incremental" or "full"."""
-        before, saved = session.manifest, session.manifest.fit
-        choices = decide(session, runner, budget, self._command, self.model, self.over)
-        retuned = self._tune_if_due(session, runner, budget, choices, bool(expired))
-        taught = bool(expired) and retention.retire(session, runner, budget, choices, expired)
-        if retuned and (tuning := session.manifest.tuning):  # it stands for what is left, too
-            tuning = tuning | {"granules": contents.fingerprint(session.manifest)}
-            session.manifest = replace(session.manifest, tuning=tuning)
+        before, saved = job.manifest, job.manifest.fit
+        choices = decide(job, self._command, self.model, self.over)
+        retuned = self._tune_if_due(job, choices, bool(expired))
+        taught = bool(expired) and retire(job, choices, expired)
+        if retuned and (tuning := job.manifest.tuning):  # it stands for what is left, too
+            tuning = replace(tuning, granules=job.manifest.fingerprint)
+            job.manifest = replace(job.manifest, tuning=tuning)
         if not (retuned or saved is None or _differs(choices, before)):
-            if contents.is_current(session.manifest, saved) and not (unlearns or taught):
+            if job.manifest.is_fitted and not (unlearns or taught):
                 return "unchanged"
-            can_tune = choices.model.has_field and not choices.fixes_covariance
-            if how := refit(session, runner, budget, known, can_tune):
+            can_tune = choices.inference.has_field and not choices.fixes_covariance
+            if how := refit(job, known, can_tune):
                 return how
-            fit.retune(session, runner, budget, choices, asked=False)
-        fit.fit(session, runner, budget, choices)
+            fit.retune(job, choices, asked=False)
+        fit.fit(job, choices)
         return "full"
 
 
 def _differs(choices: Choices, manifest: Manifest) -> bool:
     """Whether any option is neither what the fit was given nor what it came to."""
-    fitted, given = contents.fit_of(manifest).settings.options(), kept.of_fit(manifest).given
+    fitted, given = contents.fit_of(manifest).options(), kept.of_fit(manifest).given
     # An automatic choice that has been withdrawn returns to its default.
-    chosen = {x["option"] for x in automatic.made(manifest)}.intersection(ADVISED)
+    chosen = {x["option"] for x in kept.automatic(manifest)}.intersection(ADVISED)
     wanted = {name: choices.get(name) for name in chosen} | dict(choices.given)
     return any(each not in (fitted[name], given.get(name, ...)) for name, each in wanted.items())
+
+
+def named(job: Job, names: Sequence[str]) -> list[Identity]:
+    """The granules with these ids or paths, or else with these file names.
+
+    A name that was removed earlier gives none, so that a command can be run again after a kill.
+    """
+    known, removed, found = versions.known(job.manifest), set(job.manifest.removed), []
+    for name in names:
+        is_url = remote.is_url(name)
+        file = printable(Address(name).name if is_url else re.split(r"[/\\]", name)[-1])
+        place = Address(name) if is_url else Path(name).expanduser()
+        exact = {name, *versions.origins(job.root, place)}
+        own = [each for each in known if exact & {each.id, *each.origins}]
+        if not own and not exact & (removed - {file}):
+            own = [each for each in known if each.file == file]
+        if not own and removed.isdisjoint({*exact, file}):
+            raise InputError(f"The store has no granule {name}; `streamnngp info` lists them.")
+        if len(own) > 1:
+            raise InputError(
+                f"{len(own)} granules came from files named {file}; name one by its id: "
+                f"{', '.join(map(_with_date, own))}."
+            )
+        found += own
+    return found
+
+
+def without(manifest: Manifest, unwanted: Collection[Identity]) -> Manifest:
+    signs = [sign for each in unwanted for sign in (each.id, each.file, *each.origins)]
+    rest = versions.without(manifest, {each.id for each in unwanted})
+    return replace(rest, removed=[*manifest.removed, *signs][-max(_REMEMBERED, len(signs)) :])
+
+
+def _expired(granules: Sequence[Granule], window: float) -> set[str]:
+    """The ids of the granules that end more than `window` seconds before the latest time."""
+    ends = {}
+    for granule in granules:
+        if (end := granule.end) is None:
+            raise InputError(
+                f"--window needs to know when {granule.file} was observed, and the file does not "
+                "say; ingest into a new store with --time NAME, or use --remove."
+            )
+        ends[granule.id] = end
+    cutoff = (latest(granules) or 0.0) - window
+    return {id for id, end in ends.items() if end <= cutoff}
+
+
+def retire(job: Job, choices: Choices, ids: set[str]) -> bool:
+    """Drop granules, once any patterns have learned them. Says whether any is newly retired."""
+    manifest, estimates, retired = job.manifest, kept.estimates(job.manifest), {}
+    fitted = contents.fitted(job)[0].options() if manifest.fit else {}
+    tuned = estimates.values if estimates and not choices.fixes_covariance else {}
+    likely = {**fitted, **tuned, **choices.values}
+    has_patterns = "auto" in (likely.get("patterns"), fitted.get("patterns"))
+    if has_patterns or tune.is_provisional(job, choices):
+        library.learn(job, choices.get("transform"), likely)
+        retired = {each.id: each.identity() for each in manifest.granules if each.id in ids}
+    granules = tuple(each for each in manifest.granules if each.id not in ids)
+    job.manifest = replace(manifest, granules=granules, retired=manifest.retired | retired)
+    return bool(retired.keys() - manifest.retired.keys())
+
+
+def _with_date(granule: Identity) -> str:
+    return f"{granule.id} ({label(granule.covers[0], 60)})" if granule.covers else granule.id

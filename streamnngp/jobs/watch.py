@@ -1,34 +1,40 @@
 """Follows a folder, updating the store and the map as files arrive."""
 
 import json
-import logging
+import signal
+import threading
 import time
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
-from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Runner
 from streamnngp.errors import InputError, NoRoomError, StreamNNGPError
 from streamnngp.jobs import choices as kept
-from streamnngp.jobs import destinations, ingest, publishing, series, sources, versions
+from streamnngp.jobs import provenance
 from streamnngp.jobs.inbox import Inbox
-from streamnngp.jobs.intake import Intake
-from streamnngp.jobs.interrupts import until_interrupted
+from streamnngp.jobs.intake import ingest, sources, versions
+from streamnngp.jobs.intake.staging import Intake
+from streamnngp.jobs.job import Call, Job, core_seconds
+from streamnngp.jobs.mapping import publishing, series
 from streamnngp.jobs.update import Update
+from streamnngp.notices import logger
 from streamnngp.options import defaults
 from streamnngp.options.commands import PollingOptions
 from streamnngp.records import printable
+from streamnngp.runtime.plan import Budget
+from streamnngp.runtime.runners import Runner
 from streamnngp.storage import repository
 from streamnngp.storage.manifest import Manifest
-from streamnngp.storage.repository import Call, Session
-
-logger = logging.getLogger("streamnngp")
 
 SET_ASIDE = "set-aside.json"
 _DEFAULTS = defaults(PollingOptions)
+
+
+def _known(store: Path) -> Manifest:
+    return Manifest.read(store) if store.exists() and any(store.iterdir()) else Manifest()
 
 
 @dataclass
@@ -62,17 +68,23 @@ class Watch:
         if not folder.is_dir():
             raise InputError(f"There is no folder {folder} to watch; make it, or check its name.")
         publishing.check_complete(where)
-        known = Manifest.read(store) if store.exists() and any(store.iterdir()) else Manifest()
+        known = _known(store)
         reading = sources.resolve((), reading)[1]
         if sources.reading_with(known, reading).value is None:
             raise InputError("A new store needs to know what to read; give --value NAME.")
         if known.granules:
             ingest.check_options(known, reading)
         beside = [folder / reading["geolocation"]] if reading.get("geolocation") else []
-        ours = call.reads | destinations.real_paths([store, where.get("out"), *beside])
+        ours = call.reads | provenance.real_paths([store, where.get("out"), *beside])
         kept.warn_of_ignored(update.remembered(known), update.model)
         inbox = Inbox(folder.resolve(), pattern, settle, set(ours))
         return cls(store, inbox, update, reading, where, call, interval, once)
+
+    def core_seconds(self, given: Mapping[str, Any]) -> float:
+        """For the files that are in the folder now, and have not been taken."""
+        self._recall()
+        files = [x for x in self.inbox.folder.glob(self.inbox.pattern) if x not in self.inbox.taken]
+        return core_seconds("update", _known(self.store), given, files)
 
     def follow(self, runner: Runner, budget: Budget) -> dict[str, Any]:
         """Until interrupted or, if `once`, until the files that are there now are done."""
@@ -97,52 +109,51 @@ class Watch:
     def _batch(self, runner: Runner, budget: Budget, files: list[Path]) -> None:
         runner.progress.reset()
         with repository.writing(self.store, create=True) as session:
-            session.call = replace(self.call, reads=self.call.reads | {*self.inbox.taken})
-            self._add(session, runner, budget, files)
-            if session.manifest.granules:
-                session.note(SET_ASIDE, json.dumps(self.set_aside, indent=1))
-                self._remember(session)
-            if self.where and session.manifest.fit:
-                reader = sources.reading_with(session.manifest, {})
-                for name in series.refresh(session, runner, budget, reader, self.where):
+            call = replace(self.call, reads=self.call.reads | {*self.inbox.taken})
+            job = Job.on(session, runner, budget, call)
+            self._add(job, files)
+            if job.manifest.granules:
+                job.note(SET_ASIDE, json.dumps(self.set_aside, indent=1))
+                self._remember(job)
+            if self.where and job.manifest.fit:
+                reader = sources.reading_with(job.manifest, {})
+                for name in series.refresh(job, reader, self.where):
                     logger.info("Wrote %s", printable(name))
         self.batches += bool(files)
 
-    def _add(self, session: Session, runner: Runner, budget: Budget, files: list[Path]) -> None:
+    def _add(self, job: Job, files: list[Path]) -> None:
         """If some file breaks the fit itself, it is found by taking them one at a time."""
-        before, intake = session.manifest, Intake(session, session.manifest)
-        if not (read := self._read(intake, runner, budget, files)) and not before.granules:
+        before, intake = job.manifest, Intake(job, job.manifest)
+        if not (read := self._read(intake, files)) and not before.granules:
             return
         try:
-            summary = self.update.apply(intake, runner, budget)
+            summary = self.update.apply(intake)
         except StreamNNGPError as error:
             if isinstance(error, NoRoomError) or not read:
                 raise
-            session.manifest = before
+            job.manifest = before
             if len(read) == 1:
                 self._set_aside(read[0], error)
             for file in read if len(read) > 1 else ():
-                self._add(session, runner, budget, [file])
+                self._add(job, [file])
         else:
             count, granules = summary["observations"], summary["granules"]
             logger.info("%s observations in %s granule(s)", f"{count:,}", granules)
 
-    def _read(
-        self, intake: Intake, runner: Runner, budget: Budget, files: list[Path]
-    ) -> list[Path]:
+    def _read(self, intake: Intake, files: list[Path]) -> list[Path]:
         """Gives the files that could be read, and sets the others aside."""
         if not files:
             return []
         before = intake.manifest
         try:
-            ingest.read(intake, runner, budget, files, self.reading)
+            ingest.read(intake, files, self.reading)
         except InputError as error:
             intake.manifest = before
             if len(files) == 1:
                 self._set_aside(files[0], error)
                 return []
             halves = files[: len(files) // 2], files[len(files) // 2 :]
-            return [file for half in halves for file in self._read(intake, runner, budget, half)]
+            return [file for half in halves for file in self._read(intake, half)]
         for file, report in zip(files, intake.reports[-len(files) :], strict=True):
             self.set_aside.pop(name := self._name(file), None)
             logger.info("%s: %s, %s observations", name, report["status"], f"{report['kept']:,}")
@@ -169,15 +180,42 @@ class Watch:
         }
         return versions.digest([options, self.update.window])
 
-    def _remember(self, session: Session) -> None:
+    def _remember(self, job: Job) -> None:
         taken = {
             str(path.relative_to(self.inbox.folder)): signature
             for path, signature in self.inbox.taken.items()
             if self._name(path) not in self.set_aside
         }
-        session.note(self._ledger, json.dumps({self._terms: taken}))
+        job.note(self._ledger, json.dumps({self._terms: taken}))
 
     def _recall(self) -> None:
         with suppress(OSError, ValueError, KeyError):
             taken = json.loads((self.store / self._ledger).read_bytes())[self._terms]
             self.inbox.taken = {self.inbox.folder / x: tuple(each) for x, each in taken.items()}
+
+
+@contextmanager
+def until_interrupted() -> Iterator[threading.Event]:
+    """A context that an interrupt ends quietly. It gives an event, which the interrupt sets.
+
+    Python discards a KeyboardInterrupt that is raised in a finaliser, so a loop should test the
+    event. Some libraries turn the interrupt into another error, which is then suppressed too.
+    """
+    interrupted = threading.Event()
+
+    def handle(number: int, frame: FrameType | None) -> None:
+        interrupted.set()
+        raise KeyboardInterrupt
+
+    with ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            is_main = threading.current_thread() is threading.main_thread()
+            if is_main and signal.getsignal(number) is signal.default_int_handler:
+                stack.callback(signal.signal, number, signal.signal(number, handle))
+        try:
+            yield interrupted
+        except KeyboardInterrupt:
+            pass
+        except Exception:
+            if not interrupted.is_set():
+                raise

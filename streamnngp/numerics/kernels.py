@@ -14,15 +14,17 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 
 class Parameter(NamedTuple):
-    """The values that one of a kernel's numbers may take."""
+    """The values that one of a model's numbers may take."""
 
     allowed: tuple[float, float]  # what a user may give
     searched: tuple[float, float] | None = None  # where tuning looks; None leaves it to the data
     start: float | None = None  # where tuning begins
-    is_fraction: bool = False  # searched on a logit axis rather than a logarithmic one
+    is_bounded: bool = False  # searched on a logit axis across `allowed`, not a logarithmic one
+    may_be_least: bool = False  # whether an estimate at the low end of the search is harmless
 
 
-DECAY = Parameter((0.0, math.inf))
+POSITIVE = (0.0, math.inf)
+DECAY = Parameter(POSITIVE, may_be_least=True)
 SHARE = Parameter((0.0, 1.0), (1 / (1 + math.e**12), 1 / (1 + math.e**-12)), 0.07, True)
 
 

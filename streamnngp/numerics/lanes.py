@@ -101,11 +101,9 @@ def prefetch(typing: Any, array: Any, row: Any) -> Any:
     """Ask for `array[row]` to be cached. A row outside the array does no harm."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        view, byte, flag = (
-            context.make_array(array)(context, builder, args[0]),
-            ir.IntType(8),
-            ir.IntType(32),
-        )
+        view = context.make_array(array)(context, builder, args[0])
+        byte = ir.IntType(8)
+        flag = ir.IntType(32)
         stride = builder.extract_value(view.strides, 0)
         offset = builder.mul(context.cast(builder, args[1], row, types.intp), stride)
         address = builder.gep(builder.bitcast(view.data, byte.as_pointer()), [offset])

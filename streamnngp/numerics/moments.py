@@ -1,7 +1,8 @@
 """Means and covariances that merge without cancellation."""
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -12,7 +13,8 @@ def sums_of_products(columns: np.ndarray, weight: np.ndarray | None = None) -> n
     return np.asarray(np.dot(left, columns))
 
 
-class Moments(NamedTuple):
+@dataclass(frozen=True)
+class Moments:
     """Of k columns."""
 
     size: int
@@ -36,15 +38,14 @@ class Moments(NamedTuple):
     @property
     def has_two_values(self) -> np.ndarray:
         """(k,). Only values at the two ends of their range can have so large a variance."""
-        variance, most = (
-            self.covariance.diagonal(),
-            (self.high - self.mean) * (self.mean - self.low),
-        )
+        variance = self.covariance.diagonal()
+        most = (self.high - self.mean) * (self.mean - self.low)
         return np.asarray((variance > 0) & (variance > (1 - 1e-9) * most))
 
 
 def merge(parts: Iterable[Moments]) -> Moments:
-    sizes, lows, highs, means, scatters = map(np.array, zip(*parts, strict=True))
+    fields = attrgetter("size", "low", "high", "mean", "scatter")
+    sizes, lows, highs, means, scatters = map(np.array, zip(*map(fields, parts), strict=True))
     low, high = lows.min(axis=0), highs.max(axis=0)
     mean = np.clip(means[0] + sizes / sizes.sum() @ (means - means[0]), low, high)
     shifts = means - mean

@@ -97,3 +97,12 @@ def _sin_cos(x: np.float32) -> tuple[np.float32, np.float32]:
     sine = f32(1 / 120) - s * (f32(1 / 5040) - s * (f32(1 / 362880) - s * f32(1 / 39916800)))
     cosine = f32(1 / 24) - s * (f32(1 / 720) - s * (f32(1 / 40320) - s * f32(1 / 3628800)))
     return x * (f32(1) - s * (f32(1 / 6) - s * sine)), f32(1) - s * (f32(0.5) - s * cosine)
+
+
+def row_keys(table: np.ndarray) -> np.ndarray:
+    """As `location_keys`, but rows that are equal get different keys, by their turn."""
+    keys = location_keys(table + 0.0)
+    ordered = keys[order := np.argsort(keys, kind="stable")]
+    turns = np.arange(len(keys)) - np.searchsorted(ordered, ordered)
+    keys[order] += turns.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    return keys

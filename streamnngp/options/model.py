@@ -10,17 +10,19 @@ from streamnngp.numerics import kernels
 from streamnngp.numerics.kernels import TERMS
 from streamnngp.options import checks
 from streamnngp.options.checks import integer_from, number_from, positive
-from streamnngp.options.option import Option
+from streamnngp.options.option import Option, defaults
 
 Numbers = str | Sequence[float] | None
 
 MAX_DRAWS = 100_000
 DELTA2_RANGE = (1e-12, 1e12)
 TIME_OPTIONS = ("time_scale", "patterns", "time_step", "step_start", "nearby_steps")
-PARAMETERS = (*kernels.PARAMETERS, "delta2", "anisotropy", "time_scale", "dispersion")
+WITHOUT_PATTERNS = ("time_scale", "nearby_steps")  # the options that patterns have no use for
 FAMILIES = ("gaussian", "binomial", "poisson", "negative-binomial", "gamma")
-FAMILY_OPTIONS = ("dispersion", "laplace")
-DISPERSED = ("negative-binomial", "gamma")
+FAMILY_PARAMETERS = ("dispersion",)
+FAMILY_OPTIONS = (*FAMILY_PARAMETERS, "laplace")
+SAMPLER_OPTIONS = ("tau2_prior", "phi_prior", "chains", "samples")
+PARAMETERS = (*kernels.PARAMETERS, "delta2", "anisotropy", "time_scale", *FAMILY_PARAMETERS)
 NAMED_BARRIERS = ("none", "coast")
 NEEDS_THE_EARTH = "needs longitude and latitude, or a map projection, and the data has neither"
 _MODELS = ("latent", "response", "gp", "linear")
@@ -403,3 +405,8 @@ class ModelOptions(TypedDict, total=False):
         int | None,
         Option("N", "The seed of the draws and of the folds.", integer_from(0, 2**63 - 1), 0),
     ]
+
+
+DEFAULTS = defaults(ModelOptions)
+# What a model shows for an option that it was not given, or has no use for.
+UNSET = DEFAULTS | dict.fromkeys((*FAMILY_OPTIONS, *SAMPLER_OPTIONS))

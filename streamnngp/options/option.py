@@ -1,15 +1,13 @@
 """What an option's declaration holds, and what follows from it: checks, defaults and help."""
 
-import logging
 import textwrap
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar, get_args
 
+from streamnngp.notices import logger
 from streamnngp.options.checks import choice, switch, text
-
-logger = logging.getLogger("streamnngp")
 
 F = TypeVar("F", bound=Callable[..., Any])
 Group = Any  # a TypedDict whose entries are `Annotated[type, Option(...)]`

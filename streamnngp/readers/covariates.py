@@ -13,9 +13,10 @@ import numpy as np
 from streamnngp.errors import InputError
 from streamnngp.readers import names, rasters
 from streamnngp.readers.measures import Measure
-from streamnngp.readers.options import Reading, Schema
+from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field, Piece, Source, warn
 from streamnngp.records import Variable
+from streamnngp.records.frames import Schema
 
 MAX_LEVELS = 100
 

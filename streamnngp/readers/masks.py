@@ -10,16 +10,18 @@ from dataclasses import replace
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import axes, names
-from streamnngp.readers.ancillary import without_ancillary
-from streamnngp.readers.formats import open_source
-from streamnngp.readers.locations import Locator
-from streamnngp.readers.options import Reading, Schema
-from streamnngp.readers.origins import Origin
+from streamnngp.readers import names
+from streamnngp.readers.files.formats import open_source
+from streamnngp.readers.files.origins import Origin
+from streamnngp.readers.options import Reading
+from streamnngp.readers.places import axes
+from streamnngp.readers.places.locations import Locator
+from streamnngp.readers.quality.ancillary import without_ancillary
 from streamnngp.readers.source import Field, Piece, Request, Source
 from streamnngp.readers.targets import read_targets
 from streamnngp.readers.where.condition import Condition
 from streamnngp.records import Targets
+from streamnngp.records.frames import Schema
 
 
 def read_mask(

@@ -13,30 +13,24 @@ import numpy as np
 
 from streamnngp import notices
 from streamnngp.errors import InputError
-from streamnngp.readers import (
-    automatic,
-    coordinates,
-    covariates,
-    file_times,
-    names,
-    quality,
-    quantities,
-    rasters,
-    units,
-)
-from streamnngp.readers.clock import Clock
-from streamnngp.readers.formats import open_source
-from streamnngp.readers.locations import Locator, coordinate_variables
+from streamnngp.readers import covariates, names, quantities, rasters, units
+from streamnngp.readers.files.formats import open_source
+from streamnngp.readers.files.origins import Origin
 from streamnngp.readers.measures import Measure
-from streamnngp.readers.options import Reading, Schema
-from streamnngp.readers.origins import Origin
-from streamnngp.readers.reference_systems import horizontal
-from streamnngp.readers.screen import SMALLEST, Screen, images_of
-from streamnngp.readers.sentinels import Codes, SentinelWatch, is_usual
+from streamnngp.readers.options import Reading
+from streamnngp.readers.places import coordinates
+from streamnngp.readers.places.locations import Locator, coordinate_variables
+from streamnngp.readers.places.reference_systems import horizontal
+from streamnngp.readers.quality import automatic, stated
+from streamnngp.readers.quality.screen import SMALLEST, Screen, images_of
+from streamnngp.readers.quality.sentinels import Codes, SentinelWatch, is_usual
+from streamnngp.readers.quantities import OUT_OF_RANGE, Statements
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
-from streamnngp.readers.statements import OUT_OF_RANGE, Statements
+from streamnngp.readers.times import file_times
+from streamnngp.readers.times.clock import Clock
 from streamnngp.readers.where.condition import Condition
 from streamnngp.records import Batch, Variable
+from streamnngp.records.frames import Schema
 
 _SCAN_ROWS = 200_000
 EXCLUDED, CLOUD = "excluded by --where", "cloud by --screen"
@@ -304,7 +298,7 @@ class _Observations:
         chosen = {"profile": self.tests and not self.where, "screen": self.reading.screen == "auto"}
         for option, reason in (("profile", EXCLUDED), ("screen", CLOUD)):
             judged = counts["kept"] + counts[reason]
-            if chosen[option] and counts["kept"] < quality.LITTLE * judged:
+            if chosen[option] and counts["kept"] < stated.LITTLE * judged:
                 yield (
                     f"the automatic {option} leaves {counts['kept']:,} of {judged:,} values; "
                     f"--{option} none keeps the rest, bad as they may be."

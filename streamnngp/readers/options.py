@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from streamnngp.errors import InputError
 from streamnngp.options import access, checked, checks, declared, pick
 from streamnngp.options.reading import FileOptions
 from streamnngp.readers.where.syntax import parse
-from streamnngp.records import Variable
 
 QUALITY_OPTIONS = ("where", "bias", "noise_sd")  # None leaves one to the profile, and "" is off
 _OF_PROFILES = ("profile", "named_test", "products")
@@ -97,21 +96,9 @@ class Reading:
         return replace(self, **changes)
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            name: list(option) if isinstance(option, tuple) else option
-            for name, option in vars(self).items()
-            if name not in ("storage_options", "level")
-        }
-
-    @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> Reading:
-        known = {option.name for option in fields(cls)}
-        options: dict[str, Any] = {
-            name: tuple(option) if isinstance(option, list) else option
-            for name, option in saved.items()
-            if name in known and option is not None
-        }
-        return cls(**options)
+        """What a store remembers, which leaves out any keys to remote files."""
+        transient = ("storage_options", "level")
+        return {x: y for x, y in vars(self).items() if x not in transient}
 
 
 def _check_encoding(encoding: str) -> None:
@@ -121,48 +108,3 @@ def _check_encoding(encoding: str) -> None:
         raise InputError(
             f"--encoding {encoding!r} is unknown; give a name such as utf-8, cp1252 or shift_jis."
         ) from None
-
-
-@dataclass(frozen=True)
-class Schema:
-    """What a store's first file held. Later files are converted to match it, or refused."""
-
-    value: Variable
-    coordinates: tuple[Variable, ...]  # longitude then latitude, if geographic
-    geographic: bool
-    covariates: tuple[Variable, ...] = ()  # a category has one for each level but its first
-    crs: str | None = None  # WKT
-    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by --covariates name
-    middle: float | None = None  # a typical longitude, if the coordinates are about a rotated pole
-    period: Sequence[float] | None = None  # the bounds of its first time, if it states them
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            "value": _variable_to_json(self.value),
-            "coordinates": [_variable_to_json(variable) for variable in self.coordinates],
-            "geographic": self.geographic,
-            "covariates": [_variable_to_json(variable) for variable in self.covariates],
-            "crs": self.crs,
-            "categories": {name: list(levels) for name, levels in self.categories.items()},
-            **({} if self.middle is None else {"middle": self.middle}),
-            **({} if self.period is None else {"period": list(self.period)}),
-        }
-
-    @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> Schema:
-        return cls(
-            value=Variable(**saved["value"]),
-            coordinates=tuple(Variable(**variable) for variable in saved["coordinates"]),
-            geographic=saved["geographic"],
-            covariates=tuple(Variable(**variable) for variable in saved.get("covariates", ())),
-            crs=saved.get("crs"),
-            categories={
-                name: tuple(levels) for name, levels in saved.get("categories", {}).items()
-            },
-            middle=saved.get("middle"),
-            period=saved.get("period"),
-        )
-
-
-def _variable_to_json(variable: Variable) -> dict[str, Any]:
-    return {"name": variable.name, "attrs": dict(variable.attrs)}

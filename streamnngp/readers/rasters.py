@@ -15,16 +15,20 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.options.access import StorageOptions
-from streamnngp.readers import axes, coordinates, flags, names, remote, units
-from streamnngp.readers.ancillary import without_ancillary
+from streamnngp.readers import names, units
 from streamnngp.readers.arrays import codes
 from streamnngp.readers.arrays.dataset import Dataset
-from streamnngp.readers.formats import open_source
-from streamnngp.readers.options import Reading, Schema
-from streamnngp.readers.origins import Address
-from streamnngp.readers.reference_systems import WGS84, crs_units_in, horizontal, transformer
+from streamnngp.readers.files import remote
+from streamnngp.readers.files.formats import open_source
+from streamnngp.readers.files.origins import Address
+from streamnngp.readers.options import Reading
+from streamnngp.readers.places import axes, coordinates
+from streamnngp.readers.places.reference_systems import WGS84, crs_units_in, horizontal, transformer
+from streamnngp.readers.quality import flags
+from streamnngp.readers.quality.ancillary import without_ancillary
 from streamnngp.readers.source import Field, Request, Source, warn
 from streamnngp.records import Batch, Variable
+from streamnngp.records.frames import Schema
 
 _BLOCK = 512  # cells along a side of what is read at once
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.readers import names, units
-from streamnngp.readers.clock import Clock
 from streamnngp.readers.covariates import Covariates
-from streamnngp.readers.formats import open_source
-from streamnngp.readers.locations import Locator
-from streamnngp.readers.options import Reading, Schema
-from streamnngp.readers.origins import Origin
-from streamnngp.readers.sentinels import Codes
+from streamnngp.readers.files.formats import open_source
+from streamnngp.readers.files.origins import Origin
+from streamnngp.readers.options import Reading
+from streamnngp.readers.places.locations import Locator
+from streamnngp.readers.quality.sentinels import Codes
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
+from streamnngp.readers.times.clock import Clock
 from streamnngp.records import Batch, Frame, Targets, Variable
+from streamnngp.records.frames import Schema
 
 _SCAN_ROWS = 200_000
 _ABSENT = {

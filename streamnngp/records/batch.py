@@ -36,6 +36,16 @@ class Batch:
         """The fields that hold a row for each row."""
         return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
 
+    def table(self) -> np.ndarray:
+        """All those fields, side by side."""
+        return np.column_stack([*self.arrays().values()])
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The values, for rows that are known to have them."""
+        assert self.value is not None
+        return self.value
+
     def located(self) -> np.ndarray:
         """Whether each row has a place, and a time if there are any."""
         placed = np.logical_and.reduce([np.isfinite(axis) for axis in self.coordinates.T])

@@ -1,6 +1,6 @@
 """The names, units and arrangement of the rows that batches hold."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,20 @@ class Variable:
     name: str
     attrs: Mapping[str, Any] = field(default_factory=dict)
     dtype: str = "float64"  # in an output
+
+
+@dataclass(frozen=True)
+class Schema:
+    """What a store's first file held. Later files are converted to match it, or refused."""
+
+    value: Variable
+    coordinates: tuple[Variable, ...]  # longitude then latitude, if geographic
+    geographic: bool
+    covariates: tuple[Variable, ...] = ()  # a category has one for each level but its first
+    crs: str | None = None  # WKT
+    categories: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # by --covariates name
+    middle: float | None = None  # a typical longitude, if the coordinates are about a rotated pole
+    period: Sequence[float] | None = None  # the bounds of its first time, if it states them
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from streamnngp.numerics.families import FAMILIES
+from streamnngp.numerics.statistics.families import FAMILIES
 from streamnngp.records import Variable
 from streamnngp.report.images import Canvas
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.numerics.geometry import EARTH_RADIUS
-from streamnngp.readers.gshhg import outlines
-from streamnngp.readers.projections import Projection
+from streamnngp.readers.places.reference_systems import Projection
+from streamnngp.readers.places.shoreline import outlines
 
 Region = tuple[float, float, float, float]  # west, east, south, north
 
@@ -61,10 +61,8 @@ class Geography:
             return None
         lon = lon[len(lon) // 2] + (lon - lon[len(lon) // 2] + 180) % 360 - 180
         if np.ptp(lon) > _WHOLE:
-            south, north = (
-                (-90 if lat.max() < 0 else lat.min()),
-                (90 if lat.min() > 0 else lat.max()),
-            )
+            south = -90 if lat.max() < 0 else lat.min()
+            north = 90 if lat.min() > 0 else lat.max()
             return cls(projection, (-180, 180, south, north))
         return cls(projection, (lon.min(), lon.max(), lat.min(), lat.max()))
 

@@ -60,10 +60,8 @@ def _layers(findings: Findings) -> Iterator[_Layer]:
         label = "probability" if findings.family == "binomial" else label
     yield _Layer("mean", centre, f"Posterior {centre}", label, colours, shared, caption)
     if "sd" in maps and findings.family:
-        scale, text = (
-            _of_amounts(findings, maps["signal_sd"]),
-            labelled("standard deviation", units),
-        )
+        scale = _of_amounts(findings, maps["signal_sd"])
+        text = labelled("standard deviation", units)
         caption = "How far the true probability or mean may lie from that map."
         yield _Layer(
             "sd", "signal_sd", "Posterior standard deviation", text, "magma", scale, caption

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import PurePath
 
+from streamnngp.numerics.statistics.families import FAMILIES
 from streamnngp.report.advice import ENOUGH_HELD_OUT, NARROW, WIDE, screened_share, warnings_about
 from streamnngp.report.findings import Diagnostics, Findings, Forecasts
 
@@ -82,7 +83,7 @@ def _judged(findings: Findings, checked: Diagnostics | None) -> Iterator[str]:
 
 
 def _of_family(findings: Findings, checked: Diagnostics, forecasts: Forecasts) -> Iterator[str]:
-    if findings.family != "gamma":
+    if FAMILIES[str(findings.family)].is_discrete:
         yield "Intervals of whole numbers often hold more than they state."
     expected = forecasts.expected.mean()
     yield (

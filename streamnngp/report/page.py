@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from streamnngp._version import __version__
-from streamnngp.models.choices import ADVISED
 from streamnngp.options import declared
 from streamnngp.options.model import PARAMETERS, ModelOptions
 from streamnngp.report.advice import notes_on_maps, warnings_about
@@ -24,6 +23,7 @@ from streamnngp.report.findings import Findings, Plate
 from streamnngp.report.maps import map_plates
 from streamnngp.report.opening import opening
 from streamnngp.report.step_plates import step_plates
+from streamnngp.tuning.choices import ADVISED
 
 _DPI = 130
 _MOST_FILES = 20
@@ -82,7 +82,8 @@ def _parameters(fit: dict[str, Any]) -> Iterator[tuple[str, str, Any]]:
     for name, summary in fit["beta"].items():
         yield name, "A coefficient", summary
     for name, sensor in list(fit["sensors"].items())[1:]:
-        yield name, f"A sensor's bias; its noise has sd {sensor['noise_sd']:.3g}", sensor["bias"]
+        noise = f"; its noise has sd {sensor['noise_sd']:.3g}" if sensor["noise_sd"] else ""
+        yield name, f"A sensor's bias{noise}", sensor["bias"]
     options = declared(ModelOptions)
     meanings = {name: re.split(r"[.:] |, as in|\.$", options[name].help)[0] for name in PARAMETERS}
     if fit["family"] != "gaussian":

@@ -18,8 +18,8 @@ from importlib import import_module
 from itertools import count
 from typing import IO, TYPE_CHECKING
 
-from streamnngp.engine import second_process
-from streamnngp.engine.plan import Budget
+from streamnngp.runtime import second_process
+from streamnngp.runtime.plan import Budget
 
 if TYPE_CHECKING:
     from streamnngp.report.findings import Diagnostics, Findings

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from streamnngp.engine.runners import Runner
-from streamnngp.models.observations import Observations
-from streamnngp.models.outputs import Outputs
-from streamnngp.numerics.footprints import Footprint
-from streamnngp.readers import Schema
-from streamnngp.readers.shoreline import Shore
-from streamnngp.records import Batch, Variable
+from streamnngp.model.likelihood import Outputs
+from streamnngp.model.observations import Observations
+from streamnngp.numerics.images.footprints import Footprint
+from streamnngp.readers.places.shoreline import Shore
+from streamnngp.records import Batch, Reader, Variable
+from streamnngp.records.frames import Schema
 from streamnngp.report.findings import Maps
 from streamnngp.report.geography import Geography
 from streamnngp.report.images import MAX_PIXELS, Canvas, aspect_between
+from streamnngp.runtime.runners import Runner
 
 _PROFILE_PIXELS = 600
 _GROUND_PIXELS = 200_000  # in which the shore is drawn
@@ -89,10 +89,8 @@ class Raster:
         finer = max(round((_GROUND_PIXELS / self.size) ** 0.5), 1)
         rows, columns = self.shape
         ground = _ground(self.places(finer), holds).reshape(rows, finer, columns, finer)
-        is_shown, seen = (
-            ground == Canvas.SHOWN,
-            np.broadcast_to(seen, self.size).reshape(self.shape),
-        )
+        is_shown = ground == Canvas.SHOWN
+        seen = np.broadcast_to(seen, self.size).reshape(self.shape)
         inland = seen & ~is_shown.any(axis=(1, 3))
         ground = np.where(inland[:, None, :, None], Canvas.SHOWN, ground).astype(np.int8)
         wanted = (_ground(self.places(), holds) == Canvas.SHOWN) | seen.ravel()
@@ -112,7 +110,7 @@ class Raster:
         ]
 
     def observed(
-        self, runner: Runner, chunks: Iterable[Callable[[], Batch]], link: str | None = None
+        self, runner: Runner, chunks: Iterable[Reader], link: str | None = None
     ) -> Outputs:
         """Each pixel's `count` of observations, and their mean."""
         parts = runner.stream("bin", partial(self._sums, link), chunks)
@@ -163,7 +161,7 @@ class Raster:
             pixel, size = pixel + size * position.clip(0, count - 1).astype(int), size * count
         return np.where(inside, pixel, size)
 
-    def _sums(self, link: str | None, read: Callable[[], Batch]) -> np.ndarray:
+    def _sums(self, link: str | None, read: Reader) -> np.ndarray:
         pixels = self._pixels((batch := read()).coordinates, 1.0)
         values: Any = batch.value  # to be shown as the maps are: for one trial, or an offset of 0
         if batch.trials is not None:

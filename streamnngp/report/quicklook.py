@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from streamnngp.errors import InputError
 from streamnngp.numerics.geometry import cell_edges
-from streamnngp.readers.projections import Projection
+from streamnngp.readers.places.reference_systems import Projection
 from streamnngp.records import StrPath, Variable
 from streamnngp.report.atlas import dress
 from streamnngp.report.geography import Geography

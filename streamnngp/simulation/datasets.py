@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from streamnngp.errors import InputError
+from streamnngp.numerics.geometry import EARTH_RADIUS, embed
 from streamnngp.options import checked, defaults, documented, pick
 from streamnngp.options.checks import local_path
 from streamnngp.options.simulation import SimulationOptions
-from streamnngp.records import StrPath
-from streamnngp.simulation import swaths, tables
+from streamnngp.records import Frame, StrPath, Variable
+from streamnngp.simulation import swaths
+from streamnngp.simulation.clouds import cloudy_bands, image_shape
 from streamnngp.simulation.days import write_days
-from streamnngp.simulation.truth import Truth
+from streamnngp.simulation.truth import BATCH_ROWS, Stream, Truth
+from streamnngp.writers import OutputBatch, open_output
 from streamnngp.writers.destination import Destination
 
 _DEFAULT_CLOUDS, _DEFAULT_DAYS = 0.4, 30
 _IN_FOLDERS = ("swaths", "days")
+PLANE = Frame((Variable("x"), Variable("y")), geographic=False)
+SPHERE = Frame((Variable("lon"), Variable("lat")), geographic=True)
+_VARIABLES = (
+    Variable("value", {"long_name": "simulated observation"}),
+    Variable("signal", {"long_name": "simulated observation without its noise"}),
+)
+_CELLS_PER_DEGREE = 24
+_LATITUDE_SPAN = 120  # a grid that would pass 60 degrees of latitude gets finer cells
+_CENTRE = (-30.0, 0.0)
+_CLOUD_CELLS = 60
+Points = tuple[np.ndarray, np.ndarray]  # coordinates (n, 2), and the field there (n,)
 
 
 @documented(SimulationOptions)
@@ -76,12 +94,12 @@ def _write(
     if (out := place.path).suffix.lower() not in (".parquet", ".csv"):
         raise InputError(f"--layout {layout} writes a table; end '{out}' with .parquet or .csv.")
     if layout == "points":
-        frame, batches = tables.PLANE, tables.scattered_points(truth, n)
+        frame, batches = PLANE, scattered_points(truth, n)
     else:
-        frame, batches = tables.SPHERE, tables.clear_cells(truth, n, clouds)
+        frame, batches = SPHERE, clear_cells(truth, n, clouds)
     paths = [out, out.with_stem(f"{out.stem}_test")] if holdout else [out]
     places = [place.at(path) for path in paths]
-    counts = tables.write_tables(places, frame, truth, batches, holdout)
+    counts = write_tables(places, frame, truth, batches, holdout)
     held = {"test_file": str(paths[1]), "held_out": counts[1]} if holdout else {}
     return _summary([out], counts[0], "value") | held
 
@@ -94,3 +112,45 @@ def _summary(files: Sequence[StrPath], observations: int, value: str) -> dict[st
         "test_file": None,
         "held_out": 0,
     }
+
+
+def scattered_points(truth: Truth, n: int) -> Iterator[Points]:
+    field = truth.field(2, resolution=0.5 / math.sqrt(n))
+    rng = truth.rng(Stream.LOCATIONS)
+    for start in range(0, n, BATCH_ROWS):
+        points = rng.random((min(BATCH_ROWS, n - start), 2))
+        yield points, field(points)
+
+
+def clear_cells(truth: Truth, n: int, clouds: float) -> Iterator[Points]:
+    rows, columns = shape = image_shape(n, clouds, aspect=0.75)
+    per_degree = _CELLS_PER_DEGREE * math.ceil(rows / (_LATITUDE_SPAN * _CELLS_PER_DEGREE))
+    field = truth.field(3, resolution=math.radians(EARTH_RADIUS) / per_degree)
+    middle = np.array([columns // 2, rows // 2]) - 0.5
+    size = min(_CLOUD_CELLS, columns / 8)
+    for band in cloudy_bands(shape, n, size, truth.rng(Stream.CLOUDS)):
+        lonlat = _CENTRE + (band.pixels[band.clear] - middle) / per_degree
+        yield lonlat, field(embed("sphere", lonlat))
+
+
+def write_tables(
+    paths: Sequence[StrPath], frame: Frame, truth: Truth, batches: Iterable[Points], holdout: float
+) -> list[int]:
+    """Add noise, send the share `holdout` to the second path, and count each file's rows."""
+    attrs = {"title": "Simulated observations", **asdict(truth)}
+    noise, chooser = truth.rng(Stream.NOISE), truth.rng(Stream.HOLDOUT)
+    seen = 0
+    with ExitStack() as stack:
+        outputs = [stack.enter_context(open_output(p, frame, _VARIABLES, attrs)) for p in paths]
+        for points, latent in batches:
+            signal = truth.mean + latent
+            value = noise.normal(signal, truth.noise_sd)
+            quota = round(holdout * (seen + len(points))) - round(holdout * seen)
+            seen += len(points)
+            held = np.zeros(len(points), dtype=bool)
+            held[chooser.choice(len(points), quota, replace=False)] = True
+            for output, rows in zip(outputs, (~held, held), strict=False):
+                output.append(
+                    OutputBatch(points[rows], {"value": value[rows], "signal": signal[rows]})
+                )
+    return [output.count for output in outputs]

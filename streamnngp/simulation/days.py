@@ -96,10 +96,8 @@ def write_days(
             )
 
     for index, (path, (day, sensor)) in enumerate(zip(paths, passes, strict=True)):
-        start, (east, north, turn) = (
-            _FIRST + timedelta(day, hours=sensor.hour),
-            orbit.uniform(-1, 1, 3),
-        )
+        start = _FIRST + timedelta(day, hours=sensor.hour)
+        (east, north, turn) = orbit.uniform(-1, 1, 3)
         overpass = Pass(start, -40 + east, 35 + north / 4, sensor.heading + turn)
         bands = cloudy_bands(shape, (n + index) // len(passes), shape[1] / CLOUDS_ACROSS, sky)
         with staged(path) as fresh:

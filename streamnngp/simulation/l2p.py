@@ -11,7 +11,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from streamnngp.storage.hdf_lock import library_lock
+from streamnngp.hdf_lock import library_lock
 from streamnngp.writers.conventions import Attributes, global_attrs
 
 _EPOCH = datetime(1981, 1, 1)

@@ -1,8 +1,17 @@
-"""A granule holds one input file's observations, as a Zarr group that xarray can open."""
+"""A granule holds one input file's observations, as a Zarr group that xarray can open.
 
+Zarr's library writes a granule. It is read here, chunk by chunk, because all threads would share
+that library's one event loop, and each day of a long record is read several times.
+"""
+
+import ctypes
 import hashlib
+import itertools
 import shutil
-from collections.abc import Callable, Iterable, Iterator
+import sys
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,19 +20,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.numerics.footprints import Footprint
+from streamnngp.numerics.images.footprints import Footprint
 from streamnngp.records import Batch, Variable
-from streamnngp.storage import chunks
-from streamnngp.storage.chunks import CHUNK_ROWS
 from streamnngp.storage.shelves import DiskShelf
 
 if TYPE_CHECKING:
     import xarray as xr
-
 DIMENSION = "observation"
 _LEFT_OUT = "left-out/cells"
 _RESERVED = {DIMENSION, "value", "noise_sd", "time", "zarr.json"}
 _READ_ERRORS = (OSError, ValueError, KeyError, RuntimeError)
+CHUNK_ROWS = 2**17
+_SEALED = (0x48674BC7).to_bytes(4, "little")  # the CRC-32C of any bytes followed by their own
+_READS_BETWEEN_TRIMS = 256
+_short_reads = itertools.count(1)
 
 
 @dataclass(frozen=True)
@@ -74,16 +84,15 @@ def write_granule(folder: Path, columns: Columns, batches: Iterable[Batch]) -> s
     """Write the batches into a folder of their own, and return a digest of their content."""
     shutil.rmtree(folder, ignore_errors=True)  # a killed command may have left part of it
     folder.mkdir()
-    arrays, length = columns.arrays(), 0
-    digests = [hashlib.sha256() for _ in arrays]
-    for table in _whole_chunks(np.array(columns.split(batch)) for batch in batches):
-        for name, digest, column in zip(arrays, digests, table, strict=True):
+    digests = [hashlib.sha256() for _ in columns.arrays()]
+
+    def digested(table: np.ndarray) -> np.ndarray:
+        for digest, column in zip(digests, table, strict=True):
             digest.update(column.data)
-            for start in range(0, len(column), CHUNK_ROWS):
-                number = (length + start) // CHUNK_ROWS
-                chunks.write_chunk(folder / name, number, column[start : start + CHUNK_ROWS])
-        length += table.shape[1]
-    chunks.describe(folder, DIMENSION, length, arrays)
+        return table
+
+    tables = _whole_chunks(np.array(columns.split(batch)) for batch in batches)
+    write_group(folder, DIMENSION, columns.arrays(), map(digested, tables))
     return hashlib.sha256(b"".join(digest.digest() for digest in digests)).hexdigest()[:24]
 
 
@@ -141,7 +150,7 @@ def read_arrays(folder: Path, names: Iterable[str], rows: range) -> list[np.ndar
         f"The observations in {folder} are damaged; `streamnngp verify` says what to do."
     )
     try:
-        arrays = [chunks.read_rows(folder / name, rows) for name in names]
+        arrays = [read_rows(folder / name, rows) for name in names]
     except _READ_ERRORS as error:
         raise damaged from error
     if any(np.isnan(array).any() for array in arrays):
@@ -190,3 +199,79 @@ def _unreadable(folder: Path) -> InputError:
         f"The observations in {folder} have been removed or damaged. If the store has changed, "
         "call observations() again; otherwise `streamnngp verify` says what to do."
     )
+
+
+def write_group(
+    folder: Path, dimension: str, attributes: Mapping[str, Any], tables: Iterable[np.ndarray]
+) -> None:
+    """An array for each name in `attributes`, from tables (arrays, rows).
+
+    Each table but the last must hold whole chunks. Zarr encodes them in memory, which takes it half
+    as long as writing the files itself.
+    """
+    import zarr
+    from zarr.codecs import BloscCodec, Crc32cCodec
+
+    files: dict[str, Any] = {}
+    store, arrays = zarr.storage.MemoryStore(files), list[Any]()
+    layout: dict[str, Any] = {
+        "chunks": (CHUNK_ROWS,),
+        "fill_value": np.nan,  # no observation is NaN, so a lost chunk cannot pass for data
+        "compressors": [BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
+        "dimension_names": [dimension],
+        "config": {"write_empty_chunks": True},  # which spares it a look at each value
+    }
+    for table in tables:
+        for array, column in zip(arrays, table, strict=False):
+            array.append(column)
+        arrays = arrays or [
+            zarr.create_array(store, name=name, data=column, attributes=dict(each), **layout)
+            for (name, each), column in zip(attributes.items(), table, strict=True)
+        ]
+        _save(folder, files, [key for key in files if not key.endswith(".json")])
+    if arrays:
+        # xarray looks for consolidated metadata, though the Zarr 3 specification has none yet.
+        warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
+        zarr.consolidate_metadata(store)
+        _save(folder, files, list(files))
+
+
+def _save(folder: Path, files: dict[str, Any], keys: Iterable[str]) -> None:
+    for key in keys:
+        (folder / key).parent.mkdir(parents=True, exist_ok=True)
+        (folder / key).write_bytes(files.pop(key).as_numpy_array().data)
+
+
+def read_rows(array: Path, rows: range) -> np.ndarray:
+    """Raises OSError or ValueError if a chunk is missing or damaged."""
+    from numcodecs import Blosc
+
+    first, stop = rows.start // CHUNK_ROWS, -(-rows.stop // CHUNK_ROWS)
+    values = np.empty((stop - first, CHUNK_ROWS), "<f8")
+    for number, chunk in enumerate(values, first):
+        with open(f"{array}/c/{number}", "rb", buffering=0) as file:
+            content = file.read()
+        # Checking the whole file spares a copy of all but its last four bytes.
+        if _checksum(content) != _SEALED or len(content) <= 4:
+            raise ValueError("a chunk's checksum does not match")
+        Blosc().decode(memoryview(content)[:-4], chunk)
+    found = values.reshape(-1)[rows.start - first * CHUNK_ROWS :][: len(rows)]
+    if 2 * len(found) >= values.size:
+        return found
+    if not next(_short_reads) % _READS_BETWEEN_TRIMS:
+        _trim_heap()
+    return found.copy()  # lets go of the rest
+
+
+def _trim_heap() -> None:
+    """Give free pages back. Before 2.38, glibc often cannot reuse the aligned buffer that Blosc
+    frees after each chunk, so reading ten years a day at a time would take a gigabyte."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # not every C library has it
+            ctypes.CDLL(None).malloc_trim(0)
+
+
+def _checksum(packed: bytes) -> bytes:
+    import google_crc32c
+
+    return int(google_crc32c.value(packed)).to_bytes(4, "little")

@@ -1,24 +1,41 @@
-"""Checksums of the files in each folder that the manifest names."""
+"""Flushes, checks and deletes a store's files, many at a time."""
 
 import json
 import os
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import xxhash
 
+_FILES_EACH = 16  # for a task
 FOLDER = "checksums"
 _BUFFER_BYTES = 2**20
-_FILES_EACH = 16  # for a task
 _PAUSE = 0.1  # seconds between flushes in the background
 _flushing = threading.Lock()
-
 # Calls a function for each item, perhaps at once.
 Each = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
+
+
+def files_under(folder: Path) -> list[str]:
+    return [f"{parent}{os.sep}{name}" for parent, _, names in os.walk(folder) for name in names]
+
+
+def delete(files: Sequence[str], each: Each) -> None:
+    """Like files stand together in a list, so each task takes some from all along it."""
+    if tasks := len(files) // _FILES_EACH:
+        each(_unlink, [files[first::tasks] for first in range(tasks)])
+    else:
+        _unlink(files)
+
+
+def _unlink(files: Sequence[str]) -> None:
+    for file in files:
+        with suppress(OSError):  # a task may be repeated
+            os.unlink(file)
 
 
 def record_of(root: Path, place: Path) -> Path:

@@ -1,5 +1,6 @@
 """The one small file that says what a store holds. Replacing it is the only kind of commit."""
 
+import hashlib
 import json
 import time
 from collections.abc import Sequence
@@ -12,14 +13,20 @@ from typing import Any
 import xxhash
 
 from streamnngp.errors import InputError
+from streamnngp.readers.options import Reading
+from streamnngp.records import Variable
+from streamnngp.records.frames import Schema
+from streamnngp.records.plain import as_read_back, plain, typed
 from streamnngp.storage import migration
+from streamnngp.storage.granules import Columns
+from streamnngp.storage.saved import Options, Remembered, SavedFit, SavedTuning
 from streamnngp.storage.statistics import Statistics
 
 FORMAT = 3
 NAME = "manifest.json"
 STRAY_GAP = 7 * 86_400.0  # seconds; a date that is nearer than this to the rest is never a stray
 _VERSION_KEY = "streamnngp_format"
-_GRANULES = ("granules", "withdrawn")
+_AUTOMATIC = {"profile": "auto", "screen": "auto"}
 _HEAD = f'{{"{_VERSION_KEY}": {FORMAT}, "checksum": '
 
 
@@ -59,29 +66,17 @@ class Granule(Identity):
         assert times is not None
         return float(times.low[0]), float(times.high[0])
 
-    def to_json(self) -> dict[str, Any]:
-        return vars(self) | {"statistics": self.statistics.to_json()}
-
-    @classmethod
-    def from_json(cls, content: dict[str, Any]) -> "Granule":
-        if not content["id"].isalnum():
-            raise ValueError("a granule's id is not a plain name")
-        parsed: dict[str, Any] = {"statistics": Statistics.from_json(content["statistics"])}
-        return cls(**content | parsed)
-
 
 @dataclass(frozen=True)
 class Manifest:
-    """The dicts belong to the layers above, and are plain JSON."""
-
     geometry: str = "plane"
-    reading: dict[str, Any] = field(default_factory=dict)
-    schema: dict[str, Any] = field(default_factory=dict)
+    reading: Options = field(default_factory=dict)
+    schema: Schema = Schema(Variable(""), (), False)
     granules: tuple[Granule, ...] = ()
-    tuning: dict[str, Any] | None = None
-    fit: dict[str, Any] | None = None
-    choices: dict[str, Any] = field(default_factory=dict)  # the options given, by command
-    sensors: dict[str, Any] = field(default_factory=dict)  # how each reads, by name, if any has one
+    tuning: SavedTuning | None = None
+    fit: SavedFit | None = None
+    choices: Remembered = Remembered()
+    sensors: dict[str, Options] = field(default_factory=dict)  # how each reads, if any has a name
     retired: dict[str, Identity] = field(default_factory=dict)  # by id; only patterns recall them
     withdrawn: tuple[Granule, ...] = ()  # removed or replaced, but still in the fit
     removed: Sequence[str] = ()  # the ids, names and origins of the latest that --remove dropped
@@ -104,12 +99,51 @@ class Manifest:
         """Of those that have observations."""
         return min(granule.sensor for granule in self.granules)
 
+    @cached_property
+    def fingerprint(self) -> str:
+        """Of the set of granules, to tell whether a result is up to date."""
+        ids = " ".join(sorted(granule.id for granule in self.granules))
+        return hashlib.sha256(ids.encode()).hexdigest()[:24]
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether it has a fit of its present observations."""
+        return self.fit is not None and self.fit.granules == self.fingerprint
+
+    @property
+    def is_stepwise(self) -> bool:
+        """Whether the fit maps each step on its own. A step is then solved when it is asked for."""
+        return bool(self.fit and self.fit.steps)
+
+    @property
+    def over(self) -> str:
+        """Where a grid is predicted, unless a command says."""
+        return self.choices.over or self.choices.side
+
+    @property
+    def fitted_options(self) -> Options:
+        return self.fit.options if self.fit else {}
+
+    @property
+    def fitted_ids(self) -> set[str]:
+        return set(self.fit.granule_ids if self.fit else ())
+
+    @property
+    def columns(self) -> Columns:
+        """Those that all the granules have. Each may have stated errors too."""
+        optional = [self.reading.get(name) is not None for name in ("time", "offset", "trials")]
+        schema = self.schema
+        return Columns(schema.value, schema.coordinates, schema.covariates, False, *optional)
+
+    def reading_of(self, sensor: str | None = None) -> Reading:
+        """How a sensor's files are read; by default, the first one's."""
+        return typed(_AUTOMATIC | self.sensors.get(sensor or "", self.reading), Reading)
+
+    def remembering(self, **choices: Any) -> "Manifest":
+        return replace(self, choices=replace(self.choices, **as_read_back(choices)))
+
     def dumps(self) -> str:
-        content = {each.name: getattr(self, each.name) for each in fields(self)}
-        del content["format"]
-        for name in _GRANULES:
-            content[name] = [granule.to_json() for granule in content[name]]
-        content["retired"] = {id: vars(each) for id, each in self.retired.items()}
+        del (content := plain(self))["format"]
         body = json.dumps(content)
         return f'{_HEAD}"{_checksum(body)}", {body[1:]}'
 
@@ -142,13 +176,15 @@ class Manifest:
             as_written = "{" + text.removeprefix(f'{_HEAD}"{checksum}", ')
             if checksum != _checksum(as_written) and checksum != _checksum(json.dumps(content)):
                 raise ValueError("its checksum does not match")
-            if content["fit"] and not content["fit"]["folder"].isalnum():
-                raise ValueError("the fit's folder is not a plain name")
             content = migration.from_format_1(content) if version == 1 else content
             content = migration.from_format_2(content) if version <= 2 else content
-            content |= {name: tuple(map(Granule.from_json, content[name])) for name in _GRANULES}
-            content["retired"] = {id: Identity(**each) for id, each in content["retired"].items()}
-            return cls(**content | {"format": version})
+            manifest = typed(content, cls)
+            folders = [each.id for each in manifest.granules + manifest.withdrawn]
+            if not all(
+                map(str.isalnum, [*folders, *([manifest.fit.folder] if manifest.fit else ())])
+            ):
+                raise ValueError("a folder's name is not a plain one")
+            return replace(manifest, format=version)
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:

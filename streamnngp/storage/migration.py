@@ -47,6 +47,8 @@ def from_format_2(content: dict[str, Any]) -> dict[str, Any]:
     for reading in (content["reading"], *content.get("sensors", {}).values()):
         reading |= dict.fromkeys(reading.pop("automatic", None) or ())
         reading |= {"profile": "auto", "screen": reading.get("screen") or "auto"}
+        for name in [name for name, option in reading.items() if option is None]:
+            del reading[name]
     choices = content["choices"]
     for entry in choices.get("automatic", ()):
         value = entry["value"]
@@ -56,6 +58,29 @@ def from_format_2(content: dict[str, Any]) -> dict[str, Any]:
             del choices["fit"][entry["option"]]
     for name in choices.pop("pending", ()):
         choices["fit"].pop(name, None)
+    if choices.pop("marine", None) and all(
+        x["option"] != "over" for x in choices.get("automatic", ())
+    ):
+        entry = {"option": "over", "value": "sea", "reason": "the data is marine"}
+        choices["automatic"] = [*choices.get("automatic", ()), entry]
+    if not content["schema"]:
+        del content["schema"]
+    if fit := content["fit"]:
+        fit |= {"timeline": fit.get("timeline") or None, "result": _in_parts(fit["result"])}
     files = content.get("retired", {})
     retired = {id: {"id": id, "file": printable(file)} for id, file in files.items()}
     return content | {"retired": retired, "withdrawn": []}
+
+
+def _in_parts(result: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 did not keep a fit by the parts of its model."""
+    mean, likelihood = result.pop("design"), result.pop("observation_model")
+    mean["box"], result["regression"] = mean.pop("far_field", None), result.pop("posterior")
+    kept = likelihood.keys() & {"typical_variance", "calibration", "ceiling"}
+    return {
+        "options": result.pop("settings"),
+        "layers": [{"metric": result.pop("metric")}],
+        "mean": mean,
+        "likelihood": {name: likelihood[name] for name in kept},
+        "fit": result,
+    }

@@ -7,14 +7,13 @@ names is deleted once no reader is left who might have seen it.
 
 import hashlib
 import json
-import logging
 import re
 import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +22,11 @@ from filelock import FileLock, Timeout
 
 from streamnngp._version import __version__
 from streamnngp.errors import InputError
+from streamnngp.notices import logger
 from streamnngp.storage import integrity
 from streamnngp.storage import manifest as manifests
-from streamnngp.storage.deleting import delete, files_under
-from streamnngp.storage.integrity import flush
+from streamnngp.storage.integrity import delete, files_under, flush
 from streamnngp.storage.manifest import Manifest
-
-logger = logging.getLogger("streamnngp")
 
 OBSERVATIONS, FITS = "observations", "fits"
 _SCRATCH = "scratch"
@@ -37,15 +34,6 @@ _FOLDERS = (OBSERVATIONS, FITS, integrity.FOLDER)
 _OURS = re.compile("[0-9a-f]{24,32}")
 _LOCK, _DRAFT = "writer.lock", "manifest.new"
 _ZARR_GROUP = json.dumps({"zarr_format": 3, "node_type": "group"})
-
-
-@dataclass(frozen=True)
-class Call:
-    """The command that is running, as far as its outputs must know."""
-
-    text: str = ""  # for them to record
-    reads: frozenset[Path] = frozenset()  # the real paths of the files that it names
-    overwrite: bool = False
 
 
 @dataclass
@@ -56,9 +44,7 @@ class Session:
     manifest: Manifest
     scratch: Path
     writes: bool = False  # whether it holds the store's lock
-    drafts: dict[str, Any] = field(default_factory=dict)  # work that later stages may reuse
     each: integrity.Each = integrity.in_turn  # for work on many files
-    call: Call = field(default_factory=Call)
 
     def folder(self, name: str) -> Path:
         """A new, empty scratch folder."""
@@ -83,7 +69,7 @@ class Session:
         fit = self.manifest.fit
         sealed = {}
         if fit and any(place.parts[0] == FITS for place in moves.values()):  # it may share files
-            sealed = integrity.by_inode(self.root, Path(FITS, fit["folder"]))
+            sealed = integrity.by_inode(self.root, Path(FITS, fit.folder))
         for source, place in moves.items():
             destination = self.root / place
             integrity.seal(source, integrity.record_of(self.root, place), sealed, self.each)
@@ -113,8 +99,23 @@ class Session:
 
 def places(manifest: Manifest) -> list[Path]:
     """The folders that a manifest names."""
-    fits = [Path(FITS, manifest.fit["folder"])] if manifest.fit else []
+    fits = [Path(FITS, manifest.fit.folder)] if manifest.fit else []
     return [Path(OBSERVATIONS, each.id) for each in manifest.granules + manifest.withdrawn] + fits
+
+
+def verify(session: Session) -> dict[str, Any]:
+    """Check every file that the manifest names against its checksum."""
+    sources = {granule.id: granule.file for granule in session.manifest.granules}
+    checked, damaged = 0, []
+    for place in places(session.manifest):
+        remedy = "run `streamnngp fit` again"
+        if place.name in sources:
+            remedy = f"ingest {sources[place.name]} again"
+        for path, problem in integrity.damage(session.root, place):
+            checked += 1
+            if problem:
+                damaged.append({"path": path.as_posix(), "problem": problem, "remedy": remedy})
+    return {"ok": not damaged, "checked": checked, "damaged": damaged}
 
 
 @contextmanager

@@ -8,8 +8,10 @@ so a task that wants a few rows of another tile reads only a few pages.
 
 import json
 import math
+import mmap
 import os
 import shutil
+import sys
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -21,13 +23,11 @@ from typing import Any, BinaryIO, Protocol
 import numpy as np
 
 from streamnngp.errors import InputError, NoRoomError
-from streamnngp.storage.deleting import files_under
-from streamnngp.storage.integrity import flush_soon
-from streamnngp.storage.mapping import Mapped, mapped
+from streamnngp.storage.integrity import files_under, flush_soon
 
 Bundle = dict[str, Any]  # arrays by name; `Any` lets one fill a record's fields
 _ALIGNMENT, _PAGE = 64, 4096
-MOST_HELD = 10_000  # a process may map only so many files
+_MOST_FILES = 80_000  # that the process asks to have open
 
 
 class Shelf(Protocol):
@@ -107,49 +107,11 @@ class MemoryShelf(Shelf):
 
 
 @dataclass(frozen=True)
-class HeldShelf(Shelf):
-    """Another shelf, whose bundles stay open once read. Nothing else may change them meanwhile."""
-
-    source: Shelf
-    _held: MemoryShelf = field(default_factory=MemoryShelf)
-
-    def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
-        self.source.put(key, arrays)
-        self._held.bundles.pop(key, None)
-
-    def get(self, key: str) -> Bundle:
-        if not self._held.has(key):
-            if len(self._held.bundles) >= MOST_HELD:
-                return self.source.get(key)
-            self._held.adopt(key, self.source, key)
-        return self._held.get(key)
-
-    def take(self, key: str) -> Bundle:
-        return self.source.take(key)
-
-    def has(self, key: str) -> bool:
-        return self.source.has(key)
-
-    def drop(self, folder: str) -> None:
-        self.source.drop(folder)
-        self._held.drop(folder)
-
-    def adopt(self, key: str, other: Shelf, other_key: str) -> None:
-        self.source.adopt(key, other, other_key)
-
-    def empty(self, shape: tuple[int, ...], dtype: type) -> np.ndarray:
-        return self.source.empty(shape, dtype)
-
-    def require(self, size: int) -> None:
-        self.source.require(size)
-
-
-@dataclass(frozen=True)
 class PrefixedShelf(Shelf):
     """A part of another shelf, whose keys cannot clash with the rest."""
 
     whole: Shelf
-    prefix: str
+    prefix: str = ""
 
     def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
         self.whole.put(self.prefix + key, arrays)
@@ -177,6 +139,28 @@ class PrefixedShelf(Shelf):
 
 
 @dataclass(frozen=True)
+class HeldShelf(PrefixedShelf):
+    """Another shelf, whose bundles stay open once read. Nothing else may change them meanwhile."""
+
+    _held: MemoryShelf = field(default_factory=MemoryShelf)
+
+    def put(self, key: str, arrays: Mapping[str, np.ndarray]) -> None:
+        self.whole.put(key, arrays)
+        self._held.bundles.pop(key, None)
+
+    def get(self, key: str) -> Bundle:
+        if not self._held.has(key):
+            if len(self._held.bundles) >= most_held():
+                return self.whole.get(key)
+            self._held.adopt(key, self.whole, key)
+        return self._held.get(key)
+
+    def drop(self, folder: str) -> None:
+        self.whole.drop(folder)
+        self._held.drop(folder)
+
+
+@dataclass(frozen=True)
 class DiskShelf(Shelf):
     """A shelf in a folder, which must exist and be visible to every worker."""
 
@@ -199,7 +183,10 @@ class DiskShelf(Shelf):
 
     def hold(self, key: str) -> tuple[Bundle, Callable[[], None]]:
         try:
-            return _unpack(file := mapped(self._path(key))), file.release
+            with open(self._path(key), "rb", buffering=0) as file:
+                # Touching the map may wait for the disk, and would hold the GIL meanwhile.
+                head, pages = file.read(_PAGE), mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
+            return _unpack(pages, head), partial(_release, pages)
         except (FileNotFoundError, ValueError, TypeError) as error:
             raise InputError(
                 f"{self.root / key} is missing or damaged; run `streamnngp fit` again."
@@ -210,7 +197,7 @@ class DiskShelf(Shelf):
         content = aligned((path.stat().st_size,), np.uint8, np.empty)
         with path.open("rb") as file:
             file.readinto(content.data)
-        return _unpack(Mapped(content.data, content[:_PAGE].tobytes()))
+        return _unpack(content.data, content[:_PAGE].tobytes())
 
     def files(self, folder: str) -> list[str]:
         return files_under(self.root / folder)
@@ -237,7 +224,7 @@ class DiskShelf(Shelf):
         shutil.rmtree(self.root / folder, ignore_errors=True)
 
     def adopt(self, key: str, other: Shelf, other_key: str) -> None:
-        other = other.source if isinstance(other, HeldShelf) else other
+        other = other.whole if isinstance(other, HeldShelf) else other
         with suppress(OSError):  # not every file system has hard links
             if isinstance(other, DiskShelf):
                 return _in_folder(partial(os.link, other._path(other_key)), self._path(key))
@@ -256,6 +243,26 @@ class DiskShelf(Shelf):
     def _path(self, key: str) -> str:
         """Text, since making a `Path` holds Python's lock for longer than writing a file does."""
         return f"{self.root}/{key}"
+
+
+def _release(pages: mmap.mmap) -> None:
+    """Leave the pages to the operating system's cache. Any change to them is lost."""
+    if hasattr(mmap, "MADV_DONTNEED"):
+        pages.madvise(mmap.MADV_DONTNEED)
+
+
+@cache
+def most_held() -> int:
+    """How many bundles one holder may keep mapped. Each keeps its file open."""
+    if sys.platform == "win32":  # where open files are not scarce
+        return _MOST_FILES // 8
+    import resource
+
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):  # the usual soft limit is far below the hard one
+        wanted = max(soft, min(hard % 2**64, _MOST_FILES))
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+    return min(resource.getrlimit(resource.RLIMIT_NOFILE)[0] % 2**64, _MOST_FILES) // 8
 
 
 def _in_folder(create: Callable[..., Any], path: str, *args: Any) -> Any:
@@ -297,8 +304,7 @@ def pack(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
     file.writelines([len(header).to_bytes(8, "little"), header, *parts])
 
 
-def _unpack(file: Mapped) -> Bundle:
-    content, head = file
+def _unpack(content: Any, head: bytes) -> Bundle:
     start = 8 + int.from_bytes(head[:8], "little")
     header = head[8:start] if start <= len(head) else bytes(content[8:start])
     return {

@@ -1,8 +1,8 @@
 """Summary statistics of the observations, kept in the manifest to spare a pass over the data."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, fields
+from operator import attrgetter
 
 import numpy as np
 
@@ -27,8 +27,7 @@ class Statistics:
 
     @classmethod
     def of(cls, batch: Batch, geometry: str) -> "Statistics":
-        assert batch.value is not None
-        positive = np.where(batch.value > 0, batch.value, 1.0)
+        positive = np.where(batch.observed > 0, batch.observed, 1.0)
         embedded = embed(geometry, batch.coordinates)
         coordinates = list(batch.coordinates.T)
         if geometry != "plane":
@@ -40,7 +39,7 @@ class Statistics:
         if batch.noise_sd is not None:
             noise = [batch.noise_sd**2, np.minimum(batch.noise_sd / positive, 1e50) ** 2]
         return cls(
-            Moments.of([batch.value, np.log(positive), *batch.covariates.T, *embedded.T]),
+            Moments.of([batch.observed, np.log(positive), *batch.covariates.T, *embedded.T]),
             Moments.of(coordinates),
             Moments.of(noise),
             *(
@@ -51,22 +50,8 @@ class Statistics:
 
     @classmethod
     def merged(cls, parts: Iterable["Statistics"]) -> "Statistics":
-        fields: Any = zip(*(vars(part).values() for part in parts), strict=True)
-        return cls(*(each[0] and merge(each) for each in fields))
-
-    def to_json(self) -> dict[str, Any]:
-        return {
-            name: {key: np.asarray(each).tolist() for key, each in moments._asdict().items()}
-            for name, moments in vars(self).items()
-            if moments
-        }
-
-    @classmethod
-    def from_json(cls, content: dict[str, Any]) -> "Statistics":
-        def moments(size: int, **arrays: list[Any]) -> Moments:
-            return Moments(size, **{name: np.array(each) for name, each in arrays.items()})
-
-        return cls(**{name: moments(**each) for name, each in content.items()})
+        by_field = zip(*map(attrgetter(*(each.name for each in fields(cls))), parts), strict=True)
+        return cls(*(each[0] and merge(each) for each in by_field))
 
     @property
     def count(self) -> int:

@@ -23,20 +23,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.threads import idle_threads
 from streamnngp.errors import InputError
-from streamnngp.models.choices import Choices
-from streamnngp.models.fitting import specify
-from streamnngp.models.settings import Settings
+from streamnngp.inference.registry import specify
+from streamnngp.model.model import Model
 from streamnngp.numerics.geometry import EARTH_RADIUS
+from streamnngp.runtime.runners import Runner, idle_threads, run_each
 from streamnngp.tuning import neighborhoods
 from streamnngp.tuning.candidates import RICHER_KERNELS, Candidate, Tuner
-from streamnngp.tuning.comparing import Judge, Result, gap_folds
+from streamnngp.tuning.choices import Choices
 from streamnngp.tuning.folds import Folds, make_folds
 from streamnngp.tuning.likelihood import Estimate
 from streamnngp.tuning.method import Tuning
 from streamnngp.tuning.sample import Sample
+from streamnngp.tuning.validation import Judge, Result, gap_folds
 
 _ENOUGH_HELD_OUT = 60_000  # rows, after which further folds are not run
 _ABOUT_AS_WELL = 0.02  # at most; less where the folds can tell less apart
@@ -54,13 +53,13 @@ class Trials(NamedTuple):
     coast: bool
     has_heavy_tails: bool = False  # whether the noise will have them, though these folds do not
 
-    def variants(self, winner: Settings) -> list[Settings]:
+    def variants(self, winner: Model) -> list[Model]:
         """In the order in which they are tried."""
         coastal, local = winner.changed(barrier="coast"), winner.changed(variance="local")
         return [coastal] * self.coast + [local] * self.local_variance
 
 
-def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials, folds: Folds) -> Tuning:
+def choose(runner: Runner, tuner: Tuner, start: Model, trials: Trials, folds: Folds) -> Tuning:
     """`folds` are from `prepare`."""
     sample, choices, method = tuner.sample, tuner.choices, tuner.method
     stage = runner.progress.stage
@@ -78,17 +77,17 @@ def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials, folds:
         tasks = [partial(_judged, tuner, base)]
         if not {"kernel", "phi", "delta2"} & set(choices.given):
             tasks += [partial(tuner.candidates, each, base, anisotropy) for each in RICHER_KERNELS]
-        elif start.kernel.name in RICHER_KERNELS and "phi" not in choices:
+        elif start.field.kernel.name in RICHER_KERNELS and "phi" not in choices:
             tasks += [partial(_fitted_to_gaps, tuner, base, anisotropy)]
         candidates = list(chain(*run_each(runner, "likelihood", call, tasks)))
 
     shortlist = _shortlist(candidates)
-    models = [each.estimate.settings for each in shortlist]
+    models = [each.estimate.model for each in shortlist]
     judge = Judge(runner, tuner, folds, _ENOUGH_HELD_OUT)
     results = judge(models, next_up=trials.variants(models[0]) if len(models) == 1 else [])
     best = _winner(shortlist, results)
     reasons = [
-        *_explain_form(bics, base, shortlist[best].estimate.settings),
+        *_explain_form(bics, base, shortlist[best].estimate.model),
         _explain_kernel(shortlist, results, best, folds),
     ]
     table = [
@@ -97,10 +96,10 @@ def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials, folds:
     ]
     scheme = method.fold_by or "blocks"
     details = {"fold_by": scheme, "block_size": folds.block_size, "candidates": table}
-    estimate, settings, result = shortlist[best].estimate, models[best], results[best]
+    estimate, model, result = shortlist[best].estimate, models[best], results[best]
     added: dict[str, Any] = {}
     if trials.coast:
-        coastal, *later = trials.variants(settings)
+        coastal, *later = trials.variants(model)
         (parted,) = judge([coastal], next_up=later)
         added["barrier"], reason = _judge_coast(result, parted)
         if parted.beats(result, _ABOUT_AS_WELL):  # then it will have spoiled the estimates too
@@ -110,31 +109,31 @@ def choose(runner: Runner, tuner: Tuner, start: Settings, trials: Trials, folds:
             return replace(tuning, reasons=[reason, *tuning.reasons])
         reasons.append(reason)
     if trials.local_variance:
-        settings, result, reason = _judge_variance(judge, settings, result, trials)
+        model, result, reason = _judge_variance(judge, model, result, trials)
         reasons.append(reason)
-    settings = settings.changed(**added)
+    model = model.changed(**added)
     if "beta_prior" not in choices and choices.get("trend") != "linear":
-        settings = settings.changed(far_field="level")
+        model = model.changed(far_field="level")
     warnings = estimate.warnings() + _calibration_warning(result.summary)
-    return Tuning(settings, estimate.sigma2, reasons, warnings, details)
+    return Tuning(model, estimate.sigma2, reasons, warnings, details)
 
 
-def prepare(tuner: Tuner, start: Settings) -> Folds:
+def prepare(tuner: Tuner, start: Model) -> Folds:
     """Put the folds and the objectives' rows on the sample's shelf. Any kernel may then be used."""
-    widest = replace(start, trend=_trends(tuner.sample, tuner.choices, start)[-1])
+    widest = start.changed(trend=_trends(tuner.sample, tuner.choices, start)[-1])
     tasks = [partial(_held_out, tuner), partial(neighborhoods.select, tuner.sample, widest)]
     (folds, held), selected = run_each(idle_threads(), "prepare", call, tasks)
     selected.add_gaps(held)
     return folds
 
 
-def _trends(sample: Sample, choices: Choices, start: Settings) -> list[str]:
+def _trends(sample: Sample, choices: Choices, start: Model) -> list[str]:
     if {"trend", "beta_prior"} & set(choices.given) or sample.size < 10 * len(sample.whole.center):
-        return [start.trend]
-    if start.transform == "log":  # where a trend grows exponentially away from the data
+        return [start.mean.trend]
+    if start.likelihood.transform == "log":  # where a trend grows exponentially away from the data
         return ["constant"]
     try:
-        specify(sample.whole, replace(start, trend="linear"))
+        specify(sample.whole, start.changed(trend="linear"))
     except InputError:  # the points are on a line, or the covariates hold the coordinates
         return ["constant"]
     return ["constant", "linear"]
@@ -171,8 +170,8 @@ def _held_out(tuner: Tuner) -> tuple[Folds, list[np.ndarray]]:
     return folds, held
 
 
-def _estimate_form(form: tuple[str, bool], tuner: Tuner, start: Settings) -> Estimate:
-    return tuner.estimate(replace(start, trend=form[0]), anisotropy=form[1])
+def _estimate_form(form: tuple[str, bool], tuner: Tuner, start: Model) -> Estimate:
+    return tuner.estimate(start.changed(trend=form[0]), anisotropy=form[1])
 
 
 def _judged(tuner: Tuner, base: Estimate) -> list[Candidate]:
@@ -180,7 +179,7 @@ def _judged(tuner: Tuner, base: Estimate) -> list[Candidate]:
 
 
 def _fitted_to_gaps(tuner: Tuner, base: Estimate, anisotropy: bool) -> list[Candidate]:
-    return [tuner.judged(tuner.estimate(base.settings, anisotropy, True), True)]
+    return [tuner.judged(tuner.estimate(base.model, anisotropy, True), True)]
 
 
 def _shortlist(candidates: list[Candidate]) -> list[Candidate]:
@@ -188,7 +187,7 @@ def _shortlist(candidates: list[Candidate]) -> list[Candidate]:
     better = [each for each in candidates if each.gap_crps < (1 - _PROMISING) * likeliest.gap_crps]
     promising = sorted(better, key=lambda each: each.gap_crps)[:2]
     # The likelihood cannot tell how badly a smooth kernel turns the tip of a barrier.
-    if likeliest.estimate.settings.barrier != "none":
+    if likeliest.estimate.model.field.barrier != "none":
         promising += [each for each in candidates if not each.for_gaps]
     return [each for each in candidates if each in (candidates[0], likeliest, *promising)]
 
@@ -225,19 +224,19 @@ def _judge_coast(plain: Result, parted: Result) -> tuple[str, str]:
 
 
 def _judge_variance(
-    judge: Judge, settings: Settings, constant: Result, trials: Trials
-) -> tuple[Settings, Result, str]:
-    local_settings = settings.changed(variance="local")
+    judge: Judge, model: Model, constant: Result, trials: Trials
+) -> tuple[Model, Result, str]:
+    local_settings = model.changed(variance="local")
     (local,) = judge([local_settings])
     if not local.beats(constant, _LOCAL_MARGIN):
         reason = (
             f"Variance: constant, with a CRPS of {constant.crps} against {local.crps} for local"
         )
-        return settings, constant, reason
+        return model, constant, reason
     # Under heavy tails, a constant variance would lose more, by taking true peaks for errors.
     if not trials.has_heavy_tails and (harm := local.added_bias(constant)):
         reason = f"Variance: constant, since local {harm}; --variance local uses it all the same"
-        return settings, constant, reason
+        return model, constant, reason
     reason = (
         "Variance: local, since the data is rougher in some places than in others, and allowing "
         f"for that lowers CRPS from {constant.crps} to {local.crps}; --variance constant undoes it"
@@ -245,9 +244,7 @@ def _judge_variance(
     return local_settings, local, reason
 
 
-def _explain_form(
-    bics: dict[tuple[str, bool], float], base: Estimate, chosen: Settings
-) -> list[str]:
+def _explain_form(bics: dict[tuple[str, bool], float], base: Estimate, chosen: Model) -> list[str]:
     reasons = []
     trend, anisotropy = min(bics, key=bics.__getitem__)
     other = "linear" if trend == "constant" else "constant"
@@ -256,8 +253,8 @@ def _explain_form(
         reasons.append(f"Trend: {trend}, whose BIC is {margin:,.0f} below that of {other}")
     if (trend, not anisotropy) in bics:
         margin = bics[trend, not anisotropy] - base.bic
-        if chosen.anisotropy:
-            ratio, angle = chosen.anisotropy
+        if chosen.field.anisotropy:
+            ratio, angle = chosen.field.anisotropy
             reasons.append(
                 f"Anisotropy: correlation extends {ratio:.2g} times as far at {angle:.0f} degrees "
                 f"from the first axis as across, which lowers BIC by {margin:,.0f}"

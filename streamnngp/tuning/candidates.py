@@ -1,13 +1,13 @@
 """Models worth trying, each with its parameters estimated."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from streamnngp.models.choices import Choices
-from streamnngp.models.settings import Settings, parameter_names
+from streamnngp.model.model import Model
 from streamnngp.numerics.kernels import Sum, Term, parameters_of
+from streamnngp.tuning.choices import Choices
 from streamnngp.tuning.likelihood import Estimate, Objective
 from streamnngp.tuning.method import Method
 from streamnngp.tuning.parameters import Parameters
@@ -29,7 +29,7 @@ class Candidate(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.estimate.settings.kernel.name + " fitted to gaps" * self.for_gaps
+        return self.estimate.model.field.kernel.name + " fitted to gaps" * self.for_gaps
 
 
 @dataclass(frozen=True)
@@ -46,74 +46,73 @@ class Tuner:
         """The least and the most. Beyond them the data cannot tell one decay from another."""
         return _LEAST_DECAY / self.sample.extent, 10 / max(self.spacing, 1e-7 * self.sample.extent)
 
-    def free(self, start: Settings, anisotropy: bool = False) -> tuple[str, ...]:
+    def free(self, start: Model, anisotropy: bool = False) -> tuple[str, ...]:
         """The parameters to estimate."""
-        every = parameter_names(start.kernel.name, start.family, start.time_scale is not None)
-        names = [name for name in every if name not in self.choices]
+        names = [name for name in start.parameters if name not in self.choices]
         return (*names, *["anisotropy"] * (anisotropy or self.choices.get("anisotropy") == "auto"))
 
-    def starting(self, base: Settings, kernel: str) -> Settings:
+    def starting(self, base: Model, kernel: str) -> Model:
         """A guess for a kernel, from the estimate for a single rough one."""
-        phi, longest = base.kernel.phi, 10 / self.sample.extent
+        phi, longest = base.field.kernel.phi, 10 / self.sample.extent
         starts = {name: each.start or phi for name, each in parameters_of(kernel).items()}
-        guess = base.changed(kernel=kernel, delta2=max(base.delta2, 1e-4), **starts)
-        if isinstance(guess.kernel, Sum):
+        guess = base.changed(kernel=kernel, delta2=max(base.likelihood.delta2, 1e-4), **starts)
+        if isinstance(guess.field.kernel, Sum):
             broad = min(max(phi, longest), 0.1 / self.spacing)
             guess = guess.changed(phi=0.4 / self.spacing, phi2=broad)
-        elif kernel != base.kernel.name:
+        elif kernel != base.field.kernel.name:
             guess = guess.changed(phi=max(2 * phi, longest))
         return self.choices.over(guess)
 
-    def with_nugget(self, start: Settings) -> Settings:
+    def with_nugget(self, start: Model) -> Model:
         """From a nugget of nearly nothing, the likelihood would be too flat to move."""
-        return self.choices.over(replace(start, delta2=max(start.delta2, 1e-3)))
+        return self.choices.over(start.changed(delta2=max(start.likelihood.delta2, 1e-3)))
 
-    def estimate(self, start: Settings, anisotropy: bool, for_gaps: bool = False) -> Estimate:
+    def estimate(self, start: Model, anisotropy: bool, for_gaps: bool = False) -> Estimate:
         """The range is shortened for as long as sigma2 is more than the data supports."""
-        objective = Objective.on(self.sample, start.trend, for_gaps)
+        objective = Objective.on(self.sample, start.mean.trend, for_gaps)
         free, most = self.free(start, anisotropy), self.decays[1]
         found = objective.optimize(Parameters(start, free, self.decays))
         for _ in range(_SHORTENINGS):
             if (excess := found.sigma2 / self._most_sigma2(start, for_gaps)) <= 1:
                 break
-            options = found.settings.options()
+            options = found.model.options()
             slowest = min(options[name] for name in ("phi", "phi2") if options.get(name))
             if (least := slowest * max(excess**0.7, 1.2)) >= most:
                 break
-            found = objective.optimize(Parameters(found.settings, free, (least, most)))
+            found = objective.optimize(Parameters(found.model, free, (least, most)))
         return found
 
-    def _most_sigma2(self, settings: Settings, for_gaps: bool) -> float:
+    def _most_sigma2(self, model: Model, for_gaps: bool) -> float:
         """Far from data, a logarithm's variance multiplies the mean by exp(sigma2 / 2).
 
         And the widest gaps are few, so a fit to them can make up a broad field that is not there.
         """
-        log = settings.transform == "log"
+        log = model.likelihood.transform == "log"
         if not (log or for_gaps) or {"phi", "phi2"} & set(self.choices.given):
             return np.inf
         variance = self.sample.whole.statistics.variables.covariance.diagonal()[int(log)]
         return float(max(_MOST_VARIANCE * variance, _HARMLESS_LOG_VARIANCE * log, 1e-300))
 
     def judged(self, estimate: Estimate, for_gaps: bool = False) -> Candidate:
-        settings = estimate.settings
-        score = Objective.on(self.sample, settings.trend, with_gaps=True).gap_crps(settings)
+        model = estimate.model
+        score = Objective.on(self.sample, model.mean.trend, with_gaps=True).gap_crps(model)
         return Candidate(estimate, for_gaps, score if np.isfinite(score) else np.inf)
 
     def candidates(self, kernel: str, base: Estimate, anisotropy: bool) -> list[Candidate]:
         """The kernel estimated in both ways, or nothing if BIC does not prefer it to the base."""
-        likeliest = self.estimate(self.starting(base.settings, kernel), anisotropy)
+        likeliest = self.estimate(self.starting(base.model, kernel), anisotropy)
         if not likeliest.bic < base.bic:
             return []
         found = [self.judged(self._simplified(likeliest, anisotropy))]
-        return [*found, self.judged(self.estimate(likeliest.settings, anisotropy, True), True)]
+        return [*found, self.judged(self.estimate(likeliest.model, anisotropy, True), True)]
 
     def _simplified(self, estimate: Estimate, anisotropy: bool) -> Estimate:
         """A special case of the kernel, where one is near and does as well."""
-        kernel = estimate.settings.kernel
+        kernel = estimate.model.field.kernel
         if not isinstance(kernel, Term):
             return estimate
         for smoothness, name in kernel.special_cases.items():
             if abs(np.log(kernel.smoothness / smoothness)) < 0.25:
-                special = self.estimate(estimate.settings.changed(kernel=name), anisotropy)
+                special = self.estimate(estimate.model.changed(kernel=name), anisotropy)
                 return min(estimate, special, key=lambda each: each.bic)
         return estimate

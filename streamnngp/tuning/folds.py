@@ -6,11 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
-from streamnngp.engine.runners import run_each, thread_parts
-from streamnngp.engine.threads import idle_threads
 from streamnngp.errors import InputError
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.randomness import location_keys, uniforms
+from streamnngp.runtime.runners import idle_threads, run_each, thread_parts
 from streamnngp.tuning.sample import Sample
 
 _PROBES = 4000
@@ -30,7 +29,7 @@ class Folds(NamedTuple):
         return range(min(int(np.searchsorted(np.cumsum(sizes), rows)) + 1, len(sizes)))
 
     def share(self, sample: Sample) -> None:
-        """For `Fold.numbered`, in any task."""
+        """For `Fold`, in any task."""
         sample.put("folds", {"fold": self.fold})
 
 

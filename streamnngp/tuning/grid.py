@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamnngp.engine.runners import Runner, Step
 from streamnngp.errors import ConvergenceError
-from streamnngp.models.settings import Settings
+from streamnngp.model.model import Model
+from streamnngp.runtime.runners import Runner, Task
 from streamnngp.tuning.candidates import Tuner
 from streamnngp.tuning.folds import make_folds
 from streamnngp.tuning.method import Tuning
@@ -24,7 +24,7 @@ class _Search(NamedTuple):
     pending: dict[float, list[float]]  # the delta2s to try next, by phi
 
 
-def search_grid(runner: Runner, tuner: Tuner, start: Settings, sigma2: float) -> Tuning:
+def search_grid(runner: Runner, tuner: Tuner, start: Model, sigma2: float) -> Tuning:
     sample, method = tuner.sample, tuner.method
     scheme, score = method.fold_by or "random", method.score or "rmspe"
     folds = make_folds(sample, scheme, method.folds, start.seed, method.block_size)
@@ -36,14 +36,14 @@ def search_grid(runner: Runner, tuner: Tuner, start: Settings, sigma2: float) ->
     ]
     (phis, _), (delta2s, _) = axes
     in_gaps = scheme != "random"
-    steps = {k: Step(Fold.numbered, (sample, k, start, score, in_gaps)) for k in range(count)}
-    steps[count] = Step(_Search, ({}, dict.fromkeys(phis, delta2s)))
+    tasks = {k: Task(Fold, (sample, k, start, score, in_gaps)) for k in range(count)}
+    tasks[count] = Task(_Search, ({}, dict.fromkeys(phis, delta2s)))
     for refinement in range(1 + _REFINEMENTS * any(ratio > 1 for _, ratio in axes)):
-        search = len(steps) - 1
-        steps |= {search + 1 + k: Step(_score, (), (k, search)) for k in range(count)}
+        search = len(tasks) - 1
+        tasks |= {search + 1 + k: Task(_score, (), (k, search)) for k in range(count)}
         finer = [(values, ratio ** (0.5 ** (refinement + 1))) for values, ratio in axes]
-        steps[len(steps)] = Step(_refine, (finer,), range(search, search + count + 1))
-    totals = runner.run("fold", steps, [len(steps) - 1])[0].totals
+        tasks[len(tasks)] = Task(_refine, (finer,), range(search, search + count + 1))
+    totals = runner.run("fold", tasks, [len(tasks) - 1])[0].totals
 
     held = int(np.sum(folds.fold >= 0))
     scores = {

@@ -14,14 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamnngp.engine.runners import InlineRunner, Runner, run_each
-from streamnngp.engine.threads import idle_threads
-from streamnngp.models.fitting import metric_for
-from streamnngp.models.settings import Settings
-from streamnngp.numerics.likelihood import Neighborhoods, innovations
-from streamnngp.numerics.metric import Metric
+from streamnngp.model.model import Model
+from streamnngp.numerics.algebra.likelihood import Neighborhoods, innovations
+from streamnngp.numerics.geometry import Metric
 from streamnngp.numerics.moments import sums_of_products
-from streamnngp.numerics.scores import normal_crps
+from streamnngp.numerics.statistics.scores import normal_crps
+from streamnngp.runtime.runners import Runner, idle_threads, run_each
 from streamnngp.tuning.parameters import Parameters, edge_warnings
 from streamnngp.tuning.sample import Sample
 
@@ -37,7 +35,7 @@ _WORTH_THREADS = 2000  # rows; an objective with fewer spends its time in Python
 
 
 class Estimate(NamedTuple):
-    settings: Settings
+    model: Model
     sigma2: float
     bic: float  # of the likelihood at the best beta, so that trends compare
     on_edge: tuple[str, ...]
@@ -79,7 +77,7 @@ class Objective:
 
     @property
     def _runner(self) -> Runner:
-        return idle_threads() if len(self.counts) > _WORTH_THREADS else InlineRunner()
+        return idle_threads() if len(self.counts) > _WORTH_THREADS else Runner()
 
     @property
     def _importance(self) -> np.ndarray:
@@ -106,18 +104,19 @@ class Objective:
         left, variances = map(np.concatenate, zip(*found, strict=True))
         return left, variances
 
-    def terms(self, settings: Settings) -> Terms:
-        points = self._points(metric_for(self.sample.whole, settings))
-        parameters, count = (settings.kernel, settings.delta2), self.counts.sum()
+    def terms(self, model: Model) -> Terms:
+        points = self._points(model.field.metric_for(self.sample.whole))
+        parameters, count = (model.field.kernel, model.likelihood.delta2), self.counts.sum()
         left, variances = self._innovations(self.data._replace(points=points), *parameters)
         gram = sums_of_products(left, self.counts[:-1] / variances)
-        gram += self.scatter / settings.delta2
+        gram += self.scatter / model.likelihood.delta2
         # The ridge is for a covariate that varies in the data but not in the sample.
         inner = gram[:-1, :-1] + 1e-12 * np.diag(gram.diagonal()[:-1] + 1e-100)
         contrast = np.r_[-np.linalg.solve(inner, gram[:-1, -1]), 1.0]
         squares = max(contrast @ gram @ contrast, 1e-200)
         sigma2 = squares / max(count - len(inner), 1)
-        errors, logs = np.r_[left @ contrast, 0.0], np.log(np.r_[variances, settings.delta2])
+        errors = np.r_[left @ contrast, 0.0]
+        logs = np.log(np.r_[variances, model.likelihood.delta2])
         best = -(self.counts @ logs + count * (np.log(2 * np.pi * squares / count) + 1)) / 2
         loss = (np.linalg.slogdet(inner)[1] - len(inner) * np.log(squares)) / 2 - best
         if self.gaps:
@@ -129,8 +128,8 @@ class Objective:
             errors, logs = np.r_[errors, misses], np.r_[logs, np.log(variances)]
         return Terms(loss, best, sigma2, errors, logs + np.log(sigma2))
 
-    def gap_crps(self, settings: Settings) -> float:
-        terms, first = self.terms(settings), len(self.counts)
+    def gap_crps(self, model: Model) -> float:
+        terms, first = self.terms(model), len(self.counts)
         return float(
             normal_crps(terms.errors[first:], np.exp(terms.log_variances[first:] / 2)).mean()
         )
@@ -176,16 +175,16 @@ class Objective:
     def optimize(self, parameters: Parameters) -> Estimate:
         low, high = parameters.box()
         vector, here = self.descend(
-            lambda each: self.terms(parameters.settings(each)), parameters.initial(), low, high
+            lambda each: self.terms(parameters.model(each)), parameters.initial(), low, high
         )
         kept = (len(self.counts) - 1) / self.counts[:-1].sum()  # the evidence is of these alone
         size = len(vector) + self.data.columns.shape[1]
         bic = size * np.log(kept * self.counts.sum()) - 2 * kept * here.log_likelihood
-        settings = parameters.settings(vector)
+        model = parameters.model(vector)
         if "delta2" in parameters.free:
             least = _LEAST_NUGGET * np.exp(np.median(here.log_variances[: len(self.counts) - 1]))
-            settings = settings.changed(delta2=max(settings.delta2, float(least / here.sigma2)))
-        return Estimate(settings, float(here.sigma2), float(bic), parameters.on_edge(vector))
+            model = model.changed(delta2=max(model.likelihood.delta2, float(least / here.sigma2)))
+        return Estimate(model, float(here.sigma2), float(bic), parameters.on_edge(vector))
 
 
 def _damped_step(gradient: np.ndarray, information: np.ndarray, longest: float) -> np.ndarray:

@@ -1,14 +1,16 @@
 """How the user asked for tuning to be done, and what it gives back."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 from streamnngp.errors import InputError
-from streamnngp.models.choices import ESTIMATED, Choices, Estimates
-from streamnngp.models.settings import Settings
 from streamnngp.options import declared, defaults, flag_of
 from streamnngp.options.tuning import FoldOptions, TuningOptions
+from streamnngp.tuning.choices import ESTIMATED, Choices, Estimates
+
+if TYPE_CHECKING:  # `info` must not wait for the solver
+    from streamnngp.model.model import Model
 
 _DEFAULTS = defaults(TuningOptions)
 _GRIDS = {"phi_grid", "delta2_grid"}
@@ -45,7 +47,7 @@ class Method:
 
 @dataclass(frozen=True)
 class Tuning:
-    settings: Settings
+    model: "Model"
     sigma2: float  # 0 if the values do not vary, which leaves its prior to each fit
     reasons: list[str]
     warnings: list[str] = field(default_factory=list)
@@ -54,7 +56,7 @@ class Tuning:
     def estimates(self, choices: Choices) -> Estimates:
         """What it found for the options that were not chosen."""
         has_scale = self.sigma2 > 0 and not choices.has_family
-        prior = self.settings.sigma2_prior or ((2.0, self.sigma2) if has_scale else None)
-        found = replace(self.settings, sigma2_prior=prior).options()
+        prior = self.model.field.sigma2_prior or ((2.0, self.sigma2) if has_scale else None)
+        found = self.model.changed(sigma2_prior=prior).options()
         names = [name for name in ESTIMATED if name not in choices.values]
         return Estimates({name: found[name] for name in names if found[name] is not None}, choices)

@@ -14,19 +14,17 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
-from streamnngp.engine.reachable import find_neighbors
-from streamnngp.engine.runners import run_each, thread_parts
-from streamnngp.engine.threads import idle_threads
-from streamnngp.engine.tiling import Tiling, build_tiles
-from streamnngp.engine.workspace import Workspace
-from streamnngp.models.fitting import specify
-from streamnngp.models.settings import Settings
-from streamnngp.models.specification import Specification
-from streamnngp.numerics.barriers import Barrier
-from streamnngp.numerics.likelihood import Neighborhoods
-from streamnngp.numerics.metric import DAY
-from streamnngp.numerics.neighbors import NONE
+from streamnngp.inference.registry import specify
+from streamnngp.model.model import Model
+from streamnngp.numerics.algebra.likelihood import Neighborhoods
+from streamnngp.numerics.geometry import DAY
 from streamnngp.numerics.randomness import location_keys, uniforms
+from streamnngp.numerics.search.barriers import Barrier
+from streamnngp.numerics.search.neighbors import NONE
+from streamnngp.runtime.runners import idle_threads, run_each, thread_parts
+from streamnngp.runtime.workspace import Workspace
+from streamnngp.spatial.search import find_neighbors
+from streamnngp.spatial.tiling import Tiling, build_tiles
 from streamnngp.storage.shelves import Shelf
 from streamnngp.tuning.sample import Sample
 
@@ -40,7 +38,7 @@ class Selected(NamedTuple):
     """The sample's locations, from which those for the likelihood have been chosen."""
 
     sample: Sample
-    spec: Specification
+    model: Model
     points: np.ndarray
     ordered: np.ndarray  # their rows, by rank
     keys: np.ndarray
@@ -48,8 +46,8 @@ class Selected(NamedTuple):
 
     def add_gaps(self, folds: list[np.ndarray]) -> None:
         """Put those for the gaps on the sample's shelf. Each fold marks some rows to hold out."""
-        sample, spec, points, ordered, keys, lots = self
-        row_keys = location_keys(spec.metric.place(sample.points, sample.batch.time))
+        sample, model, points, ordered, keys, lots = self
+        row_keys = location_keys(model.field.metric.place(sample.points, sample.batch.time))
         by_key, rows_by_key = np.argsort(keys), np.argsort(row_keys)  # sorted keys search sooner
         places = np.empty(len(row_keys), int)
         places[rows_by_key] = by_key[np.searchsorted(keys[by_key], row_keys[rows_by_key])]
@@ -59,29 +57,29 @@ class Selected(NamedTuple):
         wanted = lots < _GAP_ROWS / helds.sum()
         parts = run_each(idle_threads(), "gaps", _across_gaps, helds, wanted, points, ordered)
         rows, neighbors = map(np.concatenate, zip(*parts, strict=True))
-        if spec.barrier:
+        if model.field.walls:
             near = np.flatnonzero(np.bincount(neighbors[neighbors != NONE]))
             sets = np.where(neighbors == NONE, NONE, np.searchsorted(near, neighbors))
-            neighbors[spec.barrier.blocks(points[rows], points[near], sets)] = NONE
+            neighbors[model.field.walls.blocks(points[rows], points[near], sets)] = NONE
         sample.put("gaps", {"rows": rows, "neighbors": neighbors})
 
 
-def select(sample: Sample, start: Settings) -> Selected:
+def select(sample: Sample, start: Model) -> Selected:
     """Put the likelihood's locations on the sample's shelf.
 
     The columns include a linear trend's if `start` has one.
     """
-    settings = replace(start, neighbors=NEIGHBORS, ordering="multiscale", anisotropy=None)
-    spec = replace(specify(sample.whole, settings), observations=sample.size)
-    work, chunks = Workspace.in_memory(sample.size), spec.chunks([lambda: sample.batch])
+    model = start.changed(neighbors=NEIGHBORS, ordering="multiscale", anisotropy=None)
+    model = replace(specify(sample.whole, model), observations=sample.size)
+    work, chunks = Workspace.in_memory(sample.size), model.chunks([lambda: sample.batch])
     shelves = (work.shelf, work.scratch)
     tiling, totals = build_tiles(
-        work.runner, chunks, sample.size, spec.ordering, sample.size, *shelves
+        work.runner, chunks, sample.size, model.field.order, sample.size, *shelves
     )
     tree, data = tiling.tree(work.shelf, 0), work.scratch.get("data/0")
     ordered = np.argsort(tree.ranks)
     keys = location_keys(tree.points)
-    lots = uniforms(keys, settings.seed)
+    lots = uniforms(keys, model.seed)
 
     chance = np.ones(len(ordered))
     if len(ordered) > _ROWS:
@@ -90,14 +88,16 @@ def select(sample: Sample, start: Settings) -> Selected:
     extras = {"counts": np.r_[1 / chance[rows], sample.size - len(keys)], "scatter": totals.scatter}
     size = min(NEIGHBORS, len(keys))
     parts = [rows[part] for part in thread_parts(work.runner, len(rows), _SHARED_ROWS)]
-    found = run_each(work.runner, "neighbors", _neighbors_of, parts, size, spec.barrier, work.shelf)
+    found = run_each(
+        work.runner, "neighbors", _neighbors_of, parts, size, model.field.walls, work.shelf
+    )
     sets = np.concatenate(found)
     chosen = Neighborhoods(tree.points, data["weight"], data["columns"], rows, sets)
-    if start.time_scale:  # in seconds again, for the objective to scale afresh
-        seconds = tree.points[:, -1] * DAY / start.time_scale
+    if start.field.time_scale:  # in seconds again, for the objective to scale afresh
+        seconds = tree.points[:, -1] * DAY / start.field.time_scale
         chosen = chosen._replace(points=np.column_stack([tree.points[:, :-1], seconds]))
     sample.put("likelihood", chosen._asdict() | extras)
-    return Selected(sample, spec, tree.points, ordered, keys, lots)
+    return Selected(sample, model, tree.points, ordered, keys, lots)
 
 
 def _neighbors_of(rows: np.ndarray, size: int, barrier: Barrier | None, shelf: Shelf) -> np.ndarray:

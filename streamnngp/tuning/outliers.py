@@ -16,17 +16,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.survey import residuals_of
-from streamnngp.engine.workspace import Workspace
-from streamnngp.models import adapting
-from streamnngp.models.fitting import specify
-from streamnngp.models.settings import Settings
-from streamnngp.numerics import robust
+from streamnngp.inference.leaving_out import leave_out
+from streamnngp.inference.registry import specify
+from streamnngp.model.model import Model
+from streamnngp.numerics.statistics import robust
+from streamnngp.runtime.runners import Runner, run_each
+from streamnngp.runtime.workspace import Workspace
 from streamnngp.tuning import neighborhoods
 from streamnngp.tuning.candidates import Tuner
-from streamnngp.tuning.comparing import cross_validate, gap_folds
 from streamnngp.tuning.sample import Sample, in_chunks
+from streamnngp.tuning.validation import cross_validate, gap_folds
 
 _ROUNDS = 2  # of finding the outliers and estimating without them
 _SUSPECT = 1.3  # the mean squared z-score above which heavy tails are tried; 1 if there are none
@@ -48,7 +47,7 @@ class Verdict(NamedTuple):
 def judge_noise(
     runner: Runner,
     tuner: Tuner,
-    start: Settings,
+    start: Model,
     variance: str,
     is_chosen: bool,
     meanwhile: Sequence[Callable[[], Any]],
@@ -59,9 +58,9 @@ def judge_noise(
     """
     cleaned, stage, done = tuner, runner.progress.stage, list[Any]()
     with stage("outliers"):
-        (plain,) = (settings,) = run_each(runner, "likelihood", _estimate, [tuner], start)
+        (plain,) = (model,) = run_each(runner, "likelihood", _estimate, [tuner], start)
         for number in range(_ROUNDS):
-            heavy = settings.changed(noise="student", variance=variance)
+            heavy = model.changed(noise="student", variance=variance)
             tasks = [partial(_left_out, tuner.sample, heavy), *(() if number else meanwhile)]
             (scores, errors, responses), *results = run_each(runner, "leave-out", call, tasks)
             done += results
@@ -69,13 +68,13 @@ def judge_noise(
                 return Verdict(tuner, "gaussian", [], done)
             kept = np.abs(scores) <= robust.OUTLIER
             cleaned = replace(tuner, sample=tuner.sample.only(kept, f"cleaned{number}"))
-            (settings,) = run_each(runner, "likelihood", _estimate, [cleaned], settings)
+            (model,) = run_each(runner, "likelihood", _estimate, [cleaned], model)
     found = f"{1 - kept.mean():.1%} of the observations disagree with their neighbours"
     if is_chosen:
         return Verdict(cleaned, "student", [f"Noise: {found}, and were left out of the estimates"])
     rivals = [
         plain.changed(variance=variance),
-        settings.changed(noise="student", variance=variance),
+        model.changed(noise="student", variance=variance),
     ]
     normal, tailed = cross_validate(runner, tuner, gap_folds(tuner), rivals, _HELD_OUT)
     if not tailed.beats(normal, _MARGIN):
@@ -113,20 +112,16 @@ def _are_errors(scores: np.ndarray, errors: np.ndarray, responses: np.ndarray) -
     return bool(explained > _PREDICTABLE and sizes[is_calm].sum() > _ANYWHERE * sizes.sum())
 
 
-def _estimate(tuner: Tuner, start: Settings) -> Settings:
+def _estimate(tuner: Tuner, start: Model) -> Model:
     neighborhoods.select(tuner.sample, start)
-    return tuner.estimate(tuner.with_nugget(start), anisotropy=False).settings
+    return tuner.estimate(tuner.with_nugget(start), anisotropy=False).model
 
 
-def _left_out(sample: Sample, settings: Settings) -> np.ndarray:
+def _left_out(sample: Sample, model: Model) -> np.ndarray:
     """(3, n): each row's leave-one-out z-score, its error, and its response."""
-    spec = replace(specify(sample.whole, settings), observations=sample.size)
-    work, chunks = Workspace.on_idle_threads(sample.size), spec.chunks(in_chunks(sample.batch))
-    adapting.tile(work, spec, chunks)
-    survey, _, variance = adapting.survey(work, spec, chunks)
-    survey.predict()
-    rows, parts = survey.rows, []
-    for chunk in rows.chunks:
-        found = residuals_of(chunk, rows, survey.factors)
-        parts.append(np.array([found.scores(variance), found.error])[:, rows.as_read(chunk)])
-    return np.vstack([np.hstack(parts), spec.observation_model.working(sample.batch).response])
+    model = replace(specify(sample.whole, model), observations=sample.size)
+    readers = in_chunks(sample.batch)
+    found = leave_out(Workspace.on_idle_threads(sample.size), model, readers)
+    mean, _, scores = np.hstack([found(number) for number in range(len(readers))])
+    responses = model.likelihood.working(sample.batch).response
+    return np.array([scores, responses - mean, responses])

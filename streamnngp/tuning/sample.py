@@ -10,13 +10,13 @@ from functools import partial
 
 import numpy as np
 
-from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Limited, Runner, run_each
-from streamnngp.models.observations import Observations
+from streamnngp.model.observations import Observations
 from streamnngp.numerics.geometry import embed
-from streamnngp.numerics.partition import Partition, locate, partition
 from streamnngp.numerics.randomness import location_keys, uniforms
-from streamnngp.records import Batch
+from streamnngp.numerics.search.partition import Partition, locate, partition
+from streamnngp.records import Batch, Reader
+from streamnngp.runtime.plan import Budget
+from streamnngp.runtime.runners import Runner, run_each
 from streamnngp.storage.shelves import Bundle, Shelf
 
 _BYTES_EACH = 2500  # for a whole fit in memory
@@ -89,7 +89,7 @@ class Sample:
         return self.whole.extent
 
 
-def in_chunks(batch: Batch) -> list[Callable[[], Batch]]:
+def in_chunks(batch: Batch) -> list[Reader]:
     """Readers of a sample's rows, in a few parts for idle threads to share."""
     starts = range(0, len(batch), _CHUNK_ROWS)
     return [partial(batch.take, np.arange(at, min(at + _CHUNK_ROWS, len(batch)))) for at in starts]
@@ -105,7 +105,7 @@ def affordable_size(budget: Budget, copies: int = 1) -> int:
 
 def within_memory(runner: Runner, budget: Budget, size: int, copies: int = 1) -> Runner:
     """The runner for tasks that each hold so many fits of a sample of this size."""
-    return Limited(runner, budget.at_once(size * copies * _BYTES_EACH))
+    return runner.limited(budget.at_once(size * copies * _BYTES_EACH))
 
 
 def take_sample(runner: Runner, data: Observations, size: int, seed: int, shelf: Shelf) -> Sample:
@@ -128,11 +128,10 @@ def take_sample(runner: Runner, data: Observations, size: int, seed: int, shelf:
 
 
 def _lots(batch: Batch) -> np.ndarray:
-    assert batch.value is not None
-    return uniforms(location_keys(np.column_stack([batch.coordinates, batch.value])), 0)
+    return uniforms(location_keys(np.column_stack([batch.coordinates, batch.observed])), 0)
 
 
-def _survey(read: Callable[[], Batch], geometry: str, rate: float) -> np.ndarray:
+def _survey(read: Reader, geometry: str, rate: float) -> np.ndarray:
     batch = read()
     return embed(geometry, batch.coordinates.compress(_lots(batch) < rate, 0))
 
@@ -162,7 +161,7 @@ def _choose(
 
 
 def _extract(
-    read: Callable[[], Batch],
+    read: Reader,
     geometry: str,
     choose: Callable[[Batch], tuple[np.ndarray, np.ndarray]] | None,
 ) -> tuple[int, Bundle]:

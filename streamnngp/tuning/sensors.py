@@ -6,29 +6,29 @@ bias for each sensor, and a noise for each, and it is fitted by the Vecchia like
 depend on the store's own model, which then takes the biases and the ratios of the noises as known.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
-from streamnngp.engine.runners import InlineRunner, Runner, run_each
-from streamnngp.models.choices import Choices
-from streamnngp.models.fitting import metric_for
-from streamnngp.models.observation_models import NormalNoise
-from streamnngp.models.observations import ONE_SENSOR, Calibration, Observations
-from streamnngp.models.settings import Settings
-from streamnngp.numerics.conjugate import Posterior
-from streamnngp.numerics.geometry import embed
-from streamnngp.numerics.likelihood import innovations
-from streamnngp.numerics.metric import DAY, Metric
+from streamnngp.inference.problem import prepare
+from streamnngp.inference.registry import specify
+from streamnngp.model.likelihood import Normal
+from streamnngp.model.model import Model
+from streamnngp.model.observations import Calibration, Observations
+from streamnngp.numerics.algebra.likelihood import innovations
+from streamnngp.numerics.geometry import DAY, Metric, embed
 from streamnngp.numerics.moments import Moments
-from streamnngp.numerics.randomness import location_keys, uniforms
-from streamnngp.records import Batch
+from streamnngp.numerics.randomness import row_keys, uniforms
+from streamnngp.numerics.statistics.conjugate import Regression
+from streamnngp.records import Batch, Reader
+from streamnngp.runtime.runners import Runner, run_each
+from streamnngp.runtime.workspace import Workspace
 from streamnngp.storage.shelves import MemoryShelf
-from streamnngp.tuning import neighborhoods
+from streamnngp.tuning import families, neighborhoods
 from streamnngp.tuning.candidates import Tuner
+from streamnngp.tuning.choices import Choices
 from streamnngp.tuning.folds import spacing
 from streamnngp.tuning.likelihood import Objective, Terms
 from streamnngp.tuning.method import Method
@@ -66,11 +66,14 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    runner: Runner, data: Observations, sensors: int, transform: str, step: float | None
+    runner: Runner, data: Observations, sensors: int, scale: Choices, step: float | None
 ) -> Comparison:
-    """The reference is the first sensor that has observations. `step` is in seconds."""
+    """`scale` has the model's family and transform, which say what a bias is added to.
+
+    The reference is the first sensor that has observations. `step` is in seconds.
+    """
     rows, whole = _close_together(runner, data, sensors), replace(data, chunks=())
-    (found,) = run_each(runner, "likelihood", _estimate, [rows], whole, sensors, transform, step)
+    (found,) = run_each(runner, "likelihood", _estimate, [rows], whole, sensors, scale, step)
     return Comparison(*found)
 
 
@@ -84,18 +87,19 @@ def _close_together(runner: Runner, data: Observations, sensors: int) -> Batch:
         Batch.joined(run_each(runner, "sample", _anchors, data.chunks, count)), count
     )
     points = metric.points(anchors.coordinates, anchors.time)
-    nearest = anchors
-    for part in runner.stream("sample", _Nearest(points, metric).among, data.chunks):
+    parts = runner.stream("sample", _Nearest(points, metric).among, data.chunks)
+    nearest = next(parts)
+    for part in parts:
         nearest = _Nearest(points, metric).of(Batch.joined([nearest, part]))
     return nearest
 
 
 def _keys(batch: Batch) -> np.ndarray:
     columns = [batch.coordinates, batch.value, batch.sensor, batch.time]
-    return location_keys(np.column_stack([each for each in columns if each is not None]) + 0.0)
+    return row_keys(np.column_stack([each for each in columns if each is not None]))
 
 
-def _anchors(read: Callable[[], Batch], count: int) -> Batch:
+def _anchors(read: Reader, count: int) -> Batch:
     return _first_of_each(read(), count)
 
 
@@ -111,12 +115,12 @@ class _Nearest(NamedTuple):
     anchors: np.ndarray
     metric: Metric
 
-    def among(self, read: Callable[[], Batch]) -> Batch:
+    def among(self, read: Reader) -> Batch:
         return self.of(read())
 
     def of(self, batch: Batch) -> Batch:
-        """Each sensor's distinct rows that are among its nearest to some anchor."""
-        batch = batch.take(np.unique(_keys(batch), return_index=True)[1])
+        """Each sensor's rows that are among its nearest to some anchor."""
+        batch = batch.take(np.argsort(_keys(batch)))
         assert batch.sensor is not None
         points, kept = self.metric.points(batch.coordinates, batch.time), []
         for rows in (np.flatnonzero(batch.sensor == each) for each in np.unique(batch.sensor)):
@@ -126,16 +130,21 @@ class _Nearest(NamedTuple):
 
 
 def _estimate(
-    rows: Batch, whole: Observations, sensors: int, transform: str, step: float | None
+    rows: Batch, whole: Observations, sensors: int, scale: Choices, step: float | None
 ) -> Comparison:
     assert rows.sensor is not None
-    weight, response = NormalNoise.for_data(whole.statistics, transform, ONE_SENSOR).working(rows)
-    present, which, counts = np.unique(rows.sensor, return_inverse=True, return_counts=True)
-    typical = np.bincount(which, 1 / weight) / counts  # each sensor's stated variance
-    sample = _as_sample(whole, rows, response, (weight * typical[which]) ** -0.5, which)
-    biases, bias_sds, variances = _fit(sample, counts >= _FEWEST)
+    present, which = np.unique(rows.sensor, return_inverse=True)
+    if scale.has_family:  # which leaves no noise to estimate
+        biases, bias_sds = _by_evidence(_as_sample(whole, rows, which), scale, len(present))
+        variances, precisions = np.full(len(present), np.nan), np.ones(len(present))
+    else:
+        weight, response = Normal(transform=scale.get("transform")).for_data(whole).working(rows)
+        counts = np.bincount(which)
+        typical = np.bincount(which, 1 / weight) / counts  # each sensor's stated variance
+        plain = replace(rows, value=response, noise_sd=(weight * typical[which]) ** -0.5)
+        biases, bias_sds, variances = _fit(_as_sample(whole, plain, which), counts >= _FEWEST)
+        precisions = (variances[0] / typical[0]) / (variances / typical)
     biases, bias_sds = _discounted(biases, bias_sds, _gaps(rows, which, whole.geometry, step))
-    precisions = (variances[0] / typical[0]) / (variances / typical)
 
     def of_all(values: np.ndarray, absent: float) -> np.ndarray:
         (spread := np.full(sensors, absent))[present] = values
@@ -177,29 +186,38 @@ def _discounted(biases: np.ndarray, sds: np.ndarray, gaps: np.ndarray) -> tuple[
     return biases - change, np.sqrt(sds**2 + variances)
 
 
-def _as_sample(
-    whole: Observations, rows: Batch, response: np.ndarray, sd: np.ndarray, which: np.ndarray
-) -> Sample:
+def _as_sample(whole: Observations, rows: Batch, which: np.ndarray) -> Sample:
     """With a regressor for each sensor but the first, last. No two rows are at quite one place."""
     points, nudges = embed(whole.geometry, rows.coordinates), uniforms(_keys(rows), 0)
     points[:, 0] += 1e-9 * (whole.extent or 1.0) * nudges
     covariates = np.column_stack([rows.covariates, np.eye(which.max() + 1)[which, 1:]])
-    data = Observations.of(Batch(points, covariates, response, sd, time=rows.time))
+    data = Observations.of(replace(rows, coordinates=points, covariates=covariates, sensor=None))
     statistics = replace(data.statistics, noise_variance=Moments.of([np.ones(1)] * 2))
-    return take_sample(
-        InlineRunner(), replace(data, statistics=statistics), len(rows), 0, MemoryShelf()
-    )
+    return take_sample(Runner(), replace(data, statistics=statistics), len(rows), 0, MemoryShelf())
+
+
+def _tuner(sample: Sample, choices: Choices) -> Tuner:
+    apart = max(spacing(np.round(sample.points / sample.extent, 8) + 0.0), 1e-6)
+    return Tuner(sample, choices, Method("likelihood"), min(apart, 1.0) * sample.extent)
+
+
+def _by_evidence(sample: Sample, scale: Choices, count: int) -> np.ndarray:
+    """The biases' means and sds (2, sensors), as coefficients of a model of that family."""
+    # This prior is vague beside any bias, and serves where a covariate is constant within a sensor.
+    tuner = _tuner(sample, scale.then({"beta_prior": (0.0, 1e4), "draws": 0}))
+    model = specify(sample.whole, families.estimate(first_guess(tuner), tuner).model)
+    fit = prepare(Workspace.in_memory(sample.size), model, [lambda: sample.batch]).condition().fit
+    found = fit.regression.linear_summary(*fit.mean.to_users_units())[:, :2]
+    return np.vstack([np.zeros(2), found[len(found) - count + 1 :]]).T
 
 
 def _fit(sample: Sample, has_own: np.ndarray) -> tuple[np.ndarray, ...]:
     """The biases, their sds, and the noises' variances. Some share the first sensor's noise."""
-    count, extent = len(has_own), sample.extent
-    apart = max(spacing(np.round(sample.points / extent, 8) + 0.0), 1e-6) * extent
     vague = {"beta_prior": (0.0, 1e12)}  # a covariate may be constant within a sensor
-    tuner = Tuner(sample, Choices(vague), Method("likelihood"), min(apart, extent))
+    count, tuner = len(has_own), _tuner(sample, Choices(vague))
     start = first_guess(tuner)
-    if start.time_scale:
-        start = replace(start, time_scale=settle_time_scale(tuner, start))
+    if start.field.time_scale:
+        start = start.changed(time_scale=settle_time_scale(tuner, start))
     neighborhoods.select(sample, start)
     objective = Objective.on(sample, "constant")
     indicators = objective.data.columns[:, -count:-1]
@@ -209,31 +227,31 @@ def _fit(sample: Sample, has_own: np.ndarray) -> tuple[np.ndarray, ...]:
     parameters = Parameters(start, tuner.free(start), tuner.decays)
     own, shared = np.flatnonzero(has_own[1:]) + 1, len(parameters.initial())
 
-    def at(vector: np.ndarray) -> tuple[Objective, Settings, np.ndarray]:
+    def at(vector: np.ndarray) -> tuple[Objective, Model, np.ndarray]:
         (ratios := np.ones(count))[own] = np.exp(vector[shared:])
         weighted = objective.data._replace(weight=objective.data.weight / ratios[which])
-        return replace(objective, data=weighted), parameters.settings(vector[:shared]), ratios
+        return replace(objective, data=weighted), parameters.model(vector[:shared]), ratios
 
     def terms_at(vector: np.ndarray) -> Terms:
-        weighted, settings, _ = at(vector)
-        return weighted.terms(settings)
+        weighted, model, _ = at(vector)
+        return weighted.terms(model)
 
     (low, high), widest = parameters.box(), np.full(len(own), np.log(_LARGEST_RATIO))
     box = (np.r_[low, -widest], np.r_[high, widest])
     vector, terms = objective.descend(terms_at, np.r_[parameters.initial(), 0 * widest], *box)
-    weighted, settings, ratios = at(vector)
+    weighted, model, ratios = at(vector)
     least = _LEAST_NOISE * np.exp(np.quantile(terms.log_variances[:-1], 0.1))
-    variances = np.maximum(terms.sigma2 * settings.delta2 * ratios, least)
-    return *_biases(weighted, settings, count), variances
+    variances = np.maximum(terms.sigma2 * model.likelihood.delta2 * ratios, least)
+    return *_biases(weighted, model, count), variances
 
 
-def _biases(objective: Objective, settings: Settings, count: int) -> np.ndarray:
+def _biases(objective: Objective, model: Model, count: int) -> np.ndarray:
     """Their means and sds (2, count), by generalised least squares."""
     whole, data = objective.sample.whole, objective.data
     embedded, time = data.points[:, : len(whole.center)], data.points[:, -1]
-    data = data._replace(points=metric_for(whole, settings).place(embedded, time))
-    left, variances = innovations(data, settings.kernel, settings.delta2)
-    posterior = Posterior.from_gram((left.T / variances) @ left, len(left), 1.0, 1e-200)
+    data = data._replace(points=model.field.metric_for(whole).place(embedded, time))
+    left, variances = innovations(data, model.field.kernel, model.likelihood.delta2)
+    posterior = Regression.from_gram((left.T / variances) @ left, len(left), 1.0, 1e-200)
     sds = np.sqrt(posterior.sigma2) * np.linalg.norm(posterior.root, axis=1)
     # The regressors were standardised. A sensor's has a step of 1 in the user's units.
     steps = np.ptp(data.columns[:, -count:-1], axis=0)

@@ -8,23 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Runner, run_each
 from streamnngp.errors import InputError
-from streamnngp.models import support
-from streamnngp.models.choices import ADDED_LAST, Choices
-from streamnngp.models.fitting import check_capacity, metric_for, specify
-from streamnngp.models.observations import Observations
-from streamnngp.models.settings import Settings
-from streamnngp.numerics.barriers import Barrier
-from streamnngp.numerics.metric import DAY, Metric
+from streamnngp.inference import support
+from streamnngp.inference.registry import check_capacity, specify
+from streamnngp.model.model import Model
+from streamnngp.model.observations import Observations
+from streamnngp.numerics.geometry import DAY, Metric
+from streamnngp.numerics.search.barriers import Barrier
+from streamnngp.runtime.plan import Budget
+from streamnngp.runtime.runners import Runner, run_each
 from streamnngp.storage.shelves import Shelf
 from streamnngp.tuning import auto, families, neighborhoods, outliers, variogram
 from streamnngp.tuning.candidates import Tuner
+from streamnngp.tuning.choices import ADDED_LAST, Choices
 from streamnngp.tuning.folds import count_locations, spacing_of
 from streamnngp.tuning.grid import search_grid
 from streamnngp.tuning.method import Method, Tuning
-from streamnngp.tuning.parameters import Parameters
+from streamnngp.tuning.parameters import Parameters, unit_of
 from streamnngp.tuning.sample import Sample, affordable_size, take_sample, within_memory
 
 _COASTAL, _PROBES = 0.1, 2000  # of the data's extent, within which one of so many has a shore
@@ -41,17 +41,15 @@ def tune(
     scratch: Shelf,
 ) -> Tuning:
     """Estimate what was not chosen. The model's stand-in is what is fitted to the folds."""
-    if not (model := choices.model).has_field:
+    if not (inference := choices.inference).has_field:
         raise InputError(
-            f"The {model.name} model has nothing to tune; fit it, or use another --model."
+            f"The {inference.name} model has nothing to tune; fit it, or use another --model."
         )
     check_capacity(checked := specify(data, choices.provisional()), budget)
-    given, choices = (
-        choices,
-        choices.without(*ADDED_LAST).then({"model": model.stand_in}),
-    )
+    given = choices
+    choices = choices.without(*ADDED_LAST).then({"model": inference.stand_in})
     if choices.get("anisotropy") == "auto":
-        metric_for(data, checked.settings.changed(anisotropy=(2.0, 0.0)))  # it needs two axes
+        checked.changed(anisotropy=(2.0, 0.0)).field.metric_for(data)  # it needs two axes
     if not method.can_serve(choices):
         wanted = "a family's parameters" if choices.has_family else "anisotropy"
         raise InputError(
@@ -59,13 +57,13 @@ def tune(
         )
     if choices.has_family and method != Method(method.name):
         raise InputError("Options about folds do not apply to a family; leave them out.")
-    support.check(runner, data, checked.settings)
+    support.check(runner, data, checked)
     # A grid search keeps all its folds at once, and solves each many times.
     copies = max(method.folds // 2, 2) if method.name == "cv" else 1
     size = affordable_size(budget, copies)
     size = min(size, families.LARGEST_SAMPLE) if choices.has_family else size
     with runner.progress.stage("sample"):
-        sample = take_sample(runner, data, size, checked.settings.seed, scratch)
+        sample = take_sample(runner, data, size, checked.seed, scratch)
     runner = within_memory(runner, budget, sample.size, copies)
     if sample.extent == 0:
         raise InputError(
@@ -75,28 +73,28 @@ def tune(
     measures = [partial(spacing_of, sample), partial(_locations_in, sample)]
     apart, locations = run_each(runner, "spacing", call, measures)
     tuner = Tuner(sample, choices, method, apart if locations > 1 else sample.extent)
-    tries_coast = data.barriers.is_marine and model.takes("barrier", "coast") and given.suits_coast
+    tries_coast = data.barriers.is_marine and given.takes("barrier", "coast") and given.suits_coast
     tries_coast &= method.name == "auto" and not (given.fixes_covariance or "barrier" in given)
     tries_coast = tries_coast and _is_coastal(sample)
     guess = first_guess(tuner).changed(**{x: given.get(x) for x in ("time_step", "step_start")})
     values = data.statistics.variables
     is_level = choices.has_family and values.low[0] == values.high[0]
-    if locations < _LEAST_LOCATIONS or checked.design.is_exact or is_level:
+    if locations < _LEAST_LOCATIONS or checked.mean.is_exact or is_level:
         cause = (
             f"{locations} locations are too few"
             if locations < _LEAST_LOCATIONS
             else "The values do not vary enough"
         )
         warning = f"{cause} to tune on; the parameters are rules of thumb, and so are the intervals"
-        sigma2 = 0.0 if checked.design.is_exact else checked.design.residual_variance
+        sigma2 = 0.0 if checked.mean.is_exact else checked.mean.residual_variance
         return Tuning(guess, sigma2, [], [warning])
     if choices.has_family:
         tuning = families.choose(runner, tuner, guess, tries_coast)
         if method.name == "auto" and locations >= _ENOUGH_TO_ADAPT:
             tuning = families.centred(runner, tuner, tuning)
-        return replace(tuning, settings=given.over(tuning.settings))
+        return replace(tuning, model=given.over(tuning.model))
 
-    may_adapt = model.can_adapt and method.name == "auto" and locations >= _ENOUGH_TO_ADAPT
+    may_adapt = given.can_adapt and method.name == "auto" and locations >= _ENOUGH_TO_ADAPT
     may_adapt &= not given.fixes_covariance
     tries_local = may_adapt and "variance" not in given
     verdict = outliers.Verdict(tuner, "gaussian", [])
@@ -108,8 +106,8 @@ def tune(
         verdict = outliers.judge_noise(runner, tuner, guess, variance, is_chosen, early)
     trials = auto.Trials(tries_local, tries_coast, verdict.noise == "student")
     tuning = _estimate(runner, verdict, guess, trials)
-    settings = given.over(tuning.settings.changed(noise=verdict.noise))
-    return replace(tuning, settings=settings, reasons=verdict.reasons + tuning.reasons)
+    model = given.over(tuning.model.changed(noise=verdict.noise))
+    return replace(tuning, model=model, reasons=verdict.reasons + tuning.reasons)
 
 
 def _locations_in(sample: Sample) -> int:
@@ -125,7 +123,7 @@ def _is_coastal(sample: Sample) -> bool:
     )
 
 
-def first_guess(tuner: Tuner) -> Settings:
+def first_guess(tuner: Tuner) -> Model:
     base: dict[str, Any] = {
         "phi": 6 / tuner.sample.extent,
         "delta2": 0.1,
@@ -133,17 +131,22 @@ def first_guess(tuner: Tuner) -> Settings:
     }
     if tuner.choices.has_family:  # whose search is local, so it starts amid the possible ranges
         middle = {"phi": (6 / tuner.sample.extent / tuner.spacing) ** 0.5 / 2}
-        base |= families.START | middle | {"family": tuner.choices.get("family")}
-    return tuner.starting(Settings.of(base), tuner.choices.get("kernel"))
+        starts = {name: each.start for name, each in tuner.choices.likelihood.parameters.items()}
+        level = tuner.sample.whole.statistics.variables.mean[0]
+        starts = {
+            x: unit_of(x, starts | tuner.choices.values, level) * (starts[x] or 1) for x in starts
+        }
+        base |= starts | middle | {"family": tuner.choices.get("family")}
+    return tuner.starting(Model.of(base), tuner.choices.get("kernel"))
 
 
 def _estimate(
-    runner: Runner, verdict: outliers.Verdict, guess: Settings, trials: auto.Trials
+    runner: Runner, verdict: outliers.Verdict, guess: Model, trials: auto.Trials
 ) -> Tuning:
     tuner, sample = verdict.tuner, verdict.tuner.sample
     if "time_scale" in tuner.free(guess):
         with runner.progress.stage("likelihood"):
-            guess = replace(guess, time_scale=settle_time_scale(tuner, guess))
+            guess = guess.changed(time_scale=settle_time_scale(tuner, guess))
     with runner.progress.stage("prepare"):
         found = verdict.meanwhile or run_each(runner, "prepare", call, _preparations(tuner, guess))
     (observed, start, sill), *folds = found
@@ -151,19 +154,22 @@ def _estimate(
         tuning = auto.choose(runner, tuner, tuner.with_nugget(start), trials, *folds)
     else:
         tuning = _by_method(runner, tuner, start, sill)
-    if (tuning.settings.anisotropy, tuning.settings.trend) != (guess.anisotropy, guess.trend):
-        observed = variogram.empirical(sample, tuning.settings)
-    shared = {"sample": sample.size, "variogram": observed.to_json(tuning.settings, tuning.sigma2)}
+    if (tuning.model.field.anisotropy, tuning.model.mean.trend) != (
+        guess.field.anisotropy,
+        guess.mean.trend,
+    ):
+        observed = variogram.empirical(sample, tuning.model)
+    shared = {"sample": sample.size, "variogram": observed.to_json(tuning.model, tuning.sigma2)}
     return replace(tuning, details=tuning.details | shared)
 
 
-def _preparations(tuner: Tuner, guess: Settings) -> list[Callable[[], Any]]:
+def _preparations(tuner: Tuner, guess: Model) -> list[Callable[[], Any]]:
     """Tasks that give a start, and any folds."""
     start, folds = partial(_by_variogram, tuner, guess), partial(auto.prepare, tuner, guess)
     return [start, folds] if tuner.method.name == "auto" else [start]
 
 
-def _by_variogram(tuner: Tuner, guess: Settings) -> tuple[variogram.Variogram, Settings, float]:
+def _by_variogram(tuner: Tuner, guess: Model) -> tuple[variogram.Variogram, Model, float]:
     observed = variogram.empirical(tuner.sample, guess)
     free = tuple(name for name in tuner.free(guess) if name not in ("anisotropy", "time_scale"))
     return observed, *variogram.fit(observed, Parameters(guess, free, tuner.decays))
@@ -178,17 +184,17 @@ def _time_scale(tuner: Tuner) -> float | None:
     return 2 * tuner.spacing / (days or 1.0)
 
 
-def settle_time_scale(tuner: Tuner, guess: Settings) -> float | None:
+def settle_time_scale(tuner: Tuner, guess: Model) -> float | None:
     """By likelihood, whatever the method. The neighbour sets depend on it, so they are redone."""
     for _ in range(3):
         neighborhoods.select(tuner.sample, guess)
-        before, guess = guess.time_scale, tuner.estimate(guess, anisotropy=False).settings
-        if before and guess.time_scale and 0.5 < guess.time_scale / before < 2:
+        before, guess = guess.field.time_scale, tuner.estimate(guess, anisotropy=False).model
+        if before and guess.field.time_scale and 0.5 < guess.field.time_scale / before < 2:
             break
-    return guess.time_scale
+    return guess.field.time_scale
 
 
-def _by_method(runner: Runner, tuner: Tuner, start: Settings, sill: float) -> Tuning:
+def _by_method(runner: Runner, tuner: Tuner, start: Model, sill: float) -> Tuning:
     sample, method, stage = tuner.sample, tuner.method.name, runner.progress.stage
     if method == "variogram":
         return Tuning(start, sill, ["These fit the empirical variogram best"])
@@ -201,5 +207,5 @@ def _by_method(runner: Runner, tuner: Tuner, start: Settings, sill: float) -> Tu
         estimate = tuner.estimate(start, anisotropy=False)
     reasons = ["These maximise the Vecchia marginal likelihood"]
     return Tuning(
-        estimate.settings, estimate.sigma2, reasons, estimate.warnings(), {"bic": estimate.bic}
+        estimate.model, estimate.sigma2, reasons, estimate.warnings(), {"bic": estimate.bic}
     )

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
-from streamnngp.models.fitting import specify
-from streamnngp.models.settings import Settings
+from streamnngp.inference.registry import specify
+from streamnngp.model.model import Model
 from streamnngp.numerics.correlation import correlations
 from streamnngp.tuning.parameters import Parameters
 from streamnngp.tuning.sample import Sample
@@ -23,15 +23,15 @@ class Variogram(NamedTuple):
     semivariance: np.ndarray
     pairs: np.ndarray
 
-    def to_json(self, settings: Settings, sigma2: float) -> dict[str, Any]:
-        fitted = sigma2 * _shape(settings, self.distance)
+    def to_json(self, model: Model, sigma2: float) -> dict[str, Any]:
+        fitted = sigma2 * _shape(model, self.distance)
         return {name: each.tolist() for name, each in (self._asdict() | {"fitted": fitted}).items()}
 
 
-def empirical(sample: Sample, settings: Settings) -> Variogram:
+def empirical(sample: Sample, model: Model) -> Variogram:
     """Bins are even in log distance, measured after the settings' anisotropy."""
-    spec = specify(sample.whole, settings)
-    points, _, columns = spec.rows(lambda: sample.batch)
+    model = specify(sample.whole, model)
+    points, _, columns = model.rows(lambda: sample.batch)
     residuals = (
         columns[:, -1] - columns[:, :-1] @ np.linalg.lstsq(columns[:, :-1], columns[:, -1])[0]
     )
@@ -40,7 +40,7 @@ def empirical(sample: Sample, settings: Settings) -> Variogram:
     halves = (residuals[first] - residuals[second]) ** 2 / 2
     apart = distances[distances > 0]
     least, most = np.quantile(apart, 0.002), max(apart.max() / 2, np.median(apart))
-    if (settings.time_scale or 0) >= sample.extent:  # beyond that, pairs are of different days
+    if (model.field.time_scale or 0) >= sample.extent:  # beyond that, pairs are of different days
         most = max(min(most, sample.extent / 2), 2 * least)
     bins = np.searchsorted(np.geomspace(least, most, _BINS), distances)
     counts, *totals = (np.bincount(bins, each, _BINS)[:_BINS] for each in (None, distances, halves))
@@ -65,17 +65,17 @@ def _pairs(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first, second
 
 
-def _shape(settings: Settings, distances: np.ndarray) -> np.ndarray:
-    return settings.delta2 + 1 - correlations(settings.kernel, distances)
+def _shape(model: Model, distances: np.ndarray) -> np.ndarray:
+    return model.likelihood.delta2 + 1 - correlations(model.field.kernel, distances)
 
 
-def fit(variogram: Variogram, parameters: Parameters) -> tuple[Settings, float]:
+def fit(variogram: Variogram, parameters: Parameters) -> tuple[Model, float]:
     """The settings and sigma2 with the least weighted squares of relative error."""
     importance = np.minimum(variogram.pairs, _ENOUGH_PAIRS)
     observed = np.maximum(variogram.semivariance, 1e-12 * variogram.semivariance.max() + 1e-200)
 
     def ratios(vector: np.ndarray) -> tuple[np.ndarray, float]:
-        ratio = observed / _shape(parameters.settings(vector), variogram.distance)
+        ratio = observed / _shape(parameters.model(vector), variogram.distance)
         return ratio, float(np.average(ratio, weights=importance))
 
     def deviances(vector: np.ndarray) -> np.ndarray:
@@ -89,4 +89,4 @@ def fit(variogram: Variogram, parameters: Parameters) -> tuple[Settings, float]:
         vector = scipy.optimize.least_squares(
             deviances, vector, bounds=parameters.box(), ftol=1e-4
         ).x
-    return parameters.settings(vector), ratios(vector)[1]
+    return parameters.model(vector), ratios(vector)[1]

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamnngp._version import __version__
-from streamnngp.readers.reference_systems import crs_units_in, horizontal
+from streamnngp.readers.places.reference_systems import crs_units_in, horizontal
 from streamnngp.records import Frame, Variable
 
 Attributes = Mapping[str, str | int | float]

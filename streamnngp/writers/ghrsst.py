@@ -1,8 +1,7 @@
-"""A Level 4 file, as the GHRSST Data Specification (GDS) 2.1 lays it out."""
+"""A Level 4 file, as the GHRSST Data Model (GDS) 2.1 lays it out."""
 
 from __future__ import annotations
 
-import logging
 import uuid
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -11,12 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamnngp.hdf_lock import library_lock
+from streamnngp.notices import logger
 from streamnngp.records import Frame, StrPath
-from streamnngp.storage.hdf_lock import library_lock
 from streamnngp.writers.conventions import monotonic_axes
 from streamnngp.writers.destination import library_writing, staged
-
-logger = logging.getLogger("streamnngp")
 
 WATER, LAND, LAKE = 1, 2, 4  # bits of `mask`
 # The mandatory global attributes that only the producer knows.

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import netCDF4
 import numpy as np
 
-from streamnngp.storage.hdf_lock import library_lock, shared_lock
+from streamnngp.hdf_lock import library_lock, shared_lock
 from streamnngp.writers.layout import Field, Layout, OutputBatch
 
 if TYPE_CHECKING:

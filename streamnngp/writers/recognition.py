@@ -9,7 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from streamnngp.storage.hdf_lock import library_lock
+from streamnngp.hdf_lock import library_lock
 from streamnngp.writers.formats import load_format
 
 SOFTWARE = "streamnngp"

@@ -2,7 +2,8 @@
 
 from contextlib import contextmanager
 
-from streamnngp.engine.cluster import Resources
+from streamnngp.jobs.job import Call, Job
+from streamnngp.runtime.cluster import Resources
 from streamnngp.storage import repository
 
 
@@ -10,4 +11,4 @@ from streamnngp.storage import repository
 def running(store):
     resources = Resources(scheduler="synchronous")
     with repository.reading(store.path) as session, resources.start() as (runner, budget):
-        yield session, runner, budget
+        yield Job.on(session, runner, budget, Call())

@@ -54,7 +54,7 @@ def kriging(U, S, phi, earlier_only=False):
     return A, D
 
 
-class Posterior(NamedTuple):
+class Regression(NamedTuple):
     gamma: np.ndarray  # the mean of (beta, w)
     precision: np.ndarray  # X*' X*
     a: float
@@ -78,7 +78,7 @@ def algorithm_1(data, phi, delta2):
     precision = X_star.T @ X_star
     gamma = linalg.solve(precision, X_star.T @ y_star, assume_a="pos")
     residual = y_star - X_star @ gamma
-    return Posterior(gamma, precision, A_SIGMA + n / 2, B_SIGMA + residual @ residual / 2)
+    return Regression(gamma, precision, A_SIGMA + n / 2, B_SIGMA + residual @ residual / 2)
 
 
 def predictor(train, test, phi):
@@ -91,7 +91,7 @@ def predictor(train, test, phi):
 class Study(NamedTuple):
     train: pd.DataFrame
     test: pd.DataFrame
-    exact: Posterior
+    exact: Regression
     covariance: np.ndarray  # of gamma, with sigma2 integrated out
 
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from streamnngp import NNGPRegressor, Store, cli, fill
-from streamnngp.readers.shoreline import SEA, Shore
+from streamnngp.readers.places.shoreline import SEA, Shore
 from tests.fields import saved
 
 LON, LAT = np.arange(7, 11.01, 0.25), np.arange(38.5, 41.51, 0.25)  # around Sardinia

@@ -9,8 +9,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from streamnngp import InputError, NNGPRegressor
-from streamnngp.engine import plan
 from streamnngp.estimator import fitted
+from streamnngp.runtime import plan
 from tests import oracle
 from tests.fields import predictions, store_of, table
 
@@ -70,7 +70,7 @@ def test_threads_and_tiles_give_a_stores_answer(tmp_path, monkeypatch):
     monkeypatch.setattr(plan, "FULL_TILE", 500)
     model = NNGPRegressor(phi=3, delta2=0.1, n_neighbors=8, n_draws=16, n_jobs=3)
     model = pickle.loads(pickle.dumps(model.fit(frame[XY], frame.v)))
-    assert model._model.predictor.fit.tiles > 5
+    assert model._model.posterior.fit.tiles > 5
     mean, sd = model.predict(targets[XY], return_std=True)
     assert mean == pytest.approx(expected["mean"].values, abs=1e-5)
     assert sd == pytest.approx(expected.sd.values, rel=1e-3)

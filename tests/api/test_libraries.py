@@ -61,8 +61,8 @@ import pickle, sys
 from xarray.backends import netCDF4_
 
 lock = vars(netCDF4_).pop("NETCDF4_PYTHON_LOCK", None)
-import streamnngp.storage.hdf_lock
-streamnngp.storage.hdf_lock.shared_lock()
+import streamnngp.hdf_lock
+streamnngp.hdf_lock.shared_lock()
 netCDF4_.NETCDF4_PYTHON_LOCK = lock  # xarray itself still needs it
 
 store = streamnngp.Store("store.zarr", scheduler="synchronous")

@@ -12,16 +12,19 @@ import pytest
 from streamnngp import InputError, NNGPRegressor, Store, fill, simulate
 from streamnngp.cli.commands import commands as command_line
 from streamnngp.estimator.base import RENAMED
-from streamnngp.models.interface import SAMPLER_OPTIONS
-from streamnngp.models.registry import MODELS
-from streamnngp.models.settings import Settings
+from streamnngp.inference.registry import INFERENCES
+from streamnngp.model.family import FamilyLikelihood
+from streamnngp.model.layer import Layer
+from streamnngp.model.mean import Mean
+from streamnngp.model.model import Model, Steps
 from streamnngp.numerics import kernels
+from streamnngp.numerics.statistics.families import FAMILIES
 from streamnngp.options import commands, declared, defaults, flag_of
-from streamnngp.options.model import TIME_OPTIONS, ModelOptions
+from streamnngp.options.model import FAMILY_PARAMETERS, SAMPLER_OPTIONS, TIME_OPTIONS, ModelOptions
 from streamnngp.options.reading import FileOptions
 from streamnngp.options.simulation import SimulationOptions
 from streamnngp.options.tuning import FoldOptions
-from streamnngp.readers import Reading
+from streamnngp.readers.options import Reading
 from streamnngp.simulation.field import SMOOTHNESS
 from streamnngp.tuning.method import Method
 from tests.fields import saved, snapshot, store_of, table
@@ -70,10 +73,19 @@ def test_the_example_in_the_help_of_fit_runs(tmp_path, monkeypatch):
 
 
 def test_the_records_have_a_field_for_each_option():
-    assert fields_of(Settings) | set(kernels.PARAMETERS) == set(declared(ModelOptions))
+    fields = {
+        name for part in (Model, Mean, Layer, FamilyLikelihood, Steps) for name in fields_of(part)
+    }
+    assert declared(ModelOptions).keys() - fields == {
+        "model",
+        *kernels.PARAMETERS,
+        *FAMILY_PARAMETERS,
+    }
+    assert {name for each in FAMILIES.values() for name in each.parameters} == {*FAMILY_PARAMETERS}
+    assert ("gaussian", *FAMILIES) == declared(ModelOptions)["family"].choices
     assert fields_of(Method) - {"name"} == set(declared(FoldOptions))
     assert set(declared(FileOptions)) - {"geometry"} <= fields_of(Reading)
-    assert tuple(MODELS) == declared(ModelOptions)["model"].choices
+    assert tuple(INFERENCES) == declared(ModelOptions)["model"].choices
     assert set(declared(SimulationOptions)["kernel"].choices) == set(SMOOTHNESS)
 
 
@@ -89,12 +101,12 @@ def test_the_signature_of_simulate_has_the_declared_defaults():
 
 
 def test_no_code_outside_the_models_compares_a_models_name():
-    names = "|".join(name for name in MODELS if name != "linear")  # also the name of a trend
+    names = "|".join(name for name in INFERENCES if name != "linear")  # also the name of a trend
     comparison = re.compile(
         rf'(==|!=|\bin|with\()\s*\(?"({names})"'
-        r'|\bmodel("\]|"\)|\.name)?\s*(==|!=|(not )?in [(A-Z])'
+        r'|\b(model("\]|"\))|inference\.name|fit\.method)\s*(==|!=|(not )?in [(A-Z])'
     )
-    assert comparison.search('if fit.settings.model != "linear":')
+    assert comparison.search('if fit.method != "linear":')
     found = [
         f"{path.name}: {line.strip()}"
         for path in [*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.html")]

@@ -7,7 +7,8 @@ import xarray as xr
 from scipy import stats
 
 from streamnngp import InputError
-from streamnngp.jobs import regions, sources
+from streamnngp.jobs.intake import sources
+from streamnngp.jobs.mapping import regions
 from streamnngp.options import checked
 from streamnngp.options.targets import TargetOptions
 from tests import oracle
@@ -26,9 +27,9 @@ DATA = pd.DataFrame({"lon": 40 * SOURCE.x, "lat": 30 + 50 * SOURCE.y, "v": SOURC
 
 
 def ask(job, store, *arguments, **where):
-    with running(store) as (session, runner, budget):
-        reading = sources.reading_with(session.manifest, {})
-        return job(session, runner, budget, reading, checked(where, TargetOptions), *arguments)
+    with running(store) as opened:
+        reading = sources.reading_with(opened.manifest, {})
+        return job(opened, reading, checked(where, TargetOptions), *arguments)
 
 
 def on_sphere(lon, lat):

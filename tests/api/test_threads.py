@@ -4,13 +4,12 @@ import time
 
 import pytest
 
-from streamnngp.engine.runners import Limited, Step, run_each
-from streamnngp.engine.threads import idle_threads, threaded
+from streamnngp.runtime.runners import Task, idle_threads, run_each, threaded
 
 
 def test_steps_get_their_needs_in_order():
-    steps = {0: Step(int, (7,)), 1: Step(int, (2,)), 2: Step(operator.sub, (), (0, 1))}
-    steps[3] = Step(operator.mul, (), (2, 2))
+    steps = {0: Task(int, (7,)), 1: Task(int, (2,)), 2: Task(operator.sub, (), (0, 1))}
+    steps[3] = Task(operator.mul, (), (2, 2))
     with threaded(3) as runner:
         assert runner.run("sum", steps, [3, 0]) == [25, 7]
         assert list(runner.stream("negate", operator.neg, range(30))) == [-k for k in range(30)]
@@ -52,6 +51,23 @@ def test_graphs_within_graphs_finish_and_keep_to_the_threads(at_once, most):
         return total
 
     with threaded(3) as runner:
-        found = run_each(Limited(runner, at_once), "outer", outer, range(12))
+        found = run_each(runner.limited(at_once), "outer", outer, range(12))
     assert found == [sum(range(number)) for number in range(12)]
     assert max(peaks) == most
+
+
+def test_no_task_is_still_running_when_an_error_is_raised():
+    started, finished = threading.Event(), []
+
+    def task(fails):
+        if fails:
+            started.wait(30)
+            raise ValueError("failed")
+        started.set()
+        time.sleep(0.2)
+        finished.append(True)
+
+    with threaded(2) as runner:
+        with pytest.raises(ValueError, match="failed"):
+            run_each(runner, "task", task, [True, False])
+        assert finished

@@ -18,7 +18,9 @@ from distributed import Client
 
 from streamnngp import InputError, Store
 from streamnngp.options import access, checked
-from streamnngp.readers import Address, Reading, remote
+from streamnngp.readers.files import remote
+from streamnngp.readers.files.origins import Address
+from streamnngp.readers.options import Reading
 
 SECRET = "made-up-0451"
 LOGIN = [f'headers={{"X-Key": "{SECRET}"}}']

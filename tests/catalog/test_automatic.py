@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError, Store
+from streamnngp.records.plain import typed
 from streamnngp.storage import migration
 from streamnngp.storage.manifest import Granule, Manifest
 from tests.scenes import scene
@@ -208,7 +209,7 @@ def test_a_store_of_format_2_reads_a_file_again_in_its_place(store, saved, autom
     for each in content["granules"]:
         del each["origins"], each["part"], each["where"], each["has_noise"]
     content = migration.from_format_2(content)
-    granules = tuple(map(Granule.from_json, content["granules"]))
+    granules = typed(content["granules"], tuple[Granule, ...])
     manifest = replace(Manifest.read(store.path), reading=content["reading"], granules=granules)
     (store.path / "manifest.json").write_text(manifest.dumps())
     assert store.ingest(path)["observations"] == 800

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError, Store
-from streamnngp.readers import remote
+from streamnngp.readers.files import remote
 
 
 class Handler(SimpleHTTPRequestHandler):

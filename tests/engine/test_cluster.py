@@ -3,6 +3,7 @@ import logging
 import threading
 import urllib.request
 import weakref
+from dataclasses import replace
 
 import numpy as np
 import psutil
@@ -12,11 +13,11 @@ from dask.utils import key_split, parse_bytes
 from distributed import Client, get_task_stream
 
 from streamnngp import InputError, Store
-from streamnngp.engine import dask_runner
-from streamnngp.engine.cluster import Resources
-from streamnngp.engine.runners import Step
-from streamnngp.engine.threads import idle_threads
-from streamnngp.numerics import compiling
+from streamnngp.jobs.job import core_seconds
+from streamnngp.runtime import cluster
+from streamnngp.runtime.cluster import Resources
+from streamnngp.runtime.runners import Runner, Task, idle_threads
+from streamnngp.storage.manifest import Manifest
 from tests.fields import saved, store_of, table
 
 
@@ -27,8 +28,10 @@ def listening():
 
 def test_the_local_cluster_serves_its_dashboard_on_loopback_alone(caplog):
     before = listening()
-    with caplog.at_level(logging.INFO, "streamnngp"), Resources(workers=1).start() as (runner, _):
-        assert listening() <= before  # the cluster starts with its first use
+    with (
+        caplog.at_level(logging.INFO, "streamnngp"),
+        Resources(workers=1).start(1e9) as (runner, _),
+    ):
         link = runner.client.dashboard_link
         assert {address.ip for address in listening() - before} == {"127.0.0.1"}
         assert link.startswith("http://127.0.0.1:")
@@ -82,62 +85,39 @@ def test_brief_work_starts_no_cluster(tmp_path, caplog):
     assert caplog.text.count("Dashboard") == 1
 
 
-def test_a_long_graph_moves_to_the_cluster_and_repeats_no_step(monkeypatch):
-    now, places = [0.0], []
+def test_a_long_job_is_on_the_cluster_from_its_first_task_to_its_last(tmp_path, monkeypatch):
+    store, names, run = Store(store_of(table(3000), tmp_path).path, workers=2), [], Runner.run
+    monkeypatch.setattr(cluster, "LONG_JOB", 1e-3)
 
-    def step(number, *earlier):
-        now[0] += 0.3 * dask_runner.LONG_GRAPH
-        places.append(not threading.current_thread().name.startswith("streamnngp"))
-        return number + sum(earlier)
+    def noting(runner, name, *graph):
+        if threading.current_thread() is threading.main_thread():  # and not within a task
+            names.append((name, type(runner).__name__))
+        return run(runner, name, *graph)
 
-    dask_runner.load_dask()
-    monkeypatch.setattr(compiling, "clock", lambda: now[0])
-    steps = {k: Step(step, (k,), range(max(k - 2, 0), k)) for k in range(8)}
-    with Resources(workers=2).start() as (runner, _):
-        assert runner.run("sum", steps, [7, 1, 4]) == [79, 1, 14]
-        assert list(runner.stream("sum", step, [5])) == [5]
-    assert places == [False] * 4 + [True] * 5
+    monkeypatch.setattr(Runner, "run", noting)
+    iterations = store.fit(phi=5, delta2=0.1, draws=16, tile_size=500).iterations
+    assert {kind for _, kind in names} == {"ClusterRunner"}
+    assert names.count(("matvec", "ClusterRunner")) >= iterations > 1
 
 
-def test_the_local_cluster_takes_steps_in_the_order_listed():
-    listed, done = np.random.default_rng(0).permutation(30).tolist(), []
-    with Resources(workers=1).start() as (runner, _):
-        runner.expect_long_steps()
-        runner.run("note", {k: Step(done.append, (k,)) for k in listed}, listed)
-        assert "client" in vars(runner)
-    assert done == listed
-
-
-def test_the_threads_work_on_while_dask_is_imported(monkeypatch):
-    now, places, loaded = [0.0], [], threading.Event()
-
-    def step(number, *earlier):
-        now[0] += dask_runner.LONG_JOB
-        places.append(not threading.current_thread().name.startswith("streamnngp"))
-        if number == 2:
-            loaded.set()
-            runner._loading.join()
-
-    monkeypatch.setattr(compiling, "clock", lambda: now[0])
-    monkeypatch.setattr(dask_runner, "_DASHBOARD", "not yet imported")
-    monkeypatch.setattr(dask_runner, "load_dask", loaded.wait)
-    with Resources(workers=2).start() as (runner, _):
-        runner.run("chain", {k: Step(step, (k,), range(k)) for k in range(5)}, [4])
-    assert places == [False] * 3 + [True] * 2
-
-
-def test_brief_graphs_go_to_the_cluster_only_now_and_then(monkeypatch):
-    now, places = [0.0], []
-
-    def step(seconds):
-        now[0] += seconds
-        places.append(not threading.current_thread().name.startswith("streamnngp"))
-
-    monkeypatch.setattr(compiling, "clock", lambda: now[0])
-    with Resources(workers=2, dashboard=True).start() as (runner, _):
-        for name, seconds in [("sweep", 0.01)] * 2 + [("other", 9), ("other", 9), ("sweep", 0.01)]:
-            runner.run(name, {0: Step(step, (seconds,))}, [0])
-    assert places == [True, False, True, True, True]
+@pytest.mark.parametrize(
+    ("command", "rows", "given", "is_long"),
+    [
+        ("fit", 2_500_000, {"phi": 1, "delta2": 1}, False),
+        ("fit", 25_000_000, {"phi": 1, "delta2": 1}, True),
+        ("run", 300, {}, False),
+        ("run", 2_500_000, {}, True),
+        ("predict", 300, {"grid": 0.01}, False),
+        ("predict", 300, {"grid": 0.0002}, True),
+        ("fit", 20_000, {"model": "latent-mcmc"}, True),
+    ],
+)
+def test_a_jobs_size_chooses_its_scheduler(tmp_path, command, rows, given, is_long):
+    manifest = Manifest.read(store_of(table(300), tmp_path).path)
+    statistics = (granule := manifest.granules[0]).statistics
+    statistics = replace(statistics, variables=replace(statistics.variables, size=rows))
+    manifest = replace(manifest, granules=(replace(granule, statistics=statistics),))
+    assert (core_seconds(command, manifest, given) > 2 * cluster.LONG_JOB) == is_long
 
 
 def test_a_fit_is_the_same_wherever_it_runs(tmp_path):
@@ -177,4 +157,4 @@ def test_a_steps_own_stream_lets_go_too_while_no_thread_is_idle():
         return sum(each() is not None for each in given)
 
     with Resources(workers=1).start() as (runner, _):
-        assert runner.run("step", {0: Step(step, ())}, [0])[0] < 3
+        assert runner.run("step", {0: Task(step, ())}, [0])[0] < 3

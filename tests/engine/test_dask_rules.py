@@ -7,8 +7,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 from streamnngp import InputError, Store, StreamNNGPError
-from streamnngp.engine import cluster
-from streamnngp.engine.runners import run_each
+from streamnngp.runtime import cluster
+from streamnngp.runtime.runners import run_each
 from tests.fields import saved, table
 
 

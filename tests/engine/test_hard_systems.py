@@ -8,11 +8,11 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from streamnngp import ConvergenceError
-from streamnngp.engine import direct, draws, solver
-from streamnngp.engine.assembly import LinkedFront
-from streamnngp.engine.plan import Plan, Room
-from streamnngp.numerics import packing
+from streamnngp.numerics.algebra import packing
 from streamnngp.numerics.kernels import TERMS
+from streamnngp.runtime.plan import Plan, Room
+from streamnngp.solver import draws, iteration, system
+from streamnngp.solver.assembly import LinkedFront
 from tests import oracle
 from tests.fields import locations, predictions, store_of, table
 from tests.systems import factored
@@ -30,7 +30,7 @@ def test_a_direct_solve_equals_an_iterated_one(tmp_path, monkeypatch, ordering, 
 
     monkeypatch.setattr(draws, "TOLERANCE", 1e-7)
     sigma2, expected = outcome()
-    monkeypatch.setattr(solver, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(iteration, "MAX_ITERATIONS", 1)
     found_sigma2, found = outcome()
     np.testing.assert_allclose(found_sigma2, sigma2, rtol=1e-9)
     np.testing.assert_allclose(found["mean"], expected["mean"], atol=1e-6)
@@ -69,8 +69,8 @@ def test_smooth_kernels_give_an_answer_in_any_ordering(tmp_path, caplog, kernel,
 
 def test_a_system_too_large_to_solve_directly_names_a_budget(tmp_path, monkeypatch):
     store = store_of(table(400), tmp_path)
-    monkeypatch.setattr(solver, "MAX_ITERATIONS", 1)
-    monkeypatch.setattr(direct, "bytes_needed", lambda *_: 3 * 10**9)
+    monkeypatch.setattr(iteration, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(system, "bytes_needed", lambda *_: 3 * 10**9)
     with pytest.raises(ConvergenceError, match="solved directly") as refusal:
         store.fit(phi=9, delta2=0.3, memory="1GB")
     enough = str(refusal.value).split("--memory ")[1].split()[0]

@@ -3,14 +3,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamnngp.engine import search
-from streamnngp.engine.assembly import build_neighbors, neighbor_ids
-from streamnngp.engine.runners import InlineRunner
-from streamnngp.engine.search import find_nearest
-from streamnngp.engine.tiling import Tiling
-from streamnngp.numerics.neighbor_groups import search_in_groups
-from streamnngp.numerics.neighbors import no_neighbors
-from streamnngp.numerics.ordering import LAST
+from streamnngp.numerics.search.neighbor_groups import search_in_groups
+from streamnngp.numerics.search.neighbors import no_neighbors
+from streamnngp.numerics.search.ordering import LAST
+from streamnngp.runtime.runners import Runner
+from streamnngp.solver.assembly import build_neighbors, neighbor_ids
+from streamnngp.spatial import search
+from streamnngp.spatial.search import find_nearest
+from streamnngp.spatial.tiling import Tiling
 from tests import oracle
 from tests.fields import KINDS, locations
 from tests.systems import tiled
@@ -28,7 +28,7 @@ def as_lists(ids):
 @given(clouds, orderings, tile_sizes, st.integers(1, 20))
 def test_sets_equal_brute_force(points, ordering, tile_size, size):
     system = tiled(points, ordering, tile_size)
-    build_neighbors(InlineRunner(), size, system.shelf, system.shelf)
+    build_neighbors(Runner(), size, system.shelf, system.shelf)
     found = neighbor_ids(system.shelf, system.ids)
     expected = oracle.neighbor_sets(system.points, system.ranks, system.points, system.ranks, size)
     assert as_lists(found) == [list(system.ids[each]) for each in expected]

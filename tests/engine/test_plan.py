@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from streamnngp import Store
-from streamnngp.engine import plan
-from streamnngp.engine.plan import FULL_TILE, Budget, Plan
+from streamnngp.runtime import plan
+from streamnngp.runtime.plan import FULL_TILE, Budget, Plan
 from tests.fields import saved, store_of, table
 
 GB, DRAW_BYTES = 10**9, 3 * 4 * 16

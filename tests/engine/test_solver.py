@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 
 from streamnngp import ConvergenceError
-from streamnngp.engine import solver
-from streamnngp.engine.dissection import dissect, sweep_down, sweep_up
-from streamnngp.engine.draws import load_noise
-from streamnngp.engine.open_fronts import OpenFronts
-from streamnngp.engine.runners import InlineRunner
-from streamnngp.engine.solver import Sides, solve
 from streamnngp.numerics.kernels import TERMS
 from streamnngp.numerics.randomness import streams
+from streamnngp.runtime.runners import Runner
+from streamnngp.solver import iteration
+from streamnngp.solver.dissection import dissect, sweep_down, sweep_up
+from streamnngp.solver.draws import load_noise
+from streamnngp.solver.iteration import Sides, solve
+from streamnngp.solver.open_fronts import OpenFronts
 from streamnngp.storage.shelves import MemoryShelf
 from tests import oracle
 from tests.fields import locations
@@ -24,13 +24,13 @@ def solved(system, loads, tolerance):
             flow[linked.links[0]] = loads[system.ids >> 32 == node.number]
 
     sides = Sides("test", 4, np.float64, OpenFronts(system.shelf), MemoryShelf())
-    return solve(InlineRunner(), system.tree, sides, load, tolerance)
+    return solve(Runner(), system.tree, sides, load, tolerance)
 
 
 def drawn(system, tolerance, **options):
     sides = Sides("test", 16, np.float64, OpenFronts(system.shelf), MemoryShelf())
     load = partial(load_noise, streams(0, range(16)))
-    return solve(InlineRunner(), system.tree, sides, load, tolerance, **options)
+    return solve(Runner(), system.tree, sides, load, tolerance, **options)
 
 
 @pytest.mark.parametrize("ordering", ["multiscale", "x", "random"])
@@ -95,32 +95,15 @@ def test_twins_under_smooth_kernels_converge(name, apart):
 
 
 def test_non_convergence_is_an_error_with_advice(monkeypatch):
-    monkeypatch.setattr(solver, "MAX_ITERATIONS", 2)
+    monkeypatch.setattr(iteration, "MAX_ITERATIONS", 2)
     system = factored(locations("uniform", 500, 6), TERMS["matern52"](5.0), 1.0)
     with pytest.raises(ConvergenceError, match=r"after 2 iterations.*try"):
         drawn(system, 1e-8)
 
 
-def test_a_sweep_of_few_tiles_starts_with_its_longest_chain_of_work():
-    # Tiles 3 and 4 have the parent 5, which is as much work as 10,000 locations. The root is 6.
-    counts, visited = np.array([45, 90, 15, 40, 10]) * 1000, []
-    tree = dissect(np.array([1, 2, 3, 2]), False, counts)
-
-    def visit(node, *_):
-        visited.append(node.number)
-        return node.number
-
-    sweep_up(InlineRunner(), "test", tree, visit)
-    assert visited == [1, 3, 0, 4, 2, 5, 6]
-    visited.clear()
-    assert sweep_down(InlineRunner(), "test", tree, visit) == [0, 1, 2, 3, 4]
-    assert visited == [6, 1, 5, 0, 3, 2, 4]
-
-
 @pytest.mark.parametrize("chain", [False, True])
-@pytest.mark.parametrize("counts", [None, np.array([30, 70, 10, 50, 50, 60, 20])])
-def test_a_sweep_gives_each_node_its_childrens_results_or_its_parents(chain, counts):
-    tree, runner = dissect(np.array([1, 2, 1, 3, 1, 2]), chain, counts), InlineRunner()
+def test_a_sweep_gives_each_node_its_childrens_results_or_its_parents(chain):
+    tree, runner = dissect(np.array([1, 2, 1, 3, 1, 2]), chain), Runner()
     below = sweep_up(runner, "test", tree, lambda node, *parts: sum(parts) or 2**node.number)
     assert below == 2**7 - 1
     paths = sweep_down(runner, "test", tree, lambda node, above=(): (node.number, *above))

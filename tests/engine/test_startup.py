@@ -13,17 +13,16 @@ import zarr
 
 import streamnngp
 from streamnngp import Store
-from streamnngp.engine import machine, workspace
-from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import run_each
-from streamnngp.engine.threads import threaded
-from streamnngp.storage import chunks, repository
-from streamnngp.storage.shelves import DiskShelf, HeldShelf
+from streamnngp.runtime import plan, workspace
+from streamnngp.runtime.plan import Budget
+from streamnngp.runtime.runners import run_each, threaded
+from streamnngp.storage import granules, repository
+from streamnngp.storage.shelves import DiskShelf
 from streamnngp.tuning import folds
 from streamnngp.tuning.sample import affordable_size
 from tests.fields import saved, store_of, table
 
-NEVER = {"dask", "distributed", "xarray", "pandas", "zarr", "matplotlib"}
+NEVER = {"distributed", "xarray", "pandas", "matplotlib"}
 
 
 def python(code, *arguments, **where):
@@ -40,10 +39,10 @@ def test_each_command_loads_only_what_it_needs(tmp_path, rows, spared):
     table(50).to_csv(text := tmp_path / "a.csv", index=False)
     for command, unwanted in (
         (("ingest", store, file, "--value", "v"), {"numba", "scipy.special", "pyarrow.compute"}),
-        (("fit", store, "--phi", 4, "--delta2", 0.1), {"pyarrow", *spared}),
+        (("fit", store, "--phi", 4, "--delta2", 0.1), {"pyarrow", "zarr", *spared}),
         (("predict", store, "--at", file, "--out", tmp_path / "b.parquet"), spared),
         (("ingest", tmp_path / "b.zarr", text, "--value", "v"), {"numba"}),
-        (("info", store), {"numba", "scipy", "pyarrow"}),
+        (("info", store), {"numba", "scipy", "pyarrow", "dask", "zarr"}),
     ):
         assert not (NEVER | unwanted) & set(python(code, *command).split()), command[0]
 
@@ -52,22 +51,23 @@ def test_compiled_code_is_kept_until_a_file_that_it_calls_changes(tmp_path):
     skipped = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(streamnngp.__file__).parent, tmp_path / "streamnngp", ignore=skipped)
     code = (
-        "import numpy as np; from streamnngp.numerics import compiling, ordering; "
-        "compiled = []; compiling.watchers.append(compiled.append); "
+        "import numpy as np; from streamnngp import notices; "
+        "from streamnngp.numerics.search import ordering; "
+        "compiled = []; notices.compile_watchers.append(lambda: compiled.append(True)); "
         "print(*ordering.levels(np.array([[0.1], [1.2]]), np.array([17200], 'i4')), any(compiled))"
     )
     where = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "code")}}
     first, second = (python(code, **where).split() for _ in range(2))
     assert (first[-1], second) == ("True", [*first[:2], "False"])
-    cells = tmp_path / "streamnngp" / "numerics" / "cells.py"
+    cells = tmp_path / "streamnngp" / "numerics" / "search" / "cells.py"
     cells.write_text(cells.read_text().replace("    return total\n", "    return -total\n"))
     assert python(code, **where).split() == [first[1], first[0], "True"]
 
 
 def test_the_second_process_compiles_what_a_fit_uses():
     code = """
-from streamnngp.engine.precompile import compile_solver
-from streamnngp.numerics import fronts, probes, sweeps
+from streamnngp.solver.precompile import compile_solver
+from streamnngp.numerics.algebra import fronts, probes, sweeps
 loops = sweeps._begin, sweeps._descend, sweeps._ascend, fronts._factorize, probes._descend
 compile_solver()
 before = [len(each.signatures) for each in loops]
@@ -77,42 +77,40 @@ print(before == [len(each.signatures) for each in loops])
     assert python(code, cwd=Path(__file__).parents[2]).split() == ["True"]
 
 
-@pytest.mark.parametrize("length", [1, chunks.CHUNK_ROWS, chunks.CHUNK_ROWS + 5])
+@pytest.mark.parametrize("length", [1, granules.CHUNK_ROWS, granules.CHUNK_ROWS + 5])
 def test_zarr_and_granules_read_each_others_chunks(tmp_path, length):
-    values, size = np.random.default_rng(0).random(length), chunks.CHUNK_ROWS
-    for start in range(0, length, size):
-        chunks.write_chunk(tmp_path / "a", start // size, values[start : start + size])
-    chunks.describe(tmp_path, "row", length, {"a": {"units": "K"}})
+    values, size = np.random.default_rng(0).random(length), granules.CHUNK_ROWS
+    tables = [values[None, start : start + size] for start in range(0, length, size)]
+    granules.write_group(tmp_path, "row", {"a": {"units": "K"}}, tables)
     array = zarr.open_group(tmp_path, mode="r+")["a"]
     assert np.array_equal(array[:], values)
     assert dict(array.attrs) == {"units": "K"}
     array[:] = -values
     rows = range(length // 2, length)
-    assert np.array_equal(chunks.read_rows(tmp_path / "a", rows), -values[rows])
+    assert np.array_equal(granules.read_rows(tmp_path / "a", rows), -values[rows])
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="it counts open files in /proc")
-def test_bundles_that_are_held_keep_no_file_open(tmp_path):
-    shelf, before = HeldShelf(DiskShelf(tmp_path)), len(list(Path("/proc/self/fd").iterdir()))
-    for number in range(50):
-        shelf.put(f"a/{number}", {"x": np.full(3, number)})
-    assert [shelf.get(f"a/{number}")["x"][2] for number in range(50)] == list(range(50))
-    assert len(list(Path("/proc/self/fd").iterdir())) <= before
-    shelf.drop("a")
-    assert str(tmp_path) not in Path("/proc/self/maps").read_text()
+@pytest.mark.skipif(sys.platform == "win32", reason="it has no limit to set")
+def test_more_bundles_can_be_held_than_files_can_be_open(tmp_path):
+    code = """
+import resource, sys, pathlib, numpy as np
+from streamnngp.storage.shelves import DiskShelf, HeldShelf
+resource.setrlimit(resource.RLIMIT_NOFILE, (64, 256))
+shelf = HeldShelf(DiskShelf(pathlib.Path(sys.argv[1])))
+for number in range(1000):
+    shelf.put(f"a/{number}", {"x": np.full(3, number)})
+print(sum(int(shelf.get(f"a/{number}")["x"][2]) for number in range(1000)))
+"""
+    assert int(python(code, tmp_path)) == sum(range(1000))
 
 
 @pytest.mark.parametrize(
     ("membership", "files"),
     [
-        ("0::/a/b", {"a/cpu.max": "50 100", "a/b/cpu.max": "max 100", "a/b/memory.max": "1000"}),
+        ("0::/a/b", {"a/memory.max": "1000", "a/b/memory.max": "max"}),
         (
             "3:cpu,cpuacct:/a\n2:memory:/a",
             {
-                "cpu/a/cpu.cfs_quota_us": "50",
-                "cpu/a/cpu.cfs_period_us": "100",
-                "cpu/cpu.cfs_quota_us": "-1",
-                "cpu/cpu.cfs_period_us": "10",
                 "memory/memory.limit_in_bytes": "1000",
             },
         ),
@@ -122,9 +120,9 @@ def test_a_containers_limits_are_heeded(tmp_path, monkeypatch, membership, files
     for name, text in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(machine, "_GROUPS", tmp_path)
-    monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "membership")
-    assert (machine.usable_cores(), machine.usable_memory.__wrapped__()) == (1, 1000)
+    monkeypatch.setattr(plan, "_GROUPS", tmp_path)
+    monkeypatch.setattr(plan, "_MEMBERSHIP", tmp_path / "membership")
+    assert plan.usable_memory.__wrapped__() == 1000
 
 
 def test_tuning_does_not_depend_on_the_number_of_cores(tmp_path, monkeypatch):
@@ -172,7 +170,7 @@ def test_tidying_in_tasks_spares_what_a_reader_may_have_seen(tmp_path):
     store = store_of(table(300), tmp_path)
     store.fit(phi=3, delta2=0.1)
     with repository.reading(store.path) as reader:
-        seen = store.path / "fits" / reader.manifest.fit["folder"]
+        seen = store.path / "fits" / reader.manifest.fit.folder
         files = sorted(seen.rglob("*"))
         store.fit(phi=4, delta2=0.1)
         assert sorted(seen.rglob("*")) == files

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from streamnngp.numerics.families import FAMILIES
-from streamnngp.numerics.forecasts import Forecast
+from streamnngp.numerics.statistics.families import FAMILIES
+from streamnngp.numerics.statistics.forecasts import Forecast
 from tests.families.reference import distribution, log_density
 
 NODES = np.linspace(-8, 10, 1201)

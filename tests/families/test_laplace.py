@@ -5,17 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamnngp.engine import graph, system
-from streamnngp.engine.runners import InlineRunner
-from streamnngp.engine.workspace import Workspace
-from streamnngp.models.fitting import fit_model, specify
-from streamnngp.models.joint import joint_predictor
-from streamnngp.models.observations import Observations
-from streamnngp.models.prediction import Predictor
-from streamnngp.models.settings import Settings
+from streamnngp.inference.problem import Nodes, prepare
+from streamnngp.inference.registry import specify
+from streamnngp.model.model import Model
+from streamnngp.model.observations import Observations
 from streamnngp.records import Batch
+from streamnngp.runtime.runners import Runner
+from streamnngp.runtime.workspace import Workspace
+from streamnngp.solver import graph, system
 from streamnngp.storage.shelves import MemoryShelf
-from streamnngp.tuning.evidence import Evidence
+from streamnngp.tuning.families import Evidence
 from streamnngp.tuning.sample import take_sample
 from tests.families.reference import DISPERSIONS, laplace, prior_covariance, simulated
 
@@ -28,14 +27,14 @@ def batch_of(rows, family):
 
 def settings(family, sigma2=2.0, **options):
     given = {"family": family, "dispersion": DISPERSIONS[family], "phi": 6, "delta2": 1 / sigma2}
-    return Settings.of(given | {"beta_prior": (0, 9 / sigma2)} | options)
+    return Model.of(given | {"beta_prior": (0, 9 / sigma2)} | options)
 
 
 def fitted(batch, settings, tile_size=10**6):
     parts = np.array_split(np.arange(len(batch)), 3)
     data = replace(Observations.of(batch), chunks=[lambda x=x: batch.take(x) for x in parts])
     work = Workspace.in_memory(tile_size)
-    return Predictor(fit_model(work, specify(data, settings), data), work.shelf)
+    return prepare(work, specify(data, settings), data.chunks).condition()
 
 
 @pytest.mark.parametrize("tile_size", [12, 1000])
@@ -56,9 +55,9 @@ def test_the_mode_and_its_variances_are_those_of_dense_newton_iterations(family,
     found = mean.of_response(batch)["mean"] + batch.offset - truth.mode
     assert np.abs(truth.skewness).max() > 0.1
     np.testing.assert_allclose(found, truth.skewness, atol=0.02)
-    joint = joint_predictor(
-        Workspace.in_memory(tile_size), mean, [lambda: batch], 80, range(32, 32)
-    )
+    joint = prepare(
+        Workspace.in_memory(tile_size), mean.fit.changed(draws=32), mean, Nodes([lambda: batch], 80)
+    ).condition()
     np.testing.assert_allclose(joint.of_response(batch)["signal_sd"], sd, rtol=0.03)
     np.testing.assert_allclose(
         joint.of_response(batch)["mean"], mean.of_response(batch)["mean"], atol=1e-4
@@ -67,7 +66,7 @@ def test_the_mode_and_its_variances_are_those_of_dense_newton_iterations(family,
 
 @pytest.mark.parametrize("tile_size", [15, 1000])
 def test_further_steps_reach_the_dense_mode_to_six_decimals(tile_size, monkeypatch):
-    monkeypatch.setattr("streamnngp.models.laplace._SETTLED", 1e-6)
+    monkeypatch.setattr("streamnngp.inference.latent._SETTLED", 1e-6)
     rows = simulated("poisson", 150, level=1).round({"x": 1, "y": 1})  # with repeats
     truth, batch = (
         laplace("poisson", rows, prior_covariance(rows, 2, 6, 9)),
@@ -92,14 +91,16 @@ def test_the_graph_and_the_factor_are_made_once_and_tiles_do_not_matter(monkeypa
         monkeypatch.setattr(module, name, lambda *a, f=real: calls.append(f.__name__) or f(*a))
     tiled = fitted(batch, settings("poisson", neighbors=8, draws=0), 80)
     assert calls == ["build_tiles", "build_neighbors", "build_fronts"]
-    np.testing.assert_allclose(tiled(batch)["median"], whole(batch)["median"], rtol=1e-3)
+    np.testing.assert_allclose(
+        tiled.predict(batch)["median"], whole.predict(batch)["median"], rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("family", DISPERSIONS)
 def test_the_likelihood_is_the_dense_one_as_the_parameters_move(family):
     rows = simulated(family, 120, trials=4)
     data = Observations.of(batch_of(rows, family))
-    evidence = Evidence(take_sample(InlineRunner(), data, 1000, 0, MemoryShelf()))
+    evidence = Evidence(take_sample(Runner(), data, 1000, 0, MemoryShelf()))
     for sigma2, phi in ((1, 6), (3, 6), (0.5, 15)):
         if DISPERSIONS[family]:
             evidence(settings(family, sigma2, phi=phi, dispersion=2))
@@ -113,7 +114,9 @@ def test_intervals_hold_the_true_signal(family):
     for seed in range(4):
         rows = simulated(family, 900, seed, sigma2=2, phi=15, level=-1)
         batch = batch_of(rows, family)
-        found = fitted(batch.take(np.arange(600)), settings(family, phi=15, draws=64))(batch)
+        found = fitted(batch.take(np.arange(600)), settings(family, phi=15, draws=64)).predict(
+            batch
+        )
         inside.append(rows.signal.between(found["signal_lower"], found["signal_upper"]))
     assert 0.92 < np.mean(inside) < 0.97
 
@@ -125,6 +128,6 @@ def test_the_mode_is_found_among_wild_values(family):
     batch = batch_of(rows, family)
     predictor = fitted(batch, settings(family, laplace="mode", draws=0, beta_prior=(0, 1e8)))
     eta = predictor.of_response(batch)["mean"] + batch.offset
-    slope, curvature = predictor.fit.observation_model.family(batch).slopes(batch.value, eta)
+    slope, curvature = predictor.fit.likelihood.distribution(batch).slopes(batch.value, eta)
     # Under a flat prior the slopes sum to 0, though here only as well as the steepest is known.
     assert abs(slope.sum()) < 1e-4 * curvature.sum()

@@ -178,14 +178,10 @@ def test_what_does_not_suit_is_refused(value, reading, model, message, tmp_path)
 
 
 def test_what_rests_on_normal_noise_is_refused(tmp_path):
-    store = store_of(rows := simulated("poisson", 60), tmp_path)
+    store = store_of(simulated("poisson", 60), tmp_path)
     store.fit(family="poisson", **GIVEN)
-    with pytest.raises(InputError, match="Residuals need the gaussian family"):
-        store.residuals()
     with pytest.raises(InputError, match="cannot estimate a family's parameters"):
         store.tune(family="poisson", method="cv")
-    with pytest.raises(InputError, match="Sensors cannot be compared"):
-        store.update(saved(rows[:30], tmp_path / "other.parquet"), sensor="other")
 
 
 def test_estimates_serve_only_their_own_family(tmp_path):

@@ -8,9 +8,9 @@ from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
 from streamnngp import InputError, NNGPRegressor, Store, simulation
-from streamnngp.engine.tiling import Tiling
 from streamnngp.jobs import contents
-from streamnngp.numerics import robust
+from streamnngp.numerics.statistics import robust
+from streamnngp.spatial.tiling import Tiling
 from streamnngp.storage import repository
 from tests import oracle
 from tests.fields import predictions, saved, store_of, table
@@ -43,7 +43,7 @@ def fitted_arrays(store):
             np.concatenate([tree.points for tree in trees]),
             np.concatenate([tree.ranks for tree in trees]),
             np.concatenate([each["weight"] for each in data]),
-            np.concatenate([each["columns"][:, -1] for each in data]) + fit.design.offset,
+            np.concatenate([each["columns"][:, -1] for each in data]) + fit.mean.offset,
         )
 
 

@@ -10,14 +10,12 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 
 from streamnngp import InputError, NNGPRegressor, Store
-from streamnngp.engine.assembly import build_neighbors, neighbor_ids
-from streamnngp.engine.runners import InlineRunner
-from streamnngp.jobs import barrier_files
-from streamnngp.numerics.barriers import Barrier
-from streamnngp.numerics.geometry import EARTH_RADIUS, embed
-from streamnngp.numerics.metric import Metric
-from streamnngp.numerics.outlines import walls_between
-from streamnngp.numerics.walls import lifted
+from streamnngp.jobs.fitting import barrier_files
+from streamnngp.numerics.geometry import EARTH_RADIUS, Metric, embed
+from streamnngp.numerics.search.barriers import Barrier
+from streamnngp.numerics.search.walls import lifted, walls_between
+from streamnngp.runtime.runners import Runner
+from streamnngp.solver.assembly import build_neighbors, neighbor_ids
 from tests import oracle
 from tests.coasts import BAY, HORSESHOE
 from tests.fields import predictions, saved, snapshot, store_of
@@ -98,7 +96,7 @@ def test_sets_equal_brute_force_whatever_the_tiles(seed, tile_size, ordering):
     barrier, points, size = plane_barrier(cells, is_open), afloat(land, 400, seed), 6
     whole, system = (tiled(points, ordering, each, barrier=barrier) for each in (10**6, tile_size))
     assert np.array_equal(*(each.points[np.argsort(each.ranks)] for each in (whole, system)))
-    build_neighbors(InlineRunner(), size, system.shelf, system.shelf, barrier)
+    build_neighbors(Runner(), size, system.shelf, system.shelf, barrier)
     found, points = neighbor_ids(system.shelf, system.ids), system.points
     for row, near in enumerate(
         oracle.neighbor_sets(points, system.ranks, points, system.ranks, 3 * size)
@@ -112,8 +110,8 @@ def test_the_posterior_is_that_of_its_neighbour_sets(tmp_path):
     data, file = BAY.table(250, 0, 0.1), masked(BAY, tmp_path, 0.02 / 3)
     points = data[["x", "y"]].to_numpy()
     model = NNGPRegressor(phi=2, delta2=0.05, n_neighbors=6, barrier=file).fit(points, data.value)
-    system = tiled(points, barrier=(barrier := model._model.predictor.fit.barrier))
-    build_neighbors(InlineRunner(), 6, system.shelf, system.shelf, barrier)
+    system = tiled(points, barrier=(barrier := model._model.posterior.fit.field.walls))
+    build_neighbors(Runner(), 6, system.shelf, system.shelf, barrier)
     sets = [row[row >= 0] for row in neighbor_ids(system.shelf, system.ids)]
     A, D = oracle.regression(oracle.covariance("exponential", 2), *[system.points] * 2, sets)
     root = np.linalg.inv(np.eye(len(A)) - A) * np.sqrt(D)

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.ndimage import gaussian_filter
 
 from streamnngp import Store
-from streamnngp.numerics import lognormal
+from streamnngp.numerics.statistics import lognormal
 from tests.fields import predictions, saved, store_of, table
 
 SIDE = 28
@@ -75,7 +75,8 @@ def test_the_moments_below_a_ceiling_equal_their_integrals(mean, sd):
     x = np.linspace(mean - 9 * sd, mean + 9 * sd, 400_001)
     chance, held = stats.norm(mean, sd).pdf(x), np.exp(np.minimum(x, 3))
     expected = [np.average(held**power, weights=chance) for power in (1, 2)]
-    assert lognormal.moments_below(np.array(mean), np.array(sd), 3) == pytest.approx(expected)
+    found = [lognormal.moment_below(np.array(mean), np.array(sd), 3, k) for k in (1, 2)]
+    assert found == pytest.approx(expected)
 
 
 def test_a_rate_far_from_the_data_stays_near_those_observed(tmp_path):

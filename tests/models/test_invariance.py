@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamnngp import Store
-from streamnngp.engine import assembly
-from streamnngp.engine.plan import Plan, Room
+from streamnngp.runtime.plan import Plan, Room
+from streamnngp.solver import assembly
 from tests.fields import predictions, saved, store_of, table
 
 MODEL = {"phi": 6, "delta2": 0.2, "neighbors": 8, "draws": 20}

@@ -6,10 +6,10 @@ import pytest
 from scipy import integrate, stats
 
 from streamnngp import InputError, NNGPRegressor, Store
-from streamnngp.models.advice import advise
-from streamnngp.numerics import limits
+from streamnngp.numerics.statistics import limits
 from streamnngp.records import Batch, Variable
 from streamnngp.storage.statistics import Statistics
+from streamnngp.tuning.deciding import advise
 from tests import oracle
 from tests.fields import predictions, saved, store_of, table
 

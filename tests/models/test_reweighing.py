@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamnngp.engine import assembly
-from streamnngp.engine.assembly import LinkedFront
-from streamnngp.engine.system import System
-from streamnngp.engine.workspace import Workspace
-from streamnngp.models.fitting import specify
-from streamnngp.models.observations import Observations
-from streamnngp.models.settings import Settings
+from streamnngp.inference.problem import prepare
+from streamnngp.inference.registry import specify
+from streamnngp.model.model import Model
+from streamnngp.model.observations import Observations
 from streamnngp.records import Batch
+from streamnngp.runtime.workspace import Workspace
+from streamnngp.solver import assembly
+from streamnngp.solver.assembly import LinkedFront
 from tests.fields import table
 
 MODEL = {"phi": 4, "delta2": 1.0, "neighbors": 200, "draws": 0}
@@ -32,9 +32,9 @@ def observations(points, covariate, values):
 def solver_for(tile_size, kernel):
     rows = table(3000)
     data = observations(rows[["x", "y"]].to_numpy(), rows.c.to_numpy(), rows.v.to_numpy())
-    spec = specify(data, Settings.of(MODEL | {"neighbors": 8, "kernel": kernel}))
+    spec = specify(data, Model.of(MODEL | {"neighbors": 8, "kernel": kernel}))
     work = workspace(3000, tile_size)
-    return System(work, spec.graph(work, spec.chunks(data.chunks))), spec.settings.kernel
+    return prepare(work, spec, data.chunks).system, spec.field.kernel
 
 
 @pytest.mark.parametrize("kernel", ["exponential", "matern32"])

@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 from scipy.spatial.distance import cdist
 
 from streamnngp import InputError, Store
-from streamnngp.numerics import lognormal
+from streamnngp.numerics.statistics import lognormal
 from tests import oracle
 from tests.fields import predictions, saved, store_of, table
 

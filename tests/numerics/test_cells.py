@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
-from streamnngp.numerics import cells
-from streamnngp.numerics.cells import SAME, coarsest_plane, sort_by_cell
-from streamnngp.numerics.ordering import multiscale_ranks
-from streamnngp.numerics.repeats import pool
+from streamnngp.numerics.combine import pool
+from streamnngp.numerics.search import cells
+from streamnngp.numerics.search.cells import SAME, coarsest_plane, sort_by_cell
+from streamnngp.numerics.search.ordering import multiscale_ranks
 from tests.fields import KINDS, locations
 
 floats = st.floats(-1e30, 1e30).map(lambda x: x + 0.0)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from streamnngp.numerics.algebra.factor import condition
 from streamnngp.numerics.correlation import correlations
-from streamnngp.numerics.factor import condition
 from streamnngp.numerics.kernels import TERMS
 from tests import oracle
 

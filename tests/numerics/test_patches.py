@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from streamnngp.numerics import relaxation
-from streamnngp.numerics.cells import sort_by_cell
+from streamnngp.numerics.algebra import relaxation
 from streamnngp.numerics.combine import seek
-from streamnngp.numerics.reach import reaching
-from streamnngp.numerics.trees import build_tree
+from streamnngp.numerics.search.cells import sort_by_cell
+from streamnngp.numerics.search.reach import reaching
+from streamnngp.numerics.search.trees import build_tree
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 

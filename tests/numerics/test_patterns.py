@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from streamnngp.numerics import blending
-from streamnngp.numerics.basis import Basis, spread_out
-from streamnngp.numerics.ensemble import Ensemble
+from streamnngp.numerics.images import blending
+from streamnngp.numerics.images.ensemble import Basis, Ensemble, spread_out
 from tests.archives import Archive
 
 

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from streamnngp.numerics import randomness, scores
-from streamnngp.numerics.conjugate import Posterior
+from streamnngp.numerics import randomness
 from streamnngp.numerics.moments import Moments, merge, sums_of_products
+from streamnngp.numerics.statistics import scores
+from streamnngp.numerics.statistics.conjugate import Regression
 
 GRID = np.indices((100, 200)).reshape(2, -1).T.astype(float)
 
@@ -43,7 +44,7 @@ def test_the_interval_score_charges_forty_times_a_miss():
 
 
 def test_summaries_match_scipy():
-    posterior = Posterior(np.array([3.0]), np.array([[0.5]]), 6.0, 10.0)
+    posterior = Regression(np.array([3.0]), np.array([[0.5]]), 6.0, 10.0)
     sigma2, beta = stats.invgamma(6, scale=10), stats.t(12, 3, 0.5 * np.sqrt(10 / 6))
     for found, law in (
         (posterior.sigma2_summary(), sigma2),
@@ -69,7 +70,7 @@ def test_merged_moments_survive_a_large_offset():
 
 @pytest.mark.parametrize("shape", [3.0, 19_999.5, 20_000.0, 1e6])
 def test_intervals_match_scipys_at_any_shape(shape):
-    posterior = Posterior(np.zeros(1), np.ones((1, 1)), shape, 7.0)
+    posterior = Regression(np.zeros(1), np.ones((1, 1)), shape, 7.0)
     t, inverse_gamma = stats.t(2 * shape), stats.invgamma(shape, scale=7.0)
     assert posterior.interval_sds == pytest.approx(t.ppf(0.975) / t.std(), rel=1e-12)
     assert np.allclose(posterior.sigma2_summary()[2:], inverse_gamma.interval(0.95), 1e-12, 0)

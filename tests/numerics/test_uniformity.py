@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from streamnngp.numerics import uniformity
+from streamnngp.numerics.images import uniformity
 from tests.scenes import scene
 
 

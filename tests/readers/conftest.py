@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 
 from streamnngp.errors import InputError
-from streamnngp.readers import Reading, Schema, describe, read_observations, read_targets
+from streamnngp.readers.observations import describe, read_observations
+from streamnngp.readers.options import Reading
+from streamnngp.readers.targets import read_targets
+from streamnngp.records.frames import Schema
+from streamnngp.records.plain import as_read_back, typed
 
 
 def joined(batches, **extra):
@@ -30,7 +34,7 @@ def read():
 
     def read(path, value="v", *, first=None, rows=1000, **options):
         reading = Reading(value, **options)
-        schema = Schema.from_json(describe(first or path, reading).to_json())
+        schema = typed(as_read_back(describe(first or path, reading)), Schema)
         return joined(read_observations(path, reading, schema, rows), schema=schema)
 
     return read

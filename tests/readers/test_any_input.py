@@ -11,12 +11,13 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from streamnngp import InputError, catalog
-from streamnngp.readers import Reading, times
+from streamnngp.readers.arrays.conventions.hdf_eos import with_structure
 from streamnngp.readers.arrays.dataset import Dataset
-from streamnngp.readers.arrays.hdf_eos import with_structure
 from streamnngp.readers.arrays.stored import constant
+from streamnngp.readers.options import Reading
 from streamnngp.readers.source import Field
 from streamnngp.readers.tables import cells
+from streamnngp.readers.times import decoding
 
 quick = settings(
     max_examples=150, derandomize=True, deadline=5000, suppress_health_check=list(HealthCheck)
@@ -79,9 +80,9 @@ def test_numbers(text):
 def test_times(units, calendar, written):
     field = Field("t", attrs={"units": units, "calendar": calendar})
     with suppress(InputError):
-        assert times.from_numbers(np.r_[1.0, np.nan, 1e300], field, None).shape == (3,)
+        assert decoding.from_numbers(np.r_[1.0, np.nan, 1e300], field, None).shape == (3,)
     with suppress(InputError):
-        assert times.DateReader(field, None)(np.array([written], object)).shape == (1,)
+        assert decoding.DateReader(field, None)(np.array([written], object)).shape == (1,)
 
 
 @quick

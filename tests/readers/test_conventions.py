@@ -7,7 +7,9 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError, Store
-from streamnngp.readers import Reading, describe, read_mask
+from streamnngp.readers.masks import read_mask
+from streamnngp.readers.observations import describe
+from streamnngp.readers.options import Reading
 
 # One leap second lies between the two, and five came before them.
 TAI93 = np.array([410227204.0, 410227206.0])

@@ -10,7 +10,9 @@ import xarray as xr
 
 from streamnngp import Store, notices
 from streamnngp.options.checks import as_time
-from streamnngp.readers import Labelled, Reading, describe, time_span
+from streamnngp.readers.files.origins import Labelled
+from streamnngp.readers.observations import describe, time_span
+from streamnngp.readers.options import Reading
 
 GRID = {"lon": ("lon", [1.0, 2.0]), "lat": ("lat", [5.0])}
 IMAGE = GRID | {"v": ("lat lon", [[1.0, 2.0]])}

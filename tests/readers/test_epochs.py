@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError
-from streamnngp.readers import Labelled
+from streamnngp.readers.files.origins import Labelled
 
 
 @pytest.fixture

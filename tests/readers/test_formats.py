@@ -19,7 +19,8 @@ import zarr
 from pyproj import CRS
 from rasterio.transform import Affine
 
-from streamnngp.readers import Reading, describe, read_observations
+from streamnngp.readers.observations import describe, read_observations
+from streamnngp.readers.options import Reading
 
 CSV = b"lon,lat,v\n1,2,3\n"
 COMPRESSORS = [

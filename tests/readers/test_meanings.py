@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from streamnngp import InputError, Store
-from streamnngp.readers import Labelled
+from streamnngp.readers.files.origins import Labelled
 from tests.readers.rasters import inventory, write_hdf4, write_raster
 
 FORMATS = ["netcdf3", "netcdf4", "hdf5", "hdf4", "zarr2", "zarr3", "geotiff", "xarray", "undecoded"]

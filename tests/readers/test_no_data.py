@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 from streamnngp import fill, notices
-from streamnngp.readers import Labelled
+from streamnngp.readers.files.origins import Labelled
 
 MODEL = {"phi": 0.005, "delta2": 0.001}
 PERCENT = np.arange(0, 100, 2)

@@ -1,12 +1,13 @@
 """Units, errors, times and covariates."""
 
-import json
-
 import numpy as np
 import pytest
 
 from streamnngp.errors import InputError
-from streamnngp.readers import Reading, Schema, describe
+from streamnngp.readers.observations import describe
+from streamnngp.readers.options import Reading
+from streamnngp.records.frames import Schema
+from streamnngp.records.plain import as_read_back, typed
 
 
 @pytest.mark.parametrize(
@@ -208,9 +209,9 @@ def test_unusable_covariates(text_file, refusal, cells, message):
 def test_options_and_schema_survive_json(text_file):
     reading = Reading("v", ("x", "y"), ("soil",), where="z > 0", geographic=False, missing=("-9",))
     schema = describe(text_file(SOILS), reading)
-    assert Reading.from_json(json.loads(json.dumps(reading.to_json()))) == reading
-    assert Schema.from_json(json.loads(json.dumps(schema.to_json()))) == schema
-    assert Reading.from_json({"value": "v"}) == Reading("v")
+    assert typed(as_read_back(reading.to_json()), Reading) == reading
+    assert typed(as_read_back(schema), Schema) == schema
+    assert typed({"value": "v"}, Reading) == Reading("v")
 
 
 @pytest.mark.parametrize("option", ["decimal", "date_order", "encoding", "where"])

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from streamnngp.readers import Reading, describe, read_observations, read_targets
+from streamnngp.readers.observations import describe, read_observations
+from streamnngp.readers.options import Reading
+from streamnngp.readers.targets import read_targets
 
 SST = "sea_surface_temperature"
 FILES = [

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from streamnngp.numerics import uniformity
-from streamnngp.readers import Labelled, Reading, describe, read_observations
+from streamnngp.numerics.images import uniformity
+from streamnngp.readers.files.origins import Labelled
+from streamnngp.readers.observations import describe, read_observations
+from streamnngp.readers.options import Reading
 from tests.scenes import blobs, scene
 
 CLOUD = "cloud by --screen"

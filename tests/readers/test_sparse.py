@@ -7,11 +7,14 @@ import netCDF4
 import numpy as np
 import pytest
 import rasterio
+import xarray as xr
 import zarr
 from rasterio.windows import Window
 
-from streamnngp.readers import Address
+from streamnngp import Store
+from streamnngp.errors import InputError
 from streamnngp.readers.arrays import dataset
+from streamnngp.readers.files.origins import Address
 
 SHAPE, CHUNK = (160_000, 250_000), (512, 512)
 LAT, LON = -(np.arange(SHAPE[0]) + 0.5) / 2048, (np.arange(SHAPE[1]) + 0.5) / 2048
@@ -111,3 +114,14 @@ def test_a_geotiff_of_one_strip_is_not_sparse(tmp_path, read):
     ) as file:
         file.write(numbers, 1)
     assert read(tmp_path / "a.tif", "1", rows=500_000).value.tolist() == [7]
+
+
+def test_a_damaged_chunk_is_refused(tmp_path):
+    values = np.random.default_rng(0).random((300, 410))
+    grid = xr.Dataset({"v": (("y", "x"), values)}, {"y": np.arange(300), "x": np.arange(410)})
+    grid.to_netcdf(path := tmp_path / "a.nc", encoding={"v": {"zlib": True}})
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 255
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="damaged"):
+        Store(tmp_path / "a.zarr", scheduler="synchronous").ingest(path, value="v")

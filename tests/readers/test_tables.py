@@ -7,7 +7,7 @@ import openpyxl
 import pyarrow as pa
 import pytest
 
-from streamnngp.readers.tables import delimited, text
+from streamnngp.readers.tables import delimited
 
 TABLE = [[1.5, -2.25, 30], [4, 5.5, 0.125]]
 CLEAN = "lon,lat,v\n1.5,-2.25,30\n4,5.5,0.125\n"
@@ -178,8 +178,8 @@ def test_a_header_alone_gives_nothing(text_file, read):
 
 
 def test_the_limit_on_a_lines_length(text_file, refusal):
-    assert "longer than the limit" in refusal(text_file("x" * 2 * text.MAX_LINE))
-    assert "longer than the limit" in refusal(text_file(CLEAN + "1,2," + " " * text.MAX_LINE))
+    assert "longer than the limit" in refusal(text_file("x" * 2 * delimited.MAX_LINE))
+    assert "longer than the limit" in refusal(text_file(CLEAN + "1,2," + " " * delimited.MAX_LINE))
 
 
 @pytest.fixture

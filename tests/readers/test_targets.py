@@ -6,7 +6,9 @@ from numpy import nan
 from numpy.testing import assert_equal
 
 from streamnngp.errors import InputError
-from streamnngp.readers import Reading, describe, read_targets
+from streamnngp.readers.observations import describe
+from streamnngp.readers.options import Reading
+from streamnngp.readers.targets import read_targets
 
 GRID = {"longitude": ("i", [350.0, 355, 360]), "latitude": ("j", [5.0, -5])}
 PLACES = [[350, 5], [355, 5], [360, 5], [350, -5], [355, -5], [360, -5]]

@@ -11,7 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamnngp.errors import InputError
-from streamnngp.readers import Reading, describe, read_observations
+from streamnngp.readers.observations import describe, read_observations
+from streamnngp.readers.options import Reading
 
 SEEDED = settings(derandomize=True, database=None, deadline=None, max_examples=250)
 ROWS = 60

@@ -6,7 +6,9 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError, Store
-from streamnngp.readers import Labelled, Reading, describe, read_observations
+from streamnngp.readers.files.origins import Labelled
+from streamnngp.readers.observations import describe, read_observations
+from streamnngp.readers.options import Reading
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import xarray as xr
 
 from streamnngp import Store
 from streamnngp.jobs import report
-from streamnngp.numerics.footprints import Footprint
+from streamnngp.numerics.images.footprints import Footprint
 from streamnngp.report import page
 from streamnngp.report.geography import Geography
 from tests.api.jobs import running
@@ -57,7 +57,7 @@ def test_flags_outliers_variance_and_sensors_are_shown_where_they_are(tmp_path):
     store.ingest(xr.Dataset(second.assign(sst=second.sst + 0.5)), sensor="b")
     store.fit(**GIVEN, variance="local", noise="student")
     with running(store) as job:
-        findings, _ = report._findings(*job)
+        findings, _ = report._findings(job)
     left_out, (x, _) = findings.left_out, findings.maps.edges
     assert left_out.totals == [(~first.flag).sum() + len(second), first.flag.sum(), 0]
     assert x[1:][left_out.counts[1].any(axis=0)].min() == pytest.approx(-2, abs=0.1)

@@ -16,7 +16,7 @@ from matplotlib.image import imread
 
 from streamnngp import InputError, Store
 from streamnngp.jobs import report
-from streamnngp.models import joint
+from streamnngp.jobs.mapping import posteriors
 from streamnngp.report import page as pages
 from streamnngp.report.painter import Painter
 from streamnngp.storage import repository
@@ -33,12 +33,12 @@ ODD_NAME = r'<b id="odd">$\v$ & co'
 
 def figures(store):
     with running(store) as job:
-        return report.figures(*job)
+        return report.figures(job)
 
 
 def written(store, out=None):
     with running(store) as job:
-        return report.report(*job, Painter(), out)
+        return report.report(job, Painter(), out)
 
 
 def plain(count):
@@ -53,7 +53,7 @@ def store(tmp_path_factory):
     store = store_of(frame.rename(columns={"v": ODD_NAME}), folder, value=ODD_NAME)
     store.fit(kernel="exponential", neighbors=8, draws=16)
     with repository.writing(store.path) as session:
-        fit = session.manifest.fit | {"peak_bytes": {"order": 3e8, "solve": 5e8}}
+        fit = replace(session.manifest.fit, peak_bytes={"order": 3 * 10**8, "solve": 5 * 10**8})
         session.commit(replace(session.manifest, fit=fit))
     return store
 
@@ -203,7 +203,7 @@ def test_a_run_survives_a_page_that_cannot_be_written(tmp_path, caplog):
     store.fit(**GIVEN)
     (tmp_path / "store.report.html").mkdir()
     with running(store) as job:
-        assert report.after_run(*job, Painter()) is None
+        assert report.after_run(job, Painter()) is None
     assert "No report was written" in caplog.text
 
 
@@ -220,8 +220,8 @@ def test_refusals(store, tmp_path):
 def test_run_shows_its_own_joint_map_if_that_is_fine_enough(
     tmp_path, monkeypatch, step, joint_fits
 ):
-    fits, shown, make, render = [], [], joint.joint_predictor, pages.render
-    monkeypatch.setattr(joint, "joint_predictor", lambda *given: fits.append(1) or make(*given))
+    fits, shown, make, render = [], [], posteriors.prepare, pages.render
+    monkeypatch.setattr(posteriors, "prepare", lambda *given: fits.append(1) or make(*given))
     monkeypatch.setattr(pages, "render", lambda *x: shown.append(x[0].maps) or render(*x))
     frame = plain(300)
     file = saved(frame[np.hypot(frame.x - 0.5, frame.y - 0.5) > 0.3], tmp_path / "a.parquet")

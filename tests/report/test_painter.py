@@ -2,8 +2,8 @@ import re
 
 import pytest
 
-from streamnngp.engine import second_process
-from streamnngp.engine.plan import Budget
+from streamnngp.runtime import second_process
+from streamnngp.runtime.plan import Budget
 from tests.engine.test_startup import python
 from tests.fields import store_of, table
 

@@ -9,13 +9,13 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from streamnngp.errors import InputError
-from streamnngp.simulation import clouds, simulate, tables
+from streamnngp.simulation import clouds, datasets, simulate
 
 
 @pytest.fixture(autouse=True)
 def small_pieces(monkeypatch):
     monkeypatch.setattr(clouds, "BATCH_ROWS", 3000)
-    monkeypatch.setattr(tables, "BATCH_ROWS", 3000)
+    monkeypatch.setattr(datasets, "BATCH_ROWS", 3000)
 
 
 def kilometres(lon, lat):
@@ -72,7 +72,7 @@ def test_the_grid_has_exactly_n_cells(tmp_path, n, cover):
 
 
 def test_a_grid_too_large_for_the_ocean_is_finer(tmp_path, monkeypatch):
-    monkeypatch.setattr(tables, "_LATITUDE_SPAN", 2)
+    monkeypatch.setattr(datasets, "_LATITUDE_SPAN", 2)
     simulate(tmp_path / "a.parquet", n=5000, layout="grid")
     latitudes = np.unique(pd.read_parquet(tmp_path / "a.parquet").lat)
     assert abs(latitudes).max() < 1.01

@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from streamnngp.errors import InputError
 from streamnngp.simulation import RandomField
-from streamnngp.simulation.waves import LANES, sum_waves
+from streamnngp.simulation.field import LANES, sum_waves
 
 CORRELATIONS = {
     "exponential": lambda r: np.exp(-r),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from streamnngp import InputError
-from streamnngp.models.calendar import Calendar
+from streamnngp.model.calendar import Calendar
 from streamnngp.options import checks, instants
 from tests.archives import Archive
 from tests.fields import saved, store_of

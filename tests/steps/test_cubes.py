@@ -7,7 +7,7 @@ import rasterio
 import xarray as xr
 
 from streamnngp import InputError, Store, cli
-from streamnngp.engine.plan import Budget, Plan
+from streamnngp.runtime.plan import Budget, Plan
 from tests.archives import Archive
 from tests.fields import saved
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamnngp import InputError, Store
-from streamnngp.engine.tiling import Tiling
+from streamnngp.spatial.tiling import Tiling
 from streamnngp.storage import granules
 from streamnngp.storage.shelves import DiskShelf
 from tests.archives import Archive

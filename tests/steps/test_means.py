@@ -92,7 +92,7 @@ def test_weeks_are_named_for_the_start_of_their_bounds(tmp_path):
 
 
 def test_cell_means_are_those_of_the_dense_process(tmp_path, monkeypatch):
-    monkeypatch.setattr("streamnngp.jobs.supports.POINTS", 36)
+    monkeypatch.setattr("streamnngp.jobs.mapping.supports.POINTS", 36)
     data, grid = table(20), {"grid": 0.5, "region": (0.25, 0.75, 0.25, 0.75), "cell_means": True}
     store = store_of(data, tmp_path)
     store.fit(phi=6, delta2=0.05, sigma2_prior=(3, 1), neighbors=60, draws=1000)
@@ -113,13 +113,13 @@ def test_cell_means_are_those_of_the_dense_process(tmp_path, monkeypatch):
 
 
 def test_cell_means_follow_steps_batches_and_updates(tmp_path, monkeypatch):
-    monkeypatch.setattr("streamnngp.jobs.supports.POINTS", 0)
+    monkeypatch.setattr("streamnngp.jobs.mapping.supports.POINTS", 0)
     store, out = (
         hourly(tmp_path, time_scale=3, time_step="1d", nearby_steps=0),
         tmp_path / "{time}.nc",
     )
     whole = store.predict(when="2024-06-02", cell_means=True, **GRID)
-    monkeypatch.setattr("streamnngp.jobs.predict.LARGEST_BATCH", 2)
+    monkeypatch.setattr("streamnngp.jobs.mapping.predict.LARGEST_BATCH", 2)
     for cell_means in (None, True):
         store.update(out=out, cell_means=cell_means, **GRID)
     found = xr.load_dataset(tmp_path / "2024-06-02.nc")

@@ -6,13 +6,15 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError, fill
-from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import InlineRunner
-from streamnngp.engine.workspace import Workspace
-from streamnngp.jobs import contents, steps
-from streamnngp.models.steps.patterns import Patterns
-from streamnngp.models.steps.solving import Problem
+from streamnngp.jobs import contents
+from streamnngp.jobs.fitting import steps
+from streamnngp.jobs.job import Call, Job
 from streamnngp.records import Batch
+from streamnngp.runtime.plan import Budget
+from streamnngp.runtime.runners import Runner
+from streamnngp.runtime.workspace import Workspace
+from streamnngp.series.patterns import Patterns
+from streamnngp.series.solving import StepModel
 from streamnngp.storage import repository
 from tests import oracle
 from tests.archives import FIRST, Archive
@@ -20,7 +22,7 @@ from tests.fields import predictions, store_of, table
 
 GIVEN = {"kernel": "matern32", "phi": 0.2, "delta2": 0.03, "patterns": "auto", "draws": 32}
 DAYS, DAY = range(10), (FIRST - pd.Timestamp(0)).days
-RUNNING = (InlineRunner(), Budget(2**31, 1))
+RUNNING = (Runner(), Budget(2**31, 1), Call())
 
 
 def errors(store, rows, **options):
@@ -49,8 +51,8 @@ def test_a_step_is_the_dense_model_of_what_its_background_leaves(tmp_path):
     store = fitted(archive.rows(range(6)), tmp_path, neighbors=130, draws=1024, sigma2_prior=(2, 1))
     seen, hidden = archive.rows([2]), archive.rows([2], clear=False)
     with repository.reading(store.path) as session:
-        timeline, library = steps.as_fitted(session, *RUNNING)
-        problem = Problem.of(contents.fitted(session)[0], timeline, library, DAY + 2)
+        timeline, library = steps.as_fitted(Job.on(session, *RUNNING))
+        problem = StepModel.of(contents.fitted(session)[0], timeline, library, DAY + 2)
         background = problem.background(Workspace.in_memory(1))
         places = [rows[["x", "y"]].values for rows in (seen, hidden)]
         known, wanted = (background.mean(Batch(each, each[:, :0])) for each in places)
@@ -67,7 +69,10 @@ def test_a_day_is_not_among_its_own_patterns(tmp_path):
     own = rows.time == rows.time.unique()[3]
     for name, values in (("plain", rows.v), ("spoiled", rows.v + 50 * own * np.sin(rows.x))):
         with repository.reading(fitted(rows.assign(v=values), tmp_path, name).path) as session:
-            library, points = steps.as_fitted(session, *RUNNING)[1], rows[["x", "y"]].values[:99]
+            library, points = (
+                steps.as_fitted(Job.on(session, *RUNNING))[1],
+                rows[["x", "y"]].values[:99],
+            )
             found.append([Patterns.for_step(library, DAY + k).at(points).detail for k in (3, 4)])
     np.testing.assert_array_equal(found[0][0], found[1][0])
     assert np.abs(found[0][1] - found[1][1]).max() > 1

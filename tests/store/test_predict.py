@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError
-from streamnngp.jobs import predict
-from streamnngp.models import joint
+from streamnngp.inference import problem
+from streamnngp.jobs.mapping import predict
 from tests.fields import predictions, saved, store_of, table
 
 
@@ -81,7 +81,7 @@ def test_joint_prediction_makes_the_draws_it_needs_unless_their_number_was_given
     tmp_path, monkeypatch, iterations, made
 ):
     store, sds = store_of(table(200), tmp_path), []
-    monkeypatch.setattr(joint, "_WELL_PRECONDITIONED", iterations)
+    monkeypatch.setattr(problem, "_WELL_PRECONDITIONED", iterations)
     for draws in (None, made, 256):
         store.fit(phi=3, delta2=1.0, draws=draws)
         sds.append(store.predict(grid=0.5, region=(0, 2, 0, 2), method="joint").sd)

@@ -7,8 +7,7 @@ import shapely
 import xarray as xr
 
 from streamnngp import InputError, Store
-from streamnngp.readers.gshhg import outlines
-from streamnngp.readers.shoreline import LAND, SEA, Shore
+from streamnngp.readers.places.shoreline import LAND, SEA, Shore, outlines
 from tests.fields import predictions, saved, store_of, table
 
 GIVEN = {"phi": 0.005, "delta2": 0.01, "draws": 16}

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from streamnngp import Store
-from streamnngp.models.registry import MODELS
+from streamnngp.inference.registry import INFERENCES
 from tests.fields import predictions, saved, table
 
 
@@ -21,7 +21,7 @@ def archive(request, tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", INFERENCES)
 def test_a_released_store_predicts_as_it_did(archive, model):
     store = Store(archive / f"{model}.zarr", scheduler="synchronous")
     assert store.verify().ok

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 from streamnngp import Store
-from streamnngp.engine import draws
+from streamnngp.solver import draws
 from tests.stores.make_release import info, predictions, simulated
 
 STORES = [

@@ -5,12 +5,12 @@ from scipy import optimize
 from scipy.spatial.distance import cdist
 
 from streamnngp import InputError, Store
-from streamnngp.engine import graph, system
-from streamnngp.engine.runners import InlineRunner
-from streamnngp.jobs import tune as tune_job
-from streamnngp.models.observations import Observations
+from streamnngp.jobs.fitting import tune as tune_job
+from streamnngp.model.observations import Observations
 from streamnngp.numerics.geometry import embed
 from streamnngp.records import Batch
+from streamnngp.runtime.runners import Runner
+from streamnngp.solver import graph, system
 from streamnngp.storage.shelves import MemoryShelf
 from streamnngp.tuning.folds import make_folds
 from streamnngp.tuning.sample import take_sample
@@ -30,7 +30,7 @@ def field(count, kernel, phi, delta2, stretch=((1, 0), (0, 1)), seed=0):
 
 def sample_of(data, size=10**6, geometry="plane"):
     batch = Batch(data.iloc[:, :2].to_numpy(), np.empty((len(data), 0)), data.v.to_numpy())
-    return take_sample(InlineRunner(), Observations.of(batch, geometry), size, 0, MemoryShelf())
+    return take_sample(Runner(), Observations.of(batch, geometry), size, 0, MemoryShelf())
 
 
 def test_the_likelihoods_optimum_is_the_dense_one(tmp_path):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamnngp.tuning.auto import _winner
-from streamnngp.tuning.comparing import Result
+from streamnngp.tuning.validation import Result
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from streamnngp import InputError, Store, cli
-from streamnngp.engine import draws, graph
-from streamnngp.jobs import scanning
+from streamnngp.jobs.intake import scanning
+from streamnngp.solver import draws, graph
 from streamnngp.storage import repository
 from tests.crashes import COMMANDS, RUNNING, Scenario, fill_the_disk, kill_at_random
 from tests.faults import before_each_write

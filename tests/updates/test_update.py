@@ -6,10 +6,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from streamnngp import InputError, Store
-from streamnngp.engine.runners import InlineRunner
-from streamnngp.engine.updating import patch_system, update
-from streamnngp.engine.updating.patch import Patch
-from streamnngp.engine.updating.patch_system import PatchSystem
+from streamnngp.runtime.runners import Runner
+from streamnngp.solver.updating import patch_system, update
+from streamnngp.solver.updating.patch import Patch
+from streamnngp.solver.updating.patch_system import PatchSystem
 from tests.fields import predictions, saved, snapshot, store_of, table
 
 MODEL = {"phi": 6, "delta2": 0.01, "neighbors": 8, "draws": 20}
@@ -78,7 +78,7 @@ def test_any_sequence_of_changes_equals_a_fresh_fit(
 def test_a_local_change_is_solved_locally_and_shares_the_other_tiles(
     tmp_path, monkeypatch, shares_memory
 ):
-    monkeypatch.setattr(InlineRunner, "shares_memory", shares_memory)
+    monkeypatch.setattr(Runner, "shares_memory", shares_memory)
     base, new = table(30_000), granule(1, 500, side=0.1)
     new[["x", "y"]] = 0.1 + 0.1 * table(500, 1)[["x", "y"]]
     store = Store(store_of(base, tmp_path).path, tile_size=1000, **INLINE)
@@ -208,7 +208,7 @@ def test_without_times_a_window_goes_by_the_files_own_dates(tmp_path):
 @pytest.mark.parametrize("shares_memory", [True, False])
 @pytest.mark.parametrize("delta2", [1e-3, 1.0])
 def test_a_patch_of_many_fronts_equals_a_fresh_fit(tmp_path, monkeypatch, shares_memory, delta2):
-    monkeypatch.setattr(InlineRunner, "shares_memory", shares_memory)
+    monkeypatch.setattr(Runner, "shares_memory", shares_memory)
     monkeypatch.setattr(patch_system, "_RUN", 150)
     trees, put = [], PatchSystem.put
     monkeypatch.setattr(

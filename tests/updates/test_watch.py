@@ -9,8 +9,8 @@ import pytest
 import xarray as xr
 
 from streamnngp import InputError, Store
-from streamnngp.jobs import scanning
 from streamnngp.jobs.inbox import Inbox
+from streamnngp.jobs.intake import scanning
 from tests.fields import saved, table
 
 FAST = {"interval": 0.01, "settle": 0.05, "once": True, "scheduler": "synchronous"}

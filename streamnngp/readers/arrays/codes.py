@@ -10,12 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from streamnngp.readers import flags, names, sentinels
+from streamnngp.readers import names
 from streamnngp.readers.arrays import layout, sparse
 from streamnngp.readers.arrays.packing import RANGE, Packing
 from streamnngp.readers.arrays.stored import Stored
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers.files.damage import library_errors
 from streamnngp.readers.options import Reading
+from streamnngp.readers.quality import flags, sentinels
 from streamnngp.readers.source import warn
 
 MOST_CODES = 10

@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import names, times
+from streamnngp.readers import names
 from streamnngp.readers.arrays import layout, selection, sparse
+from streamnngp.readers.arrays.conventions.projection import declared_crs
 from streamnngp.readers.arrays.images import Images
 from streamnngp.readers.arrays.packing import cf_attributes
-from streamnngp.readers.arrays.projection import declared_crs
 from streamnngp.readers.arrays.stored import ArrayPiece, Stored, coverage_times
-from streamnngp.readers.axes import is_vertical
 from streamnngp.readers.options import Reading
+from streamnngp.readers.places.axes import is_vertical
 from streamnngp.readers.source import Field, Piece, Request, Source, warn
+from streamnngp.readers.times import decoding
 
 MAX_CELLS = 500 * 10**9  # in one file; at five million a second, they take over a day
 MAX_UNWRITTEN = 3 * 10**9  # cells that a file does not hold, and whose default counts as a value
@@ -238,14 +239,16 @@ class Dataset(Source):
         along = [each for each in self.fields if (frame.dims[axis] or "") in each.dims]
         if kind.endswith("profile") or (kind != "timeseries" and any(map(is_vertical, along))):
             return False
-        return any(times.is_time(each) and self.fits(each, frame) for each in along)
+        return any(decoding.is_time(each) and self.fits(each, frame) for each in along)
 
     def _step_labels(self, frame: Field, axis: int) -> tuple[Field, Piece] | None:
         """The coordinate variable of a dimension, and its values, if the file has one."""
         name, size = frame.dims[axis], frame.shape[axis]
         found = [field for field in self.fields if (field.name, field.shape) == (name, (size,))]
         if not found and selection.is_time(str(name), None):
-            found = [each for each in self.fields if each.dims == (name,) and times.is_time(each)]
+            found = [
+                each for each in self.fields if each.dims == (name,) and decoding.is_time(each)
+            ]
         if not found:
             return None
         field = max(found, key=lambda field: names.closeness(field, frame))

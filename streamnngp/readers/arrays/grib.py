@@ -20,7 +20,7 @@ from streamnngp.errors import InputError
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.layout import Window, extent
 from streamnngp.readers.arrays.stored import Stored, array_field, constant
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers.files.damage import library_errors
 from streamnngp.readers.options import Reading
 
 _MISSING = float(np.finfo(np.float32).max)  # the default of 9999 could be a value

@@ -13,13 +13,13 @@ from pyhdf.HDF import HDF
 from pyhdf.SD import SD, SDC
 from pyhdf.VS import VS
 
+from streamnngp.hdf_lock import library_lock
+from streamnngp.readers.arrays.conventions.hdf_eos import with_structure
 from streamnngp.readers.arrays.dataset import Dataset
-from streamnngp.readers.arrays.hdf_eos import with_structure
 from streamnngp.readers.arrays.layout import Window, extent
 from streamnngp.readers.arrays.stored import Stored, array_field, constant
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers.files.damage import library_errors
 from streamnngp.readers.options import Reading
-from streamnngp.storage.hdf_lock import library_lock
 
 _DTYPES = {
     SDC.INT8: "i1", SDC.INT16: "i2", SDC.INT32: "i4", SDC.FLOAT32: "f4", SDC.FLOAT64: "f8",

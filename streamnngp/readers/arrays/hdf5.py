@@ -11,16 +11,15 @@ from typing import Any
 
 import h5py
 
+from streamnngp.hdf_lock import close_locked, library_lock
+from streamnngp.readers.arrays.conventions.hdf_eos import with_structure
 from streamnngp.readers.arrays.dataset import Dataset
-from streamnngp.readers.arrays.hdf_eos import with_structure
-from streamnngp.readers.arrays.inflating import Read, inflating
 from streamnngp.readers.arrays.layout import Window
 from streamnngp.readers.arrays.packing import cf_attributes
 from streamnngp.readers.arrays.sparse import MOST_CHUNKS, Written
 from streamnngp.readers.arrays.stored import Stored, array_field
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers.files.damage import library_errors
 from streamnngp.readers.options import Reading
-from streamnngp.storage.hdf_lock import close_locked, library_lock
 
 _EOS_METADATA, _EOS_ATTRIBUTES = "HDFEOS INFORMATION", "HDFEOS/ADDITIONAL/FILE_ATTRIBUTES"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -51,36 +50,24 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
         return with_structure(Dataset(path, arrays, reading, attrs | _attributes(root)))
 
 
-def shortcuts(path: Path, cleanup: ExitStack) -> Callable[[Stored], Stored]:
-    """For a file that the netCDF library has open: adds what only HDF5's library can do."""
+def with_chunk_lists(path: Path, cleanup: ExitStack) -> Callable[[Stored], Stored]:
+    """For a file that the netCDF library has open. Only HDF5's can say which chunks exist."""
 
     @cache
     def root() -> h5py.File:
         cleanup.callback(close_locked, opened := h5py.File(path))
         return opened
 
-    def quicker(stored: Stored) -> Stored:
-        @cache
-        def reader() -> Read:
-            # If both libraries share one build of HDF5, it may refuse to open the file twice.
-            with suppress(OSError, KeyError), library_lock():
-                array = root()[stored.field.path]
-                if (array.shape, array.dtype) == (stored.field.shape, stored.dtype):
-                    return inflating(array, stored.read)
-            return stored.read
+    def list_chunks(stored: Stored) -> Written | None:
+        # If both libraries share one build of HDF5, it may refuse to open the file twice.
+        with suppress(OSError, KeyError), library_lock():
+            array = root()[stored.field.path]
+            # An array may be shorter here, along a dimension that netCDF lets grow.
+            is_same = (array.ndim, array.dtype) == (len(stored.field.shape), stored.dtype)
+            return _written(array) if is_same and not array.is_scale else None
+        return None
 
-        def list_chunks() -> Written | None:
-            with suppress(OSError, KeyError), library_lock():
-                array = root()[stored.field.path]
-                # An array may be shorter here, along a dimension that netCDF lets grow.
-                is_same = (array.ndim, array.dtype) == (len(stored.field.shape), stored.dtype)
-                return _written(array) if is_same and not array.is_scale else None
-            return None
-
-        read = (lambda window: reader()(window)) if stored.chunks else stored.read
-        return replace(stored, read=read, list_chunks=list_chunks)
-
-    return quicker
+    return lambda stored: replace(stored, list_chunks=partial(list_chunks, stored))
 
 
 def _datasets(root: h5py.File) -> list[h5py.Dataset]:
@@ -108,8 +95,7 @@ def _stored(array: h5py.Dataset) -> Iterator[Stored]:
         dtype = array.dtype[column] if column else array.dtype
         field = array_field(path, dtype, dims, array.shape, {} if column else attrs)
         read = partial(_read, array, column)
-        quickest = read if column else inflating(array, read)
-        yield Stored(field, dtype, quickest, array.chunks, list_chunks=partial(_written, array))
+        yield Stored(field, dtype, read, array.chunks, list_chunks=partial(_written, array))
 
 
 def _written(array: h5py.Dataset) -> Written | None:

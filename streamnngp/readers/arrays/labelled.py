@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from streamnngp.readers.ancillary import LINKS
 from streamnngp.readers.arrays.codes import MOST_CODES, scanned
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.layout import Window
 from streamnngp.readers.arrays.packing import RANGE, Packing, cf_attributes, default_fill
 from streamnngp.readers.arrays.stored import Stored, array_field
+from streamnngp.readers.files.origins import Labelled
 from streamnngp.readers.options import Reading
-from streamnngp.readers.origins import Labelled
+from streamnngp.readers.quality.ancillary import LINKS
 from streamnngp.readers.source import warn
 
 _NO_DEFAULT_FILL = {"_FillValue", "compressors", "rasterio_dtype"}  # in an encoding

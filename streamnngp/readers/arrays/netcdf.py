@@ -11,13 +11,13 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from streamnngp.hdf_lock import close_locked, library_lock
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.layout import Window
 from streamnngp.readers.arrays.packing import default_fill
 from streamnngp.readers.arrays.stored import Stored, array_field
-from streamnngp.readers.damage import damaged, library_errors
+from streamnngp.readers.files.damage import damaged, library_errors
 from streamnngp.readers.options import Reading
-from streamnngp.storage.hdf_lock import close_locked, library_lock
 
 
 def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
@@ -35,7 +35,9 @@ def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Dataset:
         root.set_auto_chartostring(False)
         if classic and path.stat().st_size < _classic_size(root):
             raise damaged("it is shorter than its header says")
-        arrays = _arrays(root) if classic else map(hdf5.shortcuts(path, cleanup), _arrays(root))
+        arrays = (
+            _arrays(root) if classic else map(hdf5.with_chunk_lists(path, cleanup), _arrays(root))
+        )
         return Dataset(path, list(arrays), reading, _attributes(root))
 
 

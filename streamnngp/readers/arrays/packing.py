@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import flags
+from streamnngp.readers.quality import flags
 from streamnngp.readers.source import Field, whole_numbers
 
 RANGE = ("valid_range", "valid_min", "valid_max")

@@ -17,17 +17,17 @@ from rasterio.enums import MaskFlags
 from rasterio.errors import NotGeoreferencedWarning, RasterioIOError
 
 from streamnngp.errors import InputError
-from streamnngp.readers.arrays import products
+from streamnngp.hdf_lock import library_lock
+from streamnngp.readers.arrays.conventions import products
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.layout import Window
 from streamnngp.readers.arrays.packing import RANGE, cf_attributes
 from streamnngp.readers.arrays.sparse import Written
 from streamnngp.readers.arrays.stored import Stored, array_field
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers.files.damage import library_errors
 from streamnngp.readers.options import Reading
-from streamnngp.readers.reference_systems import coordinate_field
+from streamnngp.readers.places.reference_systems import coordinate_field
 from streamnngp.readers.source import Field
-from streamnngp.storage.hdf_lock import library_lock
 
 _DIMS = ("row", "column")
 _PACKING_TAGS = ("scale_factor", "add_offset", "valid_")

@@ -8,8 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import axes, names, times
+from streamnngp.readers import names
+from streamnngp.readers.places import axes
 from streamnngp.readers.source import Field, Piece
+from streamnngp.readers.times import decoding
 
 
 def dimension_names(frame: Field) -> list[str]:
@@ -30,7 +32,7 @@ def choices(select: Sequence[str], frame: Field) -> dict[int, str]:
 
 
 def is_time(name: str, labels: Field | None) -> bool:
-    if labels and (times.is_time(labels) or labels.text("axis") == "T"):
+    if labels and (decoding.is_time(labels) or labels.text("axis") == "T"):
         return True
     return names.simplify(name) in ("time", "t", "times", "ntime", "date", "tstep") and not (
         labels and axes.role_of(labels)
@@ -57,7 +59,7 @@ def position(name: str, wanted: str, size: int, labels: tuple[Field, Piece] | No
 
 
 def _matching(wanted: str, field: Field, piece: Piece) -> tuple[np.ndarray, list[str]]:
-    if times.is_time(field):
+    if decoding.is_time(field):
         seconds = np.round(piece.times(field)).astype("datetime64[s]")
         steps = np.datetime_as_string(seconds)
         return np.char.startswith(steps, wanted.replace(" ", "T").rstrip("Z")), steps.tolist()

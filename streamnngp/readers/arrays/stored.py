@@ -11,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from streamnngp.errors import InputError
-from streamnngp.readers import flags, sentinels, times
 from streamnngp.readers.arrays.layout import Window, extent
 from streamnngp.readers.arrays.packing import Packing, cf_attributes
 from streamnngp.readers.arrays.sparse import LARGE, Written
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers.files.damage import library_errors
 from streamnngp.readers.options import Reading
+from streamnngp.readers.quality import flags, sentinels
 from streamnngp.readers.source import Field, Kind, Piece
+from streamnngp.readers.times import decoding
 
 _TEXT = "SUOT"
 _KINDS: dict[str, Kind] = {
@@ -159,10 +160,10 @@ class ArrayPiece(Piece):
     def times(self, field: Field) -> np.ndarray:
         kind = self._stored(field).dtype.kind
         if kind == "M":
-            return self._spread(field, times.from_datetimes(self._raw(field)))
+            return self._spread(field, decoding.from_datetimes(self._raw(field)))
         if kind in _TEXT:
-            return times.DateReader(field, self.reading.date_order)(self.labels(field))
-        return times.from_numbers(self.numbers(field), field, self.reading.date_order)
+            return decoding.DateReader(field, self.reading.date_order)(self.labels(field))
+        return decoding.from_numbers(self.numbers(field), field, self.reading.date_order)
 
     def _decode(self, field: Field) -> tuple[np.ndarray, np.ndarray]:
         if self._stored(field).dtype.kind in _TEXT:

@@ -16,14 +16,14 @@ import numpy as np
 import zarr
 import zarr.storage
 
-from streamnngp.readers import remote
 from streamnngp.readers.arrays.dataset import Dataset
 from streamnngp.readers.arrays.sparse import Written
 from streamnngp.readers.arrays.stored import Stored, array_field
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers.files import remote
+from streamnngp.readers.files.damage import library_errors
+from streamnngp.readers.files.origins import Address
+from streamnngp.readers.files.streams import zarr_root
 from streamnngp.readers.options import Reading
-from streamnngp.readers.origins import Address
-from streamnngp.readers.streams import zarr_root
 
 # Gives the paths of the files under a folder of the group, from that folder. None if it cannot.
 Lister = Callable[[str], Iterable[str] | None]

@@ -12,10 +12,11 @@ import numpy as np
 import pyarrow as pa
 
 from streamnngp.errors import InputError
-from streamnngp.readers import extras, names
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers import names
+from streamnngp.readers.files import damage
+from streamnngp.readers.files.damage import library_errors
 from streamnngp.readers.options import Reading
-from streamnngp.readers.reference_systems import coordinate_field
+from streamnngp.readers.places.reference_systems import coordinate_field
 from streamnngp.readers.source import Field, Kind
 from streamnngp.readers.tables import header
 from streamnngp.readers.tables.numbers import distinct
@@ -103,7 +104,7 @@ def _coordinates(shapes: pa.Array) -> list[pa.Array]:
     shapes = shapes.storage if isinstance(shapes, pa.ExtensionArray) else shapes
     if pa.types.is_struct(shapes.type):
         return list(shapes.flatten()[:2])
-    shapely = extras.needed("shapely", "a table of shapes")
+    shapely = damage.needed("shapely", "a table of shapes")
     is_binary = not pa.types.is_nested(shapes.type)
     parsed = shapely.from_wkb(shapes.to_numpy(zero_copy_only=False) if is_binary else [])
     if not is_binary or (shapely.get_num_coordinates(parsed) > 1).any():

@@ -8,8 +8,9 @@ from __future__ import annotations
 import csv
 import io
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import lru_cache, partial
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any, TextIO
@@ -18,15 +19,78 @@ import pyarrow as pa
 import pyarrow.csv
 
 from streamnngp.errors import InputError
+from streamnngp.readers.files.streams import encoding_of, unpacked
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import warn
-from streamnngp.readers.tables import cells, header, preamble, text
+from streamnngp.readers.tables import cells, header, preamble
 from streamnngp.readers.tables.table import Columns, Table, text_columns
 
+MAX_LINE = 10_000_000  # characters
+_SAMPLE = 2**14  # bytes
 _DELIMITERS = "\t;,| "  # a space stands for any run of blanks
 _STRETCH = 2**21  # characters
+csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
 
-csv.field_size_limit(max(csv.field_size_limit(), text.MAX_LINE))
+
+def detect_encoding(path: Path, given: str | None) -> tuple[str, str]:
+    """The codec and its error handler. A byte-order mark overrides `--encoding`.
+
+    Digits are the same in every code page, so guessing the wrong one can only misspell words.
+    """
+    found = _detected(path.absolute(), path.stat().st_mtime_ns, path.stat().st_size)
+    if found in ("utf-8-sig", "utf-16", "utf-32"):
+        return found, "strict"
+    if given:
+        return given, "strict"
+    if not found:
+        raise InputError(
+            "its format is not recognised; give netCDF, HDF, GRIB, Zarr, a raster or points that "
+            "GDAL opens, CSV, Parquet or xlsx."
+        )
+    if not found.startswith("utf"):
+        warn(path, "it is not UTF-8, so it is read as Windows-1252; if not that, give --encoding.")
+    return found, "replace"
+
+
+@lru_cache(maxsize=8)
+def _detected(path: Path, *version: int) -> str:
+    """Only bytes beyond ASCII tell encodings apart, and the first may be far into the file."""
+    with unpacked(path) as stream:
+        blocks = iter(partial(stream.read, _SAMPLE), b"")
+        first = next(blocks, b"")
+        telling = next((each for each in chain([first], blocks) if not each.isascii()), first)
+        return (encoding_of(telling + next(blocks, b"")) or "").lower()
+
+
+@contextmanager
+def open_text(path: Path, encoding: tuple[str, str]) -> Iterator[TextIO]:
+    with unpacked(path) as stream, io.TextIOWrapper(stream, *encoding) as text:
+        try:
+            yield text
+        except UnicodeError:
+            raise InputError(
+                f"it is not valid {encoding[0]} text; give its encoding with --encoding."
+            ) from None
+
+
+def read_stretch(stream: TextIO, size: int) -> str:
+    """So many characters, and the rest of the line that they end in."""
+    start = stream.read(size)
+    return start + _read_line(stream, begun=len(start) - 1 - start.rfind("\n"))
+
+
+def _read_line(stream: TextIO, begun: int = 0) -> str:
+    line = stream.readline(MAX_LINE + 1)
+    if begun + len(line.removesuffix("\n")) > MAX_LINE:
+        raise InputError(
+            f"a line is longer than the limit of {MAX_LINE:,} characters; check that it is a table."
+        )
+    return line
+
+
+def lines(stream: TextIO) -> Iterator[str]:
+    while line := _read_line(stream):
+        yield line
 
 
 def open_file(path: Path, reading: Reading, cleanup: ExitStack) -> Table:
@@ -38,9 +102,9 @@ class _Delimited(Table):
 
     def __init__(self, path: Path, reading: Reading) -> None:
         self.file = path
-        self.encoding = text.detect_encoding(path, reading.encoding)
-        with text.open_text(path, self.encoding) as stream:
-            start = text.read_stretch(stream, _STRETCH // 4)
+        self.encoding = detect_encoding(path, reading.encoding)
+        with open_text(path, self.encoding) as stream:
+            start = read_stretch(stream, _STRETCH // 4)
         lines = list(islice(io.StringIO(start), header.SAMPLE_ROWS))
         own = preamble.declared(lines)
         if own:
@@ -64,9 +128,9 @@ class _Delimited(Table):
         self.mentioned_short_row = False
 
     def columns(self, positions: Sequence[int], rows: int) -> Iterator[Columns]:
-        with text.open_text(self.file, self.encoding) as stream:
-            done = sum(1 for _ in islice(text.lines(stream), self.skipped))
-            while stretch := text.read_stretch(stream, _STRETCH):
+        with open_text(self.file, self.encoding) as stream:
+            done = sum(1 for _ in islice(lines(stream), self.skipped))
+            while stretch := read_stretch(stream, _STRETCH):
                 count = stretch.count("\n") + (not stretch.endswith("\n"))
                 if columns := self._split_regular(stretch, count, positions):
                     yield columns, range(done + 1, done + 1 + count)
@@ -110,7 +174,7 @@ class _Delimited(Table):
 
         That can be more than `count`, because a quoted cell may continue past the stretch.
         """
-        reader = _reader(chain(io.StringIO(stretch), text.lines(stream)), self.delimiter)
+        reader = _reader(chain(io.StringIO(stretch), lines(stream)), self.delimiter)
         rows: list[tuple[int, Sequence[str]]] = []
         while reader.line_num < count:
             line = done + reader.line_num + 1

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from streamnngp import dates
-from streamnngp.readers import axes, names
+from streamnngp.readers import names
 from streamnngp.readers.options import Reading
+from streamnngp.readers.places import axes
 from streamnngp.readers.source import Field, Kind
 from streamnngp.readers.tables import cells
 

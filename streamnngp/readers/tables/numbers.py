@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from streamnngp.errors import InputError
-from streamnngp.readers import axes
 from streamnngp.readers.options import Reading
+from streamnngp.readers.places import axes
 from streamnngp.readers.source import Field
 from streamnngp.readers.tables import cells
 

@@ -11,10 +11,11 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from streamnngp.readers import axes, names
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers import names
+from streamnngp.readers.files.damage import library_errors
 from streamnngp.readers.options import Reading
-from streamnngp.readers.reference_systems import WGS84
+from streamnngp.readers.places import axes
+from streamnngp.readers.places.reference_systems import WGS84
 from streamnngp.readers.tables.arrow import ArrowTable, Points
 from streamnngp.readers.tables.table import Table
 

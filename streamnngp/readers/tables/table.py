@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -11,16 +12,22 @@ import numpy as np
 import pyarrow as pa
 
 from streamnngp.errors import InputError
-from streamnngp.readers import names, sentinels, times
+from streamnngp.readers import names
 from streamnngp.readers.options import Reading
+from streamnngp.readers.quality import sentinels
 from streamnngp.readers.source import Field, Piece, Request, Source, whole_numbers
-from streamnngp.readers.tables import cells, pairs
+from streamnngp.readers.tables import cells
 from streamnngp.readers.tables.numbers import NumberReader, distinct, floats
+from streamnngp.readers.times import decoding
 
 _SAMPLE = 1000  # rows
-
 # Columns by position, and each row's number in the file.
 Columns = tuple[Mapping[int, pa.Array], Sequence[int]]
+_WRAPPED = re.compile(r"(?i:(?:SRID=4326;)?(point) ?z? ?)?[(\[]? ?(.*?) ?[)\]]?")
+# The first of these that leaves two numbers is the separator. A third number is a height.
+_SEPARATORS = (r" ?; ?", r", ", r"(?<=[NSEW]),? ", r" ", r",")
+_OF_PLACES = re.compile("coord|locat|position|point|geo|wkt|lat.*l[on]|l[on].*lat", re.IGNORECASE)
+_TITLED_ORDER = re.compile(r"(?P<lat>lat.*(lon|lng))|(lon|lng).*lat|\bx\W*y\b", re.IGNORECASE)
 
 
 class Table(Source):
@@ -43,7 +50,7 @@ class Table(Source):
         whole = {halves[position][0] if position < 0 else position for position in fields}
         for found, row_numbers in self.columns(sorted(whole), rows):
             columns = {at: found[at] for at in fields if at >= 0}
-            columns |= {at: pairs.half(found[of], side) for at, (of, side) in halves.items()}
+            columns |= {at: half(found[of], side) for at, (of, side) in halves.items()}
             stretch = _Stretch(readers, columns, row_numbers)
             for start in range(0, len(row_numbers), rows):
                 yield _Slice(stretch, slice(start, min(start + rows, len(row_numbers))))
@@ -51,7 +58,7 @@ class Table(Source):
     def halves(self, field: Field | None) -> list[Field]:
         """Their positions are negative, and encode the column and the side."""
         found = []
-        for each in [field] if field else filter(pairs.is_named_as_places, self.fields):
+        for each in [field] if field else filter(is_named_as_places, self.fields):
             first = (
                 next(self.columns([each.position], 1), None) if each.kind == "category" else None
             )
@@ -60,7 +67,7 @@ class Table(Source):
             )
             found += [
                 Field(name, position=~(2 * each.position + side))
-                for side, name in enumerate(pairs.names_of_halves(each, sample))
+                for side, name in enumerate(names_of_halves(each, sample))
             ]
         return found if len(found) == 2 else []
 
@@ -82,7 +89,7 @@ class _Readers:
             for position, field in fields.items()
         }
         self.dates = {
-            position: times.DateReader(field, table.reading.date_order)
+            position: decoding.DateReader(field, table.reading.date_order)
             for position, field in fields.items()
         }
 
@@ -149,10 +156,10 @@ class _Stretch(Piece):
     def times(self, field: Field) -> np.ndarray:
         column = self.columns[field.position]
         if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
-            zone = 0 if getattr(column.type, "tz", None) else times.zone_of(field)
-            return times.from_datetimes(column.to_numpy(zero_copy_only=False)) - zone
-        if times.has_epoch(field):
-            return times.from_numbers(self.numbers(field), field, self.table.reading.date_order)
+            zone = 0 if getattr(column.type, "tz", None) else decoding.zone_of(field)
+            return decoding.from_datetimes(column.to_numpy(zero_copy_only=False)) - zone
+        if decoding.has_epoch(field):
+            return decoding.from_numbers(self.numbers(field), field, self.table.reading.date_order)
         labels = self.labels(field)
         seconds = self.readers.dates[field.position](labels)
         unread = np.isnan(seconds) & (labels != "")
@@ -222,3 +229,46 @@ def text_columns(rows: Sequence[tuple[int, Sequence[str]]], positions: Sequence[
         for position in positions
     }
     return columns, [number for number, _ in rows]
+
+
+def is_named_as_places(field: Field) -> bool:
+    return _OF_PLACES.search(" ".join((field.name, *field.aliases))) is not None
+
+
+def names_of_halves(field: Field, sample: Sequence[str]) -> tuple[str, ...]:
+    """What the two numbers in each cell are, or nothing if most cells do not hold two.
+
+    Latitude comes first, as in ISO 6709, unless the cells or the heading show otherwise.
+    """
+    sample = [text for text in sample if text.lower() not in cells.MISSING_NUMBERS]
+    if 2 * len(found := [pair for pair in map(_split, sample) if pair[1]]) <= len(sample):
+        return ()
+    sizes = ([abs(cells.number(text) or 0) for text in half] for half in zip(*found, strict=True))
+    first, second = (sorted(each)[len(each) // 2] for each in sizes)
+    if max(first, second) > 360:
+        return "x", "y"
+    titled = _TITLED_ORDER.search(" ".join((field.name, *field.aliases)))
+    is_point = any(text[:4].upper() in ("POIN", "SRID") for text in sample)
+    if is_point or first > 90 or re.search("[EW]", found[0][0]) or (titled and not titled["lat"]):
+        return "lon", "lat"
+    if sample[0].startswith("[") and not titled and second <= 90:
+        raise InputError(
+            f"{sample[0][:40]!r} in {field.name} may have its longitude first, as in GeoJSON, or "
+            "its latitude; add (lon lat) or (lat lon) to its heading."
+        )
+    return "lat", "lon"
+
+
+def half(column: pa.Array, side: int) -> pa.Array:
+    texts, codes = distinct(column.cast(pa.string()))
+    return pa.array([_split(text)[side] for text in texts], pa.string()).take(codes)
+
+
+def _split(text: str) -> tuple[str, str]:
+    """A cell that is no pair stays whole, so that it is missing or refused as a number would be."""
+    if match := _WRAPPED.fullmatch(" ".join(text[:200].split())):
+        for separator in _SEPARATORS:
+            parts = re.split(separator, match[2])
+            if len(parts) in (2, 3) and all(map(cells.is_numeric, parts)):
+                return parts[0], parts[1]
+    return text, ""

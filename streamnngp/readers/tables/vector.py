@@ -14,7 +14,7 @@ from pyproj import CRS
 
 from streamnngp.errors import InputError
 from streamnngp.readers import names
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers.files.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.tables.arrow import ArrowTable, Points
 from streamnngp.readers.tables.table import Table

@@ -17,7 +17,7 @@ from openpyxl.utils import range_boundaries
 
 from streamnngp.errors import InputError
 from streamnngp.readers import names
-from streamnngp.readers.damage import library_errors
+from streamnngp.readers.files.damage import library_errors
 from streamnngp.readers.options import Reading
 from streamnngp.readers.source import warn
 from streamnngp.readers.tables import cells, header, preamble

@@ -16,8 +16,10 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.options.checks import as_time
-from streamnngp.readers import flags, names, times
+from streamnngp.readers import names
+from streamnngp.readers.quality import flags
 from streamnngp.readers.source import Field, Piece, Source
+from streamnngp.readers.times import decoding
 from streamnngp.readers.where.syntax import COMPARISONS, Node, integer, parse
 
 Evaluate = Callable[[Piece], Any]
@@ -106,7 +108,7 @@ class Condition:
 
     def _text_comparison(self, sign: str, field: Field, text: str) -> Evaluate:
         compare = _OPERATORS[sign]
-        if times.is_time(field):
+        if decoding.is_time(field):
             moment = as_time(text)
             if moment is None:
                 raise InputError(f"--where has {text!r} for a time; write it as '2024-03-31'.")

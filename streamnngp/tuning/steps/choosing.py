@@ -2,21 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
-from streamnngp.engine.plan import Budget
-from streamnngp.engine.runners import Runner
-from streamnngp.models.choices import ADDED_LAST, Choices
-from streamnngp.models.fitting import specify
-from streamnngp.models.observations import Observations
-from streamnngp.models.settings import WITHOUT_PATTERNS, Settings
-from streamnngp.models.steps.library import Library
-from streamnngp.models.steps.patterns import MOST_IMAGES
-from streamnngp.models.steps.timeline import Timeline
-from streamnngp.storage.shelves import Shelf
+import numpy as np
+import scipy  # its submodules load on first use, which spares other commands
+
+from streamnngp.inference.registry import specify
+from streamnngp.model.model import Model
+from streamnngp.model.observations import Observations
+from streamnngp.options.model import WITHOUT_PATTERNS
+from streamnngp.runtime.plan import Budget
+from streamnngp.runtime.runners import Runner
+from streamnngp.series.library import Library, Mesh
+from streamnngp.series.patterns import MOST_IMAGES
+from streamnngp.series.timeline import Timeline
+from streamnngp.storage.shelves import MemoryShelf, Shelf
+from streamnngp.tuning.choices import ADDED_LAST, Choices
 from streamnngp.tuning.method import Method, Tuning
+from streamnngp.tuning.sample import take_sample
 from streamnngp.tuning.steps import clouds
 from streamnngp.tuning.steps.leftover import leftover, time_scale_for
-from streamnngp.tuning.steps.places import steps_needed, survey_places
 from streamnngp.tuning.tune import tune
 
 FEWEST_STEPS = 3
@@ -25,12 +30,17 @@ _LEAST_OVERLAP = 0.3
 # If the ratio of the errors is between these, a kernel with two ranges gets its turn too.
 _CLOSE, _RICHER = (0.4, 1.3), "matern32+exponential"
 _MARGIN = 0.02  # by which patterns must win
+_SAMPLE, _STEPS = 60_000, 6
+_RING = 8  # neighbours, whose distance gives the spacing
+_REPEATING = 0.9  # of the places that are near another step's, the share that are the same
+_MOST_NEARBY = 7  # steps on each side; if more are needed, one fit of all is cheaper
+_NEIGHBORS, _PROBES, _SATISFIED = 20, 4000, 0.9
 
 
 def is_open(choices: Choices, method: Method, timeline: Timeline) -> bool:
     """Whether tuning would decide on patterns, given enough steps."""
     decided = choices.given.keys() & {"patterns", "phi", "delta2", *WITHOUT_PATTERNS}
-    able = choices.model.takes("patterns", "auto") and method.name == "auto"
+    able = choices.takes("patterns", "auto") and method.name == "auto"
     return able and not decided and timeline.typical_count >= _FEWEST_FOR_PATTERNS
 
 
@@ -53,8 +63,8 @@ class Chooser:
             tuning = self._winner()
         else:
             tuning = self._in_time()
-        settings = tuning.settings.changed(time_step=self.timeline.calendar.span)
-        return replace(tuning, settings=settings, details=tuning.details | {"steps": self.steps})
+        model = tuning.model.changed(time_step=self.timeline.calendar.span)
+        return replace(tuning, model=model, details=tuning.details | {"steps": self.steps})
 
     def _winner(self) -> Tuning:
         runner, data, timeline = self.runner, self.data, self.timeline
@@ -90,15 +100,15 @@ class Chooser:
             quick._with_patterns(left),
             quick._tune(self.timeline.observations(self.data, near), quick.choices),
         )
-        first, second = (specify(self.data, each.settings.changed(draws=0)) for each in tunings)
+        first, second = (specify(self.data, each.model.changed(draws=0)) for each in tunings)
         return clouds.contest(self.runner, borrowed, self.timeline, self.library(), (first, second))
 
     def _leftover(self) -> Observations:
         rough = {"phi": 6 / (self.data.extent or 1.0), "delta2": 0.01, "patterns": "auto"}
-        spec = specify(self.data, Settings.of(rough | {"transform": self.choices.get("transform")}))
+        model = specify(self.data, Model.of(rough | {"transform": self.choices.get("transform")}))
         with self.runner.progress.stage("patterns"):
             return leftover(
-                self.runner, self.data, spec, self.timeline, self.library(), self.spare()
+                self.runner, self.data, model, self.timeline, self.library(), self.spare()
             )
 
     def _with_patterns(self, left: Observations) -> Tuning:
@@ -106,13 +116,13 @@ class Chooser:
         # The patterns carry any trend, and each step has a level of its own.
         fixed = {"time_scale": time_scale_for(left) or 1.0, "trend": self.choices.get("trend")}
         tuning = self._tune(left, self.choices.without(*idle).then(fixed))
-        settings = tuning.settings.changed(patterns="auto", far_field="free")
-        return replace(tuning, settings=self.choices.over(settings))
+        model = tuning.model.changed(patterns="auto", far_field="free")
+        return replace(tuning, model=self.choices.over(model))
 
     def _in_time(self, *reasons: str) -> Tuning:
         choices, timeline = self.choices, self.timeline
         may_split = (
-            choices.model.takes("nearby_steps", 1)
+            choices.takes("nearby_steps", 1)
             and self.method.name == "auto"
             and not (choices.fixes_covariance or "nearby_steps" in choices)
             and len(timeline.steps) >= FEWEST_STEPS
@@ -122,14 +132,64 @@ class Chooser:
         if may_split and len(timeline.steps) > MOST_IMAGES and self.method.fold_by != "granule":
             data = timeline.observations(data, timeline.numbers[-MOST_IMAGES:])
         tuning = self._tune(data, choices.then({"time_step": timeline.calendar.span}))
-        settings = tuning.settings
-        if may_split and (needed := steps_needed(self.runner, data, timeline, settings)):
-            settings = settings.changed(nearby_steps=needed)
+        model = tuning.model
+        if may_split and (needed := steps_needed(self.runner, data, timeline, model)):
+            model = model.changed(nearby_steps=needed)
             reasons += (
                 f"Nearby steps: {needed} on each side, since they hold nearly all of a map's "
                 "neighbours; --nearby-steps all undoes that",
             )
-        return replace(tuning, settings=settings, reasons=[*reasons, *tuning.reasons])
+        return replace(tuning, model=model, reasons=[*reasons, *tuning.reasons])
 
     def _tune(self, data: Observations, choices: Choices) -> Tuning:
         return tune(self.runner, self.budget, data, choices, self.method, self.spare())
+
+
+class Places(NamedTuple):
+    mesh: Mesh
+    overlap: float  # the share of the observations that are beside one of another step
+
+
+def survey_places(runner: Runner, data: Observations, timeline: Timeline) -> Places:
+    few = timeline.observations(data, timeline.fullest(MOST_IMAGES, _STEPS))
+    sample = take_sample(runner, few, _SAMPLE, 0, MemoryShelf())
+    dense = sample.windows >= 0
+    points, steps = sample.points[dense], timeline.calendar.step_of(sample.batch.time)[dense]
+    rings, others = [], [np.empty(0)]
+    for step in np.unique(steps):
+        own, rest = np.unique(points[steps == step], axis=0), points[steps != step]
+        if (ring := min(_RING, len(own) - 1)) > 0:
+            radii = scipy.spatial.KDTree(own).query(own, [ring + 1])[0][:, 0]
+            rings.append(radii * np.sqrt(np.pi / ring))
+        if len(rest):
+            others.append(scipy.spatial.KDTree(rest).query(own)[0])
+    spacing = float(np.median(np.concatenate(rings))) if rings else data.extent / 10 or 1.0
+    distances = np.concatenate(others) / spacing
+    near = distances[distances < 0.5]
+    repeats = len(near) > 0 and np.mean(near < 0.01) >= _REPEATING
+    mesh = Mesh(spacing, bool(repeats), data.geometry == "sphere")
+    return Places(mesh, float(np.sum(distances < 1) / max(len(distances), 1)))
+
+
+def steps_needed(
+    runner: Runner, data: Observations, timeline: Timeline, model: Model
+) -> int | None:
+    """How many steps on each side hold nearly all of a map's neighbours, with one to spare.
+
+    The map is taken to cover all the places that any step observes. None if it takes too many.
+    """
+    numbers = timeline.numbers[-2 * _MOST_NEARBY - 3 :]
+    sample = take_sample(runner, timeline.observations(data, numbers), _SAMPLE, 0, MemoryShelf())
+    dense, metric = np.flatnonzero(sample.windows >= 0), model.field.metric_for(data)
+    time = sample.batch.time
+    assert time is not None
+    embedded, time = sample.points[dense], time[dense]
+    ranks = np.searchsorted(numbers, timeline.calendar.step_of(time))
+    middle, probes = len(numbers) // 2, embedded[:_PROBES]
+    mapped = np.clip(middle + np.arange(len(probes)) % 3 - 1, 0, len(numbers) - 1)
+    instants = np.array([timeline.steps[each].instant for each in numbers])[mapped]
+    tree = scipy.spatial.KDTree(metric.place(embedded, time))
+    nearest = tree.query(metric.place(probes, instants), np.arange(min(_NEIGHBORS, len(time))) + 1)
+    needed = int(np.quantile(np.abs(ranks[nearest[1]] - mapped[:, None]).max(axis=1), _SATISFIED))
+    # If the neighbours reach the ends of a short archive, nothing says that they would stop there.
+    return needed + 1 if needed < min(_MOST_NEARBY, max(middle, 2)) else None

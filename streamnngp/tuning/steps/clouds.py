@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
-from streamnngp.engine.runners import Runner, run_each
-from streamnngp.engine.workspace import Workspace
 from streamnngp.errors import ConvergenceError
-from streamnngp.models.specification import Specification
-from streamnngp.models.steps.library import Library
-from streamnngp.models.steps.patterns import MOST_IMAGES
-from streamnngp.models.steps.solving import Problem
-from streamnngp.models.steps.timeline import Step, Timeline
+from streamnngp.inference.problem import Nodes
+from streamnngp.model.model import Model
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.randomness import location_keys, uniforms
 from streamnngp.records import Batch
+from streamnngp.runtime.runners import Runner, run_each
+from streamnngp.runtime.workspace import Workspace
+from streamnngp.series.library import Library
+from streamnngp.series.patterns import MOST_IMAGES
+from streamnngp.series.solving import StepModel
+from streamnngp.series.timeline import Step, Timeline
 
 NEARBY = 2  # steps on each side that the space-time kernel gets
 _FOLDS = 4
@@ -61,7 +62,7 @@ def contest(
     clouds: list[Cloud],
     timeline: Timeline,
     library: Library,
-    rivals: tuple[Specification, Specification],
+    rivals: tuple[Model, Model],
 ) -> Outcome:
     """The first of the `rivals` has patterns."""
     jobs = [
@@ -101,11 +102,11 @@ def _borrow(job: tuple[int, Step, list[int]], library: Library, geometry: str) -
 def _errors(
     job: tuple[Cloud, dict[int, Step]],
     library: Library,
-    rivals: tuple[Specification, Specification],
+    rivals: tuple[Model, Model],
 ) -> np.ndarray:
     """A large step is thinned with distance from the anchors, so its gaps keep their edges."""
     (number, lender, anchors), steps = job
-    geometry, tree = rivals[0].metric.geometry, scipy.spatial.KDTree(anchors)
+    geometry, tree = rivals[0].field.metric.geometry, scipy.spatial.KDTree(anchors)
 
     def chance(points: np.ndarray) -> Any:
         if steps[number].count <= _WHOLE:
@@ -125,18 +126,12 @@ def _errors(
 
 
 def _misses(
-    spec: Specification, number: int, seen: Batch, hidden: Batch, library: Library | None
+    model: Model, number: int, seen: Batch, hidden: Batch, library: Library | None
 ) -> np.ndarray:
-    problem = Problem(replace(spec, observations=len(seen)), number, [lambda: seen], library)
+    step = StepModel(replace(model, observations=len(seen)), number, [lambda: seen], library)
+    work = Workspace.in_memory(len(seen) + len(hidden))
     try:
-        predictor = problem.solve(
-            lambda: Workspace.in_memory(len(seen) + len(hidden)),
-            [lambda: hidden],
-            len(hidden),
-            range(0),
-        )
+        posterior = step.condition(work, Nodes([lambda: hidden], len(hidden)))
     except ConvergenceError:
         return np.full(len(hidden), np.inf)
-    return np.asarray(
-        spec.observation_model.working(hidden).response - predictor(hidden, 0)["mean"]
-    )
+    return model.likelihood.working(hidden).response - posterior.of_response(hidden, 0)["mean"]

@@ -1,1 +1,0 @@
-"""Runs the numerics tile by tile, as Dask graphs, inside a memory budget."""

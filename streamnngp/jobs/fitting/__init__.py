@@ -1,0 +1,1 @@
+"""From a store's granules to its fit."""

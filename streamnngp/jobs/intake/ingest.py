@@ -1,0 +1,149 @@
+"""Files into the store: all of them, or none."""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from streamnngp.errors import InputError
+from streamnngp.jobs import choices as kept
+from streamnngp.jobs.intake import raster_check, scanning, versions
+from streamnngp.jobs.intake.scanning import Scanned
+from streamnngp.jobs.intake.sources import Source, keep, reading_with, sensor_names, with_quantity
+from streamnngp.jobs.intake.staging import Intake
+from streamnngp.notices import logger
+from streamnngp.readers.files.origins import Address, Labelled
+from streamnngp.readers.observations import CLOUD, EXCLUDED, describe, typical_value
+from streamnngp.readers.options import Reading
+from streamnngp.storage.manifest import Granule, Manifest
+
+
+class Prepared(NamedTuple):
+    manifest: Manifest
+    reading: Reading
+    sensor: int
+
+
+def prepare(manifest: Manifest, files: Sequence[Source], options: Mapping[str, Any]) -> Prepared:
+    """Check the options against the store. A new store takes its form from the first file."""
+    if not files:
+        raise InputError("There are no files to ingest; name at least one.")
+    for file in files:
+        if isinstance(file, Path) and not file.exists():
+            raise InputError(f"There is no file {file}; check its name.")
+    reading, geometry = reading_with(manifest, options), options.get("geometry")
+    if reading.geolocation and not reading.located_file:
+        reading = replace(reading, located_file=files[0].name)
+    if manifest.granules:
+        return _for_sensor(manifest, files, reading, options)
+    if geometry is not None:
+        reading = replace(reading, geographic=geometry != "plane")
+    if reading.value is None and isinstance(files[0], Labelled):
+        reading = replace(reading, value=files[0].value)
+    keep(files[0])
+    schema = describe(files[0], reading)
+    if len(files) > 1:
+        reading = replace(reading, level=typical_value(files[0], reading, schema))
+    manifest = Manifest(
+        geometry or ("sphere" if schema.geographic else "plane"),
+        reading.to_json(),
+        schema,
+        sensors={str(options["sensor"]): reading.to_json()} if "sensor" in options else {},
+    )
+    return Prepared(manifest, reading, 0)
+
+
+def check_options(manifest: Manifest, options: Mapping[str, Any]) -> None:
+    """Refuse what no file could make right, for a store that has observations."""
+    names, reading = sensor_names(manifest), reading_with(manifest, options)
+    if "sensor" not in options and len(names) > 1:
+        raise InputError(
+            f"The store has several sensors ({', '.join(names)}); say which made these files with "
+            "--sensor NAME."
+        )
+    stored = manifest.reading_of()
+    if (name := str(options.get("sensor", names[0]))) in names[1:]:
+        stored = manifest.reading_of(name)
+    elif name not in names:
+        stored = replace(stored, value=reading.value)
+    _check_same_quantity(manifest, stored, reading, options.get("geometry"))
+
+
+def _for_sensor(
+    manifest: Manifest, files: Sequence[Source], reading: Reading, options: Mapping[str, Any]
+) -> Prepared:
+    """A sensor's first files settle how it is read."""
+    check_options(manifest, options)
+    names = sensor_names(manifest)
+    if (name := str(options.get("sensor", names[0]))) in names:
+        return Prepared(manifest, reading, names.index(name))
+    reading = with_quantity(reading, files[0])
+    sensors = (manifest.sensors or {names[0]: manifest.reading}) | {name: reading.to_json()}
+    return Prepared(replace(manifest, sensors=sensors), reading, len(names))
+
+
+def _check_same_quantity(
+    manifest: Manifest, stored: Reading, reading: Reading, geometry: str | None
+) -> None:
+    for option, before, now in (
+        ("value", stored.value, reading.value),
+        ("covariates", ",".join(stored.covariates), ",".join(reading.covariates)),
+        ("time", stored.time, reading.time and (stored.time or reading.time)),  # under any name
+        ("offset", stored.offset, reading.offset and stored.offset),
+        ("trials", stored.trials, reading.trials and stored.trials),
+        ("geometry", manifest.geometry, geometry or manifest.geometry),
+    ):
+        if before != now:
+            made = f"with --{option} {before}" if before else f"without --{option}"
+            raise InputError(
+                f"The store was made {made}, not {now or 'without it'}; leave the option out, or "
+                "ingest into a new store."
+            )
+
+
+def read(
+    intake: Intake,
+    files: Sequence[Source],
+    options: Mapping[str, Any],
+) -> Reading:
+    """Add the files to the intake, and say how they were read."""
+    manifest, reading, sensor = prepare(intake.manifest, files, options)
+    manifest = versions.with_key(manifest, sensor, options.get("replace_key"))
+    files = list({_identity(file): file for file in files}.values())
+    scans = scanning.scan(intake.job, manifest, reading, sensor, files)
+    manifest = _with_choices(manifest, scans)
+    if not manifest.granules and not any(isinstance(each.found, Granule) for each in scans):
+        raise _no_observations(files, scans)
+    intake.take(manifest, files, scans, by_name=options.get("replace", False))
+    raster_check.check(replace(intake.job, manifest=intake.manifest), reading, intake.folders)
+    return reading
+
+
+def _with_choices(manifest: Manifest, scans: Sequence[Scanned]) -> Manifest:
+    """Each choice is logged once, however many files share it, and is recorded once in a store."""
+    files, made = defaultdict(list), kept.automatic(manifest)
+    for scan in scans:
+        for choice in scan.choices:
+            files[choice["option"], choice["reason"]].append(scan.found.file)
+            made += [choice] * (choice not in made and isinstance(scan.found, Granule))
+    for (option, reason), (first, *others) in files.items():
+        subject = f"{first} and {len(others):,} more" if others else first
+        logger.info("%s: %s. To undo that, give --%s none.", subject, reason, option)
+    return manifest.remembering(automatic=made)
+
+
+def _identity(file: Source) -> object:
+    return file.location if isinstance(file, Address) else file
+
+
+def _no_observations(files: Sequence[Source], scans: Sequence[Scanned]) -> InputError:
+    dropped = sum((Counter(each.dropped) for each in scans), Counter[str]())
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
+    subject = f"{files[0]} has" if len(files) == 1 else f"The {len(files)} files have"
+    remedy = "check --value and --where, or use another file"
+    chosen = {choice["option"]: choice["reason"] for each in scans for choice in each.choices}
+    if chosen and dropped.keys() & {EXCLUDED, CLOUD}:
+        undone = " ".join(f"--{option} none" for option in chosen)
+        remedy = f"{'; '.join(chosen.values())}. Use a clearer file, or keep bad values by {undone}"
+    return InputError(f"{subject} no valid observations ({reasons or 'no rows'}); {remedy}.")

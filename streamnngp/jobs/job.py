@@ -1,0 +1,132 @@
+"""What each stage of a command is given, and how long the whole is likely to take."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from streamnngp.readers.files import remote
+from streamnngp.readers.files.origins import Labelled
+from streamnngp.runtime.plan import Budget
+from streamnngp.runtime.runners import Runner, run_each
+from streamnngp.storage.manifest import Manifest
+from streamnngp.storage.repository import Session
+from streamnngp.storage.shelves import DiskShelf
+
+if TYPE_CHECKING:
+    from streamnngp.inference.posterior import Posterior
+    from streamnngp.model.observations import KeptWalls
+    from streamnngp.runtime.workspace import Workspace
+    from streamnngp.series.library import Held
+    from streamnngp.series.timeline import Timeline
+    from streamnngp.tuning.sensors import Comparison
+# Seconds for each row. Tuning and the report's checks work on a sample.
+_READING = 4e-7
+_FITTING = 8e-6
+_PREDICTING = 4e-6
+_SAMPLING = 5e-3
+_TUNING = 2.5e-4
+_CHECKING = 6e-5
+_SAMPLE = 120_000
+_BYTES_EACH, _LEAST_BYTES = 10, 500_000  # of a file, for a row; and what opening one is worth
+_UNKNOWN_BYTES = 50_000_000  # for a URL
+_PATCH = 5  # rows that an update solves again, for each new one
+
+
+@dataclass(frozen=True)
+class Call:
+    """The command that is running, as far as its outputs must know."""
+
+    text: str = ""  # for them to record
+    reads: frozenset[Path] = frozenset()  # the real paths of the files that it names
+    overwrite: bool = False
+
+
+@dataclass
+class Drafts:
+    """Work that later stages of the same command may reuse. A pair begins with what it is for."""
+
+    walls: tuple[object, KeptWalls] | None = None
+    sensors: tuple[tuple[str, object], Comparison] | None = None
+    timeline: tuple[object, Timeline] | None = None
+    sections: dict[str, dict[str, Any]] = field(default_factory=dict)  # by calendar and granule
+    library: Held | None = None
+    library_is_whole: bool | None = None  # the fit's, once it has been read through
+    library_seen: Path | None = None  # the fit in which the library was found to have all its files
+    keeps_joint: bool = False
+    joint: Posterior | None = None
+
+
+@dataclass(kw_only=True)
+class Job(Session):
+    runner: Runner
+    budget: Budget
+    call: Call
+    drafts: Drafts = field(default_factory=Drafts)
+
+    @classmethod
+    def on(cls, session: Session, runner: Runner, budget: Budget, call: Call) -> Job:
+        opened: dict[str, Any] = vars(session) | {"each": partial(run_each, runner, "save")}
+        return cls(**opened, runner=runner, budget=budget, call=call)
+
+    def shelf(self, name: str) -> DiskShelf:
+        """A new, empty one, in the scratch folder."""
+        return DiskShelf(self.folder(name))
+
+    def workspace(self) -> Workspace:
+        """With new, empty shelves."""
+        from streamnngp.runtime.workspace import Workspace
+
+        return Workspace(self.runner, self.budget, self.shelf("results"), self.shelf("work"))
+
+
+def core_seconds(
+    command: str, manifest: Manifest, given: Mapping[str, Any], files: Sequence[Any] = ()
+) -> float:
+    held = sum(granule.statistics.count for granule in manifest.granules)
+    new = sum(map(_rows_in, files))
+    seconds = _READING * (new + len(files) * _LEAST_BYTES / _BYTES_EACH)
+    if command == "update" and manifest.fit and not given.get("retune"):
+        seconds += _FITTING * min(_PATCH * new, held + new)
+    elif command in ("run", "tune", "fit", "update"):
+        options = manifest.choices.tune | dict(given)
+        is_known = {"phi", "delta2"} <= options.keys() or (command == "fit" and manifest.tuning)
+        each = _SAMPLING if str(options.get("model")).endswith("mcmc") else _FITTING
+        seconds += each * (held + new) * (command != "tune")
+        seconds += _TUNING * min(held + new, _SAMPLE) * (not is_known)
+    if command in ("run", "report"):
+        seconds += _CHECKING * min(held + new, _SAMPLE)
+    elif command in ("residuals", "score"):
+        seconds += _FITTING * held if command == "residuals" else _PREDICTING * new
+    return seconds + _mapping(manifest, given, held + new)
+
+
+def _mapping(manifest: Manifest, given: Mapping[str, Any], rows: float) -> float:
+    """A map is fitted with its cells as further rows. Until the data's region is known, the cells
+    are taken to be as many as the observations."""
+    if "at" in given:
+        return _PREDICTING * _rows_in(given["at"])
+    if not given.keys() & {"grid", "like"}:
+        return 0.0
+    cells, region = _rows_in(given["like"]) if "like" in given else rows, given.get("region")
+    if "grid" in given and (region or (manifest.granules and len(manifest.schema.coordinates) > 1)):
+        west, east, south, north = region or manifest.statistics.region(manifest.schema.geographic)
+        cells = abs(east - west) / given["grid"] * (north - south) / given["grid"]
+    steps = (manifest.fit and manifest.fit.steps) or 1
+    maps = steps if "{time}" in str(given.get("out")) else 1
+    maps = len(getattr(given.get("when"), "times", range(maps)))
+    return float(maps * (_FITTING * (rows / steps + cells) + _PREDICTING * cells))
+
+
+def _rows_in(file: Any) -> float:
+    if isinstance(file, str | Path) and not remote.is_url(str(file)):
+        size = 0
+        with suppress(OSError):  # reading it will say what is wrong
+            size = sum(each.stat().st_size for each in (Path(file), *Path(file).rglob("*")))
+        return size / _BYTES_EACH
+    data = file.data if isinstance(file, Labelled) else file
+    return float(getattr(data, "nbytes", _UNKNOWN_BYTES) / _BYTES_EACH)

@@ -1,0 +1,1 @@
+"""From a store's fit to maps, scores and averages."""

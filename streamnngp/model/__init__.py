@@ -1,0 +1,1 @@
+"""A model and its parts: the mean, the layers and the likelihood. Start with `model`."""

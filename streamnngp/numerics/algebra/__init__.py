@@ -1,0 +1,1 @@
+"""The NNGP's matrices, their factors, and products with them."""

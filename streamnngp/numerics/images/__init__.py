@@ -1,0 +1,1 @@
+"""Stacks of images and their patterns, and the test for cloud."""

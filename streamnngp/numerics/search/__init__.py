@@ -1,0 +1,1 @@
+"""Orders locations, and finds their neighbours."""

@@ -1,0 +1,1 @@
+"""Distributions, their forecasts, and scores."""

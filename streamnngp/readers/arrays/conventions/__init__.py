@@ -1,0 +1,1 @@
+"""Conventions that cut across the formats of arrays."""

@@ -1,0 +1,1 @@
+"""Finds a file's bytes and its format."""

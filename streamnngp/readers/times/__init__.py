@@ -1,0 +1,1 @@
+"""When each value was observed."""

@@ -1,0 +1,145 @@
+"""The patterns for one step, from the images of the steps nearest to it, but never its own."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamnngp.numerics.algebra.factor import condition
+from streamnngp.numerics.images.ensemble import Ensemble, sparse_rows
+from streamnngp.numerics.kernels import Exponential
+from streamnngp.series.library import Library
+from streamnngp.spatial.search import distinct, fetch
+from streamnngp.storage.arrays import POINTS
+
+MOST_IMAGES = 30
+_FEWEST_VALUES = 0.01  # of the fullest image's, for an image to be worth its place
+_NODES = 8  # that a point's detail is interpolated from
+_RANGE, _FADING = 100.0, 4.0  # spacings: of the kernel that does that, and over which detail fades
+_BINNING_NOISE, _UNSEEN = 0.003, 1e3  # as nuggets under that kernel
+_FILL_ERROR = 2.0  # times an image's noise: in a gap, its weather is a guess too
+_MOST_PERSISTENCE, _FICKLE = 0.95, 0.1
+
+
+class Evaluated(NamedTuple):
+    """The patterns at n points."""
+
+    broad: np.ndarray  # (n, m)
+    detail: np.ndarray  # (n, m)
+    distance: np.ndarray  # (n,), to the nearest place that has a history
+    missing: np.ndarray  # (n, m), from 0 to 1: how far each image was filled in rather than seen
+    doubt: np.ndarray  # (n,), the variance of what the images share, given those that were seen
+
+    @property
+    def spread(self) -> np.ndarray:
+        """How much the images differ there, but for the leading ways, which a blend captures."""
+        trailing = self.detail[:, 1 + self.detail.shape[1] // 4 :]
+        return np.asarray(np.einsum("ij,ij->i", trailing, trailing))
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """The first is the best guess at the step, less its level. The rest are how steps differ."""
+
+    library: Library
+    steps: tuple[int, ...]
+    ensemble: Ensemble
+    broad: np.ndarray  # (c, m), of the images, at the centres of the ensemble's basis
+    levels: np.ndarray  # (m,), the images' means
+    mixing: np.ndarray  # (m, m), from images to patterns
+    sample: np.ndarray  # (k, d), places that have a history, in random order
+
+    @classmethod
+    def for_step(cls, library: Library, step: int) -> "Patterns | None":
+        """None if no other step has an image."""
+        others = {each: count for each, count in library.counts.items() if each != step}
+        fewest = _FEWEST_VALUES * max(others.values(), default=0)
+        near = sorted(
+            (each for each in others if others[each] > fewest), key=lambda x: abs(x - step)
+        )
+        steps, sample = np.sort(near[:MOST_IMAGES]), library.shelf.get("tiles/sample")
+        values = library.values(sample["ids"], steps.tolist())[sample["order"]]
+        places, images = (np.isfinite(values).any(axis=axis) for axis in (1, 0))
+        if not images.any():
+            return None
+        steps, points = steps[images], sample["points"][sample["order"]][places]
+        values = np.ascontiguousarray(values[places][:, images])
+        ensemble = Ensemble.fit(points, values)
+        filled, _ = ensemble.filled(weights := ensemble.basis.at(points), values)
+        levels, broad = filled.mean(axis=0), ensemble.broad(weights, filled)
+        mixing = _mixing(steps - step, filled - levels, filled - weights @ broad)
+        return cls(library, tuple(steps.tolist()), ensemble, broad, levels, mixing, points)
+
+    def level(self, step: int) -> tuple[float, float]:
+        """The mean and variance to expect of the step's level."""
+        weights = _forecast(np.array(self.steps) - step, self.levels[None])
+        spread = np.var(self.levels) * (len(self.steps) + 1) / max(len(self.steps) - 1, 1)
+        return float(weights @ self.levels), float(spread)
+
+    def at(self, points: np.ndarray) -> Evaluated:
+        """At a few thousand embedded points, which are best kept near each other."""
+        mesh, basis = self.library.mesh, self.ensemble.basis
+        ids, squares, _ = self.library.nearest(points, 1)
+        if squares.max(initial=0) > (1e-3 * mesh.spacing) ** 2:  # not all are nodes
+            ids, squares, _ = self.library.nearest(points, _NODES)
+        nodes = distinct(ids)
+        sets = np.searchsorted(nodes, ids)
+        sources = fetch(self.library.shelf, POINTS, nodes)
+        values, weights = self.library.values(nodes, self.steps), basis.at(sources)
+        filled, doubt = self.ensemble.filled(weights, values)
+        seen = np.isfinite(values).sum(axis=1)
+        distance = np.sqrt(np.where(seen[sets] > 0, squares, np.inf).min(axis=1))
+        if (lost := np.isinf(distance)).any():
+            distance[lost] = self._beyond(points[lost])
+        A = (seen[sets] > 0).astype(float)
+        if ids.shape[1] > 1:
+            noise = np.where(
+                seen > 0, _BINNING_NOISE * (not mesh.repeats) / np.maximum(seen, 1), _UNSEEN
+            )
+            kernel = Exponential(phi=1 / (_RANGE * mesh.spacing))
+            A = condition(kernel, points, sources, sets, noise)[0]
+            A *= np.exp(-((distance / (_FADING * mesh.spacing)) ** 2))[:, None]
+            weights, at_nodes = basis.at(points), weights
+        else:
+            weights, at_nodes = weights[sets[:, 0]], weights
+        detail = sparse_rows(sets, A, len(nodes)) @ (filled - at_nodes @ self.broad)
+        broad = weights @ ((self.broad - self.levels) @ self.mixing)
+        # The step's own observations lie between nodes too, so its noise includes that much.
+        distance = np.maximum(distance - mesh.cell * (not mesh.repeats), 0)
+        squared = sparse_rows(sets, A**2, len(nodes))
+        missing = squared @ np.isnan(values).astype(np.float32)
+        return Evaluated(broad, detail @ self.mixing, distance, missing, squared @ doubt)
+
+    def fill_variance(self, found: Evaluated, amounts: np.ndarray) -> np.ndarray:
+        """Of a blend with these amounts of the patterns, from the filling of the images' gaps."""
+        weights = self.mixing @ amounts
+        own = found.missing @ (weights**2 * _FILL_ERROR * self.ensemble.noise)
+        return np.asarray(own + (found.missing @ weights) ** 2 * found.doubt)
+
+    def _beyond(self, points: np.ndarray) -> np.ndarray:
+        """The distance to a history, where the nearest nodes have none."""
+        from scipy.spatial import KDTree
+
+        return np.asarray(KDTree(self.sample).query(points)[0])
+
+
+def _mixing(lags: np.ndarray, images: np.ndarray, details: np.ndarray) -> np.ndarray:
+    """The best guess, and then the images' anomalies along the axes of their details' variance."""
+    count = len(lags)
+    anomalies = np.linalg.svd(np.ones((1, count)))[2][1:].T  # the contrasts among the images
+    axes = np.linalg.eigh((turned := details @ anomalies).T @ turned)[1][:, ::-1]
+    axes *= np.sign(np.sum((anomalies @ axes) ** 3, axis=0) + 1e-9)  # so that draws can be repeated
+    return np.column_stack([_forecast(lags, images), anomalies @ axes / np.sqrt(count)])
+
+
+def _forecast(lags: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Weights that predict lag 0 from the series (n, lags), as far as their anomalies persist."""
+    anomalies, persistence = series - series.mean(axis=1, keepdims=True), 0.0
+    if len(lags) > 3 and (variance := np.mean(anomalies**2)) > 0:
+        pauses = np.diff(lags)
+        close = pauses == pauses.min()
+        correlation = np.mean((anomalies[:, 1:] * anomalies[:, :-1])[:, close]) / variance
+        persistence = np.clip(correlation, 0, _MOST_PERSISTENCE) ** (1 / pauses.min())
+    among = persistence ** np.abs(lags[:, None] - lags) + _FICKLE * np.eye(len(lags))
+    towards, mean = np.linalg.solve(among, np.c_[persistence ** np.abs(lags), np.ones(len(lags))]).T
+    return np.asarray(towards + mean * (1 - towards.sum()) / mean.sum())

@@ -1,0 +1,1 @@
+"""The latent model's linear system, built and solved tile by tile."""

@@ -1,0 +1,93 @@
+"""What a manifest records of the user's options, of the last tuning and of the fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypedDict
+
+Options = dict[str, Any]  # by name, as `options.checked` takes them
+
+
+class Automatic(TypedDict):
+    """A choice that was made for the user."""
+
+    option: str
+    value: str  # as the flag would take it
+    reason: str
+
+
+@dataclass(frozen=True)
+class Remembered:
+    tune: Options = field(default_factory=dict)  # given to the last `tune`
+    fit: Options = field(default_factory=dict)  # given for the fit
+    automatic: Sequence[Automatic] = ()
+    over: str | None = None  # as the user gave it
+    replace_key: dict[str, str] = field(default_factory=dict)  # by the sensor's number
+
+    @property
+    def side(self) -> str:
+        """The side of the shore that the quantity was found to belong to, or "all"."""
+        return next((each["value"] for each in self.automatic if each["option"] == "over"), "all")
+
+
+@dataclass(frozen=True)
+class SavedTuning:
+    granules: str  # the fingerprint of those that it saw
+    asked: bool  # whether the user ran `tune`, rather than a fit running it for itself
+    basis: Options  # what was held fixed
+    estimates: Options
+    report: dict[str, Any]  # as `tune` shows it
+
+
+@dataclass(frozen=True)
+class SavedTimeline:
+    time_step: str
+    sections: dict[str, list[tuple[int, int, int, int, float, float]]]  # by granule
+
+
+@dataclass(frozen=True)
+class SavedChanges:
+    """A store's fits are numbered in turn. This says which of them last changed each time."""
+
+    all: float = 0.0  # the last that changed every time
+    spans: tuple[tuple[float, float, float], ...] = ()  # two times, and a fit's number
+    emptied: tuple[float, ...] = ()  # a time in each step that has lost all its observations
+
+    @property
+    def latest(self) -> float:
+        return max([self.all, *(number for *_, number in self.spans)])
+
+
+@dataclass(frozen=True)
+class SavedImage:
+    nodes: int
+    granules: list[str]  # the ids of those that it was made from
+
+
+@dataclass(frozen=True)
+class SavedLibrary:
+    time_step: str
+    transform: str
+    mesh: dict[str, Any]
+    images: dict[int, SavedImage]  # by step
+
+
+@dataclass(frozen=True)
+class SavedFit:
+    folder: str
+    granules: str  # the fingerprint of `granule_ids`
+    granule_ids: list[str]
+    default_prior: bool  # whether the prior on sigma2 came from the data
+    result: dict[str, Any]  # the `Fit`, which `info` must not wait to import
+    seconds: dict[str, float]  # by stage
+    peak_bytes: dict[str, int] = field(default_factory=dict)
+    summary: dict[str, Any] | None = None  # of the result, as `info` shows it
+    sensors: dict[str, Any] = field(default_factory=dict)  # likewise
+    steps: int | None = None  # how many there are, if each is fitted on its own
+    timeline: SavedTimeline | None = None
+    changes: SavedChanges = SavedChanges()
+    library: SavedLibrary | None = None
+
+    @property
+    def options(self) -> Options:
+        options: Options = self.result["options"]
+        return options
