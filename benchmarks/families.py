@@ -15,7 +15,7 @@ from scipy import special
 from benchmarks.harness import DATA, PHI, heading, python, row, streamnngp, workload
 from streamnngp import Store
 from streamnngp.numerics.statistics.families import FAMILIES
-from tests.families.reference import DISPERSIONS, laplace, prior_covariance, simulated
+from tests.families.reference import DISPERSIONS, POWERS, laplace, prior_covariance, simulated
 
 SETS = {  # the family, the covariates and the offset
     "hemlock": ("binomial", "MIN,MAX,SUP,WIP,AET,DEF", ""),
@@ -61,6 +61,7 @@ def predicted(folder, family, sigma2, train, test, **options):
         rows.to_parquet(folder / f"{name}.parquet")
     store.ingest(folder / "train.parquet", value="v", covariates="c", offset="offset")
     model = {"family": family, "dispersion": DISPERSIONS[family], "phi": DECAY}
+    model["power"] = POWERS.get(family)
     store.fit(**model, delta2=1 / sigma2, **options)
     return store.predict(at=folder / "test.parquet")
 
@@ -72,7 +73,7 @@ def sampled(name, rows, covariance, rng):
     """
     seen, guide = rows.v.notna().to_numpy(), laplace(name, rows, covariance)
     y, offset = rows.v.to_numpy()[seen], rows.offset.to_numpy()
-    family = FAMILIES[name](np.ones(len(y)), DISPERSIONS[name] or 0.0)
+    family = FAMILIES[name](np.ones(len(y)), DISPERSIONS[name] or 0.0, POWERS.get(name, 2))
     precision = np.linalg.inv(covariance[np.ix_(seen, seen)])
     gain = covariance[np.ix_(~seen, seen)] @ precision
     root = np.linalg.cholesky(guide.covariance[np.ix_(seen, seen)])  # only for quicker mixing

@@ -41,7 +41,7 @@ class NNGPRegressor(RegressorMixin, Estimator):
         "sphere" if X's columns are named so and `phi` is not given, and otherwise "plane".
     covariates : names or positions of columns
         The columns of X that are regressors. The others are coordinates.
-    family : "gaussian", "binomial", "poisson", "negative-binomial" or "gamma"
+    family : "gaussian", "binomial", "poisson", "negative-binomial", "gamma" or "tweedie"
     offset, trials : name or position of a column
         For a family, the columns of X that hold each row's offset and its number of trials.
     tuning : "auto", "cv", "likelihood" or "variogram"
@@ -53,7 +53,7 @@ class NNGPRegressor(RegressorMixin, Estimator):
 
     Attributes
     ----------
-    kernel_, phi_, delta2_, dispersion_ : as given or tuned
+    kernel_, phi_, delta2_, dispersion_, power_ : as given or tuned
     settings_ : dict of every option of the fitted model
     intercept_, coef_ : posterior means; `coef_` has the covariates, then any trend
     sigma2_, tau2_ : posterior means of the field's variance and of the noise's at weight 1
@@ -94,6 +94,7 @@ class NNGPRegressor(RegressorMixin, Estimator):
     laplace: str | None = None
     offset: str | int | None = None
     trials: str | int | None = None
+    power: float | None = None
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """A row's noise variance is tau2 over its weight. Rows of weight 0 are left out."""
@@ -117,6 +118,7 @@ class NNGPRegressor(RegressorMixin, Estimator):
         self.settings_ = fit.options()
         self.kernel_, self.phi_ = fit.field.kernel.name, fit.field.kernel.phi
         self.delta2_, self.dispersion_ = fit.likelihood.delta2, self.settings_["dispersion"]
+        self.power_ = self.settings_["power"]
         self.sigma2_, self.tau2_ = map(inference_of(fit).estimates(fit).get, ("sigma2", "tau2"))
         self.intercept_, self.coef_ = float(self._model.beta[0]), self._model.beta[1:]
         return self

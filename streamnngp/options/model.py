@@ -18,8 +18,8 @@ MAX_DRAWS = 100_000
 DELTA2_RANGE = (1e-12, 1e12)
 TIME_OPTIONS = ("time_scale", "patterns", "time_step", "step_start", "nearby_steps")
 WITHOUT_PATTERNS = ("time_scale", "nearby_steps")  # the options that patterns have no use for
-FAMILIES = ("gaussian", "binomial", "poisson", "negative-binomial", "gamma")
-FAMILY_PARAMETERS = ("dispersion",)
+FAMILIES = ("gaussian", "binomial", "poisson", "negative-binomial", "gamma", "tweedie")
+FAMILY_PARAMETERS = ("dispersion", "power")
 FAMILY_OPTIONS = (*FAMILY_PARAMETERS, "laplace")
 SAMPLER_OPTIONS = ("tau2_prior", "phi_prior", "chains", "samples")
 PARAMETERS = (*kernels.PARAMETERS, "delta2", "anisotropy", "time_scale", *FAMILY_PARAMETERS)
@@ -58,6 +58,12 @@ def _limits(option: str, value: Any) -> tuple[float | None, float | None] | str:
     if low is not None and high is not None and low >= high:
         raise InputError(f"{option} cannot be {value}; give LOW,HIGH with LOW below HIGH.")
     return low, high
+
+
+def _power(option: str, value: Any) -> float:
+    if not 1 < (power := checks.number(option, value)) < 2:
+        raise InputError(f"{option} cannot be {value}; give a number between 1 and 2, such as 1.5.")
+    return power
 
 
 def _barrier(option: str, value: Any) -> str:
@@ -165,10 +171,16 @@ class ModelOptions(TypedDict, total=False):
         float | None,
         Option(
             "A",
-            "What an observation's variance gains for each unit of its squared mean. It is for the "
-            "negative-binomial and gamma families.",
-            number_from(1e-8, 1e4),
+            "What an observation's variance gains for each unit of its mean to the power 2, or to "
+            "`power`. It is for the negative-binomial, gamma and tweedie families.",
+            number_from(1e-20, 1e20),
             otherwise="tuned",
+        ),
+    ]
+    power: Annotated[
+        float | None,
+        Option(
+            "P", "The power of the mean in the tweedie family's variance.", _power, None, "tuned"
         ),
     ]
     smoothness: Annotated[

@@ -7,11 +7,42 @@ import pandas as pd
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
-DISPERSIONS = {"binomial": None, "poisson": None, "negative-binomial": 0.5, "gamma": 0.4}
+DISPERSIONS = {
+    "binomial": None,
+    "poisson": None,
+    "negative-binomial": 0.5,
+    "gamma": 0.4,
+    "tweedie": 1.2,
+}
+POWERS = {"tweedie": 1.4}
+
+
+class CompoundPoisson:
+    """The sum of a Poisson number of gamma variables, whose variance is dispersion mean^power."""
+
+    def __init__(self, eta, dispersion, power, most_terms=250):
+        self.expected, self.shape = np.exp(eta), (2 - power) / (power - 1)
+        self.count = stats.poisson(self.expected ** (2 - power) / (dispersion * (2 - power)))
+        self.scale = dispersion * (power - 1) * self.expected ** (power - 1)
+        self.terms = np.arange(1, most_terms)[:, None]
+
+    def mean(self):
+        return self.expected
+
+    def rvs(self, random_state):
+        count = self.count.rvs(random_state=random_state)
+        return random_state.gamma(count * self.shape, self.scale)
+
+    def logpdf(self, y):
+        given = stats.gamma.logpdf(np.where(y > 0, y, 1), self.terms * self.shape, scale=self.scale)
+        some = special.logsumexp(self.count.logpmf(self.terms) + given, axis=0)
+        return np.where(y > 0, some, self.count.logpmf(0))
 
 
 def distribution(family, eta, trials=1, dispersion=None):
     shape = 1 / (dispersion or DISPERSIONS[family] or 1)
+    if family in POWERS:
+        return CompoundPoisson(eta, 1 / shape, POWERS[family])
     if family == "binomial":
         return stats.binom(trials, special.expit(eta))
     if family == "poisson":
@@ -23,7 +54,7 @@ def distribution(family, eta, trials=1, dispersion=None):
 
 def log_density(family, y, *given):
     found = distribution(family, *given)
-    return found.logpdf(y) if family == "gamma" else found.logpmf(y)
+    return found.logpdf(y) if family in ("gamma", *POWERS) else found.logpmf(y)
 
 
 def simulated(family, count, seed=0, sigma2=1.0, phi=6.0, level=0.0, trials=1):

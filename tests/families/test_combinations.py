@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from streamnngp import InputError
-from tests.families.reference import DISPERSIONS, distribution, simulated
+from tests.families.reference import DISPERSIONS, POWERS, distribution, simulated
 from tests.fields import predictions, saved, store_of
 
 BIAS = 0.7  # of the second sensor, on the link's scale
@@ -75,7 +75,14 @@ def test_residuals_are_normal_under_the_true_model_and_flag_a_wild_value(family,
     )
     trials = {"trials": "trials"} if family == "binomial" else {}
     store = store_of(rows, tmp_path, covariates="c", offset="offset", **trials)
-    store.fit(family=family, phi=6, delta2=1, dispersion=DISPERSIONS[family], draws=0)
+    store.fit(
+        family=family,
+        phi=6,
+        delta2=1,
+        dispersion=DISPERSIONS[family],
+        power=POWERS.get(family),
+        draws=0,
+    )
     found = store.residuals()
     assert found.outlier[7] == 1
     assert found.z[7] > 4

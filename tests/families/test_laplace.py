@@ -16,7 +16,7 @@ from streamnngp.solver import graph, system
 from streamnngp.storage.shelves import MemoryShelf
 from streamnngp.tuning.families import Evidence
 from streamnngp.tuning.sample import take_sample
-from tests.families.reference import DISPERSIONS, laplace, prior_covariance, simulated
+from tests.families.reference import DISPERSIONS, POWERS, laplace, prior_covariance, simulated
 
 
 def batch_of(rows, family):
@@ -27,7 +27,9 @@ def batch_of(rows, family):
 
 def settings(family, sigma2=2.0, **options):
     given = {"family": family, "dispersion": DISPERSIONS[family], "phi": 6, "delta2": 1 / sigma2}
-    return Model.of(given | {"beta_prior": (0, 9 / sigma2)} | options)
+    return Model.of(
+        given | {"power": POWERS.get(family)} | {"beta_prior": (0, 9 / sigma2)} | options
+    )
 
 
 def fitted(batch, settings, tile_size=10**6):
@@ -121,7 +123,7 @@ def test_intervals_hold_the_true_signal(family):
     assert 0.92 < np.mean(inside) < 0.97
 
 
-@pytest.mark.parametrize("family", ["poisson", "negative-binomial", "gamma"])
+@pytest.mark.parametrize("family", ["poisson", "negative-binomial", "gamma", "tweedie"])
 def test_the_mode_is_found_among_wild_values(family):
     rows = simulated(family, 200, sigma2=9, level=3)
     rows.loc[:1, "v"] = 1e9, 1e-30 * (family == "gamma")

@@ -17,6 +17,9 @@ from streamnngp.numerics.statistics.tails import ABSENT, Threshold, probability
 _LARGEST_ETA = 300.0  # so that a squared mean is finite
 _NODES = np.linspace(-6, 6, 49)  # for the trapezoid rule over a standard normal
 _NODE_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+_STRIDES = 41  # in the Tweedie's series
+_LEGENDRE_NODES, _EXACT_TERMS = 24, 2  # for its distribution function
+_CERTAIN_ROOT = 4.5  # beyond the root of a Poisson mean, at which a count is sure to exceed it
 _DISPERSION = Parameter(POSITIVE, (1e-4, 100), start=0.5, may_be_least=True)
 
 
@@ -198,6 +201,97 @@ class Gamma(Family):
         return probability(Threshold(np.log(y), ABSENT, 1 / self.dispersion), mean, sd)
 
 
+class Tweedie(Family):
+    """An amount with the mean mu = exp(eta) and the variance a mu^p, which may be exactly 0.
+
+    It is the sum of a Poisson number of gamma variables, as a catch is the sum of its fish.
+    """
+
+    parameters: ClassVar = {
+        "dispersion": _DISPERSION,
+        "power": Parameter((1.0, 2.0), (1.05, 1.95), start=1.5, is_bounded=True),
+    }
+    is_discrete = False
+    support = "values of 0 or more"
+
+    def allows(self, y: np.ndarray) -> np.ndarray:
+        return y >= 0
+
+    @property
+    def floor(self) -> float:
+        """The mean of half a term. Without a dispersion, as for a pooled level, it is nearly 0."""
+        return max(
+            (self.dispersion * (2 - self.power) / 2) ** (1 / max(2 - self.power, 0.05)), 1e-30
+        )
+
+    @property
+    def shape(self) -> float:
+        """Of each term."""
+        return (2 - self.power) / (self.power - 1)
+
+    def terms(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean number of terms, and y in units of a term's scale."""
+        a, p = self.dispersion, self.power
+        return self.mean((2 - p) * eta) / (a * (2 - p)), y * self.mean((1 - p) * eta) / (
+            a * (p - 1)
+        )
+
+    def log_density(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """The sum over the number of terms, which is smooth enough to take in strides."""
+        positive = np.where(y > 0, y, 1.0)
+        likeliest, size = self.terms(positive, np.log(positive))
+        stride = np.ceil(np.sqrt(likeliest * (self.power - 1)) / 2)
+        first, total = np.maximum(np.rint(likeliest) - _STRIDES // 2 * stride, 1), -np.inf
+        for n in (first + k * stride for k in range(_STRIDES)):
+            ways = scipy.special.gammaln(n + 1) + scipy.special.gammaln(n * self.shape)
+            total = np.logaddexp(total, n * (np.log(likeliest) + self.shape * np.log(size)) - ways)
+        return np.where(y > 0, total + np.log(stride / positive), 0.0) - np.add(*self.terms(y, eta))
+
+    def slopes(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (count, size), up, down = self.terms(y, eta), 2 - self.power, self.power - 1
+        return down * size - up * count, down**2 * size + up**2 * count
+
+    def skew(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        (count, size), up, down = self.terms(y, eta), 2 - self.power, self.power - 1
+        return (up**3 * count - down**3 * size) / np.maximum(self.slopes(y, eta)[1], 1e-300)
+
+    def at_most(self, y: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """By quadrature over the likely etas at which the chance is neither 0 nor 1."""
+        a, up, down = self.dispersion, 2 - self.power, self.power - 1
+        count, size = ((np.sqrt(y**up / (a * each)) + _CERTAIN_ROOT) ** 2 for each in (up, down))
+        with np.errstate(divide="ignore"):
+            least = np.maximum(np.log(y / (a * down * size)) / down, np.log(1e-9 * a * up) / up)
+        ends = (np.array([least, np.log(a * up * count) / up]) - mean) / np.maximum(sd, 1e-12)
+        low, high = np.clip(ends, -6, 6)
+        total = scipy.special.ndtr(low)
+        for node, weight in zip(*scipy.special.roots_sh_legendre(_LEGENDRE_NODES), strict=True):
+            z = low + node * (high - low)
+            density = np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+            total += weight * (high - low) * density * self._at_most_given(y, mean + z * sd)
+        return np.asarray(total)
+
+    def _at_most_given(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Sums of few terms are exact. The rest get a shifted gamma with their three moments."""
+        (count, size), shape = self.terms(y, eta), self.shape
+        second = count * shape * (shape + 1)
+        rest = np.array([1 + 0 * count, 0 * count, second, second * (shape + 2)])  # about the mean
+        total, chance = np.zeros(len(y)), np.exp(-count)
+        for n in range(_EXACT_TERMS + 1):
+            total += chance * (scipy.special.gammainc(n * shape, size) if n else 1.0)
+            gap, own = (n - count) * shape, n * shape
+            rest -= chance * np.array(
+                [1 + 0 * gap, gap, own + gap**2, own * (2 + 3 * gap) + gap**3]
+            )
+            chance = chance * count / (n + 1)
+        weight, (gap, second, third) = rest[0], rest[1:] / np.maximum(rest[0], 1e-12)
+        variance = np.maximum(second - gap**2, 1e-12)
+        scale = np.maximum((third - 3 * gap * variance - gap**3) / (2 * variance), 1e-3)
+        shifted = np.maximum((size - count * shape - gap) / scale + variance / scale**2, 0)
+        return np.asarray(
+            total + weight * (y > 0) * scipy.special.gammainc(variance / scale**2, shifted)
+        )
+
+
 def _logistic_slopes(successes: Any, failures: Any, odds: Any) -> tuple[np.ndarray, np.ndarray]:
     chance, against = scipy.special.expit(odds), scipy.special.expit(-odds)
     return successes * against - failures * chance, (successes + failures) * chance * against
@@ -208,4 +302,5 @@ FAMILIES: dict[str, type[Family]] = {
     "poisson": Poisson,
     "negative-binomial": NegativeBinomial,
     "gamma": Gamma,
+    "tweedie": Tweedie,
 }
