@@ -100,6 +100,11 @@ class Metric:
         return points if self.stretch is None else _product(points, np.linalg.inv(self.stretch))
 
 
+def times_of(points: np.ndarray) -> np.ndarray:
+    """For points that have times. They are in the metric's units, unless it has not scaled them."""
+    return points[:, -1]
+
+
 def _product(points: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """BLAS may round equal rows differently, which would split one location into two."""
     axes = np.ascontiguousarray(points.T)

@@ -141,15 +141,7 @@ class Spherical(Term):
 
 TERMS: dict[str, type[Term]] = {
     term.name: term
-    for term in (
-        Exponential,
-        Matern32,
-        Matern52,
-        Matern,
-        Gaussian,
-        PoweredExponential,
-        Spherical,
-    )
+    for term in (Exponential, Matern32, Matern52, Matern, Gaussian, PoweredExponential, Spherical)
 }
 
 

@@ -31,12 +31,7 @@ _PHI_STEPS, _DELTA2_STEPS = 3.0 ** np.arange(-2, 3), 5.0 ** np.arange(-2, 3)
 
 
 def diagnose(
-    runner: Runner,
-    budget: Budget,
-    data: Observations,
-    fit: Fit,
-    shelf: Shelf,
-    with_surface: bool,
+    runner: Runner, budget: Budget, data: Observations, fit: Fit, shelf: Shelf, with_surface: bool
 ) -> Diagnostics | None:
     """None if the observations are too few, or too alike, to hold any out."""
     if data.statistics.count < _LEAST_OBSERVATIONS:

@@ -8,6 +8,7 @@ import numpy as np
 
 from streamnngp.numerics.algebra import likelihood
 from streamnngp.numerics.algebra.factor import JITTER
+from streamnngp.numerics.geometry import times_of
 from streamnngp.numerics.kernels import Kernel
 from streamnngp.numerics.moments import sums_of_products
 from streamnngp.numerics.search import neighbors
@@ -245,7 +246,7 @@ def _pool_scores(
     spread = rows.scratch.get(f"left-out/{tile}")["field"].sum()
     if step_of is None:
         return np.array([[0, 0, 0, len(counts), np.sum(sums / counts)]]), float(spread)
-    times = POINTS.of(shelf, tile)[:, -1]
+    times = times_of(POINTS.of(shelf, tile))
     return local_variance.step_sums(step_of(times), times, sums / counts), float(spread)
 
 

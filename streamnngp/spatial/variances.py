@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from streamnngp.numerics.geometry import times_of
 from streamnngp.numerics.search.barriers import Barrier
 from streamnngp.numerics.search.ordering import LAST
 from streamnngp.numerics.statistics import local_variance
@@ -33,7 +34,7 @@ def thinned(shelf: Shelf) -> Shelf:
 
 def bases_at(shelf: Shelf, points: np.ndarray) -> np.ndarray:
     """The factor of each point's step of time, or 1 if steps have no variances of their own."""
-    return np.asarray(np.interp(points[:, -1], *BASES.of(shelf)))
+    return np.asarray(np.interp(times_of(points), *BASES.of(shelf)))
 
 
 def faded_at(shelf: Shelf, points: np.ndarray, factors: Factors, D: np.ndarray) -> np.ndarray:

@@ -35,7 +35,7 @@ from streamnngp.tuning.folds import Folds, make_folds
 from streamnngp.tuning.likelihood import Estimate
 from streamnngp.tuning.method import Tuning
 from streamnngp.tuning.sample import Sample
-from streamnngp.tuning.validation import Judge, Result, gap_folds
+from streamnngp.tuning.validation import Appraisal, Judge, gap_folds
 
 _ENOUGH_HELD_OUT = 60_000  # rows, after which further folds are not run
 _ABOUT_AS_WELL = 0.02  # at most; less where the folds can tell less apart
@@ -192,7 +192,7 @@ def _shortlist(candidates: list[Candidate]) -> list[Candidate]:
     return [each for each in candidates if each in (candidates[0], likeliest, *promising)]
 
 
-def _winner(shortlist: list[Candidate], results: list[Result]) -> int:
+def _winner(shortlist: list[Candidate], results: list[Appraisal]) -> int:
     # A smooth kernel overshoots both ways, and a limit cuts off only one of them.
     fair = [k for k, each in enumerate(results) if not each.added_bias(results[0])]
     best = min(fair, key=lambda k: results[k].total)
@@ -207,11 +207,11 @@ def _winner(shortlist: list[Candidate], results: list[Result]) -> int:
     return winner
 
 
-def _is_honest(result: Result) -> bool:
+def _is_honest(result: Appraisal) -> bool:
     return bool((result.summary["coverage"] or 0) >= _HONEST)
 
 
-def _judge_coast(plain: Result, parted: Result) -> tuple[str, str]:
+def _judge_coast(plain: Appraisal, parted: Appraisal) -> tuple[str, str]:
     if plain.beats(parted, _COAST_MARGIN):
         return "none", (
             f"Barrier: none, with a CRPS of {plain.crps} against {parted.crps} for the coast; "
@@ -224,8 +224,8 @@ def _judge_coast(plain: Result, parted: Result) -> tuple[str, str]:
 
 
 def _judge_variance(
-    judge: Judge, model: Model, constant: Result, trials: Trials
-) -> tuple[Model, Result, str]:
+    judge: Judge, model: Model, constant: Appraisal, trials: Trials
+) -> tuple[Model, Appraisal, str]:
     local_settings = model.changed(variance="local")
     (local,) = judge([local_settings])
     if not local.beats(constant, _LOCAL_MARGIN):
@@ -265,7 +265,7 @@ def _explain_form(bics: dict[tuple[str, bool], float], base: Estimate, chosen: M
 
 
 def _explain_kernel(
-    shortlist: list[Candidate], results: list[Result], best: int, folds: Folds
+    shortlist: list[Candidate], results: list[Appraisal], best: int, folds: Folds
 ) -> str:
     held = f"on {results[best].rows:,} held-out observations ({folds.description})"
     harms = [each.added_bias(results[0]) for each in results]

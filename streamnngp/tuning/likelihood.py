@@ -16,7 +16,7 @@ import numpy as np
 
 from streamnngp.model.model import Model
 from streamnngp.numerics.algebra.likelihood import Neighborhoods, innovations
-from streamnngp.numerics.geometry import Metric
+from streamnngp.numerics.geometry import Metric, times_of
 from streamnngp.numerics.moments import sums_of_products
 from streamnngp.numerics.statistics.scores import normal_crps
 from streamnngp.runtime.runners import Runner, idle_threads, run_each
@@ -88,7 +88,7 @@ class Objective:
         """Most steps of a search leave the metric as it was."""
         if (points := self._placed.get(metric)) is None:
             given = self.data.points
-            points = metric.place(given[:, : len(self.sample.whole.center)], given[:, -1])
+            points = metric.place(given[:, : len(self.sample.whole.center)], times_of(given))
             if len(self._placed) > _METRICS_KEPT:
                 self._placed.clear()
             self._placed[metric] = points

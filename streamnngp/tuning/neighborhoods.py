@@ -17,7 +17,7 @@ import scipy  # its submodules load on first use, which spares other commands
 from streamnngp.inference.registry import specify
 from streamnngp.model.model import Model
 from streamnngp.numerics.algebra.likelihood import Neighborhoods
-from streamnngp.numerics.geometry import DAY
+from streamnngp.numerics.geometry import DAY, times_of
 from streamnngp.numerics.randomness import location_keys, uniforms
 from streamnngp.numerics.search.barriers import Barrier
 from streamnngp.numerics.search.neighbors import NONE
@@ -94,7 +94,7 @@ def select(sample: Sample, start: Model) -> Selected:
     sets = np.concatenate(found)
     chosen = Neighborhoods(tree.points, data["weight"], data["columns"], rows, sets)
     if start.field.time_scale:  # in seconds again, for the objective to scale afresh
-        seconds = tree.points[:, -1] * DAY / start.field.time_scale
+        seconds = times_of(tree.points) * DAY / start.field.time_scale
         chosen = chosen._replace(points=np.column_stack([tree.points[:, :-1], seconds]))
     sample.put("likelihood", chosen._asdict() | extras)
     return Selected(sample, model, tree.points, ordered, keys, lots)

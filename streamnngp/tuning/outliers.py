@@ -72,10 +72,7 @@ def judge_noise(
     found = f"{1 - kept.mean():.1%} of the observations disagree with their neighbours"
     if is_chosen:
         return Verdict(cleaned, "student", [f"Noise: {found}, and were left out of the estimates"])
-    rivals = [
-        plain.changed(variance=variance),
-        model.changed(noise="student", variance=variance),
-    ]
+    rivals = [plain.changed(variance=variance), model.changed(noise="student", variance=variance)]
     normal, tailed = cross_validate(runner, tuner, gap_folds(tuner), rivals, _HELD_OUT)
     if not tailed.beats(normal, _MARGIN):
         reason = f"Noise: gaussian, with a CRPS of {normal.crps} against {tailed.crps} for student"

@@ -161,9 +161,7 @@ def _choose(
 
 
 def _extract(
-    read: Reader,
-    geometry: str,
-    choose: Callable[[Batch], tuple[np.ndarray, np.ndarray]] | None,
+    read: Reader, geometry: str, choose: Callable[[Batch], tuple[np.ndarray, np.ndarray]] | None
 ) -> tuple[int, Bundle]:
     batch = read()
     rows, windows = choose(batch) if choose else (np.arange(len(batch)), np.zeros(len(batch), int))

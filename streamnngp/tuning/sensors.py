@@ -18,7 +18,7 @@ from streamnngp.model.likelihood import Normal
 from streamnngp.model.model import Model
 from streamnngp.model.observations import Calibration, Observations
 from streamnngp.numerics.algebra.likelihood import innovations
-from streamnngp.numerics.geometry import DAY, Metric, embed
+from streamnngp.numerics.geometry import DAY, Metric, embed, times_of
 from streamnngp.numerics.moments import Moments
 from streamnngp.numerics.randomness import row_keys, uniforms
 from streamnngp.numerics.statistics.conjugate import Regression
@@ -248,7 +248,7 @@ def _fit(sample: Sample, has_own: np.ndarray) -> tuple[np.ndarray, ...]:
 def _biases(objective: Objective, model: Model, count: int) -> np.ndarray:
     """Their means and sds (2, count), by generalised least squares."""
     whole, data = objective.sample.whole, objective.data
-    embedded, time = data.points[:, : len(whole.center)], data.points[:, -1]
+    embedded, time = data.points[:, : len(whole.center)], times_of(data.points)
     data = data._replace(points=model.field.metric_for(whole).place(embedded, time))
     left, variances = innovations(data, model.field.kernel, model.likelihood.delta2)
     posterior = Regression.from_gram((left.T / variances) @ left, len(left), 1.0, 1e-200)

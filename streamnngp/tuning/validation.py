@@ -75,7 +75,7 @@ class Fold:
             yield errors**2 if self.score == "rmspe" else scores.normal_crps(errors, outputs["sd"])
 
 
-class Result(NamedTuple):
+class Appraisal(NamedTuple):
     summary: dict[str, Any]  # rmse, crps and coverage; None if the solver failed
     losses: np.ndarray  # summed over each block, or whatever else is held out whole
     rows: int
@@ -90,15 +90,15 @@ class Result(NamedTuple):
         figure = self.summary["crps"]
         return "none (it did not converge)" if figure is None else f"{figure:.4g}"
 
-    def standard_error(self, other: "Result") -> float:
+    def standard_error(self, other: "Appraisal") -> float:
         """Of the difference between the two totals."""
         return float(np.std(self.losses - other.losses) * np.sqrt(len(self.losses)))
 
-    def beats(self, other: "Result", margin: float) -> bool:
+    def beats(self, other: "Appraisal", margin: float) -> bool:
         """Whether it is better by a standard error, and by at least this share."""
         return other.total - self.total > max(self.standard_error(other), margin * self.total)
 
-    def added_bias(self, plain: "Result") -> str | None:
+    def added_bias(self, plain: "Appraisal") -> str | None:
         """In words, how it takes the held-out mean farther off than a plainer model, if it does.
 
         CRPS cannot see this: it rewards a model for giving up on a few large values.
@@ -120,7 +120,7 @@ def gap_folds(tuner: Tuner) -> Folds:
 
 def cross_validate(
     runner: Runner, tuner: Tuner, folds: Folds, models: Sequence[Model], rows: int
-) -> list[Result]:
+) -> list[Appraisal]:
     """Folds are run until they have held out so many rows."""
     used = folds.enough(rows)
     jobs = [(model, k) for model in models for k in used]
@@ -136,7 +136,7 @@ def cross_validate(
         }
         losses = squares if tuner.method.score == "rmspe" else crps
         bias = float(misses.mean() / tuner.sample.whole.level)
-        results.append(Result(summary, np.bincount(units, losses), len(units), bias))
+        results.append(Appraisal(summary, np.bincount(units, losses), len(units), bias))
     return results
 
 
@@ -148,9 +148,9 @@ class Judge:
     tuner: Tuner
     folds: Folds
     rows: int
-    _known: dict[str, Result] = field(default_factory=dict)
+    _known: dict[str, Appraisal] = field(default_factory=dict)
 
-    def __call__(self, models: Sequence[Model], next_up: Sequence[Model] = ()) -> list[Result]:
+    def __call__(self, models: Sequence[Model], next_up: Sequence[Model] = ()) -> list[Appraisal]:
         """Models that are likely to be `next_up` are done too, if threads would stand idle."""
         if wanted := [each for each in models if _key(each) not in self._known]:
             if self.runner.threads > len(wanted) * len(self.folds.enough(self.rows)):

@@ -45,7 +45,7 @@ def grid_targets(
         x = x[x < west + 360 - min(step, 1) / 4]
         y = np.minimum(y, 90.0)
     frame = Frame(coordinates, geographic, (len(y), len(x)), (x, y), crs)
-    return Targets(frame, _Rows(x, y, max(1, rows // len(x))))
+    return Targets(frame, _Nodes(x, y, max(1, rows // len(x))))
 
 
 def default_step(region: Sequence[float]) -> float:
@@ -55,7 +55,7 @@ def default_step(region: Sequence[float]) -> float:
 
 
 @dataclass(frozen=True)
-class _Rows:
+class _Nodes:
     x: np.ndarray
     y: np.ndarray
     rows: int

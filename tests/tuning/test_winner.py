@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamnngp.tuning.auto import _winner
-from streamnngp.tuning.validation import Result
+from streamnngp.tuning.validation import Appraisal
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,7 @@ from streamnngp.tuning.validation import Result
 )
 def test_narrow_intervals_lose_a_close_contest(scores, chosen):
     shortlist = [SimpleNamespace(estimate=SimpleNamespace(bic=k)) for k in range(2)]
-    results = [Result({"coverage": held}, np.full(9, crps), 9) for crps, held in scores]
+    results = [Appraisal({"coverage": held}, np.full(9, crps), 9) for crps, held in scores]
     assert _winner(shortlist, results) == chosen
 
 
@@ -29,5 +29,5 @@ def test_narrow_intervals_lose_a_close_contest(scores, chosen):
 )
 def test_a_better_score_does_not_excuse_a_biased_mean(biases, chosen):
     shortlist = [SimpleNamespace(estimate=SimpleNamespace(bic=-k)) for k in range(2)]
-    results = [Result({"coverage": 0.95}, np.full(9, 2 - k), 9, biases[k]) for k in range(2)]
+    results = [Appraisal({"coverage": 0.95}, np.full(9, 2 - k), 9, biases[k]) for k in range(2)]
     assert _winner(shortlist, results) == chosen

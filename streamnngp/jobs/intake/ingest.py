@@ -102,11 +102,7 @@ def _check_same_quantity(
             )
 
 
-def read(
-    intake: Intake,
-    files: Sequence[Source],
-    options: Mapping[str, Any],
-) -> Reading:
+def read(intake: Intake, files: Sequence[Source], options: Mapping[str, Any]) -> Reading:
     """Add the files to the intake, and say how they were read."""
     manifest, reading, sensor = prepare(intake.manifest, files, options)
     manifest = versions.with_key(manifest, sensor, options.get("replace_key"))

@@ -45,12 +45,7 @@ class Side:
 
     @classmethod
     def of(
-        cls,
-        shore: Shore,
-        over: str,
-        frame: Frame,
-        chunks: Iterable[Reader],
-        indexer: Indexer,
+        cls, shore: Shore, over: str, frame: Frame, chunks: Iterable[Reader], indexer: Indexer
     ) -> "Side":
         """For targets in this frame, given the store's observations."""
         plain, lakes = cls(shore, over), set[int]()

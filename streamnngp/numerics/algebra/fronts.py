@@ -91,10 +91,7 @@ def local_neighbors(ids: np.ndarray, neighbors: np.ndarray) -> np.ndarray:
 
 
 def eliminate(
-    pending: Pending,
-    local: np.ndarray,
-    tiles: range,
-    free: np.ndarray | None = None,
+    pending: Pending, local: np.ndarray, tiles: range, free: np.ndarray | None = None
 ) -> Eliminated:
     """Eliminate what no tile outside `tiles` depends on. It changes `pending.fill`.
 
@@ -127,10 +124,7 @@ def eliminate(
 
 
 def with_precision(
-    front: Front,
-    precision: np.ndarray,
-    border_neighbors: np.ndarray,
-    fill: np.ndarray,
+    front: Front, precision: np.ndarray, border_neighbors: np.ndarray, fill: np.ndarray
 ) -> Front:
     """The same rows of A and D with another P, and so with another preconditioner.
 
@@ -145,13 +139,7 @@ def with_precision(
         neighbors = np.concatenate([border_neighbors, neighbors])
         A, inverse_D = np.pad(A, ((border, 0), (0, 0))), np.pad(inverse_D, (border, 0))
     couplings, inverse_pivots, inverse_diagonal = _incomplete_cholesky(
-        neighbors,
-        np.arange(border, count),
-        A,
-        inverse_D,
-        precision,
-        fill,
-        np.ones(count, bool),
+        neighbors, np.arange(border, count), A, inverse_D, precision, fill, np.ones(count, bool)
     )
     return front._replace(
         precision=precision[border:],

@@ -181,10 +181,7 @@ class Dataset(Source):
         elif request.purpose == "observations":
             chunks = self.arrays[plan.frame.path].chunks or chunks
             for steps in plan.pooled if self.reading.time is None else ():
-                warn(
-                    self.path,
-                    f"its {steps} are pooled; pick one with --select, or give --time.",
-                )
+                warn(self.path, f"its {steps} are pooled; pick one with --select, or give --time.")
         if written:
             skipped = sparse.size(plan.box)
             for window in written.windows(plan.box, chunks, rows):

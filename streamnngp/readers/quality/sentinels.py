@@ -20,7 +20,7 @@ _USUAL = np.array(
 _HUGE = 1e30  # every number beyond this counts as one code
 _MOST_CODES = 3  # at each end
 _FAR = 2.0  # times the range of the data
-Rows = Callable[[], Iterable[tuple[Piece, np.ndarray]]]  # each piece, and its rows that count
+Pieces = Callable[[], Iterable[tuple[Piece, np.ndarray]]]  # each piece, and its rows that count
 
 
 def is_usual(numbers: np.ndarray) -> np.ndarray:
@@ -74,7 +74,9 @@ def _rounded(numbers: np.ndarray) -> np.ndarray:
 class Codes:
     """Finds a field's undeclared codes. The file is read an extra time only if it may hold any."""
 
-    def __init__(self, path: Path | str, field: Field, missing: Sequence[str], file: Rows) -> None:
+    def __init__(
+        self, path: Path | str, field: Field, missing: Sequence[str], file: Pieces
+    ) -> None:
         self.path, self.field, self.file = path, field, file
         self.found: list[float] | None = [] if "none" in missing else None
         packing = (field.attrs.get("scale_factor", 1), field.attrs.get("add_offset", 0))

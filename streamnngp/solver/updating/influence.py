@@ -45,10 +45,7 @@ def find_change(runner: Runner, retiling: Retiling, size: int, barrier: Barrier 
     old, tiles = retiling.old, range(len(retiling.kept))
     found = zip(*run_each(runner, "compare", _compare, tiles, retiling), strict=True)
     moved, moved_ranks, edited = map(np.concatenate, found)
-    points = np.r_[
-        fetch(retiling.shelf, POINTS, moved),
-        fetch(old, POINTS, retiling.removed),
-    ]
+    points = np.r_[fetch(retiling.shelf, POINTS, moved), fetch(old, POINTS, retiling.removed)]
     ranks = np.r_[moved_ranks, fetch_ranks(old, retiling.removed)]
     shelves = (retiling.shelf, retiling.scratch)
     rows = distinct(moved, dependents(runner, points, ranks, moved, *shelves))

@@ -100,9 +100,7 @@ def _borrow(job: tuple[int, Step, list[int]], library: Library, geometry: str) -
 
 
 def _errors(
-    job: tuple[Cloud, dict[int, Step]],
-    library: Library,
-    rivals: tuple[Model, Model],
+    job: tuple[Cloud, dict[int, Step]], library: Library, rivals: tuple[Model, Model]
 ) -> np.ndarray:
     """A large step is thinned with distance from the anchors, so its gaps keep their edges."""
     (number, lender, anchors), steps = job
