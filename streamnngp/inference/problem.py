@@ -35,6 +35,7 @@ from streamnngp.storage.shelves import Shelf
 
 # Iterations for the mean, within which the selected inverse leaves little to the draws.
 _WELL_PRECONDITIONED = 10
+_BRIEF_ROWS = 4_000_000  # within which a sweep is brief
 
 
 class Nodes(NamedTuple):
@@ -100,6 +101,8 @@ def prepare(
     if (inference := inference_of(model)).task_bytes(model):
         check_capacity(model, work.budget)
         work = replace(work, budget=replace(work.budget, tile_size=model.observations))
+    if model.observations + (targets.size if targets else 0) < _BRIEF_ROWS:
+        work = replace(work, runner=work.runner.for_brief_graphs())
     beta, readers = None, () if isinstance(observations, Posterior) else observations
     chunks: Sequence[Chunk] = model.chunks(readers)
     chunks = list(map(partial, chunks, signals)) or chunks

@@ -213,7 +213,7 @@ def _not_a_closed_page(record: logging.LogRecord) -> bool:
 
 
 @contextmanager
-def _local_cluster(budget: Budget, as_default: bool) -> Iterator[Client]:
+def _local_cluster(budget: Budget, reporting: bool) -> Iterator[Client]:
     """One worker in this process: the compiled loops release the GIL, so threads are enough."""
     import dask
     from distributed import Client, Scheduler, SpecCluster, Worker
@@ -225,6 +225,12 @@ def _local_cluster(budget: Budget, as_default: bool) -> Iterator[Client]:
     guards = {f"distributed.worker.memory.{name}": False for name in ("target", "spill", "pause")}
     # Within one process, Dask's log of its last 1,000 messages would keep their arrays alive.
     others = {"distributed.dashboard.link": link, "distributed.admin.low-level-log-length": 0}
+    # These take the GIL many times a second, and one worker has nobody to steal work from.
+    others["distributed.worker.profile.enabled"] = reporting
+    others |= {
+        "distributed.admin.tick.interval": "1s",
+        "distributed.scheduler.work-stealing": False,
+    }
     with ExitStack() as stack:
         stack.enter_context(dask.config.set(guards | others))
         scheduler = {"dashboard": True, "dashboard_address": f"{_LOOPBACK}:8787"}
@@ -243,4 +249,4 @@ def _local_cluster(budget: Budget, as_default: bool) -> Iterator[Client]:
                 silence_logs=logging.CRITICAL,
             )
         stack.enter_context(cluster)
-        yield stack.enter_context(Client(cluster, set_as_default=as_default))
+        yield stack.enter_context(Client(cluster, set_as_default=reporting))

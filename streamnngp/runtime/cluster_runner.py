@@ -1,11 +1,11 @@
 """Runs graphs of tasks on a `distributed` cluster, where the dashboard shows them."""
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 from weakref import WeakValueDictionary
 
 from dask.utils import key_split
@@ -13,7 +13,7 @@ from distributed import Client, KilledWorker, as_completed
 
 from streamnngp import notices
 from streamnngp.errors import StreamNNGPError
-from streamnngp.runtime.runners import Key, Runner, Task
+from streamnngp.runtime.runners import Key, Runner, Task, idle_threads
 
 _shared: WeakValueDictionary[str, Callable[..., Any]] = WeakValueDictionary()
 
@@ -22,6 +22,17 @@ _shared: WeakValueDictionary[str, Callable[..., Any]] = WeakValueDictionary()
 class ClusterRunner(Runner):
     client: Client
     shares_memory: bool  # whether the cluster's one worker is in this process
+    packs: bool = False  # whether each sweep is one task, which shares its work among the threads
+
+    def for_brief_graphs(self) -> Self:
+        """The cluster spends a millisecond on each task, and ten on each link of a chain."""
+        return replace(self, packs=self.shares_memory)
+
+    def run(self, name: str, tasks: Mapping[int, Task], wanted: Sequence[int]) -> list[Any]:
+        if not (self.packs and any(task.needs for task in tasks.values())):
+            return super().run(name, tasks, wanted)
+        whole = Task(lambda: idle_threads().run(name, tasks, wanted), ())
+        return list(super().run(name, {0: whole}, [0])[0])
 
     def callable(self, task: Task) -> Callable[..., Any]:
         return (_SharedCall if self.shares_memory else _Call)(super().callable(task))

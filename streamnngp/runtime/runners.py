@@ -80,6 +80,10 @@ class Runner:
         """For tasks that need more than a thread's share of the memory."""
         return replace(self, threads=at_once, is_limited=True) if at_once < self.threads else self
 
+    def for_brief_graphs(self) -> Self:
+        """For graphs that each take a fraction of a second."""
+        return self
+
     @property
     def lookahead(self) -> int:
         """A task's own stream must keep to that task's memory."""

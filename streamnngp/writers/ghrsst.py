@@ -88,7 +88,7 @@ _MASK = {
 VARIABLES = [*_PACKED, "mask"]
 
 
-class Rows(NamedTuple):
+class GridRows(NamedTuple):
     """Whole rows of the grid, flattened."""
 
     sst: np.ndarray  # in kelvin, and NaN where there is none
@@ -147,7 +147,7 @@ def write(
     time: float,
     standard_name: str,
     attrs: Mapping[str, Any],
-    batches: Iterable[Rows],
+    batches: Iterable[GridRows],
 ) -> None:
     """`time` is in seconds since 1970. Any failure leaves an earlier file at `path` as it was."""
     import netCDF4

@@ -105,13 +105,13 @@ def write(
     )
 
 
-def _rows(to_kelvin: units.Conversion, over_sea: bool, batch: OutputBatch) -> ghrsst.Rows:
+def _rows(to_kelvin: units.Conversion, over_sea: bool, batch: OutputBatch) -> ghrsst.GridRows:
     waters, sst = Shore().waters(batch.coordinates), to_kelvin(batch.values["mean"])
     if over_sea:  # an observation shows that its cell holds water
         waters[(waters == LAND) & np.isfinite(sst)] = SEA
     kinds = [ghrsst.LAND, ghrsst.WATER], ghrsst.WATER | ghrsst.LAKE
     mask = np.select([waters == LAND, waters == SEA], *kinds).astype(np.int8)
-    return ghrsst.Rows(sst, to_kelvin.factor * batch.values["signal_sd"], mask)
+    return ghrsst.GridRows(sst, to_kelvin.factor * batch.values["signal_sd"], mask)
 
 
 def _to_kelvin(manifest: Manifest) -> units.Conversion:
