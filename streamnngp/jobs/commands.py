@@ -18,7 +18,6 @@ from streamnngp import notices
 from streamnngp.errors import InputError
 from streamnngp.jobs import choices as kept
 from streamnngp.jobs import contents, summaries
-from streamnngp.jobs.job import Call, Job, core_seconds
 from streamnngp.options import checked, commands, declared, pick, warn_of_no_effect
 from streamnngp.options.model import ModelOptions
 from streamnngp.options.reading import ReadingOptions
@@ -34,6 +33,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from streamnngp.jobs.job import Call, Job
     from streamnngp.jobs.mapping.predict import Result
 
 Options = Mapping[str, Any]
@@ -60,6 +60,7 @@ class _Command:
         """`named` has the files as the user wrote them, and `reads` those that will be read."""
 
         from streamnngp.jobs import provenance  # `info` must not wait for the writers
+        from streamnngp.jobs.job import Call
 
         text = provenance.command(
             self.name, self.path, named, more | dict(self.options), self.group
@@ -74,6 +75,7 @@ class _Command:
         self, writes: bool = False, files: Sequence[Any] = (), call: Call | None = None
     ) -> Iterator[Job]:
         """If there are `files` to add, the store is created if need be."""
+        from streamnngp.jobs.job import Job, core_seconds
         from streamnngp.runtime.cluster import Resources
 
         notices.forget()

@@ -8,10 +8,8 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from streamnngp.errors import InputError
-from streamnngp.jobs.job import Job
 from streamnngp.model.observations import Barriers, Calibration, KeptWalls, Observations
 from streamnngp.records import Reader
-from streamnngp.runtime.plan import Budget
 from streamnngp.storage.granules import CHUNK_ROWS, Span, read_spans
 from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.repository import FITS, OBSERVATIONS, Session
@@ -19,7 +17,9 @@ from streamnngp.storage.saved import SavedFit
 from streamnngp.storage.shelves import DiskShelf
 
 if TYPE_CHECKING:
+    from streamnngp.jobs.job import Job
     from streamnngp.model.model import Fit
+    from streamnngp.runtime.plan import Budget
 
 
 def require_observations(session: Session) -> None:
