@@ -103,6 +103,7 @@ def _model(summary: Summary) -> str:
     parts += [f"{summary.get('family')} family"] * (summary.get("family", "gaussian") != "gaussian")
     parts += ["log scale"] * (summary["transform"] == "log")
     parts += [f"barrier {summary.get('barrier')}"] * (summary.get("barrier") not in (None, "none"))
+    parts += ["first guess"] * (summary.get("first_guess") not in (None, "none"))
     parts += ["local variance"] * (summary.get("variance") == "local")
     parts += ["heavy-tailed noise"] * (summary.get("noise") == "student")
     kernel = f"{summary['kernel']} kernel" if summary["kernel"] else "no spatial field"

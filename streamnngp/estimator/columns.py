@@ -38,10 +38,10 @@ class Columns:
         coordinates = [k for k in range(len(names)) if k not in (*regressors, *found.values())]
         if not coordinates:
             raise InputError("Every column of X is a covariate; add the coordinates to X.")
-        if geometry != "plane" and len(coordinates) != 2:
+        if geometry != "plane" and len(coordinates) < 2:
             raise InputError(
-                f"geometry={geometry!r} takes longitude and latitude, and X has "
-                f"{len(coordinates)} coordinate(s); name any other columns in covariates."
+                f"geometry={geometry!r} takes longitude and latitude, and X has one coordinate; "
+                "add the other."
             )
         return cls(names, coordinates, regressors, geometry, found)
 

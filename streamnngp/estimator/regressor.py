@@ -95,6 +95,7 @@ class NNGPRegressor(RegressorMixin, Estimator):
     offset: str | int | None = None
     trials: str | int | None = None
     power: float | None = None
+    axis_scales: str | Sequence[float] | None = None
 
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """A row's noise variance is tau2 over its weight. Rows of weight 0 are left out."""

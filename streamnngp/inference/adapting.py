@@ -62,7 +62,7 @@ def survey(
     found = Survey(
         work,
         chunks,
-        model.field.kernel,
+        model.passing,
         model.likelihood.delta2,
         model.field.neighbors,
         model.field.walls,

@@ -10,7 +10,7 @@ from streamnngp.inference.outputs import Sites
 from streamnngp.model.likelihood import Outputs
 from streamnngp.model.model import Fit, Model
 from streamnngp.model.observations import Observations
-from streamnngp.options.model import SAMPLER_OPTIONS
+from streamnngp.options.model import LAYER_OPTIONS, SAMPLER_OPTIONS
 from streamnngp.records import STATISTICS
 from streamnngp.runtime.workspace import Workspace
 from streamnngp.solver.system import System
@@ -64,6 +64,8 @@ class Inference(ABC):
         if (option, value) in (("variance", "local"), ("noise", "student")):
             return self.can_adapt
         if (option, value) == ("patterns", "auto") or (option == "nearby_steps" and value != "all"):
+            return self.is_joint
+        if option in LAYER_OPTIONS and value:
             return self.is_joint
         if option in ("barrier", "barrier_where") and value != "none":
             return self.has_field and self.has_neighbors and not self.is_sampled

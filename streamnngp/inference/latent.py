@@ -25,6 +25,7 @@ from dataclasses import replace
 import numpy as np
 
 from streamnngp.errors import ConvergenceError
+from streamnngp.inference.coarse.posterior import AtTargets
 from streamnngp.inference.interface import Change, Chunks, Inference
 from streamnngp.inference.outputs import Sites, conjugate_outputs, means, squared_norms
 from streamnngp.model.family import FamilyLikelihood
@@ -50,7 +51,7 @@ _ROUGH = 1e-3  # the solver's error while eta still moves by 1, and less in prop
 def algorithm_1(system: System, model: Model, chunks: Chunks = ()) -> Fit:
     """The posterior of beta, w and sigma2, for a fixed kernel and delta2."""
     # Step 1. Make A and D. Under a family, P and y depend on the answer, so find them first.
-    system.factor(model.field.kernel, model.likelihood.delta2)
+    system.factor(model.passing, model.likelihood.delta2)
     if chunks and isinstance(model.likelihood, FamilyLikelihood):
         weigh(system, model, chunks, model.likelihood.laplace == "mean")
 
@@ -86,7 +87,7 @@ class Latent(Inference):
         Its smoothed columns are then A R, and the variance of its w given beta is D + A H^-1 A'.
         Only that last term comes from the draws.
         """
-        kernel, size = fit.field.kernel, min(fit.field.neighbors, fit.locations)
+        kernel, size = fit.passing, min(fit.field.neighbors, fit.locations)
         stencil = sites.stencil(shelf, size)
         ones = np.ones(len(sites.points))
         A, D = (ones, JITTER * ones) if sites.in_graph else stencil.regress(kernel)
@@ -97,6 +98,8 @@ class Latent(Inference):
                 D * faded_at(shelf, sites.points, factors, D),
             )
         smoothed = stencil.apply(A, SMOOTHED, len(fit.mean.names) + 1)
+        if coarse := fit.has_coarse_layers and AtTargets(fit, shelf, sites, stencil, A):
+            smoothed += coarse.smoothed
         if not fit.draws:
             return means(fit, sites, smoothed)
         corrected = A * stencil.gather(GAINS)
@@ -106,7 +109,11 @@ class Latent(Inference):
         for group in groups[: len(groups_of(draws))]:
             wanted = deviations[:, group.start : group.stop]
             wanted += _combined(stencil, A, group)[:, : wanted.shape[1]]
-        return conjugate_outputs(fit, sites, smoothed, D + squares / fit.draws, deviations)
+        variances = D + squares / fit.draws
+        if coarse:
+            more, shifts = coarse.spread(draws)
+            variances, deviations = variances + more, deviations + shifts
+        return conjugate_outputs(fit, sites, smoothed, variances, deviations)
 
     def refit_near(
         self, work: Workspace, model: Model, old: Fit, shelf: Shelf, change: Change
@@ -150,7 +157,8 @@ def _same_rows(old: Model, new: Model) -> bool:
     """Whether the observations that did not change would be given to the solver as before."""
     return (
         not (new.adapts or new.likelihood.is_family)  # then a row's weight depends on the others
-        and old.field.metric.stretch == new.field.metric.stretch
+        and not new.has_coarse_layers  # a change reaches every row of its passes and its places
+        and old.field.metric == new.field.metric
         and np.array_equal(old.mean.trend_axes, new.mean.trend_axes)
         and old.likelihood.stored() == new.likelihood.stored()
     )

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from streamnngp.inference import adapting
+from streamnngp.inference.coarse.posterior import AtObservations
 from streamnngp.inference.problem import prepare
 from streamnngp.model.likelihood import LeftOut
 from streamnngp.model.model import Model
@@ -27,6 +28,9 @@ def leave_out(
     Unless beta and sigma2 are `known`, they are those that suit the residuals best.
     """
     chunks: Sequence[Chunk] = model.chunks(readers)
+    if model.has_coarse_layers:  # which rest on so many observations that one hardly counts
+        coarse = AtObservations.fit(work, model, readers)
+        chunks = [partial(coarse.rest, read) for read in readers]
     if model.likelihood.is_family:  # whose working responses only a fit can give
         problem = prepare(work.aside(), model.changed(draws=0), readers)
         known, chunks = problem.condition().fit.regression, problem.system.as_weighed(chunks)
@@ -36,13 +40,22 @@ def leave_out(
         counted = survey.predict(known.beta if known else None)
     if not model.adapts:
         sigma2 = known.sigma2 if known else robust.variance(counted, clipped=False)
-    return partial(_left_out, survey.rows, survey.factors, sigma2, model.mean.offset)
+    whole = model.chunks(readers) if model.has_coarse_layers else ()
+    return partial(_left_out, survey.rows, survey.factors, sigma2, model.mean.offset, whole)
 
 
 def _left_out(
-    rows: Unpooled, factors: Shelf | None, sigma2: float, offset: float, chunk: int
+    rows: Unpooled,
+    factors: Shelf | None,
+    sigma2: float,
+    offset: float,
+    whole: Sequence[Chunk],
+    chunk: int,
 ) -> LeftOut:
     found, order = residuals_of(chunk, rows, factors), rows.as_read(chunk)
-    mean = offset + rows.scratch.get(f"rows/{chunk}")["columns"][:, -1] - found.error
+    columns = (
+        whole[chunk]().columns if whole else rows.scratch.get(f"rows/{chunk}")["columns"][order]
+    )
+    mean = offset + columns[:, -1] - found.error[order]
     sd = np.sqrt(sigma2 * found.factor * found.field)
-    return LeftOut(mean[order], sd[order], found.scores(sigma2)[order])
+    return LeftOut(mean, sd[order], found.scores(sigma2)[order])

@@ -81,8 +81,9 @@ def conjugate_outputs(
     loadings = (sites.regressors - smoothed[:, :-1]) @ regression.root
     signal = variances + squared_norms(loadings)
     latent = variances + squared_norms(smoothed[:, :-1] @ regression.root)
+    noise = fit.likelihood.delta2 / sites.weight
     outputs |= {
-        "sd": np.sqrt(regression.sigma2 * (signal + fit.likelihood.delta2 / sites.weight)),
+        "sd": np.sqrt(regression.sigma2 * (signal + noise) + fit.pass_error**2),
         "signal_sd": np.sqrt(regression.sigma2 * signal),
         "latent_sd": np.sqrt(regression.sigma2 * latent),
     }

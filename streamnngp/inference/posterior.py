@@ -19,9 +19,9 @@ from streamnngp.spatial.search import nearest_to_targets
 from streamnngp.storage.shelves import Shelf
 
 SIGNAL_OUTPUTS = ("mean", "sd", "lower", "upper", "signal_sd", "latent_mean", "latent_sd")
-# In a gap, the nearest of this many observations is almost as far as the farthest. Amid evenly
-# scattered data that happens to fewer than one target in 5,000.
-_GAP_NEIGHBORS, _GAP_RATIO = 10, 0.8
+# In a gap, the nearest of this many observations is not much nearer than the farthest. Amid
+# evenly scattered data that happens to one target in 200.
+_GAP_NEIGHBORS, _GAP_RATIO = 10, 0.67
 _UNCOVERED = 0.02  # the share of a raster's pixels that may have no location within a pixel
 _FARTHEST = 16  # the squared distance, in pixels, within which every pixel must have one
 

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.inference import adapting
+from streamnngp.inference.coarse.posterior import AtObservations, carry_over
 from streamnngp.inference.interface import Inference
 from streamnngp.inference.posterior import Posterior, located
 from streamnngp.inference.registry import check_capacity, inference_of
@@ -26,11 +27,12 @@ from streamnngp.records import Reader
 from streamnngp.runtime.runners import run_each
 from streamnngp.runtime.workspace import Workspace
 from streamnngp.solver import smoothing
+from streamnngp.solver.doubts import pool_doubts
 from streamnngp.solver.graph import NeighborGraph, Sizes, build_graph
 from streamnngp.solver.system import System
 from streamnngp.spatial.tiling import Chunk, Rows, Tiling
 from streamnngp.spatial.variances import factors_known_or_new
-from streamnngp.storage.arrays import BASES, COLUMNS, FACTOR, POINTS, SCATTER, WEIGHT
+from streamnngp.storage.arrays import BASES, COLUMNS, DOUBTS, FACTOR, POINTS, SCATTER, WEIGHT, Array
 from streamnngp.storage.shelves import Shelf
 
 # Iterations for the mean, within which the selected inverse leaves little to the draws.
@@ -65,7 +67,9 @@ class Problem:
 
     def serves(self, model: Model) -> bool:
         """Whether this model has the same locations, neighbour sets and regressors."""
-        ours, theirs = ((x.mean, x.field.metric, x.field.barrier) for x in (self.model, model))
+        ours, theirs = (
+            (x.mean, x.field.metric, x.field.barrier, x.layers[1:]) for x in (self.model, model)
+        )
         return ours == theirs
 
     def condition(self, model: Model | None = None) -> Posterior:
@@ -106,6 +110,8 @@ def prepare(
     beta, readers = None, () if isinstance(observations, Posterior) else observations
     chunks: Sequence[Chunk] = model.chunks(readers)
     chunks = list(map(partial, chunks, signals)) or chunks
+    if coarse := readers and model.has_coarse_layers and AtObservations.fit(work, model, readers):
+        chunks = [partial(coarse.rest, read) for read in readers]
     if isinstance(observations, Posterior):
         beta, shelf = observations.fit.regression.beta, observations.shelf
         pooled = _Pooled(shelf, shelf, SCATTER.of(shelf))
@@ -119,6 +125,15 @@ def prepare(
         if model.adapts:
             totals = adapting.adapt(work, model, chunks)
             graph = replace(graph, totals=totals, has_variances=model.field.variance == "local")
+    if coarse:
+        coarse.keep(work.shelf)
+        pool_doubts(work, [partial(coarse.doubts_at, read) for read in readers])
+        scatter = graph.totals.scatter + model.likelihood.delta2 * coarse.gram
+        graph = replace(graph, totals=graph.totals._replace(scatter=scatter))
+    elif isinstance(observations, Posterior) and model.has_coarse_layers:
+        carry_over(shelf, work.shelf)
+        tiles = range(len(Tiling.on(shelf).counts))
+        pool_doubts(work, [partial(_tile_rows, pooled, tile, DOUBTS) for tile in tiles])
     system = System(work, graph, tolerance or smoothing.TOLERANCE, one_kernel=tolerance is None)
     return Problem(model, inference, system, readers, targets, beta)
 
@@ -149,9 +164,9 @@ def _graph_of_pooled(
     return replace(graph, totals=totals, has_variances=local)
 
 
-def _tile_rows(pooled: _Pooled, tile: int) -> Rows:
+def _tile_rows(pooled: _Pooled, tile: int, columns: Array = COLUMNS) -> Rows:
     return Rows(
-        POINTS.of(pooled.shelf, tile), WEIGHT.of(pooled.data, tile), COLUMNS.of(pooled.data, tile)
+        POINTS.of(pooled.shelf, tile), WEIGHT.of(pooled.data, tile), columns.of(pooled.data, tile)
     )
 
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from streamnngp.notices import logger
 from streamnngp.numerics import kernels
 from streamnngp.options import checked, flag_of, pick, warn_of_no_effect
-from streamnngp.options.model import DEFAULTS, WITHOUT_PATTERNS, ModelOptions
+from streamnngp.options.model import ACROSS_STEPS, DEFAULTS, ModelOptions
 from streamnngp.options.tuning import TuningOptions
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.saved import Automatic
@@ -102,8 +102,9 @@ def warn_of_ignored(choices: Choices, given: Mapping[str, Any]) -> None:
     warn_of_no_effect(given, choices.inference.ignores, choices.inference.ignores_because)
     if choices.has_family and "delta2" in choices:
         warn_of_no_effect(given, ["sigma2_prior"], "under a family, delta2 fixes the variance")
-    if choices.get("patterns") == "auto":
-        warn_of_no_effect(given, WITHOUT_PATTERNS, "with patterns, each step is fitted on its own")
+    if choices.get("patterns") == "auto" and choices.get("nearby_steps") in (None, 0, "all"):
+        reason = "with patterns, each step is fitted on its own unless --nearby-steps is a number"
+        warn_of_no_effect(given, ACROSS_STEPS, reason)
 
 
 def warn_of_dropped(command: str, before: Choices, now: Choices) -> None:

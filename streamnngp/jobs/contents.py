@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
 from streamnngp.errors import InputError
+from streamnngp.jobs.fitting import guesses
 from streamnngp.model.observations import Barriers, Calibration, KeptWalls, Observations
 from streamnngp.records import Reader
 from streamnngp.storage.granules import CHUNK_ROWS, Span, read_spans
@@ -48,6 +50,8 @@ class Chunker:
         self.columns = [replace(manifest.columns, has_noise=each) for each in (False, True)]
         self.has_noise = any(x.has_noise for x in (*manifest.granules, *manifest.withdrawn))
         self.has_sensors = len(manifest.sensors) > 1
+        self.has_granules = len(manifest.granules) + len(manifest.withdrawn) > 1
+        self.guess = guesses.of(job)
         self.copies: dict[str, str] = {}  # by granule id: folders to read in place of theirs
 
     def name(self, granule: Granule) -> str:
@@ -62,8 +66,13 @@ class Chunker:
         room = 0
         for granule, rows in parts:
             sensor = granule.sensor if self.has_sensors else None
+            number = zlib.crc32(granule.id.encode()) if self.has_granules else None
             span = Span(
-                self.folder / self.name(granule), self.columns[granule.has_noise], rows, sensor
+                self.folder / self.name(granule),
+                self.columns[granule.has_noise],
+                rows,
+                sensor,
+                number,
             )
             if len(rows) > room:
                 chunks.append([])
@@ -72,7 +81,8 @@ class Chunker:
                 span = span._replace(rows=range(chunks[-1].pop().rows.start, rows.stop))
             chunks[-1].append(span)
             room -= len(rows)
-        return [partial(read_spans, spans, self.has_noise) for spans in chunks]
+        plain = (partial(read_spans, spans, self.has_noise) for spans in chunks)
+        return [partial(self.guess.read_with, read) if self.guess else read for read in plain]
 
 
 def observations(job: Job) -> Observations:
@@ -115,7 +125,7 @@ def fitted(session: Session) -> tuple[Fit, DiskShelf]:
     fit, shelf = fit_of(session.manifest), _shelf_of(session, session.manifest.fit)
     if fit.field.barrier == "none":
         return fit, shelf
-    return replace(fit, layers=tuple(x.among(barriers(session)) for x in fit.layers)), shelf
+    return fit.with_field(fit.field.among(barriers(session))), shelf
 
 
 def _shelf_of(session: Session, fit: SavedFit) -> DiskShelf:

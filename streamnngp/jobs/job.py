@@ -20,6 +20,7 @@ from streamnngp.storage.shelves import DiskShelf
 if TYPE_CHECKING:
     from streamnngp.inference.posterior import Posterior
     from streamnngp.model.observations import KeptWalls
+    from streamnngp.readers.first_guess import FirstGuess
     from streamnngp.runtime.workspace import Workspace
     from streamnngp.series.library import Held
     from streamnngp.series.timeline import Timeline
@@ -51,6 +52,7 @@ class Drafts:
     """Work that later stages of the same command may reuse. A pair begins with what it is for."""
 
     walls: tuple[object, KeptWalls] | None = None
+    guess: tuple[FirstGuess | None] | None = None  # this command's, once it has been settled
     sensors: tuple[tuple[str, object], Comparison] | None = None
     timeline: tuple[object, Timeline] | None = None
     sections: dict[str, dict[str, Any]] = field(default_factory=dict)  # by calendar and granule

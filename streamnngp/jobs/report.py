@@ -12,7 +12,7 @@ import numpy as np
 from streamnngp.errors import InputError, StreamNNGPError
 from streamnngp.inference.registry import inference_of
 from streamnngp.jobs import contents, report_maps, summaries
-from streamnngp.jobs.fitting import steps
+from streamnngp.jobs.fitting import passes, steps
 from streamnngp.jobs.intake import raster_check
 from streamnngp.jobs.job import Job
 from streamnngp.jobs.provenance import destination
@@ -108,15 +108,27 @@ def _findings(job: Job) -> tuple[Findings, Callable[[], Diagnostics | None]]:
 
 def _by_step(job: Job, data: Observations, fit: Fit) -> tuple[Observations, Observations, Fit]:
     """The observations to show, and those to check a fit without patterns on."""
-    if not job.manifest.is_stepwise:
-        return data, data, fit
-    timeline, library = steps.as_fitted(job)
-    latest = timeline.observations(data, timeline.numbers[-1:])
-    if not (fit.steps.has_patterns and library):
-        return latest, data, fit
+    timeline, library = (
+        steps.as_fitted(job)
+        if job.manifest.is_stepwise or (fit.pass_error and data.has_time)
+        else (None, None)
+    )
+    shown = (
+        timeline.observations(data, timeline.numbers[-1:])
+        if timeline and job.manifest.is_stepwise
+        else data
+    )
+    if fit.pass_error:  # Held-out observations share their pass's error with the rest.
+        found = passes.compared(job, data, timeline, fit.likelihood.transform, fit.pass_error)
+        (data, timeline), fit = (
+            passes.without_errors(found, data, timeline),
+            fit.changed(pass_error=None),
+        )
+    if not (fit.steps.stand_alone and timeline and library):
+        return shown, data, fit.changed(patterns="none")
     left = leftover(job.runner, data, fit, timeline, library, job.shelf("left"))
     plain = {"patterns": "none", "transform": "none", "beta_prior": None}
-    return latest, left, fit.changed(**plain, time_scale=time_scale_for(left) or 1.0)
+    return shown, left, fit.changed(**plain, time_scale=time_scale_for(left) or 1.0)
 
 
 def _pixels(fit: Fit) -> int:

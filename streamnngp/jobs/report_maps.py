@@ -12,7 +12,7 @@ from streamnngp.inference.posterior import Posterior, has_variances
 from streamnngp.inference.problem import Nodes
 from streamnngp.inference.registry import inference_of
 from streamnngp.jobs import contents
-from streamnngp.jobs.fitting import steps
+from streamnngp.jobs.fitting import guesses, steps
 from streamnngp.jobs.job import Job
 from streamnngp.jobs.mapping import posteriors, predict
 from streamnngp.jobs.mapping.masks import Side
@@ -81,6 +81,8 @@ def predicted(job: Job, fit: Fit, raster: Raster) -> tuple[Outputs, bool]:
     if not (posterior := posteriors.take_joint(job, list(spooled))) or over.most > 1:
         posterior, pairs = predict.paired(job, None, batches, over, method, draws)
         spooled = (batch for _, batch in pairs)
+    elif guess := guesses.of(job):
+        spooled = map(guess.added_to, spooled)
     with job.runner.progress.stage("map"):
         parts = list(job.runner.stream("map", partial(_images, posterior, draws), spooled))
     found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -97,13 +99,13 @@ def left_out(job: Job, raster: Raster) -> LeftOut | None:
     folders = [job.root / OBSERVATIONS / each.id for each in granules]
     tallies = job.runner.stream("bin", partial(_dropped, raster), folders)
     dropped = sum(tallies, np.zeros((2, raster.size)))
-    found: Bundle = (
-        shelf.get(OUTLIERS) if shelf.has(OUTLIERS) else {"count": 0, "points": np.empty((0, 3))}
-    )
+    found: Bundle = shelf.get(OUTLIERS) if shelf.has(OUTLIERS) else {"count": 0}
     if not (dropped.any() or found["count"]):
         return None
     kept = raster.observed(job.runner, contents.readers(job, granules))["count"]
-    places = coordinates_of(fit.field.metric.geometry, fit.field.metric.embedded(found["points"]))
+    metric, places = fit.field.metric, np.empty((0, 2))
+    if found["count"]:
+        places = coordinates_of(metric.geometry, metric.embedded(found["points"]))
     counts = np.array([kept, *dropped]).reshape(3, *raster.shape)
     rows = [
         (x.statistics.count, x.dropped.get(EXCLUDED, 0), x.dropped.get(CLOUD, 0)) for x in granules
@@ -168,7 +170,8 @@ def strip(job: Job, data: Observations) -> Strip | None:
         lasting = images.mean(axis=1, keepdims=True)
         images = np.hstack([lasting, (images - lasting) / np.sqrt(len(means))])
     patterns, shares = _leading(images)
-    reported = (fit.likelihood.reported({"mean": each}, pixels) for each in means)
+    batches = list(map(guess.added_to, batches)) if (guess := guesses.of(job)) else batches
+    reported = map(fit.likelihood.reported, ({"mean": each} for each in means), batches)
     filled = np.array([each["median" if "median" in each else "mean"] for each in reported])
     calendar = timeline.calendar
     return Strip(

@@ -4,16 +4,22 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from streamnngp.numerics.geometry import DAY
+from streamnngp.numerics.moments import Moments, merge
 from streamnngp.options import checks
 
 _MONTH = 30.436875 * DAY  # on average
 # The share of a step by which times may miss it and still be regular.
 _IRREGULAR = 0.02
+# For day and night to be told apart, the times must keep this closely to two opposite ones. Two
+# satellites that are three hours apart give 0.7.
+_CLUSTERED = 0.6
+_LEAST_HALF = 0.1  # the share of the rows that day and night must each have
 # Composites of so many days usually start again with each year or month.
 _RESTARTING = (8, 10, 15, 16)
 
@@ -53,6 +59,27 @@ class Calendar:
             return cls(checks.time_step("--time-step", f"{minutes}min"))
         return cls("1d")
 
+    @classmethod
+    def for_day_and_night(cls, times: np.ndarray, parts: Sequence[Moments]) -> "Calendar | None":
+        """Half days, if values come at two opposite times of day, and differ much between those.
+
+        Each of the `parts` has the values at one of the times.
+        """
+        sizes, angles = np.array([each.size for each in parts]), 2 * np.pi * times / DAY
+        axis = sizes @ np.exp(2j * angles) / sizes.sum()
+        is_first = np.cos(angles - np.angle(axis) / 2) > 0
+        if (
+            abs(axis) < _CLUSTERED
+            or not _LEAST_HALF < sizes @ is_first / sizes.sum() < 1 - _LEAST_HALF
+        ):
+            return None
+        first, second = (merge(list(compress(parts, x))).mean[0] for x in (is_first, ~is_first))
+        if (first - second) ** 2 <= sum(each.scatter[0, 0] for each in parts) / sizes.sum():
+            return None
+        between = round(np.angle(axis) / (4 * np.pi) * 24 + 6) % 12  # an hour that parts them
+        is_near_midnight = min(between, 12 - between) <= 2
+        return cls("12h" if is_near_midnight else f"12h@1970-01-01T{between:02}:00")
+
     @property
     def name(self) -> str:
         """Calendars of one name number their steps alike."""
@@ -88,10 +115,12 @@ class Calendar:
         return self._origin + step * self.seconds + self.delay
 
     def steps_on(self, midnight: float) -> range:
-        """The steps of a day, or the one step that holds it."""
+        """The steps whose middles lie in a day, or the one step that holds it."""
         start = midnight + self.delay % DAY
-        last = int(self.step_of(start + DAY - 1))
-        return range(int(self.step_of(start)) if self.seconds < DAY else last, last + 1)
+        if self.seconds >= DAY:
+            return range(last := int(self.step_of(start + DAY - 1)), last + 1)
+        first, last = self.step_of(start + np.array([0, DAY - self.seconds]) + self.seconds / 2 - 1)
+        return range(first, last + 1)
 
     def parts(self, times: np.ndarray) -> bool:
         """Whether each of these times has a step of its own."""

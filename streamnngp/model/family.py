@@ -23,7 +23,13 @@ from streamnngp.numerics.kernels import POSITIVE, Parameter
 from streamnngp.numerics.randomness import row_keys, uniforms
 from streamnngp.numerics.statistics.families import FAMILIES, Family
 from streamnngp.numerics.statistics.forecasts import Forecast
-from streamnngp.options.model import DEFAULTS, FAMILY_PARAMETERS
+from streamnngp.options.model import (
+    DEFAULTS,
+    FAMILY_PARAMETERS,
+    FIRST_GUESS_OPTIONS,
+    LAYER_OPTIONS,
+    NONES,
+)
 from streamnngp.records import Batch
 
 _LEAST_CURVATURE = 1e-6  # over the slope; it keeps a response finite, and does not move the mode
@@ -73,6 +79,12 @@ class FamilyLikelihood(Likelihood):
         return FAMILIES[self.family].link_name
 
     def takes(self, option: str, value: Any) -> bool:
+        if value == "auto" and option in NONES.keys() - {"anisotropy"}:
+            return False  # the Vecchia likelihood estimates these
+        if option in FIRST_GUESS_OPTIONS and value != "none":
+            return False  # its --offset does that
+        if option in LAYER_OPTIONS and value:
+            return False  # their posterior is found before the working responses are known
         if option in _PLAIN:
             return value in _PLAIN[option]
         return option in self.parameters or option not in FAMILY_PARAMETERS

@@ -184,19 +184,25 @@ class Normal(Likelihood):
         return weight
 
     def reported(self, signal: Outputs, batch: Batch) -> Outputs:
+        signal = _with_offsets(signal, batch)
         return lognormal.outputs(signal) if self.logarithmic else signal
 
     def to_signal(self, level: float, signal: Outputs, batch: Batch) -> np.ndarray | float:
+        offset = 0.0 if batch.offset is None else batch.offset
         if not self.logarithmic:
-            return level
-        return math.log(level) - lognormal.lift(signal) if level > 0 else -math.inf
+            return level - offset
+        return math.log(level) - lognormal.lift(signal) - offset if level > 0 else -math.inf
 
     def comparable(self, batch: Batch) -> np.ndarray:
         bias = self.bias(batch)
         return batch.observed / np.exp(bias) if self.logarithmic else batch.observed - bias
 
     def scores(self, signal: Outputs, batch: Batch, freedom: float) -> Outputs:
-        values, mean, sd = self.comparable(batch), signal["mean"], signal["sd"]
+        values, mean, sd = (
+            self.comparable(batch),
+            _with_offsets(signal, batch)["mean"],
+            signal["sd"],
+        )
         if self.logarithmic:
             logs = np.log(np.where(values > 0, values, np.nan))
             log_score = scores.log_score(logs - mean, sd, freedom) + logs
@@ -221,3 +227,10 @@ class Normal(Likelihood):
     ) -> tuple[np.ndarray, np.ndarray]:
         error = self.working(batch).response - left_out.mean
         return -batch.observed * np.expm1(-error) if self.logarithmic else error, left_out.z
+
+
+def _with_offsets(signal: Outputs, batch: Batch) -> Outputs:
+    if batch.offset is None:
+        return signal
+    moved = signal.keys() & {"mean", "lower", "upper", "draws"}
+    return signal | {name: (signal[name].T + batch.offset).T for name in moved}

@@ -59,6 +59,8 @@ class Mean(Part):
     trend: str = DEFAULTS["trend"]
     beta_prior: tuple[Any, Any] | None = None
     far_field: str = DEFAULTS["far_field"]
+    first_guess: str | None = None  # It reaches the model as each row's offset.
+    first_guess_value: str | None = None
 
     names: tuple[str, ...] = derived(())  # of the p coefficients, the intercept first
     center: np.ndarray = derived(None)  # (p - 1,), the mean of each regressor but the intercept
@@ -76,7 +78,8 @@ class Mean(Part):
         moments = data.statistics.variables
         p = len(data.covariate_names)
         axes = map_axes(data.geometry, data.center)
-        terms = data.coordinate_names if data.geometry == "plane" else ("east", "north")
+        terms = data.coordinate_names
+        terms = terms if data.geometry == "plane" else ("east", "north", *terms[2:])
         if self.trend == "constant":
             axes, terms = axes[:, :0], ()
         names = _distinct(("intercept", *data.covariate_names, *terms))
@@ -88,7 +91,8 @@ class Mean(Part):
         spread = np.sqrt(np.maximum(covariance.diagonal()[:-1], 0))
         # East and north share one spread. If the points are on a line, rounding would otherwise
         # blow the direction across it up into a regressor.
-        spread[p:] = spread[p:].max(initial=0) if data.geometry != "plane" else spread[p:]
+        if data.geometry != "plane":
+            spread[p : p + 2] = spread[p : p + 2].max(initial=0)
         spread[spread == 0] = 1.0
         correlation = covariance[:-1, :-1] / np.outer(spread, spread)
         if self.beta_prior is None:
@@ -98,7 +102,9 @@ class Mean(Part):
         floor = max(1e-12 * covariance[-1, -1], _least_variance(mean[-1]))
         residual = max(covariance[-1, -1] - explained, floor)
         found = replace(self, names=names, center=mean[:-1], spread=spread, trend_axes=axes)
-        found = replace(found, offset=float(mean[-1]), residual_variance=float(residual))
+        found = replace(
+            found, offset=float(mean[-1]) * (not self.has_guess), residual_variance=float(residual)
+        )
         if self.far_field == "level":
             box = FarField.around(data, found.center, found.offset, found.residual_variance**0.5)
             found = replace(found, box=box)
@@ -119,9 +125,13 @@ class Mean(Part):
         return replace(self, offset=level, residual_variance=1.0, prior_sds=tuple(sds.tolist()))
 
     @property
+    def has_guess(self) -> bool:
+        return self.first_guess not in (None, "none")
+
+    @property
     def is_exact(self) -> bool:
         """Whether the regressors leave nothing of the response to model."""
-        return self.residual_variance <= _least_variance(self.offset)
+        return not self.has_guess and self.residual_variance <= _least_variance(self.offset)
 
     def prior_variance(self, log: bool) -> float:
         """The scale of a default prior on a variance. `log` is as for `for_data`.

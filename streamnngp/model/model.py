@@ -9,16 +9,23 @@ import numpy as np
 
 from streamnngp.errors import InputError
 from streamnngp.model.family import likelihood_named
-from streamnngp.model.layer import Layer
+from streamnngp.model.layer import LastingLayer, Layer, PassLayer
 from streamnngp.model.likelihood import Likelihood, Normal
 from streamnngp.model.mean import Mean
 from streamnngp.model.observations import Observations
 from streamnngp.model.parts import Part, derived
-from streamnngp.numerics.geometry import embed
-from streamnngp.numerics.kernels import Parameter
+from streamnngp.numerics.geometry import Metric, embed
+from streamnngp.numerics.kernels import Covariance, Parameter, Scaled
 from streamnngp.numerics.statistics.conjugate import Regression
 from streamnngp.options import checked, flag_of
-from streamnngp.options.model import DEFAULTS, TIME_OPTIONS, UNSET, WITHOUT_PATTERNS, ModelOptions
+from streamnngp.options.model import (
+    ACROSS_STEPS,
+    DEFAULTS,
+    NONES,
+    TIME_OPTIONS,
+    UNSET,
+    ModelOptions,
+)
 from streamnngp.records import Reader
 from streamnngp.spatial.tiling import Rows
 
@@ -36,13 +43,18 @@ class Steps(Part):
     def has_patterns(self) -> bool:
         return self.patterns == "auto"
 
+    @property
+    def stand_alone(self) -> bool:
+        """Whether a step is one time, which the other steps inform through the patterns alone."""
+        return self.has_patterns and not self.nearby_steps
+
 
 @dataclass(frozen=True)
 class Model(Part):
     """`of` makes one from options. It must be made definite `for_data` before it is fitted."""
 
     mean: Mean = Mean()
-    layers: tuple[Layer, ...] = (Layer(),)  # the field that a map shows comes first
+    layers: tuple[Layer, LastingLayer, PassLayer] = (Layer(), LastingLayer(), PassLayer())
     likelihood: Likelihood = Normal()
     steps: Steps = Steps()
     method: str = DEFAULTS["model"]  # the way of inference
@@ -62,13 +74,14 @@ class Model(Part):
         given = {name: value for name, value in options.items() if value is not None}
         if given.get("nearby_steps") == "all":
             del given["nearby_steps"]
-        if given.get("patterns") == "auto":  # a step is then one time, and stands alone
-            given = {name: given[name] for name in given.keys() - WITHOUT_PATTERNS}
+        if Steps().given(given).stand_alone:
+            given = {name: given[name] for name in given.keys() - ACROSS_STEPS}
         likelihood, family = self.likelihood, given.get("family", DEFAULTS["family"])
         likelihood = likelihood if likelihood.family == family else likelihood_named(family)
         parts = {"mean": self.mean, "likelihood": likelihood, "steps": self.steps}
         own = {name: part.given(given) for name, part in parts.items()}
-        layers, method = (self.field.given(given),), given.get("model", DEFAULTS["model"])
+        layers = tuple(layer.given(given) for layer in self.layers)
+        method = given.get("model", DEFAULTS["model"])
         return super().given(given | own | {"layers": layers, "method": method})
 
     def options(self) -> dict[str, Any]:
@@ -86,24 +99,59 @@ class Model(Part):
         """Fill in what depends on the data, and refuse what cannot be fitted."""
         model, count = Model.of(options := self.options()), data.statistics.count
         for name in () if data.has_time else TIME_OPTIONS:
-            if options[name] != DEFAULTS[name]:
+            if options[name] not in (DEFAULTS[name], NONES.get(name)):
                 raise InputError(
                     f"{flag_of(name)} needs times; ingest into a new store with --time NAME."
                 )
         likelihood = model.likelihood.for_data(data)
         mean = model.mean.for_data(data, likelihood.logarithmic, likelihood.level(data))
         variance = mean.prior_variance(likelihood.logarithmic) / (1 + likelihood.delta2)
-        layers = tuple(layer.for_data(data, variance) for layer in model.layers)
-        return replace(model, mean=mean, layers=layers, likelihood=likelihood, observations=count)
+        model = model.with_field(model.field.for_data(data, variance))
+        return replace(model, mean=mean, likelihood=likelihood, observations=count)
 
     @property
     def field(self) -> Layer:
         return self.layers[0]
 
+    def with_field(self, field: Layer) -> Self:
+        return replace(self, layers=(field, *self.layers[1:]))
+
+    def with_metric(self, metric: Metric) -> Self:
+        walls = self.field.walls and replace(self.field.walls, metric=metric)
+        return self.with_field(replace(self.field, metric=metric, walls=walls))
+
+    def at_one_time(self) -> Self:
+        """The model of a step that stands alone."""
+        metric = replace(self.field.metric, time_scale=None, velocity=None)
+        return self.changed(nearby_steps=None, patterns="auto").with_metric(metric)
+
+    @property
+    def covariance(self) -> Covariance:
+        """The correlation of what a map shows: the first layer and the lasting one."""
+        return self.layers[1].beside(self.field)
+
+    @property
+    def lasting(self) -> float:
+        return self.layers[1].lasting or 0.0
+
+    @property
+    def pass_error(self) -> float:
+        return self.layers[2].pass_error or 0.0
+
+    @property
+    def has_coarse_layers(self) -> bool:
+        return bool(self.lasting or self.pass_error)
+
+    @property
+    def passing(self) -> Covariance:
+        """The first layer's part of the `covariance`, which is all that the solver sees."""
+        return Scaled(self.field.kernel, 1 - self.lasting) if self.lasting else self.field.kernel
+
     @property
     def parameters(self) -> dict[str, Parameter]:
         """The numbers that it must be given, or that tuning estimates."""
-        every = self.field.parameters | self.likelihood.parameters
+        parts = (*self.layers[:2], self.likelihood)
+        every = {name: each for part in parts for name, each in part.parameters.items()}
         return {
             name: every[name] for name in ("phi", "delta2", "time_scale") if name in every
         } | every
@@ -121,6 +169,7 @@ class Model(Part):
         """About the most that a fit's shelves hold at once, with so many draws among them."""
         columns, neighbors = self.mean.width + 1, self.field.neighbors
         survey = self.adapts * (250 + 4 * neighbors + 16 * columns)
+        survey += self.has_coarse_layers * 1300
         survey += self.likelihood.is_family * (60 + 24 * columns)
         return rows * (150 + 26 * neighbors + 40 * columns + 5 * draws + survey)
 
@@ -168,15 +217,14 @@ class Fit(Model):
 
     def to_json(self) -> dict[str, Any]:
         parts = {"mean": self.mean.stored(), "likelihood": self.likelihood.stored()}
-        layers = [layer.stored() for layer in self.layers]
+        layers = [self.field.stored()]  # the others derive nothing from the data
         return {"options": self.options(), "layers": layers, **parts, "fit": self.stored()}
 
     @classmethod
     def from_json(cls, content: Mapping[str, Any]) -> "Fit":
         fit = cls().given(checked(content["options"], ModelOptions)).restored(content["fit"])
         return replace(
-            fit,
+            fit.with_field(fit.field.restored(content["layers"][0])),
             mean=fit.mean.restored(content["mean"]),
-            layers=tuple(map(Layer.restored, fit.layers, content["layers"])),
             likelihood=fit.likelihood.restored(content["likelihood"]),
         )

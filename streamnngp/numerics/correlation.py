@@ -112,10 +112,8 @@ def _interpolate(spline: np.ndarray, first_knot: int, intervals: int, t: float) 
 
 @jit_fast
 def correlate(kernel: Compiled, distances: np.ndarray, found: np.ndarray) -> None:
-    """Fill `found` (n,) from `distances` (n,), where n is a multiple of `WIDTH`."""
+    """Add to `found` (n,) the correlations at `distances` (n,); n is a multiple of `WIDTH`."""
     (terms, splines), zero = kernel, lanes(_ZEROS)
-    for index in range(len(distances)):
-        found[index] = 0.0
     for term in range(len(terms)):
         share, phi, loop = terms[term, 0], terms[term, 1], terms[term, 2]
         linear, quadratic = share * terms[term, 3], share * terms[term, 4]

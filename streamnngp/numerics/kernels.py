@@ -192,6 +192,25 @@ class Sum:
 Kernel = Term | Sum
 
 
+@dataclass(frozen=True)
+class Layered:
+    """1 - `share` times a kernel of space and time, plus `share` times a kernel of space alone."""
+
+    passing: Kernel
+    lasting: Kernel
+    share: float
+    shear: tuple[float, ...] = ()  # the metric's, by which a point's place differs from the point
+
+
+@dataclass(frozen=True)
+class Scaled:
+    kernel: Kernel
+    variance: float
+
+
+Covariance = Kernel | Layered | Scaled
+
+
 def kernel_named(name: str, values: Mapping[str, Any]) -> Kernel:
     """The kernel that `--kernel` names, with those of `values` that are its parameters."""
 

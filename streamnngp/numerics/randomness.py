@@ -106,3 +106,9 @@ def row_keys(table: np.ndarray) -> np.ndarray:
     turns = np.arange(len(keys)) - np.searchsorted(ordered, ordered)
     keys[order] += turns.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     return keys
+
+
+def shared_normals(seed: int, purpose: int, size: int, draws: int) -> np.ndarray:
+    """Standard normals (size, draws) that all targets share. Each purpose has its own."""
+    generators = (np.random.default_rng([seed, draw, purpose]) for draw in range(draws))
+    return np.reshape([each.standard_normal(size) for each in generators], (draws, size)).T

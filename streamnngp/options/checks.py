@@ -176,14 +176,14 @@ def span(option: str, value: Any) -> str:
 
 
 def time_step(option: str, value: Any) -> str:
-    """A span, and after any @ the day on which one starts, or the cycle with which they do."""
+    """A span, and after any @ the time at which one starts, or the cycle with which they do."""
     if "@" not in str(value):
         return span(option, value)
     length, _, start = str(value).partition("@")
     if start in CYCLES:
         is_sound = not months(length) and duration(option, length) <= CYCLES[start] * 15 * dates.DAY
     else:
-        day = "01" if months(length) else r"\d\d"
+        day = "01" if months(length) else r"\d\d(T\d\d:\d\d)?"
         is_sound = bool(re.fullmatch(rf"\d{{4}}-\d\d-{day}", start)) and as_time(start) is not None
     if not is_sound:
         raise InputError(

@@ -1,7 +1,7 @@
 """The options that define a model."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import timedelta
 from typing import Annotated, Any, TypedDict
 
@@ -16,13 +16,32 @@ Numbers = str | Sequence[float] | None
 
 MAX_DRAWS = 100_000
 DELTA2_RANGE = (1e-12, 1e12)
-TIME_OPTIONS = ("time_scale", "patterns", "time_step", "step_start", "nearby_steps")
-WITHOUT_PATTERNS = ("time_scale", "nearby_steps")  # the options that patterns have no use for
+MOST_LASTING = 0.9999
+# The options for a kernel that reaches across steps. Patterns need `nearby_steps` to have one.
+ACROSS_STEPS = ("time_scale", "nearby_steps", "drift", "lasting", "lasting_phi")
+TIME_OPTIONS = (*ACROSS_STEPS, "patterns", "time_step", "step_start")
+LAYER_OPTIONS = ("lasting", "lasting_phi", "pass_error")
+FIRST_GUESS_OPTIONS = ("first_guess", "first_guess_value")
+# What `none` stands for, in the options that also take `auto`, which asks for an estimate.
+NONES: dict[str, Any] = {
+    "anisotropy": (1.0, 0.0),
+    "axis_scales": (),
+    "drift": (0.0, 0.0),
+    "lasting": 0.0,
+    "pass_error": 0.0,
+}
 FAMILIES = ("gaussian", "binomial", "poisson", "negative-binomial", "gamma", "tweedie")
 FAMILY_PARAMETERS = ("dispersion", "power")
 FAMILY_OPTIONS = (*FAMILY_PARAMETERS, "laplace")
 SAMPLER_OPTIONS = ("tau2_prior", "phi_prior", "chains", "samples")
-PARAMETERS = (*kernels.PARAMETERS, "delta2", "anisotropy", "time_scale", *FAMILY_PARAMETERS)
+PARAMETERS = (
+    *kernels.PARAMETERS,
+    "delta2",
+    *NONES,
+    "time_scale",
+    "lasting_phi",
+    *FAMILY_PARAMETERS,
+)
 NAMED_BARRIERS = ("none", "coast")
 NEEDS_THE_EARTH = "needs longitude and latitude, or a map projection, and the data has neither"
 _MODELS = ("latent", "response", "gp", "linear")
@@ -37,9 +56,25 @@ def _kernel(option: str, value: Any) -> str:
     return "+".join(terms)
 
 
-def _anisotropy(option: str, value: Any) -> tuple[float, float] | str:
-    if isinstance(value, str) and value in ("auto", "none"):
-        return "auto" if value == "auto" else (1.0, 0.0)
+def _or_auto(name: str, check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    words = {"auto": "auto", "none": NONES[name]}
+    return lambda option, x: words[x] if isinstance(x, str) and x in words else check(option, x)
+
+
+def _axis_scales(option: str, value: Any) -> tuple[float, ...]:
+    scales = value.split(",") if isinstance(value, str) else value
+    if not isinstance(scales, Iterable):
+        raise InputError(f"{option} cannot be {value}; give a number for each coordinate.")
+    return tuple(checks.number(option, each, 1e-12, 1e12) for each in scales)
+
+
+def _drift(option: str, value: Any) -> tuple[float, ...]:
+    return tuple(
+        checks.number(option, x, -1e12, 1e12) for x in checks.parts(option, value, "EAST,NORTH")
+    )
+
+
+def _anisotropy(option: str, value: Any) -> tuple[float, float]:
     ratio, angle = checks.parts(option, value, "RATIO,ANGLE")
     return checks.number(f"{option}'s ratio", ratio, 1, 1e6), checks.number(option, angle)
 
@@ -213,13 +248,62 @@ class ModelOptions(TypedDict, total=False):
             "RATIO,ANGLE",
             "Correlation extends RATIO times as far at ANGLE degrees from east as across that. "
             "Give auto to estimate both, or none.",
-            _anisotropy,
+            _or_auto("anisotropy", _anisotropy),
             otherwise="tuned, or none if `phi` is given",
+        ),
+    ]
+    axis_scales: Annotated[
+        Numbers,
+        Option(
+            "A,B,...",
+            "The distance that one unit of each coordinate counts as, as in 1,1,50 for a depth. "
+            "The unit of longitude and latitude is a km. Give auto to estimate them, or none.",
+            _or_auto("axis_scales", _axis_scales),
+            otherwise="tuned for three or four coordinates, or none if `phi` is given",
         ),
     ]
     time_scale: Annotated[
         float | None,
         Option("DISTANCE", "The distance that one day counts as.", positive, otherwise="tuned"),
+    ]
+    drift: Annotated[
+        Numbers,
+        Option(
+            "EAST,NORTH",
+            "How far the field moves in a day. For lon/lat it is in km. Give auto to look for a "
+            "drift, or none.",
+            _or_auto("drift", _drift),
+            otherwise="tuned, or none if `phi` or `time_scale` is given",
+        ),
+    ]
+    lasting: Annotated[
+        float | str | None,
+        Option(
+            "SHARE",
+            "The part of the field's variance that does not change with time. Give auto to "
+            "estimate it, or none.",
+            _or_auto("lasting", number_from(0, MOST_LASTING)),
+            otherwise="tuned for stations, or none if `phi` or `time_scale` is given",
+        ),
+    ]
+    lasting_phi: Annotated[
+        float | None,
+        Option(
+            "DECAY",
+            "Gives the lasting part an exponential kernel of its own, with this decay.",
+            positive,
+            otherwise="tuned, or the field's own kernel if `phi` is given",
+        ),
+    ]
+    pass_error: Annotated[
+        float | str | None,
+        Option(
+            "SD",
+            "The error that the observations of one pass share, in the data's units, or on the log "
+            "scale under a logarithm. Give auto to estimate it, or none.",
+            _or_auto("pass_error", number_from(0, 1e30)),
+            otherwise="tuned, or none if `phi` is given",
+        ),
     ]
     patterns: Annotated[
         str | None,
@@ -248,7 +332,7 @@ class ModelOptions(TypedDict, total=False):
         int | str | None,
         Option(
             "N|all",
-            "Without patterns, fit each step to the observations of this many on each side.",
+            "Fit each step to the observations of this many on each side.",
             _nearby_steps,
             otherwise="tuned, or all if `phi` and `delta2` are given",
         ),
@@ -353,6 +437,23 @@ class ModelOptions(TypedDict, total=False):
             choices=("constant", "linear"),
             default="constant",
             otherwise="tuned, or constant if `phi` and `delta2` are given",
+        ),
+    ]
+    first_guess: Annotated[
+        str | os.PathLike[str] | None,
+        Option(
+            "FILE",
+            "A grid from which the field departs, such as a climatology or a model's output. It "
+            "may have times. Give none to do without one.",
+            lambda option, x: x if x == "none" else checks.place(option, x),
+        ),
+    ]
+    first_guess_value: Annotated[
+        str | None,
+        Option(
+            "NAME",
+            "The variable of `first_guess`.",
+            otherwise="the one that is named as the value is, or else its only grid",
         ),
     ]
     sigma2_prior: Annotated[

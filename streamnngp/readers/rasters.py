@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -84,25 +84,35 @@ def _codes(origin: Address | str, path: str, keeps_all: bool, version: int) -> l
 
 
 @contextmanager
-def _opened(name: str, reading: Reading) -> Iterator[_Grid]:
-    file = reading.rasters[name]
+def _opened(name: str, reading: Reading) -> Iterator[Grid]:
+    with opened(
+        f"--covariate-raster {name}", reading.rasters[name], reading, partial(_field, name=name)
+    ) as grid:
+        yield grid
+
+
+@contextmanager
+def opened(
+    option: str, file: str, reading: Reading, choose: Callable[[Source], Field]
+) -> Iterator[Grid]:
+    """The grid of the field that `choose` gives. Errors name the `option`."""
     try:
         origin = _fetched(file, reading.storage_options) if remote.is_url(file) else file
         with open_source(origin, Reading()) as source:
-            grid = _Grid(source, name)
+            grid = Grid(source, choose)
             path, arrays = grid.field.path, grid.source.arrays
             version = 0 if remote.is_url(file) else Path(file).stat().st_mtime_ns
             arrays[path].packing.fills = _codes(origin, path, "none" in reading.missing, version)
             yield grid
     except InputError as error:
-        raise InputError(f"--covariate-raster {name}: {error}") from error.__cause__
+        raise InputError(f"{option}: {error}") from error.__cause__
 
 
-class _Grid:
-    def __init__(self, source: Source, name: str) -> None:
+class Grid:
+    def __init__(self, source: Source, choose: Callable[[Source], Field]) -> None:
         if not isinstance(source, Dataset):
             raise InputError("it is a table, not a grid; give its column to --covariates instead.")
-        self.source, self.field = source, _field(source, name)
+        self.source, self.field = source, choose(source)
         self.place = coordinates.choose_first(source, Reading(), self.field)
         if len(self.place[0].shape) > 1:  # longitudes beside the axes of a projection
             self.place = coordinates.choose_first(source, Reading(geographic=False), self.field)
@@ -135,18 +145,45 @@ class _Grid:
         sizes = (crs_units_in(field.units, self.crs) for field in self.place)
         return [each / size for each, size in zip(pair, sizes, strict=True)]
 
-    def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Bilinear between centres that have values. NaN in a cell without, and off the grid."""
+    def places_of(self, x: np.ndarray, y: np.ndarray, clipped: bool = False) -> np.ndarray:
+        """Fractional indices (2, n). Off the grid they are NaN, unless they are `clipped`."""
         if self.wraps:
             with np.errstate(invalid="ignore"):
                 x = x + 360 * np.round((self.centres[0][[0, -1]].mean() - x) / 360)
-        places = np.array([_position(*pair) for pair in zip(self.centres, (x, y), strict=True)])
+        pairs = zip(self.centres, (x, y), strict=True)
+        return np.array(
+            [_position(on, np.clip(at, on.min(), on.max()) if clipped else at) for on, at in pairs]
+        )
+
+    def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Bilinear between centres that have values. NaN in a cell without, and off the grid."""
+        places = self.places_of(x, y)
         inside, found = np.flatnonzero(np.isfinite(places).all(axis=0)), np.full(len(x), np.nan)
         blocks = (places[:, inside] // _BLOCK).astype(int)
         order = np.lexsort(blocks)
         cuts = np.flatnonzero(np.diff(blocks[:, order]).any(axis=0)) + 1
         for rows in np.split(inside[order], cuts) if len(inside) else ():
             found[rows] = self._in_block(places[:, rows])
+        return found
+
+    def nearest(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The value of the nearest cell that has one, among those within a block of the places."""
+        from scipy.spatial import KDTree
+
+        places, found = self.places_of(x, y, clipped=True).T, np.full(len(x), np.nan)
+        blocks, which = np.unique((places // _BLOCK).astype(int), axis=0, return_inverse=True)
+        for number, block in enumerate(blocks):
+            first, last = (
+                np.maximum(block - 1, 0),
+                np.minimum((block + 2) * _BLOCK, list(map(len, self.centres))),
+            )
+            window = map(slice, (first := first * _BLOCK).tolist(), last.tolist())
+            cells = self.source.cells(self.place, self.field, *window).T
+            if (is_known := np.isfinite(cells)).any():
+                tree = KDTree(np.argwhere(is_known), balanced_tree=False)
+                found[which == number] = cells[is_known][
+                    tree.query(places[which == number] - first)[1]
+                ]
         return found
 
     def _in_block(self, places: np.ndarray) -> np.ndarray:
@@ -164,11 +201,15 @@ class _Grid:
         return np.asarray(total / np.where(np.isfinite(cells[row, column]), weights, np.nan))
 
 
-def _field(source: Source, name: str) -> Field:
+def largest_grids(source: Source) -> list[Field]:
     grids = [each for each in source.fields if len(each.shape) > 1 and not axes.role_of(each)]
     grids = without_ancillary(source, [each for each in grids if each.kind != "other"])
     sizes = {each: math.prod(each.shape) for each in grids}
-    largest = [each for each, size in sizes.items() if size == max(sizes.values())]
+    return [each for each, size in sizes.items() if size == max(sizes.values())]
+
+
+def _field(source: Source, name: str) -> Field:
+    largest = largest_grids(source)
     if not (field := names.find(source, name, "the name")) and len(largest) != 1:
         raise InputError(
             f"it has {len(largest)} {source.noun}s that could be meant; name the covariate after "

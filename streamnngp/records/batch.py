@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ class Batch:
     sensor: np.ndarray | None = None  # (n,), integers, in a store that has several
     offset: np.ndarray | None = None  # (n,), a known term on the signal's scale
     trials: np.ndarray | None = None  # (n,), of which a binomial value counts the successes
+    granule: np.ndarray | None = None  # (n,), a number for each, in a store that has several
     # The coordinates of the rows that quality flags left out, and of those that screening did.
     rejected: tuple[np.ndarray, ...] = ()
 
@@ -37,8 +38,8 @@ class Batch:
         return {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
 
     def table(self) -> np.ndarray:
-        """All those fields, side by side."""
-        return np.column_stack([*self.arrays().values()])
+        """All that was read with the rows, side by side."""
+        return np.column_stack([x for name, x in self.arrays().items() if name != "granule"])
 
     @property
     def observed(self) -> np.ndarray:
@@ -55,6 +56,9 @@ class Batch:
         """Whether each row has all that a prediction needs."""
         terms = [each for each in (self.offset, self.trials) if each is not None]
         return self.located() & np.isfinite(np.column_stack([self.covariates, *terms])).all(axis=1)
+
+    def with_offset(self, more: np.ndarray) -> Batch:
+        return replace(self, offset=more if self.offset is None else self.offset + more)
 
     def take(self, rows: np.ndarray) -> Batch:
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows

@@ -39,6 +39,15 @@ def _chosen(findings: Findings) -> Iterator[str]:
         yield f"Correlation does not cross the barrier in {PurePath(fit['barrier']).name}."
     if fit["patterns"] == "auto":
         yield "Each step's gaps are filled with the help of patterns from the other steps."
+    if fit["first_guess"] not in (None, "none"):
+        name = PurePath(fit["first_guess"].partition("?")[0]).name
+        yield f"The field departs from a first guess in {name}."
+    if any(fit["drift"] or ()):
+        yield "The field drifts as time passes."
+    if fit["lasting"]:
+        yield f"{fit['lasting']:.0%} of its variance does not change with time."
+    if fit["pass_error"]:
+        yield f"Each pass has an error of its own, with an sd of {fit['pass_error']:.2g}."
     if fit["variance"] == "local":
         yield "The variance changes from place to place."
     if fit["noise"] == "student":

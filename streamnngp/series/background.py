@@ -23,7 +23,7 @@ from streamnngp.numerics.algebra.factor import condition
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.images import blending
 from streamnngp.numerics.images.ensemble import Basis, sparse_rows, spread_out
-from streamnngp.numerics.randomness import location_keys, uniforms
+from streamnngp.numerics.randomness import location_keys, shared_normals, uniforms
 from streamnngp.numerics.search.cells import sort_by_cell
 from streamnngp.records import Batch, Reader
 from streamnngp.runtime.runners import run_each
@@ -40,6 +40,7 @@ _CENTERS, _PLACES_EACH = 20, 100  # between which the coefficients vary
 _NEIGHBORS, _TARGET_NEIGHBORS = 10, 6
 _WIDE = 0.25  # the share of the sample whose neighbours are far enough to stand for gaps
 _MOST_EXCESS = 10.0  # of the images' spread over the usual, that is believed
+_FEW_IMAGES = 4
 _BATCH = 8192
 _LOADINGS = Array(FIELD_WEIGHT.folder, "loadings")
 
@@ -60,7 +61,7 @@ class Background:
     def fit(
         cls, work: Workspace, model: Model, patterns: Patterns, readers: Sequence[Reader]
     ) -> "Background":
-        """To the `spec.observations` rows of the readers. It keeps some arrays on `work.shelf`."""
+        """To the `model.observations` rows of the readers. It keeps some arrays on `work.shelf`."""
         places = patterns.sample
         local = Basis(places[spread_out(places, np.clip(len(places) // _PLACES_EACH, 1, _CENTERS))])
         rate, flat = min(SAMPLE / max(model.observations, 1), 1.0), len(model.mean.names)
@@ -72,7 +73,11 @@ class Background:
         )
         if not sum(map(len, parts)):
             width = _regressors(patterns.at(places[:1]), local, places[:1]).shape[1]
-            blend = blending.blend(np.empty((0, flat + width + 1)), flat, *sizes)
+            count = len(patterns.steps)
+            variance = (
+                (1 - _kernels_share(patterns)) * patterns.surprise * count / max(count - 1, 1)
+            )
+            blend = blending.unseen(width, count, variance, sizes[-1])
             return cls(model, patterns, local, blend, work.shelf, 0, 0.0, np.inf, 0.0)
         batch = Batch.joined(parts)
         embedded, (points, weight, columns) = _embedded(model, batch), model.rows(lambda: batch)
@@ -98,6 +103,12 @@ class Background:
         usual = patterns.fill_variance(found, blend.amounts(len(patterns.steps))).mean()
         return cls(model, patterns, local, blend, work.shelf, size, usual, spread.mean(), share)
 
+    @property
+    def field_variance(self) -> float:
+        """For a step without observations: the part of its doubt that the blend leaves."""
+        patterns = self.patterns
+        return patterns.surprise * (_kernels_share(patterns) * patterns.spread + patterns.smoothed)
+
     def mean(self, batch: Batch) -> np.ndarray:
         embedded = _embedded(self.model, batch)
         mean = np.empty(len(batch))
@@ -110,7 +121,7 @@ class Background:
         embedded, draws = _embedded(self.model, batch), outputs.get("draws")
         mean, blended, unknown = np.zeros((3, len(batch)))
         shifts = np.zeros((len(batch), 0 if draws is None else draws.shape[1]))
-        normals = self._normals(fit.seed, shifts.shape[1])
+        normals = shared_normals(fit.seed, 2, len(self.blend.mean), shifts.shape[1])
         amounts = self.blend.amounts(len(self.patterns.steps))
         for rows, found in self._in_parts(embedded):
             mean[rows] = self._mean(found, embedded[rows])
@@ -156,13 +167,6 @@ class Background:
         A, _ = stencil.regress(model.field.kernel, model.likelihood.delta2)
         return np.asarray(loadings - stencil.apply(A, _LOADINGS, loadings.shape[1]))
 
-    def _normals(self, seed: int, draws: int) -> np.ndarray:
-        size = len(self.blend.mean)
-        each = [
-            np.random.default_rng([seed, draw, 2]).standard_normal(size) for draw in range(draws)
-        ]
-        return np.reshape(each, (draws, size)).T
-
     @cached_property
     def variogram(self) -> tuple[np.ndarray, np.ndarray]:
         """Distances, and half the mean squared difference of the background over each."""
@@ -175,6 +179,11 @@ class Background:
                 distances.append(float(np.mean(apart[pairs])))
                 halves.append(float(np.mean((mean[-1000:] - mean[partner[pairs]]) ** 2) / 2))
         return np.maximum.accumulate(distances), np.maximum.accumulate(halves)
+
+
+def _kernels_share(patterns: Patterns) -> float:
+    """A few images say little of how much each place varies, so the kernel spreads some evenly."""
+    return _FEW_IMAGES / (len(patterns.steps) + _FEW_IMAGES - 1)
 
 
 def _embedded(model: Model, batch: Batch) -> np.ndarray:

@@ -3,13 +3,14 @@
 The *nodes* are those places: one for each small cell that has ever held an observation, at the mean
 of those that it first held. So on a grid they are the pixels, and for stations the stations. A
 step's image has, at each node, the mean of its observations that are nearest to that node, or NaN.
+The covariates' effect at that step is left out, or the patterns would spread it between the nodes.
 
 An image depends on its own step alone. So adding a step costs the same however many there are,
 removing one unlearns it, and an image can outlive its observations.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product, starmap
 from pathlib import Path
@@ -54,6 +55,7 @@ class Library:
     shelf: Shelf
     mesh: Mesh
     counts: Mapping[int, int]  # for each step that has an image, the nodes that it has values at
+    slopes: Mapping[int, Sequence[float]] = field(default_factory=dict)  # of its covariates
 
     @property
     def tiles(self) -> range:
@@ -72,6 +74,13 @@ class Library:
                     image[part] = saved["deviation"][rows].astype(float) + saved["level"]
         return np.ascontiguousarray(found.T)
 
+    def slopes_of(self, steps: Sequence[int]) -> np.ndarray:
+        """(steps, p). An image from store format 2 has none taken out, which counts as 0."""
+        none = [0.0] * max(map(len, self.slopes.values()), default=0)
+        return np.reshape(
+            [self.slopes.get(step) or none for step in steps], (len(steps), len(none))
+        )
+
     def sees(self, step: int, points: np.ndarray) -> np.ndarray:
         """Whether each point was clear at a step."""
         ids = self.nearest(points, 1 if self.mesh.repeats else _BESIDE).ids
@@ -88,7 +97,8 @@ class Held(NamedTuple):
     @property
     def library(self) -> Library:
         counts = {step: image.nodes for step, image in self.record.images.items()}
-        return Library(DiskShelf(self.folder), Mesh(**self.record.mesh), counts)
+        slopes = {step: image.slopes for step, image in self.record.images.items()}
+        return Library(DiskShelf(self.folder), Mesh(**self.record.mesh), counts, slopes)
 
     @property
     def taught(self) -> dict[int, list[str]]:

@@ -8,6 +8,7 @@ import numpy as np
 from streamnngp.numerics.algebra.factor import condition
 from streamnngp.numerics.images.ensemble import Ensemble, sparse_rows
 from streamnngp.numerics.kernels import Exponential
+from streamnngp.series import forecasts
 from streamnngp.series.library import Library
 from streamnngp.spatial.search import distinct, fetch
 from streamnngp.storage.arrays import POINTS
@@ -18,7 +19,6 @@ _NODES = 8  # that a point's detail is interpolated from
 _RANGE, _FADING = 100.0, 4.0  # spacings: of the kernel that does that, and over which detail fades
 _BINNING_NOISE, _UNSEEN = 0.003, 1e3  # as nuggets under that kernel
 _FILL_ERROR = 2.0  # times an image's noise: in a gap, its weather is a guess too
-_MOST_PERSISTENCE, _FICKLE = 0.95, 0.1
 
 
 class Evaluated(NamedTuple):
@@ -48,6 +48,10 @@ class Patterns:
     levels: np.ndarray  # (m,), the images' means
     mixing: np.ndarray  # (m, m), from images to patterns
     sample: np.ndarray  # (k, d), places that have a history, in random order
+    slopes: np.ndarray  # (m, p), of the covariates, whose effect the images lack
+    surprise: float  # the variance of the step about its best guess, over that of an image
+    spread: float  # the latter, on average
+    smoothed: float  # what the filling of their gaps has taken from that
 
     @classmethod
     def for_step(cls, library: Library, step: int) -> "Patterns | None":
@@ -67,14 +71,21 @@ class Patterns:
         ensemble = Ensemble.fit(points, values)
         filled, _ = ensemble.filled(weights := ensemble.basis.at(points), values)
         levels, broad = filled.mean(axis=0), ensemble.broad(weights, filled)
-        mixing = _mixing(steps - step, filled - levels, filled - weights @ broad)
-        return cls(library, tuple(steps.tolist()), ensemble, broad, levels, mixing, points)
-
-    def level(self, step: int) -> tuple[float, float]:
-        """The mean and variance to expect of the step's level."""
-        weights = _forecast(np.array(self.steps) - step, self.levels[None])
-        spread = np.var(self.levels) * (len(self.steps) + 1) / max(len(self.steps) - 1, 1)
-        return float(weights @ self.levels), float(spread)
+        guess, surprise = forecasts.of_images(steps - step, filled - levels)
+        mixing = np.column_stack([guess, _ways_to_differ(filled - weights @ broad)])
+        spread = float((filled - levels).var(axis=1).mean() * len(steps) / max(len(steps) - 1, 1))
+        smoothed = float(_FILL_ERROR * np.mean(np.isnan(values) * ensemble.noise))
+        known = (
+            broad,
+            levels,
+            mixing,
+            points,
+            library.slopes_of(steps.tolist()),
+            surprise,
+            spread,
+            smoothed,
+        )
+        return cls(library, tuple(steps.tolist()), ensemble, *known)
 
     def at(self, points: np.ndarray) -> Evaluated:
         """At a few thousand embedded points, which are best kept near each other."""
@@ -123,23 +134,10 @@ class Patterns:
         return np.asarray(KDTree(self.sample).query(points)[0])
 
 
-def _mixing(lags: np.ndarray, images: np.ndarray, details: np.ndarray) -> np.ndarray:
-    """The best guess, and then the images' anomalies along the axes of their details' variance."""
-    count = len(lags)
+def _ways_to_differ(details: np.ndarray) -> np.ndarray:
+    """Weights for the images' anomalies, along the axes of their details' variance."""
+    count = details.shape[1]
     anomalies = np.linalg.svd(np.ones((1, count)))[2][1:].T  # the contrasts among the images
     axes = np.linalg.eigh((turned := details @ anomalies).T @ turned)[1][:, ::-1]
     axes *= np.sign(np.sum((anomalies @ axes) ** 3, axis=0) + 1e-9)  # so that draws can be repeated
-    return np.column_stack([_forecast(lags, images), anomalies @ axes / np.sqrt(count)])
-
-
-def _forecast(lags: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """Weights that predict lag 0 from the series (n, lags), as far as their anomalies persist."""
-    anomalies, persistence = series - series.mean(axis=1, keepdims=True), 0.0
-    if len(lags) > 3 and (variance := np.mean(anomalies**2)) > 0:
-        pauses = np.diff(lags)
-        close = pauses == pauses.min()
-        correlation = np.mean((anomalies[:, 1:] * anomalies[:, :-1])[:, close]) / variance
-        persistence = np.clip(correlation, 0, _MOST_PERSISTENCE) ** (1 / pauses.min())
-    among = persistence ** np.abs(lags[:, None] - lags) + _FICKLE * np.eye(len(lags))
-    towards, mean = np.linalg.solve(among, np.c_[persistence ** np.abs(lags), np.ones(len(lags))]).T
-    return np.asarray(towards + mean * (1 - towards.sum()) / mean.sum())
+    return np.asarray(anomalies @ axes / np.sqrt(count))

@@ -1,8 +1,8 @@
 """Which observations each step of time has, and which it is fitted to."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -46,6 +46,10 @@ class Timeline:
         readers = [read for step in steps for read in step.readers]
         return data.part(readers, sum(step.count for step in steps))
 
+    def read_through(self, changed: Callable[[Sequence[Reader]], Sequence[Reader]]) -> "Timeline":
+        steps = {x: step._replace(readers=changed(step.readers)) for x, step in self.steps.items()}
+        return replace(self, steps=steps)
+
     def fullest(self, among: int, count: int) -> list[int]:
         """Up to `count` steps, spread over the better observed half of the latest few."""
         latest = self.numbers[-among:]
@@ -61,7 +65,7 @@ class Timeline:
 
     def informing(self, number: int, model: Model) -> list[int]:
         """The steps whose observations a step is fitted to."""
-        if model.steps.has_patterns:
+        if model.steps.stand_alone or (model.steps.has_patterns and number not in self.steps):
             return self.nearest(number, 0)
         near, most = self.nearest(number, model.steps.nearby_steps or 0), self.steps_in_range(model)
         found = [each for each in near if abs(each - number) <= most]

@@ -14,7 +14,7 @@ from streamnngp.notices import logger
 from streamnngp.numerics.algebra import fronts, packing
 from streamnngp.numerics.algebra.factor import condition
 from streamnngp.numerics.algebra.fronts import Front, Pending
-from streamnngp.numerics.kernels import Kernel
+from streamnngp.numerics.kernels import Covariance
 from streamnngp.numerics.randomness import location_keys
 from streamnngp.numerics.search import neighbors
 from streamnngp.numerics.search.barriers import Barrier
@@ -113,7 +113,7 @@ def _approximate(tile: int, size: int, shelf: Shelf, scratch: Shelf) -> np.ndarr
 def build_fronts(
     runner: Runner,
     tree: Tree,
-    kernel: Kernel,
+    kernel: Covariance,
     delta2: float,
     plan: Plan,
     shelf: Shelf,
@@ -260,7 +260,7 @@ def neighbor_ids(scratch: Shelf, ids: np.ndarray) -> np.ndarray:
 
 
 def _factor_tile(
-    kernel: Kernel,
+    kernel: Covariance,
     delta2: float,
     has_variances: bool,
     node: Node,

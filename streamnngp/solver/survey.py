@@ -9,7 +9,7 @@ import numpy as np
 from streamnngp.numerics.algebra import likelihood
 from streamnngp.numerics.algebra.factor import JITTER
 from streamnngp.numerics.geometry import times_of
-from streamnngp.numerics.kernels import Kernel
+from streamnngp.numerics.kernels import Covariance
 from streamnngp.numerics.moments import sums_of_products
 from streamnngp.numerics.search import neighbors
 from streamnngp.numerics.search.barriers import Barrier
@@ -64,7 +64,7 @@ class Survey:
         self,
         work: Workspace,
         chunks: Sequence[Chunk],
-        kernel: Kernel,
+        kernel: Covariance,
         delta2: float,
         size: int,
         barrier: Barrier | None,
@@ -187,7 +187,7 @@ def _around(tile: int, scratch: Shelf) -> tuple[Halo, np.ndarray]:
 
 
 def _leave_out(
-    tile: int, kernel: Kernel, delta2: float, shelf: Shelf, scratch: Shelf
+    tile: int, kernel: Covariance, delta2: float, shelf: Shelf, scratch: Shelf
 ) -> np.ndarray:
     halo, sets = _around(tile, scratch)
     weight, columns = (halo.gather(scratch, each) for each in (WEIGHT, COLUMNS))

@@ -17,7 +17,7 @@ import scipy  # its submodules load on first use, which spares other commands
 from streamnngp.errors import ConvergenceError
 from streamnngp.notices import logger
 from streamnngp.numerics.algebra.direct import Factorized, bytes_needed
-from streamnngp.numerics.kernels import Kernel
+from streamnngp.numerics.kernels import Covariance
 from streamnngp.numerics.randomness import normal_pairs
 from streamnngp.runtime.plan import format_bytes
 from streamnngp.runtime.runners import Runner, drop
@@ -25,12 +25,13 @@ from streamnngp.runtime.workspace import Workspace
 from streamnngp.solver import smoothing
 from streamnngp.solver.assembly import LinkedFront, build_fronts, set_precision
 from streamnngp.solver.dissection import Tree
+from streamnngp.solver.doubts import smooth_doubts
 from streamnngp.solver.draws import draw_directly, draw_fields
 from streamnngp.solver.graph import NeighborGraph
-from streamnngp.solver.iteration import Load, Sides, Solution, Solver
+from streamnngp.solver.iteration import Load, Sides, Solution, Solver, solve
 from streamnngp.solver.reweighing import Reweighable, Reweighing, put_variances
 from streamnngp.spatial.tiling import Chunk
-from streamnngp.storage.arrays import SURVEYED_SIGMA2
+from streamnngp.storage.arrays import DOUBTS, SURVEYED_SIGMA2
 from streamnngp.storage.shelves import Bundle, Shelf
 
 _EASY = 12  # iterations for the mean, within which draws are tried in float32
@@ -52,7 +53,7 @@ class System:
     one_kernel: bool = True  # then the neighbour sets can be deleted once A and D are known
     errors: tuple[float, ...] = field(default=(), init=False)  # of the last `smooth`, by iteration
     draw_iterations: int = field(default=0, init=False)  # the most that any draw took
-    _kernel: Kernel | None = field(default=None, init=False)
+    _kernel: Covariance | None = field(default=None, init=False)
     _delta2: float = field(default=1.0, init=False)
     _last: smoothing.Smoothed | None = field(default=None, init=False)
     _direct: Solver | None = field(default=None, init=False)
@@ -64,7 +65,7 @@ class System:
         has_any = self.graph.has_variances
         return float(SURVEYED_SIGMA2.of(self.work.shelf)) if has_any else None
 
-    def factor(self, kernel: Kernel, delta2: float) -> None:
+    def factor(self, kernel: Covariance, delta2: float) -> None:
         """Make A, D, P and the preconditioner. If the kernel is unchanged, so are A and D."""
         work, graph = self.work, self.graph
         with work.runner.progress.stage("factor"):
@@ -141,6 +142,8 @@ class System:
         if count:
             with self.work.runner.progress.stage("draw"):
                 self.draw_iterations = self._draw(count, seed)
+                if self.work.shelf.has(DOUBTS.key(0)):
+                    smooth_doubts(self.work, self.graph, self._delta2, self._direct or solve)
 
     def _draw(self, count: int, seed: int) -> int:
         given = (self.work, self.graph, count, seed)

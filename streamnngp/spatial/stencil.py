@@ -8,7 +8,7 @@ import numpy as np
 
 from streamnngp.numerics.algebra.factor import condition
 from streamnngp.numerics.combine import add_rows
-from streamnngp.numerics.kernels import Kernel
+from streamnngp.numerics.kernels import Covariance
 from streamnngp.numerics.search.barriers import Barrier
 from streamnngp.numerics.search.ordering import LAST
 from streamnngp.spatial.search import Places, find_neighbors
@@ -38,14 +38,16 @@ class Stencil:
         pairs = Places.of(ids)
         return cls(shelf, points, pairs, pairs.order // size, size)
 
-    def regress(self, kernel: Kernel, delta2: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def regress(
+        self, kernel: Covariance, delta2: float | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A for each pair (k,), and D (n,). With `delta2`, the neighbours are noisy data."""
         if (kernel, delta2) not in self._last:  # a search over delta2 asks for the same again
             self._last.clear()
             self._last[kernel, delta2] = self._regress(kernel, delta2)
         return self._last[kernel, delta2]
 
-    def _regress(self, kernel: Kernel, delta2: float | None) -> tuple[np.ndarray, np.ndarray]:
+    def _regress(self, kernel: Covariance, delta2: float | None) -> tuple[np.ndarray, np.ndarray]:
         order = self.pairs.order
         pairs = np.empty(len(order), np.int32)
         pairs[order] = np.arange(len(order))

@@ -44,6 +44,7 @@ FACTOR = Array("variance", "factor")  # (n,), of a local variance
 REGIONAL = Array("variance", "regional")  # (n,), to which that fades
 ROUGHNESS = Array("roughness", "mean")  # (n,), the mean squared z-score nearby
 AREA = Array("roughness", "area")  # (n,), the squared radius of that neighbourhood
+DOUBTS = Array("doubts", "columns")  # (n, r), ways in which the coarse layers may differ there
 
 # In an index.
 GRAMS = Array("field", "grams")  # (tiles, p + 1, p + 1), each tile's share of G
@@ -57,3 +58,8 @@ BASES = Array("variance", "bases")  # (2, steps): times, and the factor of each
 def deviations_from(first: int) -> Array:
     """(n, 16) in float32, for the group of draws that begins with this one."""
     return Array(f"draws{first}", "deviations")
+
+
+def smoothed_doubts_from(first: int) -> Array:
+    """(n, 16) in float32: a group of the columns of `DOUBTS`, smoothed as R is."""
+    return Array(f"doubts{first}", "smoothed")

@@ -132,16 +132,21 @@ class Span(NamedTuple):
     columns: Columns
     rows: range
     sensor: int | None = None  # if the store has several
+    granule: int | None = None  # likewise
 
 
 def read_spans(spans: Iterable[Span], has_noise: bool) -> Batch:
     """As one batch. If it `has_noise`, that is 0 for a granule that states none."""
     parts = []
-    for folder, columns, rows, sensor in spans:
+    for folder, columns, rows, sensor, granule in spans:
         part = columns.join(read_arrays(folder, columns.arrays(), rows))
         if has_noise and part.noise_sd is None:
             part = replace(part, noise_sd=np.zeros(len(rows)))
-        parts.append(part if sensor is None else replace(part, sensor=np.full(len(rows), sensor)))
+        labels = {"sensor": sensor, "granule": granule}
+        filled: dict[str, Any] = {
+            x: np.full(len(rows), y) for x, y in labels.items() if y is not None
+        }
+        parts.append(replace(part, **filled))
     return parts[0] if len(parts) == 1 else Batch.joined(parts)
 
 

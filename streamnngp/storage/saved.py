@@ -61,6 +61,7 @@ class SavedChanges:
 class SavedImage:
     nodes: int
     granules: list[str]  # the ids of those that it was made from
+    slopes: tuple[float, ...] = ()  # of the covariates, whose effect was taken out of it
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,8 @@ class SavedFit:
     timeline: SavedTimeline | None = None
     changes: SavedChanges = SavedChanges()
     library: SavedLibrary | None = None
+    # Any first guess at a few observations: their coordinates, any time, and its value there.
+    guessed: tuple[tuple[float, ...], ...] = ()
 
     @property
     def options(self) -> Options:

@@ -64,7 +64,7 @@ class Statistics:
         narrower, as when the data crosses the date line.
         """
         low, high = self.coordinates.low, self.coordinates.high
-        choices = (0, 2, 3) if geographic else (0,)
+        choices = (0, -2, -1) if geographic else (0,)
         narrowest = min(high[axis] - low[axis] for axis in choices)
         axis = next(axis for axis in choices if high[axis] - low[axis] <= narrowest + 1)
         return float(low[axis]), float(high[axis]), float(low[1]), float(high[1])

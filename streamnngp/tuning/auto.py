@@ -26,7 +26,6 @@ import numpy as np
 from streamnngp.errors import InputError
 from streamnngp.inference.registry import specify
 from streamnngp.model.model import Model
-from streamnngp.numerics.geometry import EARTH_RADIUS
 from streamnngp.runtime.runners import Runner, idle_threads, run_each
 from streamnngp.tuning import neighborhoods
 from streamnngp.tuning.candidates import RICHER_KERNELS, Candidate, Tuner
@@ -43,7 +42,6 @@ _HONEST = 0.9  # the least coverage of 95% intervals
 _LOCAL_MARGIN = 0.005  # the least gain that is worth the time of a survey
 _COAST_MARGIN = 0.01  # the least gain for which correlation may cross land
 _PROMISING = 0.005  # the least gain in gaps over the likeliest model that earns a test
-_REGIONAL = 0.9  # the mean point's distance from the Earth's centre, in radii
 
 
 class Trials(NamedTuple):
@@ -141,19 +139,13 @@ def _trends(sample: Sample, choices: Choices, start: Model) -> list[str]:
 
 def _anisotropies(sample: Sample, choices: Choices) -> list[bool]:
     # Directions mean the same throughout a region alone.
-    flat = len(sample.whole.coordinate_names) == 2 and not _is_global(sample)
+    flat = len(sample.whole.coordinate_names) == 2 and not sample.is_global
     return [False, True] if flat and not {"anisotropy", "phi"} & set(choices.given) else [False]
 
 
 def _is_track(sample: Sample, estimate: Estimate) -> bool:
     """On the Earth, an endless anisotropy means that nothing was seen across some line."""
     return sample.whole.geometry != "plane" and "anisotropy" in estimate.on_edge
-
-
-def _is_global(sample: Sample) -> bool:
-    data = sample.whole
-    distance = float(np.linalg.norm(data.center))
-    return data.geometry == "sphere" and distance <= _REGIONAL * EARTH_RADIUS
 
 
 def _held_out(tuner: Tuner) -> tuple[Folds, list[np.ndarray]]:
@@ -163,7 +155,7 @@ def _held_out(tuner: Tuner) -> tuple[Folds, list[np.ndarray]]:
     if folds.block_size:
         small = make_folds(sample, "blocks", 5, seed, folds.block_size / 3)
         held += [small.fold == k for k in range(2)]
-    if folds.block_size and not _is_global(sample):  # where larger ones would span climates
+    if folds.block_size and not sample.is_global:  # where larger ones would span climates
         with suppress(InputError):  # one large block may hold all the data
             large = make_folds(sample, "blocks", 5, seed, folds.block_size * 3)
             held += [large.fold == k for k in range(large.fold.max() + 1)]

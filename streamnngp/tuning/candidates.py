@@ -7,6 +7,7 @@ import numpy as np
 
 from streamnngp.model.model import Model
 from streamnngp.numerics.kernels import Sum, Term, parameters_of
+from streamnngp.tuning import neighborhoods
 from streamnngp.tuning.choices import Choices
 from streamnngp.tuning.likelihood import Estimate, Objective
 from streamnngp.tuning.method import Method
@@ -20,6 +21,7 @@ RICHER_KERNELS = ("matern", "matern32+exponential", "matern32+matern32")
 _LEAST_DECAY = 1.5
 _MOST_VARIANCE, _HARMLESS_LOG_VARIANCE = 1.5, 0.5  # times that of the data; and outright
 _SHORTENINGS = 4
+_SETTLINGS = 3
 
 
 class Candidate(NamedTuple):
@@ -40,16 +42,26 @@ class Tuner:
     choices: Choices
     method: Method
     spacing: float  # the typical distance from a location to the nearest other
+    moving: tuple[str, ...] = ()  # those of `drift` and `axis_scales` that are estimated too
+    bounds: tuple[float, float] | None = None  # on the decays, if the sample's extent is no guide
 
     @property
     def decays(self) -> tuple[float, float]:
         """The least and the most. Beyond them the data cannot tell one decay from another."""
-        return _LEAST_DECAY / self.sample.extent, 10 / max(self.spacing, 1e-7 * self.sample.extent)
+        extent = self.sample.extent
+        return self.bounds or (_LEAST_DECAY / extent, 10 / max(self.spacing, 1e-7 * extent))
 
     def free(self, start: Model, anisotropy: bool = False) -> tuple[str, ...]:
         """The parameters to estimate."""
-        names = [name for name in start.parameters if name not in self.choices]
-        return (*names, *["anisotropy"] * (anisotropy or self.choices.get("anisotropy") == "auto"))
+        names = [name for name in start.parameters if name not in self.choices.values]
+        anisotropy |= self.choices.get("anisotropy") == "auto"
+        return (*names, *self.moving, *["anisotropy"] * anisotropy)
+
+    def looks_for(self, name: str, *unless: str) -> bool:
+        """Whether to try a term of the model. By default that is done `unless` these are chosen."""
+        is_open = not any(each in self.choices for each in (name, "phi", *unless))
+        is_able = self.choices.takes(name, "auto") and self.method.name in ("auto", "likelihood")
+        return is_able and (is_open or self.choices.get(name) == "auto")
 
     def starting(self, base: Model, kernel: str) -> Model:
         """A guess for a kernel, from the estimate for a single rough one."""
@@ -80,6 +92,15 @@ class Tuner:
             if (least := slowest * max(excess**0.7, 1.2)) >= most:
                 break
             found = objective.optimize(Parameters(found.model, free, (least, most)))
+        return found
+
+    def settled(self, start: Model) -> Estimate:
+        """By likelihood. The neighbour sets are found again for as long as the metric moves."""
+        for _ in range(_SETTLINGS):
+            neighborhoods.select(self.sample, start)
+            before, start = _scales(start), (found := self.estimate(start, False)).model
+            if np.abs(np.log(_scales(start) / before)).max(initial=0) < np.log(2):
+                break
         return found
 
     def _most_sigma2(self, model: Model, for_gaps: bool) -> float:
@@ -116,3 +137,7 @@ class Tuner:
                 special = self.estimate(estimate.model.changed(kernel=name), anisotropy)
                 return min(estimate, special, key=lambda each: each.bic)
         return estimate
+
+
+def _scales(model: Model) -> np.ndarray:
+    return np.array([model.field.time_scale or 1.0, *(model.field.axis_scales or ())])

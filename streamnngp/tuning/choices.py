@@ -14,10 +14,13 @@ from streamnngp.numerics import kernels
 from streamnngp.numerics.kernels import parameters_of
 from streamnngp.options import checked, checks, flag_of
 from streamnngp.options.model import (
+    ACROSS_STEPS,
     DEFAULTS,
     FAMILY_OPTIONS,
     FAMILY_PARAMETERS,
-    WITHOUT_PATTERNS,
+    FIRST_GUESS_OPTIONS,
+    LAYER_OPTIONS,
+    NONES,
     ModelOptions,
 )
 
@@ -27,15 +30,39 @@ if TYPE_CHECKING:
     from streamnngp.model.model import Model
 
 # The options that tuning estimates. The first kind gives the second kind its meaning.
-FORM = ("kernel", "smoothness", "anisotropy", "trend", "transform", "patterns")
+FORM = (
+    "kernel",
+    "smoothness",
+    "anisotropy",
+    "axis_scales",
+    "drift",
+    "trend",
+    "transform",
+    "patterns",
+)
 NUMBERS = (
     *(name for name in kernels.PARAMETERS if name not in FORM),
-    *("delta2", "time_scale", *FAMILY_PARAMETERS, "sigma2_prior"),
+    *("delta2", "time_scale", *LAYER_OPTIONS, *FAMILY_PARAMETERS, "sigma2_prior"),
 )
 # Tuning estimates these too, but only when it may also estimate phi or delta2. The first few
 # are left out while it estimates those.
-ADDED_LAST = ("variance", "noise", "far_field", "patterns", "time_step", "nearby_steps")
-EXTRAS: tuple[str, ...] = (*ADDED_LAST, "barrier", "laplace")
+ADDED_LAST = (
+    "variance",
+    "noise",
+    "far_field",
+    "patterns",
+    "time_step",
+    "nearby_steps",
+    "pass_error",
+)
+EXTRAS: tuple[str, ...] = (
+    *ADDED_LAST,
+    *LAYER_OPTIONS,
+    "barrier",
+    "laplace",
+    "axis_scales",
+    "drift",
+)
 ESTIMATED = tuple(dict.fromkeys(FORM + NUMBERS + EXTRAS))
 # Stands in for models that sample phi and delta2 or have no use for them, and in early checks.
 PLACEHOLDERS = {"phi": 1.0, "delta2": 0.1}
@@ -44,7 +71,6 @@ _IMPLIED_KERNELS = ("matern", "matern32+exponential")
 ADVISED = ("transform", "limits")  # when they are "auto", `advice` decides
 # These have another scale under each family.
 _OF_ONE_FAMILY = ("delta2", *FAMILY_PARAMETERS, "sigma2_prior", "beta_prior")
-_ASKS_FOR_ESTIMATE = ("anisotropy",)  # when it is "auto"
 
 
 @dataclass(frozen=True)
@@ -101,11 +127,12 @@ class Choices:
     @property
     def values(self) -> dict[str, Any]:
         """The choices that give a value, rather than ask for an estimate."""
-        return {
-            name: value
-            for name, value in self.given.items()
-            if not (name in _ASKS_FOR_ESTIMATE and value == "auto")
-        }
+        return {name: value for name, value in self.given.items() if name not in self.asked}
+
+    @property
+    def asked(self) -> set[str]:
+        """The options whose choice is to have an estimate."""
+        return {name for name in NONES if self.given.get(name) == "auto"}
 
     @property
     def fixes_covariance(self) -> bool:
@@ -175,22 +202,22 @@ class Estimates:
     def serve(self, choices: Choices) -> bool:
         """Whether a fit with these choices may use them."""
         given, basis, outcome = choices.given, self.basis.given, self.outcome
-        if any(choices.get(name) != self.basis.get(name) for name in ("family", "transform")):
+        of_response = ("family", "transform", *FIRST_GUESS_OPTIONS)
+        if any(choices.get(name) != self.basis.get(name) for name in of_response):
             return False
         noise = outcome["noise"] or DEFAULTS["noise"]
         # Under heavy tails, the numbers come from the data without its outliers.
         suits = choices.takes("noise", noise) and given.get("noise", noise) == noise
         # Under patterns, they are for what the patterns leave.
         if outcome["patterns"] == "auto" and given.get("patterns") != "auto":
-            suits &= choices.takes("patterns", "auto") and not given.keys() & WITHOUT_PATTERNS
+            suits &= choices.takes("patterns", "auto") and not given.keys() & ACROSS_STEPS
         if not (suits or choices.fixes_covariance):
             return False
         if not self.asked:  # they serve only a fit that would have made the same estimates
             same = all(given.get(name) == basis.get(name) for name in ESTIMATED)
             return self.current and same and choices.can_adapt == self.basis.can_adapt
-        if any(
-            given[name] not in (outcome[name], basis.get(name)) for name in FORM if name in given
-        ):
+        forms = given.keys() & {*FORM, *choices.asked}
+        if any(given[name] not in (outcome[name], basis.get(name)) for name in forms):
             return False
         return self.current or PLACEHOLDERS.keys() <= _starts(choices).keys() | given.keys()
 
@@ -206,15 +233,15 @@ def resolve(choices: Choices, estimates: Estimates | None, has_time: bool) -> "M
         estimated = {
             name: value
             for name, value in estimates.values.items()
-            if choices.takes(name, value) and name not in left_out
+            if choices.takes(name, value) and (name not in left_out or name in choices.asked)
         }
-        if any(choices.get(name) != outcome[name] for name in NUMBERS if name in choices):
+        if any(choices.get(name) != outcome[name] for name in NUMBERS if name in choices.values):
             estimated.pop("sigma2_prior", None)  # sigma2 moves with the other numbers
-    elif choices.values.keys() < choices.given.keys():
+    elif choices.asked:
         return None
     options = _starts(choices) | estimated | choices.values
     model = choices.provisional(**options)
-    needs_time = has_time and not model.steps.has_patterns
+    needs_time = has_time and not model.steps.stand_alone
     return model if options.keys() >= {*model.parameters, *["time_scale"] * needs_time} else None
 
 

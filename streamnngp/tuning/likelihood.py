@@ -39,6 +39,7 @@ class Estimate(NamedTuple):
     sigma2: float
     bic: float  # of the likelihood at the best beta, so that trends compare
     on_edge: tuple[str, ...]
+    rows: float  # that the BIC is of
 
     def warnings(self) -> list[str]:
         return edge_warnings(self.on_edge)
@@ -105,8 +106,9 @@ class Objective:
         return left, variances
 
     def terms(self, model: Model) -> Terms:
-        points = self._points(model.field.metric_for(self.sample.whole))
-        parameters, count = (model.field.kernel, model.likelihood.delta2), self.counts.sum()
+        model = model.with_metric(model.field.metric_for(self.sample.whole))
+        points = self._points(model.field.metric)
+        parameters, count = (model.covariance, model.likelihood.delta2), self.counts.sum()
         left, variances = self._innovations(self.data._replace(points=points), *parameters)
         gram = sums_of_products(left, self.counts[:-1] / variances)
         gram += self.scatter / model.likelihood.delta2
@@ -179,12 +181,14 @@ class Objective:
         )
         kept = (len(self.counts) - 1) / self.counts[:-1].sum()  # the evidence is of these alone
         size = len(vector) + self.data.columns.shape[1]
-        bic = size * np.log(kept * self.counts.sum()) - 2 * kept * here.log_likelihood
+        bic = (
+            size * np.log(rows := float(kept * self.counts.sum())) - 2 * kept * here.log_likelihood
+        )
         model = parameters.model(vector)
         if "delta2" in parameters.free:
             least = _LEAST_NUGGET * np.exp(np.median(here.log_variances[: len(self.counts) - 1]))
             model = model.changed(delta2=max(model.likelihood.delta2, float(least / here.sigma2)))
-        return Estimate(model, float(here.sigma2), float(bic), parameters.on_edge(vector))
+        return Estimate(model, float(here.sigma2), float(bic), parameters.on_edge(vector), rows)
 
 
 def _damped_step(gradient: np.ndarray, information: np.ndarray, longest: float) -> np.ndarray:

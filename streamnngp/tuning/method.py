@@ -41,7 +41,7 @@ class Method:
         return cls(name, **given)
 
     def can_serve(self, choices: Choices) -> bool:
-        needs_likelihood = choices.get("anisotropy") == "auto" or choices.has_family
+        needs_likelihood = choices.asked or choices.has_family
         return not needs_likelihood or self.name in ("auto", "likelihood")
 
 

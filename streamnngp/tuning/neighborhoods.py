@@ -31,6 +31,7 @@ from streamnngp.tuning.sample import Sample
 NEIGHBORS = 20
 _ROWS, _GAP_ROWS = 12_000, 4000
 _SHARED_ROWS = 1500  # at least, for each thread that joins in a search
+_NEAREST_BESIDE_OTHERS, _OTHER_TIMES, _AT_EACH_TIME = 14, 4, 3
 _BANDS, _BAND_RATIO, _FROM_EACH_BAND = 4, 6, 7
 
 
@@ -92,10 +93,12 @@ def select(sample: Sample, start: Model) -> Selected:
         work.runner, "neighbors", _neighbors_of, parts, size, model.field.walls, work.shelf
     )
     sets = np.concatenate(found)
-    chosen = Neighborhoods(tree.points, data["weight"], data["columns"], rows, sets)
-    if start.field.time_scale:  # in seconds again, for the objective to scale afresh
-        seconds = times_of(tree.points) * DAY / start.field.time_scale
-        chosen = chosen._replace(points=np.column_stack([tree.points[:, :-1], seconds]))
+    if model.lasting:
+        sets = _with_other_times(sets, tree.points[rows], tree.ranks[rows], model, work.shelf)
+    # The objective gives them a metric of its own.
+    places, scale = model.field.metric.embedded(tree.points), model.field.time_scale
+    places = np.column_stack([places, times_of(tree.points) * DAY / scale]) if scale else places
+    chosen = Neighborhoods(places, data["weight"], data["columns"], rows, sets)
     sample.put("likelihood", chosen._asdict() | extras)
     return Selected(sample, model, tree.points, ordered, keys, lots)
 
@@ -104,6 +107,21 @@ def _neighbors_of(rows: np.ndarray, size: int, barrier: Barrier | None, shelf: S
     tree = Tiling.on(shelf).tree(shelf, 0)
     found = find_neighbors(shelf, barrier, tree.points[rows], tree.ranks[rows], size)
     return found.ids.astype(np.int32)
+
+
+def _with_other_times(
+    sets: np.ndarray, points: np.ndarray, ranks: np.ndarray, model: Model, shelf: Shelf
+) -> np.ndarray:
+    """The nearest neighbours cannot tell what lasts from what changes slowly. Distant times can."""
+    times, found = times_of(points), [sets[:, :_NEAREST_BESIDE_OTHERS]]
+    first, span = times.min(), np.ptp(times) or 1.0
+    in_place = np.r_[np.negative(model.field.metric.shear or np.zeros(points.shape[1] - 1)), 1]
+    for share in np.arange(1, _OTHER_TIMES + 1) / (_OTHER_TIMES + 1):
+        moved = points + np.outer(first + (times - first + share * span) % span - times, in_place)
+        ids = find_neighbors(shelf, model.field.walls, moved, ranks, _AT_EACH_TIME).ids
+        is_listed = (ids[:, :, None] == np.hstack(found)[:, None]).any(axis=2)
+        found.append(np.where(is_listed, NONE, ids))
+    return np.hstack(found).astype(np.int32)
 
 
 def _across_gaps(

@@ -4,26 +4,28 @@ Small data is taken whole. From large data come a few whole cells, the *windows*
 scatter over the rest. Choices go by hashes of the rows, so their order does not matter.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from streamnngp.model.observations import Observations
-from streamnngp.numerics.geometry import embed
+from streamnngp.numerics.geometry import EARTH_RADIUS, embed
 from streamnngp.numerics.randomness import location_keys, uniforms
 from streamnngp.numerics.search.partition import Partition, locate, partition
 from streamnngp.records import Batch, Reader
 from streamnngp.runtime.plan import Budget
 from streamnngp.runtime.runners import Runner, run_each
 from streamnngp.storage.shelves import Bundle, Shelf
+from streamnngp.storage.statistics import Statistics
 
 _BYTES_EACH = 2500  # for a whole fit in memory
 _LEAST_SIZE, _LARGEST_SIZE = 2000, 120_000
 _WINDOWS = 10  # at least
 _SCATTERED = 0.05  # of the sample
 _CHUNK_ROWS = 20_000
+_REGIONAL = 0.9  # the mean point's distance from the Earth's centre, in radii
 _PERIODS = 30  # at most
 _SURVEY = 20_000  # points from which the cells are chosen
 
@@ -88,11 +90,25 @@ class Sample:
     def extent(self) -> float:
         return self.whole.extent
 
+    @property
+    def is_global(self) -> bool:
+        """If so, east and north mean different things from place to place."""
+        distance = float(np.linalg.norm(self.whole.center[:3]))
+        return self.whole.geometry == "sphere" and distance <= _REGIONAL * EARTH_RADIUS
+
 
 def in_chunks(batch: Batch) -> list[Reader]:
     """Readers of a sample's rows, in a few parts for idle threads to share."""
     starts = range(0, len(batch), _CHUNK_ROWS)
     return [partial(batch.take, np.arange(at, min(at + _CHUNK_ROWS, len(batch)))) for at in starts]
+
+
+def statistics_of(runner: Runner, chunks: Sequence[Reader], geometry: str) -> Statistics:
+    return Statistics.merged(run_each(runner, "sample", _statistics, chunks, geometry))
+
+
+def _statistics(read: Reader, geometry: str) -> Statistics:
+    return Statistics.of(read(), geometry)
 
 
 def affordable_size(budget: Budget, copies: int = 1) -> int:

@@ -34,7 +34,7 @@ from streamnngp.tuning.likelihood import Objective, Terms
 from streamnngp.tuning.method import Method
 from streamnngp.tuning.parameters import Parameters
 from streamnngp.tuning.sample import Sample, take_sample
-from streamnngp.tuning.tune import first_guess, settle_time_scale
+from streamnngp.tuning.tune import first_guess
 
 _ROWS, _NEAREST = 12_000, 12  # in the sample, at most; and of each sensor, for an anchor
 _FEWEST = 10  # observations, for a sensor to get a noise of its own
@@ -141,7 +141,9 @@ def _estimate(
         weight, response = Normal(transform=scale.get("transform")).for_data(whole).working(rows)
         counts = np.bincount(which)
         typical = np.bincount(which, 1 / weight) / counts  # each sensor's stated variance
-        plain = replace(rows, value=response, noise_sd=(weight * typical[which]) ** -0.5)
+        plain = replace(
+            rows, value=response, offset=None, noise_sd=(weight * typical[which]) ** -0.5
+        )
         biases, bias_sds, variances = _fit(_as_sample(whole, plain, which), counts >= _FEWEST)
         precisions = (variances[0] / typical[0]) / (variances / typical)
     biases, bias_sds = _discounted(biases, bias_sds, _gaps(rows, which, whole.geometry, step))
@@ -217,7 +219,7 @@ def _fit(sample: Sample, has_own: np.ndarray) -> tuple[np.ndarray, ...]:
     count, tuner = len(has_own), _tuner(sample, Choices(vague))
     start = first_guess(tuner)
     if start.field.time_scale:
-        start = start.changed(time_scale=settle_time_scale(tuner, start))
+        start = start.changed(time_scale=tuner.settled(start).model.field.time_scale)
     neighborhoods.select(sample, start)
     objective = Objective.on(sample, "constant")
     indicators = objective.data.columns[:, -count:-1]

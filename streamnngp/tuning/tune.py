@@ -15,10 +15,11 @@ from streamnngp.model.model import Model
 from streamnngp.model.observations import Observations
 from streamnngp.numerics.geometry import DAY, Metric
 from streamnngp.numerics.search.barriers import Barrier
+from streamnngp.options.model import ACROSS_STEPS
 from streamnngp.runtime.plan import Budget
 from streamnngp.runtime.runners import Runner, run_each
 from streamnngp.storage.shelves import Shelf
-from streamnngp.tuning import auto, families, neighborhoods, outliers, variogram
+from streamnngp.tuning import auto, axes, families, in_time, neighborhoods, outliers, variogram
 from streamnngp.tuning.candidates import Tuner
 from streamnngp.tuning.choices import ADDED_LAST, Choices
 from streamnngp.tuning.folds import count_locations, spacing_of
@@ -51,7 +52,7 @@ def tune(
     if choices.get("anisotropy") == "auto":
         checked.changed(anisotropy=(2.0, 0.0)).field.metric_for(data)  # it needs two axes
     if not method.can_serve(choices):
-        wanted = "a family's parameters" if choices.has_family else "anisotropy"
+        wanted = "a family's parameters" if choices.has_family else min(choices.asked)
         raise InputError(
             f"--method {method.name} cannot estimate {wanted}; use auto or likelihood."
         )
@@ -73,6 +74,12 @@ def tune(
     measures = [partial(spacing_of, sample), partial(_locations_in, sample)]
     apart, locations = run_each(runner, "spacing", call, measures)
     tuner = Tuner(sample, choices, method, apart if locations > 1 else sample.extent)
+    if locations >= _LEAST_LOCATIONS and (
+        scaled := axes.scaled(runner, tuner, first_guess(tuner), data)
+    ):
+        return scaled.undone(
+            tune(runner, budget, scaled.data, scaled.within(given), method, scratch)
+        )
     tries_coast = data.barriers.is_marine and given.takes("barrier", "coast") and given.suits_coast
     tries_coast &= method.name == "auto" and not (given.fixes_covariance or "barrier" in given)
     tries_coast = tries_coast and _is_coastal(sample)
@@ -101,7 +108,7 @@ def tune(
     if (is_chosen := given.get("noise") == "student") or (may_adapt and "noise" not in given):
         variance = "local" if tries_local else given.get("variance")
         # They are of no use if outliers are then left out, or the time scale changes.
-        is_early = not is_chosen and "time_scale" not in tuner.free(guess)
+        is_early = not (is_chosen or in_time.is_open(tuner, guess))
         early = _preparations(tuner, guess) if is_early else []
         verdict = outliers.judge_noise(runner, tuner, guess, variance, is_chosen, early)
     trials = auto.Trials(tries_local, tries_coast, verdict.noise == "student")
@@ -144,9 +151,10 @@ def _estimate(
     runner: Runner, verdict: outliers.Verdict, guess: Model, trials: auto.Trials
 ) -> Tuning:
     tuner, sample = verdict.tuner, verdict.tuner.sample
-    if "time_scale" in tuner.free(guess):
-        with runner.progress.stage("likelihood"):
-            guess = guess.changed(time_scale=settle_time_scale(tuner, guess))
+    with runner.progress.stage("likelihood"):
+        guess, reasons = in_time.settle(tuner, guess)
+    if guess.field.drift and "drift" not in tuner.choices.values:  # each kernel may refine it
+        tuner = replace(tuner, moving=("drift",))
     with runner.progress.stage("prepare"):
         found = verdict.meanwhile or run_each(runner, "prepare", call, _preparations(tuner, guess))
     (observed, start, sill), *folds = found
@@ -160,7 +168,7 @@ def _estimate(
     ):
         observed = variogram.empirical(sample, tuning.model)
     shared = {"sample": sample.size, "variogram": observed.to_json(tuning.model, tuning.sigma2)}
-    return replace(tuning, details=tuning.details | shared)
+    return replace(tuning, reasons=reasons + tuning.reasons, details=tuning.details | shared)
 
 
 def _preparations(tuner: Tuner, guess: Model) -> list[Callable[[], Any]]:
@@ -171,7 +179,7 @@ def _preparations(tuner: Tuner, guess: Model) -> list[Callable[[], Any]]:
 
 def _by_variogram(tuner: Tuner, guess: Model) -> tuple[variogram.Variogram, Model, float]:
     observed = variogram.empirical(tuner.sample, guess)
-    free = tuple(name for name in tuner.free(guess) if name not in ("anisotropy", "time_scale"))
+    free = tuple(name for name in tuner.free(guess) if name not in ("anisotropy", *ACROSS_STEPS))
     return observed, *variogram.fit(observed, Parameters(guess, free, tuner.decays))
 
 
@@ -182,16 +190,6 @@ def _time_scale(tuner: Tuner) -> float | None:
         return None
     days = np.ptp(time) / DAY / max(sample.periods.max(), 1)
     return 2 * tuner.spacing / (days or 1.0)
-
-
-def settle_time_scale(tuner: Tuner, guess: Model) -> float | None:
-    """By likelihood, whatever the method. The neighbour sets depend on it, so they are redone."""
-    for _ in range(3):
-        neighborhoods.select(tuner.sample, guess)
-        before, guess = guess.field.time_scale, tuner.estimate(guess, anisotropy=False).model
-        if before and guess.field.time_scale and 0.5 < guess.field.time_scale / before < 2:
-            break
-    return guess.field.time_scale
 
 
 def _by_method(runner: Runner, tuner: Tuner, start: Model, sill: float) -> Tuning:

@@ -109,7 +109,7 @@ def test_a_grid_is_the_joint_prediction_at_its_nodes():
     [
         ({"covariates": ["cc"]}, None, "did you mean c"),
         ({"covariates": [0, 1, 2]}, None, "add the coordinates"),
-        ({"geometry": "sphere"}, None, "longitude and latitude"),
+        ({"geometry": "sphere", "covariates": [1, 2]}, None, "longitude and latitude"),
         ({"kernel": "matern3"}, None, "matern32"),
         ({"n_draws": 0}, lambda model: model.predict(NEW[XYC], True), "n_draws"),
         ({"model": "response"}, lambda model: model.sample_y(NEW[XYC]), "latent"),

@@ -14,13 +14,18 @@ from streamnngp.cli.commands import commands as command_line
 from streamnngp.estimator.base import RENAMED
 from streamnngp.inference.registry import INFERENCES
 from streamnngp.model.family import FamilyLikelihood
-from streamnngp.model.layer import Layer
 from streamnngp.model.mean import Mean
 from streamnngp.model.model import Model, Steps
 from streamnngp.numerics import kernels
 from streamnngp.numerics.statistics.families import FAMILIES
 from streamnngp.options import commands, declared, defaults, flag_of
-from streamnngp.options.model import FAMILY_PARAMETERS, SAMPLER_OPTIONS, TIME_OPTIONS, ModelOptions
+from streamnngp.options.model import (
+    FAMILY_PARAMETERS,
+    FIRST_GUESS_OPTIONS,
+    SAMPLER_OPTIONS,
+    TIME_OPTIONS,
+    ModelOptions,
+)
 from streamnngp.options.reading import FileOptions
 from streamnngp.options.simulation import SimulationOptions
 from streamnngp.options.tuning import FoldOptions
@@ -74,7 +79,9 @@ def test_the_example_in_the_help_of_fit_runs(tmp_path, monkeypatch):
 
 def test_the_records_have_a_field_for_each_option():
     fields = {
-        name for part in (Model, Mean, Layer, FamilyLikelihood, Steps) for name in fields_of(part)
+        name
+        for part in (Model, Mean, *map(type, Model().layers), FamilyLikelihood, Steps)
+        for name in fields_of(part)
     }
     assert declared(ModelOptions).keys() - fields == {
         "model",
@@ -91,7 +98,12 @@ def test_the_records_have_a_field_for_each_option():
 
 def test_the_estimator_has_every_option_that_does_not_need_a_store():
     parameters = {RENAMED.get(name, name): x for name, x in NNGPRegressor().get_params().items()}
-    for name in declared(ModelOptions).keys() - {*SAMPLER_OPTIONS, *TIME_OPTIONS}:
+    for name in declared(ModelOptions).keys() - {
+        *SAMPLER_OPTIONS,
+        *TIME_OPTIONS,
+        *FIRST_GUESS_OPTIONS,
+        "pass_error",
+    }:
         assert parameters[name] in (None, defaults(ModelOptions)[name])
 
 

@@ -53,10 +53,18 @@ def with_scatter(variables):
 
 
 def assert_predicts(store, expected):
-    found = predictions(store)
+    found, held = predictions(store), info(store)
+    if held["fit"]["steps"] and held["time"][0] > "2024-01-04":
+        # The window has dropped the targets' steps, and such a step is forecast better now.
+        for method, released in expected.items():
+            misses = np.subtract(found[method]["mean"], released["mean"]) / released["sd"]
+            assert np.abs(misses).max() < 0.1
+        return
     for method, released in expected.items():
         variables = with_scatter(released)
         for name, values in variables.items():
+            if name == "draws" and held["fit"]["steps"]:
+                continue  # The release drew each step on its own, and they are now joint.
             # The others depend on draws, which are solved in float32 and so vary by processor.
             exact = ("latent_mean", "median" if "median" in variables else "mean")
             if method == "joint" and name not in (*exact, "draws"):

@@ -10,7 +10,7 @@ from streamnngp.inference.problem import prepare
 from streamnngp.inference.registry import inference_of, specify
 from streamnngp.jobs import choices as kept
 from streamnngp.jobs import contents, summaries
-from streamnngp.jobs.fitting import barrier_files, changes, library, sensors, steps, tune
+from streamnngp.jobs.fitting import barrier_files, changes, guesses, library, sensors, steps, tune
 from streamnngp.jobs.fitting.timeline import to_keep
 from streamnngp.jobs.job import Job
 from streamnngp.model.model import Fit, Model
@@ -26,6 +26,7 @@ def fit(job: Job, choices: Choices) -> None:
     """Tunes first if the choices and the store's estimates leave something open."""
     library.check(job)
     barrier_files.prepare(job, choices)
+    library.follow_guess(job, choices)
     if (model := kept.settings_for(job.manifest, choices)) is None:
         retune(job, choices, asked=False)
         model = kept.settings_for(job.manifest, choices)
@@ -98,6 +99,7 @@ def save(job: Job, result: Fit, shelf: DiskShelf, model: Model, is_same_model: b
         steps=len(timeline.steps) if timeline else None,
         timeline=to_keep(job, timeline.calendar) if timeline else None,
         changes=changed,
+        guessed=guesses.noted(job),
         library=library.move_into(job, shelf.root, model.steps.has_patterns or recalls),
         peak_bytes=dict(job.runner.progress.peak_bytes),
         seconds=dict(job.runner.progress.seconds),

@@ -5,33 +5,39 @@ An image stands for as long as its step has the granules that it was made from. 
 """
 
 import shutil
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from streamnngp.errors import InputError
-from streamnngp.jobs.fitting import sensors
+from streamnngp.jobs.fitting import guesses, sensors
 from streamnngp.jobs.fitting.timeline import timeline_of
 from streamnngp.jobs.job import Job
 from streamnngp.model.likelihood import Normal
 from streamnngp.model.observations import Observations
 from streamnngp.notices import logger
 from streamnngp.numerics.geometry import embed
+from streamnngp.numerics.moments import Moments, merge
 from streamnngp.records import Reader
+from streamnngp.runtime.runners import Runner, run_each
 from streamnngp.runtime.workspace import Workspace
 from streamnngp.series.library import Held, Library, learned
 from streamnngp.series.patterns import MOST_IMAGES
-from streamnngp.series.timeline import Timeline
+from streamnngp.series.timeline import Step, Timeline
 from streamnngp.spatial.tiling import Rows
 from streamnngp.storage import integrity
 from streamnngp.storage.manifest import Manifest
 from streamnngp.storage.repository import FITS
 from streamnngp.storage.saved import SavedImage, SavedLibrary
 from streamnngp.storage.shelves import DiskShelf
+from streamnngp.tuning.choices import Choices
 
 _FOLDER = "library"
+_PRIOR_ROWS = 0.1  # that the whole archive's slopes count as, where a step cannot show its own
 _SETTLED = 3  # images, with which the mesh is known well enough to keep
 _QUICK = 2_000_000  # observations, from which all the images can be made again at little cost
 
@@ -42,6 +48,15 @@ def check(job: Job) -> None:
         job.drafts.library_is_whole = integrity.is_whole(job.root, Path(FITS, saved.folder))
         if not job.drafts.library_is_whole and job.manifest.retired:
             warn_of_forgetting("As the patterns' files are damaged")
+
+
+def follow_guess(job: Job, choices: Choices) -> bool:
+    """Take the choices' first guess, and say whether it is new. Images depart from the old one."""
+    if (is_new := guesses.choose(job, choices.given)) and job.drafts.library_is_whole is not False:
+        job.drafts.library_is_whole = False
+        if job.manifest.retired:
+            warn_of_forgetting("With another first guess")
+    return is_new
 
 
 def warn_of_forgetting(cause: str) -> None:
@@ -93,8 +108,11 @@ def refreshed(job: Job, data: Observations, timeline: Timeline, transform: str) 
         old, kept = None, {}
     noise = Normal(transform=transform).for_data(data)
     steps = {number: step for number, step in timeline.steps.items() if number not in kept}
+    slopes = _slopes(job.runner, data, noise, steps)
     new = {
-        number: [partial(_rows, data.geometry, noise, read) for read in step.readers]
+        number: [
+            partial(_rows, data.geometry, noise, slopes[number], read) for read in step.readers
+        ]
         for number, step in steps.items()
     }
     spare, folder = partial(job.shelf, "learn"), job.folder(_FOLDER)
@@ -104,9 +122,13 @@ def refreshed(job: Job, data: Observations, timeline: Timeline, transform: str) 
         rows = sum(x.count for x in steps.values())
         library = learned(work, mesh, old and old.library, list(kept), new, rows, spare)
     taught = kept | {number: list(step.granules) for number, step in steps.items()}
-    images = {step: SavedImage(count, taught[step]) for step, count in library.counts.items()}
+    slopes |= {step: old.record.images[step].slopes for step in kept} if old else {}
+    images = {
+        step: SavedImage(count, taught[step], slopes[step])
+        for step, count in library.counts.items()
+    }
     job.drafts.library = Held(folder, SavedLibrary(*recipe, library.mesh._asdict(), images))
-    return library
+    return job.drafts.library.library
 
 
 def move_into(job: Job, folder: Path, wanted: bool) -> SavedLibrary | None:
@@ -146,6 +168,27 @@ def _is_better_afresh(old: Held, kept: dict[int, list[str]], manifest: Manifest)
     return young or not kept or (unlearns and manifest.statistics.count <= _QUICK)
 
 
-def _rows(geometry: str, noise: Normal, read: Reader) -> Rows:
+def _slopes(
+    runner: Runner, data: Observations, noise: Normal, steps: Mapping[int, Step]
+) -> dict[int, tuple[float, ...]]:
+    """Each step's, by least squares."""
+    if not (count := len(data.covariate_names)):
+        return dict.fromkeys(steps, ())
+    columns = [*range(2, 2 + count), int(noise.logarithmic)]
+    prior = _PRIOR_ROWS * data.statistics.variables.covariance[np.ix_(columns, columns)]
+    found = run_each(runner, "learn", _scatter, [step.readers for step in steps.values()], noise)
+    solved = (np.linalg.lstsq((x := each + prior)[:-1, :-1], x[:-1, -1])[0] for each in found)
+    return {step: tuple(each.tolist()) for step, each in zip(steps, solved, strict=True)}
+
+
+def _scatter(readers: Sequence[Reader], noise: Normal) -> np.ndarray:
+    batches = (read() for read in readers)
+    return merge(
+        [Moments.of([*x.covariates.T, noise.working(x).response]) for x in batches]
+    ).scatter
+
+
+def _rows(geometry: str, noise: Normal, slopes: Sequence[float], read: Reader) -> Rows:
     weight, response = noise.working(batch := read())
+    response = response - batch.covariates @ np.array(slopes)
     return Rows(embed(geometry, batch.coordinates), weight, response[:, None])

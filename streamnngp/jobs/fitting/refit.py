@@ -1,6 +1,7 @@
 """Fits a store's changed granules with its last fit's settings, as cheaply as can be."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from streamnngp.inference.posterior import Posterior
 from streamnngp.inference.registry import specify
 from streamnngp.jobs import choices as kept
 from streamnngp.jobs import contents
-from streamnngp.jobs.fitting import fit, steps, timeline
+from streamnngp.jobs.fitting import fit, sensors, steps, timeline
 from streamnngp.jobs.job import Job
 from streamnngp.model.calendar import Calendar
 from streamnngp.model.model import Fit, Model
@@ -38,6 +39,12 @@ def refit(job: Job, known: Sequence[Granule], can_tune: bool) -> str | None:
     held, had = {each.id for each in manifest.granules}, set(saved.granule_ids)
     added = [each for each in manifest.granules if each.id not in had]
     removed = [each for each in (*known, *manifest.withdrawn) if each.id in had - held]
+    if can_tune and _passes_differ(job, model, added):
+        logger.info(
+            "Tuning again, since a new pass differs from others of its time. To avoid that, give "
+            "--pass-error none."
+        )
+        return None
     if steps.timeline_for(job, model):
         fit.fit_afresh(job, model, is_same_model=True)
         return "incremental"
@@ -70,6 +77,25 @@ def _shorter_step(job: Job, model: Model) -> str | None:
         *(own.span, model.steps.time_step),
     )
     return own.span
+
+
+def _passes_differ(job: Job, model: Model, added: list[Granule]) -> bool:
+    """Whether new files show an error of their passes, which the model has none to account for."""
+    if model.pass_error or not added or job.manifest.tuning is None:
+        return False
+    from streamnngp.jobs.fitting import passes  # slow to import
+
+    if not passes.are_open(
+        choices := kept.of_fit(job.manifest), kept.method_for(job.manifest, choices)
+    ):
+        return False
+    data, steps = sensors.calibrated(job, model.options()), None
+    if data.has_time:
+        every, ids = timeline.timeline_of(job, model.options()), {each.id for each in added}
+        steps = replace(
+            every, steps={x: step for x, step in every.steps.items() if ids & {*step.granules}}
+        )
+    return passes.compared(job, data, steps, model.likelihood.transform) is not None
 
 
 def _patch(

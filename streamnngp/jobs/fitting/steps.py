@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamnngp.inference.posterior import SIGNAL_OUTPUTS, Posterior, has_variances
-from streamnngp.inference.problem import Nodes
+from streamnngp.inference.problem import Nodes, prepare
 from streamnngp.jobs import contents
 from streamnngp.jobs.fitting import library
 from streamnngp.jobs.fitting.spool import Spool
@@ -26,6 +26,7 @@ from streamnngp.records import Batch
 from streamnngp.runtime.plan import Budget
 from streamnngp.runtime.runners import Runner, idle_threads, run_each
 from streamnngp.runtime.workspace import Workspace
+from streamnngp.series import across
 from streamnngp.series.library import Library
 from streamnngp.series.solving import StepModel, StepPosterior
 from streamnngp.series.timeline import Timeline
@@ -34,6 +35,7 @@ from streamnngp.storage.manifest import Granule, Manifest
 from streamnngp.storage.shelves import MemoryShelf, Shelf
 
 _BYTES_IN_MEMORY = 5000  # for each row of a step that is solved without the disk, with few draws
+_FEWEST_DRAWS = 32  # that give the sds by which joint draws are scaled
 _TILES_IN_A_TASK = 64  # a larger step is spread over all the workers
 
 
@@ -92,14 +94,19 @@ class Answered(Batch):
 class Answers(Posterior):
     """The posterior for `Answered` batches."""
 
+    together: Posterior | None = None  # of all their steps, if draws are to be joint across those
+
     def of_response(self, batch: Batch, draws: int = 0) -> Outputs:
         assert isinstance(batch, Answered) and batch.results is not None
         names = SIGNAL_OUTPUTS if has_variances(self.fit) else ("mean", "latent_mean")
         outputs = {name: np.full(len(batch), np.nan) for name in sorted(names)}
-        outputs |= {"draws": np.full((len(batch), draws), np.nan)} if draws else {}
+        if draws and not self.together:
+            outputs["draws"] = np.full((len(batch), draws), np.nan)
         for found in map(batch.results.get, batch.keys):
             for name, each in outputs.items():
                 each[found["rows"]] = found[name]
+        if draws and self.together:
+            outputs["draws"] = across.draws_about(outputs, self.together.of_response(batch, draws))
         return outputs
 
 
@@ -110,7 +117,7 @@ class Questions:
         self.job, self.spool = job, spool
         self.fit, self.results = contents.fitted(job)[0], job.shelf("answers")
         timeline, images = as_fitted(job)
-        self.calendar = timeline.calendar
+        self.timeline, self.calendar = timeline, timeline.calendar
         self.counts: dict[int, dict[str, int]] = defaultdict(dict)  # by step, and then by batch
         self.steps: dict[str, list[int]] = {}  # by batch
         for key, batch in zip(spool.counts, spool, strict=True):
@@ -151,6 +158,15 @@ class Questions:
                 for question in questions:
                     _answer(question, shared, self.job.runner)
         return map(self._answered, self.spool.counts)
+
+    def together(self, draws: int) -> Posterior:
+        """One fit of all the targets' steps."""
+        data, spool = contents.observations(self.job), self.spool
+        given = self.fit.regression.sigma2, self.timeline, list(self.counts), data.extent
+        model, readers = across.one_model(self.fit.changed(draws=max(draws, _FEWEST_DRAWS)), *given)
+        size = model.shelf_bytes(model.observations + spool.count, model.draws or 0)
+        work = self.job.workspace().for_size(size, keeps_results=False)
+        return prepare(work, model, readers, Nodes(spool.readers(), spool.count)).condition()
 
     def _answered(self, key: str) -> Answered:
         keys = tuple(f"{key}.{step}" for step in self.steps[key])

@@ -9,14 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamnngp.jobs import contents
+from streamnngp.jobs.fitting import guesses
 from streamnngp.jobs.job import Job
 from streamnngp.model.calendar import Calendar
 from streamnngp.notices import logger
-from streamnngp.numerics.moments import merge
+from streamnngp.numerics.moments import Moments, merge
 from streamnngp.records import Batch, Reader
 from streamnngp.runtime.runners import run_each
 from streamnngp.series.timeline import Step, Timeline
-from streamnngp.storage.granules import CHUNK_ROWS, read_arrays
+from streamnngp.storage.granules import CHUNK_ROWS, Span, read_arrays, read_spans
 from streamnngp.storage.manifest import Granule
 from streamnngp.storage.repository import OBSERVATIONS
 from streamnngp.storage.saved import SavedTimeline
@@ -24,6 +25,7 @@ from streamnngp.storage.time_order import BY_TIME, SECTION
 from streamnngp.tuning.choices import Choices
 
 _LATEST, _ROWS_READ = 40, 8 * CHUNK_ROWS  # granules, and rows of each, that show the data's step
+_HALF_HOUR, _READ_FOR_VALUES, _MOST_SLOTS = 1800.0, 2, 96  # seconds; granules; half hours of each
 _SHORTEST_PAUSE, _FEWEST_AT_A_TIME = 60.0, 3  # seconds and rows, for times to count as discrete
 
 
@@ -58,7 +60,11 @@ def calendar_of(job: Job, earlier: Calendar | None = None) -> Calendar:
         times = _distinct_times(job, latest)
         if earlier and times is not None and earlier.parts(times):
             return earlier
-        calendars.append(Calendar.for_times(times, _same_ground(latest), manifest.schema.period))
+        calendar = Calendar.for_times(times, _same_ground(latest), manifest.schema.period)
+        if calendar.span == "1d" and len(parts := _by_half_hour(job, latest)) > 1:
+            halves = Calendar.for_day_and_night(np.array([*parts]), [*parts.values()])
+            calendar = halves or calendar
+        calendars.append(calendar)
     return max(calendars, key=lambda calendar: calendar.seconds)
 
 
@@ -70,7 +76,12 @@ def timeline_of(
     calendar = Calendar(span, options.get("step_start"))
     granules = job.manifest.granules if granules is None else granules
     granules = sorted(granules, key=lambda granule: granule.id)
-    key = calendar, [(granule.id, granule.sensor) for granule in granules], job.budget
+    key = (
+        calendar,
+        [(granule.id, granule.sensor) for granule in granules],
+        job.budget,
+        guesses.of(job),
+    )
     if not job.drafts.timeline or job.drafts.timeline[0] != key:
         if span != "1d" and not options.get("time_step"):
             logger.info("Steps are %s, as the data's times show; --time-step sets others", span)
@@ -172,6 +183,29 @@ def _distinct_times(job: Job, granules: Sequence[Granule]) -> np.ndarray | None:
         if np.diff(found).min(initial=np.inf) < _SHORTEST_PAUSE:
             return None
     return found if count >= _FEWEST_AT_A_TIME * len(found) else None
+
+
+def _by_half_hour(job: Job, granules: Sequence[Granule]) -> dict[float, Moments]:
+    """The values' moments. Only the last few granules that last longer are read, and not whole."""
+    found: dict[float, list[Moments]] = defaultdict(list)
+    long = [each for each in granules if np.ptp(each.times) > _HALF_HOUR]
+    for granule in (each for each in granules if np.ptp(each.times) <= _HALF_HOUR):
+        whole = granule.statistics.variables
+        first = Moments(
+            whole.size, whole.low[:1], whole.high[:1], whole.mean[:1], whole.scatter[:1, :1]
+        )
+        found[round(np.mean(granule.times) / _HALF_HOUR) * _HALF_HOUR].append(first)
+    for granule in long[-_READ_FOR_VALUES:]:
+        span = Span(
+            job.root / OBSERVATIONS / granule.id,
+            job.manifest.columns,
+            range(min(granule.statistics.count, CHUNK_ROWS)),
+        )
+        batch = read_spans([span], False)
+        slots = np.round(batch.arrays()["time"] / _HALF_HOUR)
+        for slot in np.unique(slots)[:_MOST_SLOTS]:
+            found[slot * _HALF_HOUR].append(Moments.of([batch.observed[slots == slot]]))
+    return {time: merge(parts) for time, parts in found.items()}
 
 
 def _same_ground(granules: Sequence[Granule]) -> bool:

@@ -36,7 +36,8 @@ def is_provisional(job: Job, choices: Choices) -> bool:
     if choices.get("patterns") == "auto":  # what they leave to the kernel still changes
         choices = choices.without("patterns")
     timeline = timeline_of(job, choices)
-    return is_open(choices, kept.method_for(job.manifest, choices), timeline)
+    has_covariates = bool(job.manifest.columns.covariates)
+    return is_open(choices, kept.method_for(job.manifest, choices), timeline, has_covariates)
 
 
 def is_outgrown(job: Job, choices: Choices) -> bool:
@@ -83,21 +84,27 @@ def estimate(job: Job, choices: Choices, method: Method, asked: bool) -> Manifes
 
 
 def _tuning(job: Job, choices: Choices, method: Method) -> Tuning:
+    from streamnngp.jobs.fitting import passes
     from streamnngp.tuning import tune as methods  # most fits need none of SciPy's optimisers
     from streamnngp.tuning.steps.choosing import Chooser
 
     library.check(job)
     barrier_files.prepare(job, choices)
+    library.follow_guess(job, choices)
     transform, spare = choices.get("transform"), partial(job.shelf, "tune")
     data = sensors.calibrated(job, choices)
-    if not data.has_time:
-        return methods.tune(job.runner, job.budget, data, choices, method, spare())
-    timeline = timeline_of(job, choices)
-    learn = cache(partial(library.refreshed, job, data, timeline, transform))
-    steps = library.steps_known(job, timeline)
-    return Chooser(
-        job.runner, job.budget, data, timeline, learn, steps, choices, method, spare
-    ).tuning()
+    timeline, found = timeline_of(job, choices) if data.has_time else None, None
+    if (is_open := passes.are_open(choices, method)) or choices.get("pass_error"):
+        found = passes.compared(job, data, timeline, transform, choices.values.get("pass_error"))
+    rest, cleaned = passes.without_errors(found, data, timeline)
+    if timeline and cleaned:
+        learn = cache(partial(library.refreshed, job, data, timeline, transform))
+        steps = library.steps_known(job, timeline)
+        given = (job.runner, job.budget, rest, cleaned, learn, steps, choices, method, spare)
+        tuning = Chooser(*given).tuning()
+    else:
+        tuning = methods.tune(job.runner, job.budget, rest, choices, method, spare())
+    return passes.chosen(tuning, found, data, timeline) if is_open else tuning
 
 
 def decide(

@@ -64,7 +64,7 @@ class Side:
         """For places that are finite."""
         kept = self._has(self.shore.waters(coordinates))
         if self.held is not None:
-            degrees = self.shore.to_degrees(coordinates[rows := np.flatnonzero(~kept)])
+            degrees = self.shore.to_degrees(coordinates[(rows := np.flatnonzero(~kept)), :2])
             known = np.isfinite(degrees).all(axis=1)
             order = sort_by_cell(points := embed("sphere", degrees[known]))[0]
             kept[rows[known][order]] = distances(self.held, points[order]) <= self.radius

@@ -9,7 +9,7 @@ from streamnngp.inference.posterior import Posterior, located
 from streamnngp.inference.problem import Nodes, prepare
 from streamnngp.inference.registry import inference_of
 from streamnngp.jobs import choices, contents
-from streamnngp.jobs.fitting import steps
+from streamnngp.jobs.fitting import guesses, steps
 from streamnngp.jobs.fitting.spool import Spool
 from streamnngp.jobs.job import Job
 from streamnngp.model.model import Fit
@@ -34,10 +34,15 @@ def check_draws(fit: Fit, draws: int) -> None:
 
 
 def posterior_for(
-    job: Job, method: str, batches: Iterable[Batch], draws: int, each: int = 1
+    job: Job, method: str, batches: Iterable[Batch], draws: int, each: int = 1, across: bool = False
 ) -> tuple[Posterior, Iterable[Batch]]:
-    """A predictor, and the same batches to give it. `each` of their rows count as one target."""
+    """A predictor, and the same batches to give it. `each` of their rows count as one target.
+
+    `across` says that the draws must be joint across steps too.
+    """
     fit, shelf = contents.fitted(job)
+    if guess := guesses.of(job):
+        batches = map(guess.added_to, batches)
     fits_easily = has_room_for(job.runner, job.budget, fit.shelf_bytes(fit.locations, fit.draws))
     plain = Posterior(fit, HeldShelf(shelf) if fits_easily else shelf)
     obstacle = None
@@ -50,7 +55,7 @@ def posterior_for(
         raise InputError(f"--method joint {obstacle}; fit again, or use --method neighbors.")
     if job.manifest.is_stepwise:
         spool = Spool.of(job.shelf("targets"), batches)
-        return _by_step(job, method, spool, draws, each)
+        return _by_step(job, method, spool, draws, each, across)
     if method == "neighbors" or obstacle:
         return plain, batches
 
@@ -74,12 +79,14 @@ def take_joint(job: Job, pixels: list[Batch]) -> Posterior | None:
 
 
 def _by_step(
-    job: Job, method: str, spool: Spool, draws: int, each: int
+    job: Job, method: str, spool: Spool, draws: int, each: int, across: bool
 ) -> tuple[Posterior, Iterable[Batch]]:
     """Each step must be solved anyway, so its targets may as well join it."""
     questions = steps.Questions(job, spool)
     (fit, shelf) = contents.fitted(job)
-    ways = []
+    together, ways = None, []
+    if across and method != "neighbors" and len(questions.problems) > 1:
+        together, draws = questions.together(draws), 0
     for observations, targets in questions.sizes():
         is_affordable = _is_affordable(observations, targets // each)
         jointly = method == "joint" or (method == "auto" and is_affordable)
@@ -88,7 +95,7 @@ def _by_step(
         made = _draws_to_make(job, fit, observations + targets, draws)
         ways.append(steps.Way(jointly, made if jointly else range(fit.draws, fit.draws)))
     jointly = method != "neighbors" and all(way.jointly for way in ways)
-    return steps.Answers(fit, shelf, jointly), questions.answer(ways, draws)
+    return steps.Answers(fit, shelf, jointly, together=together), questions.answer(ways, draws)
 
 
 def _is_affordable(locations: int, targets: int) -> bool:

@@ -219,9 +219,9 @@ def paired(
     draws: int,
 ) -> tuple[posterior.Posterior, Iterable[tuple[Batch, Batch]]]:
     """The same, given the mask."""
-    fit = contents.fit_of(job.manifest)
+    fit, across = contents.fit_of(job.manifest), draws > 0
     if not (mask or over.periods or over.cells):
-        posterior, batches = posteriors.posterior_for(job, method, given, draws)
+        posterior, batches = posteriors.posterior_for(job, method, given, draws, 1, across)
         return posterior, ((batch, batch) for batch in batches)
     given = AtTimes(given, [each.start for each in over.periods]) if over.periods else given
     points = over.points(job.runner.stream("mask", mask, given) if mask else given, mask)
@@ -229,7 +229,7 @@ def paired(
         draws = max(draws, min(fit.draws, averaging.DRAWS))
     # A mean costs a few times as much as a value before it must forgo joint prediction.
     posterior, batches = posteriors.posterior_for(
-        job, method, points, draws, min(most, over.fewest)
+        job, method, points, draws, min(most, over.fewest), across
     )
     if most > 1:
         posterior = averaging.Averaging(
@@ -330,6 +330,7 @@ def _attributes(manifest: Manifest, fit: Fit, joint: bool) -> dict[str, Any]:
         "method": "joint" if joint else "neighbors",
         "geometry": manifest.geometry,
         "barrier": provenance.base_name(fit.field.barrier),
+        "first_guess": fit.mean.first_guess and provenance.base_name(fit.mean.first_guess),
         "where": manifest.reading.get("where"),
         "observations": fit.observations,
         **inference_of(fit).estimates(fit),

@@ -29,7 +29,7 @@ from streamnngp.series.solving import StepModel
 def residuals(job: Job, where: Mapping[str, Any]) -> xr.Dataset:
     """A row for each of the store's observations, in the order of `Store.observations`.
 
-    With patterns, the rows are in that order within each step, and the steps follow one another.
+    With patterns alone, the rows are in that order within each step, and the steps are in turn.
     """
     manifest, (fit, _) = job.manifest, contents.fitted(job)
     if not inference_of(fit).has_field:
@@ -40,7 +40,7 @@ def residuals(job: Job, where: Mapping[str, Any]) -> xr.Dataset:
     frame = Frame(schema.coordinates, schema.geographic, crs=schema.crs)
     out = predict.checked_output(job, where, frame)
 
-    if fit.steps.has_patterns:
+    if fit.steps.stand_alone:
         batches = _by_step(job, fit)
     else:
         readers = contents.readers(job, manifest.granules)

@@ -188,7 +188,7 @@ class _Series:
     def files(self, wanted: Mapping[str, Period], due: Collection[str]) -> list[predict.Result]:
         """Write those that are `due`, each as it would be if all were."""
         places = {wanted[label]: (self.step_files.checked(label), label) for label in due}
-        alone, views = self.job.manifest.is_stepwise, []
+        alone, views = self.job.manifest.is_stepwise and not self.draws, []
         groups = self._groups([*(places if alone else wanted.values())])
         if not (groups := [group for group in groups if places.keys() & group]):
             return []
@@ -251,10 +251,10 @@ class _Series:
 
     def _groups(self, periods: Sequence[Period]) -> list[Sequence[Period]]:
         """The periods that are solved together."""
-        if self.job.manifest.is_stepwise:
-            size = _STEPS_EACH * self.job.budget.threads
-        elif self.draws:  # which are then joint across the times
+        if self.draws:  # which are then joint across the times
             size = len(periods)
+        elif self.job.manifest.is_stepwise:
+            size = _STEPS_EACH * self.job.budget.threads
         elif len(periods) <= min(_ALONE, _REFITTED / self.fit.locations):
             size = 1  # a time then gets the map that it would get if no other were asked for
         else:  # a refit serves as many points as it has observations, so the cost stays linear

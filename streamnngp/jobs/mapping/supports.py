@@ -55,11 +55,11 @@ class Period(NamedTuple):
             # A step without observations is taken to be like the nearest one that has some.
             like = min(timeline.nearest(steps[0], 1), key=lambda each: abs(each - steps[0]))
             seen = timeline.steps[like]
-            if model.steps.has_patterns or seen.duration <= min(_LONGEST_PASS, (end - start) / 4):
+            if model.steps.stand_alone or seen.duration <= min(_LONGEST_PASS, (end - start) / 4):
                 instant = seen.instant + (start - calendar.start_of(like))
                 return cls(start, end, (float(instant) if instant < end else (start + end) / 2,))
         needed = len(steps)
-        if not model.steps.has_patterns:
+        if not model.steps.stand_alone:
             lag = timeline.lag_at(_CLOSE, model) * calendar.seconds
             needed = max(needed, FEWEST_INSTANTS, int((end - start) / max(lag, 1)))
         count = min(needed, max(most, FEWEST_INSTANTS))

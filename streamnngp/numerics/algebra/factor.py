@@ -13,7 +13,7 @@ import numpy as np
 
 from streamnngp.numerics.correlation import WIDTH, Compiled, compiled, correlate
 from streamnngp.numerics.jit import jit, jit_inner, unrolled
-from streamnngp.numerics.kernels import Kernel
+from streamnngp.numerics.kernels import Covariance, Kernel, Layered, Scaled
 from streamnngp.numerics.lanes import at_least, lanes, load, sqrt, store
 
 # Added to K's diagonal. It keeps D positive for nearly coincident points and smooth kernels.
@@ -22,7 +22,7 @@ _ZEROS = (0.0,) * WIDTH
 
 
 def condition(
-    kernel: Kernel,
+    kernel: Covariance,
     points: np.ndarray,
     sources: np.ndarray,
     neighbors: np.ndarray,
@@ -35,20 +35,37 @@ def condition(
     never includes noise on the point itself. A goes into `out`, if that is given.
     """
     nuggets = np.zeros(len(sources)) if nuggets is None else nuggets
+    if isinstance(kernel, Scaled):
+        A, D = condition(kernel.kernel, points, sources, neighbors, nuggets / kernel.variance, out)
+        return A, kernel.variance * D
     neighbors = np.ascontiguousarray(neighbors, np.int32)
     (count, m), dimensions = neighbors.shape, points.shape[1]
     A, D = np.empty((count, m)) if out is None else out, np.empty(count)
     members = np.empty(((m + 1) * dimensions, WIDTH))  # the neighbours, then the point itself
     distances, lower = np.empty((2, m * (m + 1) // 2 * WIDTH))  # strict lower triangles, by rows
     work = (members, np.empty((m + 1, WIDTH)), distances, lower, lower.reshape(-1, WIDTH))
-    given = (compiled(kernel), points, sources, neighbors, nuggets)
+    given = (*_compiled_layers(kernel, dimensions), points, sources, neighbors, nuggets)
     _condition(*given, A, D, *work, unrolled(dimensions))
     return A, D
+
+
+def _compiled_layers(
+    kernel: Kernel | Layered, dimensions: int
+) -> tuple[Compiled, Compiled, np.ndarray]:
+    """The two kernels, and any multiples of time that take a point to its place."""
+    if not isinstance(kernel, Layered):
+        return (only := compiled(kernel)), only, np.empty(0)
+    passing, lasting = compiled(kernel.passing), compiled(kernel.lasting)
+    passing.terms[:, 0] *= 1 - kernel.share
+    lasting.terms[:, 0] *= kernel.share
+    return passing, lasting, np.r_[kernel.shear or np.zeros(dimensions - 1), -1.0]
 
 
 @jit
 def _condition(
     kernel: Compiled,
+    lasting: Compiled,
+    shear: np.ndarray,
     points: np.ndarray,
     sources: np.ndarray,
     neighbors: np.ndarray,
@@ -76,7 +93,17 @@ def _condition(
             for axis in range(len(axes)):
                 members[m * len(axes) + axis, lane] = points[row, axis]
         _measure(members, distances, axes)
+        flat_lower[:] = 0.0
         correlate(kernel, distances, flat_lower)
+        if len(shear):
+            for entry in range(len(members)):
+                axis = entry % len(axes)
+                for lane in range(WIDTH):
+                    members[entry, lane] += (
+                        shear[axis] * members[entry - axis + len(axes) - 1, lane]
+                    )
+            _measure(members, distances, axes)
+            correlate(lasting, distances, flat_lower)
         _regress(lower, diagonal)
         for lane in range(min(WIDTH, count - start)):
             D[start + lane] = diagonal[m, lane]

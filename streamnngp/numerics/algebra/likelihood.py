@@ -12,7 +12,7 @@ import numpy as np
 
 from streamnngp.numerics.algebra.factor import condition
 from streamnngp.numerics.jit import jit_fast
-from streamnngp.numerics.kernels import Kernel
+from streamnngp.numerics.kernels import Covariance, Kernel
 from streamnngp.numerics.moments import sums_of_products
 from streamnngp.numerics.statistics.conjugate import Regression
 
@@ -28,7 +28,7 @@ class Neighborhoods(NamedTuple):
 
 
 def innovations(
-    data: Neighborhoods, kernel: Kernel, delta2: float
+    data: Neighborhoods, kernel: Covariance, delta2: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """(I - A) Z (r, q), and V (r,)."""
     nuggets = delta2 / data.weight

@@ -60,13 +60,17 @@ def blend(white: np.ndarray, flat: int, patterns: int, centers: int, sigma2: flo
     Its columns are `flat` regressors without a prior, then `regressors`, and last the response.
     """
     first = _Evidence(white, flat, patterns, centers, sigma2)
-    if not len(white):
-        return first.posterior(_EXPECTED)
     misses = np.abs(first.misses(first.posterior(_EXPECTED)))
     limit = max(_FAR_OUT * 1.4826 * float(np.median(misses)), 1e-300)
     tamed = white * np.sqrt(limit / np.maximum(misses, limit))[:, None]
     second = _Evidence(tamed, flat, patterns, centers, sigma2)
     return second.posterior(min(map(np.array, product(*_TRIED)), key=second.loss))
+
+
+def unseen(regressors: int, patterns: int, variance: float, sigma2: float) -> Blend:
+    """For a day without observations: the first pattern, and each other with this variance."""
+    is_other = (np.arange(regressors) > 0) & (np.arange(regressors) < patterns)
+    return Blend(np.zeros(regressors), np.diag(np.sqrt(variance) * is_other), 0.0, sigma2)
 
 
 def share_following(white: np.ndarray, flat: int, found: Blend, spread: np.ndarray) -> float:
@@ -85,9 +89,8 @@ class _Evidence:
     def __init__(
         self, white: np.ndarray, flat: int, patterns: int, centers: int, sigma2: float
     ) -> None:
-        known, self.white = white[:, :flat], white[:, flat:]
-        if len(white):
-            self.white = self.white - known @ np.linalg.lstsq(known, self.white, 1e-9)[0]
+        known, rest = white[:, :flat], white[:, flat:]
+        self.white = rest - known @ np.linalg.lstsq(known, rest, 1e-9)[0]
         self.gram, self.patterns, self.centers = self.white.T @ self.white, patterns, centers
         self.sigma2, rows = sigma2, max(len(white) - flat, 0)
         for _ in range(3):

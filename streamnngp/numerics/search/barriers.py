@@ -32,7 +32,7 @@ class Barrier:
     metric: Metric
 
     def places(self, points: np.ndarray) -> np.ndarray:
-        embedded = self.metric.embedded(points)
+        embedded = self.metric.embedded(points)[:, : 3 if self.metric.geometry == "sphere" else 2]
         if self._is_sheared:
             return embed("sphere", coordinates_of("sinusoidal", embedded))
         return lifted(embedded)
@@ -51,7 +51,7 @@ class Barrier:
 
     def near_walls(self, points: np.ndarray, squares: np.ndarray) -> np.ndarray:
         """The rows that have a wall within these squared distances."""
-        reach = np.sqrt(squares) * (_SHEAR if self._is_sheared else 1 + 1e-6)
+        reach = np.sqrt(squares) * (_SHEAR if self._is_sheared else 1 + 1e-6) * self.metric.slack
         return np.flatnonzero(np.abs(self.load().clearances(self.places(points), reach)[0]) < reach)
 
     def blocks(self, points: np.ndarray, sources: np.ndarray, sets: np.ndarray) -> np.ndarray:

@@ -213,7 +213,7 @@ class Dataset(Source):
         chosen = selection.choices(self.reading.select, frame)
         box, pooled = [], []
         for axis, name in enumerate(selection.dimension_names(frame)):
-            size, labels = frame.shape[axis], self._step_labels(frame, axis)
+            size, labels = frame.shape[axis], self.step_labels(frame, axis)
             start, stop = 0, size if axis in used else 1
             if axis in used and (wanted := chosen.get(axis)):
                 start = selection.position(name, wanted, size, labels)
@@ -238,7 +238,7 @@ class Dataset(Source):
             return False
         return any(decoding.is_time(each) and self.fits(each, frame) for each in along)
 
-    def _step_labels(self, frame: Field, axis: int) -> tuple[Field, Piece] | None:
+    def step_labels(self, frame: Field, axis: int) -> tuple[Field, Piece] | None:
         """The coordinate variable of a dimension, and its values, if the file has one."""
         name, size = frame.dims[axis], frame.shape[axis]
         found = [field for field in self.fields if (field.name, field.shape) == (name, (size,))]

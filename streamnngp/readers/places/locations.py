@@ -27,16 +27,17 @@ def coordinate_variables(
     """The names and attributes of a store's coordinates, from the fields of its first file."""
     if not geographic:
         return tuple(field.variable() for field in fields)
-    if len(fields) != 2:
+    if len(fields) < 2:
         raise InputError(
-            f"longitude and latitude are two coordinates, not {len(fields)}; "
+            "longitude and latitude are two coordinates, not one; "
             "give two with --coords, or use --geometry plane."
         )
     titles = ("lon", "lat") if projected else (fields[0].name, fields[1].name)
-    return tuple(
+    angles = (
         Variable(name, {"units": f"degrees_{direction}", "standard_name": role})
         for name, role, direction in zip(titles, LON_LAT, ("east", "north"), strict=True)
     )
+    return (*angles, *(field.variable() for field in fields[2:]))
 
 
 class Locator:
@@ -57,16 +58,15 @@ class Locator:
         )
         self.shifts_datum = self.in_degrees and schema.geographic
         self.hemispheres: list[Field] = []
-        self.after = [units.Conversion()] * len(fields)
+        self.after = [units.Conversion()] * 2
         if self.in_degrees:
-            self.fields = [
-                _as_angle(field, role) for field, role in zip(fields, LON_LAT, strict=True)
-            ]
-            self.before = [_to_degrees(field) for field in fields]
+            self.fields[:2] = map(_as_angle, fields, LON_LAT)
+            self.before = [_to_degrees(field) for field in fields[:2]]
+            self.before += map(units.to_units_of, schema.coordinates[2:], fields[2:])
             self.hemispheres = [
                 field for field in source.fields if not field.dims and axes.holds_hemisphere(field)
             ]
-            for field in filter(axes.counts_backwards, fields):
+            for field in filter(axes.counts_backwards, fields[:2]):
                 warn(source.path, f"{field.path} counts west or south, so its sign is reversed.")
         elif self.transformer:
             self.before = [units.Conversion(crs_units_in(each.units, str(crs))) for each in fields]
@@ -81,19 +81,19 @@ class Locator:
         """An array for each coordinate. A row with no usable location is not finite in some."""
         columns = self.convert([piece.numbers(field) for field in self.fields])
         for field in self.hemispheres:
-            columns = _signed(columns, names.label_keys(piece.labels(field)))
+            columns[:2] = _signed(columns[:2], names.label_keys(piece.labels(field)))
         if self.in_degrees:
-            columns = self._on_the_globe(*columns)
+            columns[:2] = self._on_the_globe(*columns[:2])
         return self.transformed(columns) if self.transformer else columns
 
     def transformed(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         """pyproj gives longitudes within 180, which may not be how the store has them."""
-        moved = self.transformer.transform(*(np.array(column) for column in columns))
+        moved = self.transformer.transform(*(np.array(column) for column in columns[:2]))
         x, y = (conversion(each) for conversion, each in zip(self.after, moved, strict=True))
         if (near := columns[0] if self.shifts_datum else self.middle) is not None:
             with np.errstate(invalid="ignore"):
                 x = x + 360 * np.round((near - x) / 360)
-        return [x, y]
+        return [x, y, *columns[2:]]
 
     def convert(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         for field, conversion, column in zip(self.fields, self.before, columns, strict=True):

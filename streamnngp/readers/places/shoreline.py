@@ -47,7 +47,7 @@ class Shore(Projection):
 
     def waters(self, coordinates: np.ndarray) -> np.ndarray:
         """`LAND`, `SEA` or a lake's label, for each place. What is off the Earth is land."""
-        degrees, labels = self.to_degrees(coordinates), np.full(len(coordinates), LAND)
+        degrees, labels = self.to_degrees(coordinates[:, :2]), np.full(len(coordinates), LAND)
         rows = np.flatnonzero(np.isfinite(degrees[:, 0] + degrees[:, 1]))
         order = sort_by_cell(places := embed("sphere", degrees.take(rows, 0)))[0]
         walls = Shore()()

@@ -1,4 +1,8 @@
-"""Chooses between patterns and a space-time kernel, and then tunes the one chosen."""
+"""Decides whether a series gets patterns, a space-time kernel or both, and then tunes it.
+
+In the model with both, each step's data weighs them. Either alone is quicker, so it is taken unless
+it is clearly worse.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -10,7 +14,7 @@ import scipy  # its submodules load on first use, which spares other commands
 from streamnngp.inference.registry import specify
 from streamnngp.model.model import Model
 from streamnngp.model.observations import Observations
-from streamnngp.options.model import WITHOUT_PATTERNS
+from streamnngp.options.model import ACROSS_STEPS
 from streamnngp.runtime.plan import Budget
 from streamnngp.runtime.runners import Runner
 from streamnngp.series.library import Library, Mesh
@@ -26,10 +30,10 @@ from streamnngp.tuning.tune import tune
 
 FEWEST_STEPS = 3
 _FEWEST_FOR_PATTERNS, _FEWEST_ALONE = 40, 500  # observations in a typical step
+_FEWEST_FOR_SLOPES = 15  # for patterns, if there are covariates
 _LEAST_OVERLAP = 0.3
-# If the ratio of the errors is between these, a kernel with two ranges gets its turn too.
-_CLOSE, _RICHER = (0.4, 1.3), "matern32+exponential"
-_MARGIN = 0.02  # by which patterns must win
+_MARGIN = 0.06  # of the squared error, which a quicker model may lose
+_WORTH_SPARING = 2000  # observations in a typical step
 _SAMPLE, _STEPS = 60_000, 6
 _RING = 8  # neighbours, whose distance gives the spacing
 _REPEATING = 0.9  # of the places that are near another step's, the share that are the same
@@ -37,11 +41,12 @@ _MOST_NEARBY = 7  # steps on each side; if more are needed, one fit of all is ch
 _NEIGHBORS, _PROBES, _SATISFIED = 20, 4000, 0.9
 
 
-def is_open(choices: Choices, method: Method, timeline: Timeline) -> bool:
+def is_open(choices: Choices, method: Method, timeline: Timeline, has_covariates: bool) -> bool:
     """Whether tuning would decide on patterns, given enough steps."""
-    decided = choices.given.keys() & {"patterns", "phi", "delta2", *WITHOUT_PATTERNS}
+    decided = choices.given.keys() & {"patterns", "phi", "delta2", *ACROSS_STEPS}
     able = choices.takes("patterns", "auto") and method.name == "auto"
-    return able and not decided and timeline.typical_count >= _FEWEST_FOR_PATTERNS
+    fewest = _FEWEST_FOR_SLOPES if has_covariates else _FEWEST_FOR_PATTERNS
+    return able and not decided and timeline.typical_count >= fewest
 
 
 @dataclass(frozen=True)
@@ -57,9 +62,11 @@ class Chooser:
     spare: Callable[[], Shelf]  # gives an empty shelf
 
     def tuning(self) -> Tuning:
+        given = self.choices, self.method, self.timeline, bool(self.data.covariate_names)
         if self.choices.get("patterns") == "auto":
-            tuning = self._with_patterns(self._leftover())
-        elif is_open(self.choices, self.method, self.timeline) and self.steps >= FEWEST_STEPS:
+            stands_alone = self.choices.provisional().steps.stand_alone
+            tuning = self._with_patterns(self._leftover()) if stands_alone else self._with_both()
+        elif is_open(*given) and self.steps >= FEWEST_STEPS:
             tuning = self._winner()
         else:
             tuning = self._in_time()
@@ -70,32 +77,36 @@ class Chooser:
         runner, data, timeline = self.runner, self.data, self.timeline
         if not data.extent or survey_places(runner, data, timeline).overlap < _LEAST_OVERLAP:
             return self._in_time("Patterns: none, since the steps seldom observe the same places")
-        if not (borrowed := clouds.borrow(runner, timeline, self.library(), data.geometry)):
+        if not (borrowed := clouds.borrow(runner, timeline, self.library(), data)):
             return self._in_time("Patterns: none, since no step has gaps that the others observe")
-        found = self._contest(borrowed, left := self._leftover(), self.choices)
-        if (
-            _CLOSE[0] < found.with_patterns / max(found.without, 1e-300) < _CLOSE[1]
-            and "kernel" not in self.choices
-        ):
-            again = self._contest(borrowed, left, self.choices.then({"kernel": _RICHER}))
-            found = clouds.Outcome._make(map(min, found, again))
+        found = self._contest(borrowed, left := self._leftover())
+        kernel, patterns, both = (f"{each.summary['rmse']:.4g}" for each in found)
         figures = (
-            f"RMSE is {found.with_patterns:.4g} with them and {found.without:.4g} with a "
-            f"space-time kernel, on {found.rows:,} observations of {found.steps} step(s) that were "
-            "hidden under other steps' gaps"
+            f"RMSE is {patterns} with them alone, {kernel} with a space-time kernel and {both} "
+            f"with both, on {found.both.rows:,} observations of {len(borrowed)} step(s) that were "
+            "hidden under gaps"
         )
-        if not found.with_patterns < (1 - _MARGIN) * found.without:
+        best = min(found, key=lambda each: each.total)
+        if not best.beats(found.kernel, _MARGIN):
             return self._in_time(f"Patterns: none, since {figures}; --patterns auto uses them")
-        tuning = self._with_patterns(left)
+        # Patterns alone can fail on a step that is unlike the others. For small steps, the time
+        # that they save is not worth that risk.
+        is_large = timeline.typical_count >= _WORTH_SPARING
+        will_do = found.patterns.beats(found.both, _MARGIN) or (
+            is_large
+            and found.patterns.beats(found.kernel, _MARGIN)
+            and not best.beats(found.patterns, _MARGIN)
+        )
+        tuning = self._with_patterns(left) if will_do else self._with_both()
         reason = f"Patterns: auto, since {figures}; --patterns none undoes that"
         return replace(tuning, reasons=[reason, *tuning.reasons])
 
-    def _contest(
-        self, borrowed: list[clouds.Cloud], left: Observations, choices: Choices
-    ) -> clouds.Outcome:
+    def _contest(self, borrowed: list[clouds.Cloud], left: Observations) -> clouds.Outcome:
         """Between kernels that the likelihood alone has estimated."""
-        quick = replace(self, choices=choices.without(*ADDED_LAST), method=Method("likelihood"))
-        near = self.timeline.nearest(borrowed[-1].number, clouds.NEARBY)
+        choices = self.choices.without(*ADDED_LAST)
+        quick = replace(self, choices=choices.then({"lasting": 0.0}), method=Method("likelihood"))
+        middle = borrowed[len(borrowed) // 2].number
+        near = self.timeline.nearest(middle, clouds.nearby(self.timeline))
         tunings = (
             quick._with_patterns(left),
             quick._tune(self.timeline.observations(self.data, near), quick.choices),
@@ -112,12 +123,51 @@ class Chooser:
             )
 
     def _with_patterns(self, left: Observations) -> Tuning:
-        idle = ("patterns", "transform", "limits", "beta_prior", "time_step", *WITHOUT_PATTERNS)
+        idle = (
+            "patterns",
+            "transform",
+            "limits",
+            "beta_prior",
+            "time_step",
+            "pass_error",
+            *ACROSS_STEPS,
+        )
         # The patterns carry any trend, and each step has a level of its own.
         fixed = {"time_scale": time_scale_for(left) or 1.0, "trend": self.choices.get("trend")}
         tuning = self._tune(left, self.choices.without(*idle).then(fixed))
         model = tuning.model.changed(patterns="auto", far_field="free")
         return replace(tuning, model=self.choices.over(model))
+
+    def _with_both(self) -> Tuning:
+        """The kernel is tuned on the observations, and suits what the patterns leave too."""
+        # The patterns carry any trend, and whatever lasts.
+        own = {
+            name: self.choices.given.get(name, x)
+            for name, x in (("trend", "constant"), ("lasting", 0.0))
+        }
+        data, timeline = self._latest(), self.timeline
+        choices = self.choices.without("patterns").then(own | {"time_step": timeline.calendar.span})
+        tuning, reasons = self._tune(data, choices), []
+        if not (nearby := self.choices.get("nearby_steps")):
+            nearby = clouds.nearby(timeline)
+            reasons = [
+                f"Nearby steps: {nearby} on each side, since the kernel carries over some of what "
+                "the patterns miss; --patterns auto alone does without them"
+            ]
+        model = tuning.model.changed(
+            patterns="auto",
+            nearby_steps=nearby,
+            far_field="free",
+            lasting=tuning.model.lasting or None,
+        )
+        return replace(tuning, model=self.choices.over(model), reasons=reasons + tuning.reasons)
+
+    def _latest(self) -> Observations:
+        """Steps that are too small to be fitted alone are all needed for tuning."""
+        is_small = self.timeline.typical_count < _FEWEST_ALONE
+        if is_small or len(self.timeline.steps) <= MOST_IMAGES or self.method.fold_by == "granule":
+            return self.data
+        return self.timeline.observations(self.data, self.timeline.numbers[-MOST_IMAGES:])
 
     def _in_time(self, *reasons: str) -> Tuning:
         choices, timeline = self.choices, self.timeline
@@ -128,9 +178,7 @@ class Chooser:
             and len(timeline.steps) >= FEWEST_STEPS
             and timeline.typical_count >= _FEWEST_ALONE
         )
-        data = self.data
-        if may_split and len(timeline.steps) > MOST_IMAGES and self.method.fold_by != "granule":
-            data = timeline.observations(data, timeline.numbers[-MOST_IMAGES:])
+        data = self._latest() if may_split else self.data
         tuning = self._tune(data, choices.then({"time_step": timeline.calendar.span}))
         model = tuning.model
         if may_split and (needed := steps_needed(self.runner, data, timeline, model)):

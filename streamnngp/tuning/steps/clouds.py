@@ -1,4 +1,4 @@
-"""A contest between patterns and a space-time kernel, under clouds borrowed from other steps."""
+"""Tries patterns, a space-time kernel and both together, under clouds borrowed from other steps."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,8 +8,9 @@ import numpy as np
 import scipy  # its submodules load on first use, which spares other commands
 
 from streamnngp.errors import ConvergenceError
-from streamnngp.inference.problem import Nodes
+from streamnngp.inference.problem import Nodes, prepare
 from streamnngp.model.model import Model
+from streamnngp.model.observations import Observations
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.randomness import location_keys, uniforms
 from streamnngp.records import Batch
@@ -19,9 +20,12 @@ from streamnngp.series.library import Library
 from streamnngp.series.patterns import MOST_IMAGES
 from streamnngp.series.solving import StepModel
 from streamnngp.series.timeline import Step, Timeline
+from streamnngp.tuning.validation import Appraisal
 
-NEARBY = 2  # steps on each side that the space-time kernel gets
-_FOLDS = 4
+# The kernel gets as many steps on each side as typically hold so many rows, within these limits.
+_NEARBY_ROWS, _NEARBY = 3000, (2, 7)
+_FEWEST_FOLDS, _MOST_FOLDS, _ROWS = 4, 12, 10_000  # small steps are many, up to so many rows
+_MADE_UP = 1 / 3  # the share of the places that a cloud hides if no step lends it
 _PROBES, _WHOLE = 3000, 25_000  # rows that judge a cloud; and up to which a step is used whole
 _ANCHORS, _DENSE = (
     10,
@@ -31,30 +35,42 @@ _LEAST_SHARE, _FEWEST_ROWS = 0.03, 10  # to hide, and to leave
 
 
 class Outcome(NamedTuple):
-    with_patterns: float  # RMSE
-    without: float
-    rows: int
-    steps: int
+    """Each model's squared errors, summed over each step. The quicker models come first."""
+
+    kernel: Appraisal
+    patterns: Appraisal
+    both: Appraisal
 
 
 class Cloud(NamedTuple):
     """The gaps of the step `lender`, laid over the step `number`."""
 
     number: int
-    lender: int
+    lender: int | None
     anchors: np.ndarray  # embedded points under it
 
 
-def borrow(runner: Runner, timeline: Timeline, library: Library, geometry: str) -> list[Cloud]:
-    """For a few well observed steps. Steps that have more gaps are likelier to lend them."""
+def nearby(timeline: Timeline) -> int:
+    return int(np.clip(_NEARBY_ROWS // timeline.typical_count, *_NEARBY))
+
+
+def borrow(runner: Runner, timeline: Timeline, library: Library, data: Observations) -> list[Cloud]:
+    """For well observed steps of any season. Steps with more gaps are likelier to lend them.
+
+    If none can, and there are covariates, some places are hidden at random: each step's own slopes
+    may be worth the patterns.
+    """
     lenders, counts = (
         np.array(list(each)[-MOST_IMAGES:]) for each in zip(*library.counts.items(), strict=True)
     )
     gaps, jobs = 1.001 - counts / counts.max(), []
-    for fold, number in enumerate(timeline.fullest(MOST_IMAGES, _FOLDS)):
+    folds = int(np.clip(_ROWS / timeline.typical_count, _FEWEST_FOLDS, _MOST_FOLDS))
+    for fold, number in enumerate(timeline.fullest(len(timeline.steps), folds)):
         order = np.argsort(np.random.default_rng(fold).exponential(size=len(gaps)) / gaps)
         jobs.append((number, timeline.steps[number], lenders[order].tolist()))
-    return list(filter(None, run_each(runner, "clouds", _borrow, jobs, library, geometry)))
+    found = run_each(runner, "clouds", _borrow, jobs, library, data.geometry)
+    lent = [each for each in found if each.lender is not None]
+    return lent if lent or not data.covariate_names else [x for x in found if len(x.anchors)]
 
 
 def contest(
@@ -64,15 +80,24 @@ def contest(
     library: Library,
     rivals: tuple[Model, Model],
 ) -> Outcome:
-    """The first of the `rivals` has patterns."""
+    """The first of the `rivals` is for what patterns leave, and the second has a time scale."""
     jobs = [
-        (cloud, {each: timeline.steps[each] for each in timeline.nearest(cloud.number, NEARBY)})
+        (
+            cloud,
+            {
+                each: timeline.steps[each]
+                for each in timeline.nearest(cloud.number, nearby(timeline))
+            },
+        )
         for cloud in clouds
     ]
     with runner.progress.stage("cross-validate"):
-        errors = np.hstack(run_each(runner, "fold", _errors, jobs, library, rivals))
-    with_patterns, without = np.sqrt(np.mean(errors**2, axis=1))
-    return Outcome(float(with_patterns), float(without), errors.shape[1], len(clouds))
+        errors = run_each(runner, "fold", _errors, jobs, library, rivals)
+    rows = sum(each.shape[1] for each in errors)
+    sums = np.transpose([np.sum(each**2, axis=1) for each in errors])
+    return Outcome._make(
+        Appraisal({"rmse": (x.sum() / max(rows, 1)) ** 0.5}, x, rows) for x in sums
+    )
 
 
 def _kept(
@@ -87,7 +112,7 @@ def _kept(
     return Batch.joined(parts)
 
 
-def _borrow(job: tuple[int, Step, list[int]], library: Library, geometry: str) -> Cloud | None:
+def _borrow(job: tuple[int, Step, list[int]], library: Library, geometry: str) -> Cloud:
     number, step, lenders = job
     probes = _kept(step, lambda _: _PROBES / step.count, library, geometry)
     points = embed(geometry, probes.coordinates)
@@ -96,7 +121,7 @@ def _borrow(job: tuple[int, Step, list[int]], library: Library, geometry: str) -
     for lender in lenders if len(points) else ():
         if fewest <= len(hidden := points[~library.sees(lender, points)]) <= len(points) - fewest:
             return Cloud(number, lender, hidden[:_ANCHORS])
-    return None
+    return Cloud(number, None, points[:_ANCHORS])
 
 
 def _errors(
@@ -113,23 +138,31 @@ def _errors(
 
     rows = {each: _kept(step, chance, library, geometry) for each, step in steps.items()}
     own = rows.pop(number)
-    clear = library.sees(lender, embed(geometry, own.coordinates))
+    points = embed(geometry, own.coordinates)
+    lots = uniforms(location_keys(points), number)
+    clear = lots > _MADE_UP if lender is None else library.sees(lender, points)
     seen, hidden = own.take(clear), own.take(~clear)
-    return np.array(
-        [
-            _misses(rivals[0], number, seen, hidden, library),
-            _misses(rivals[1], number, Batch.joined([seen, *rows.values()]), hidden, None),
-        ]
+    if not (len(seen) and len(hidden)):
+        return np.empty((3, 0))
+    near, step = Batch.joined([seen, *rows.values()]), Step([lambda: seen], len(seen), 0.0)
+    background = StepModel(rivals[0], number, (), library, step).background(Workspace.in_memory(1))
+
+    def left(batch: Batch) -> Batch:
+        return batch.with_offset(background.mean(batch)) if background else batch
+
+    problems = [(1, near, hidden), (0, left(seen), rest := left(hidden)), (1, left(near), rest)]
+    return np.array([_misses(rivals[which], *batches) for which, *batches in problems])
+
+
+def _misses(model: Model, seen: Batch, hidden: Batch) -> np.ndarray:
+    work, targets = (
+        Workspace.in_memory(len(seen) + len(hidden)),
+        Nodes([lambda: hidden], len(hidden)),
     )
-
-
-def _misses(
-    model: Model, number: int, seen: Batch, hidden: Batch, library: Library | None
-) -> np.ndarray:
-    step = StepModel(replace(model, observations=len(seen)), number, [lambda: seen], library)
-    work = Workspace.in_memory(len(seen) + len(hidden))
     try:
-        posterior = step.condition(work, Nodes([lambda: hidden], len(hidden)))
+        posterior = prepare(
+            work, replace(model, observations=len(seen)), [lambda: seen], targets
+        ).condition()
     except ConvergenceError:
         return np.full(len(hidden), np.inf)
     return model.likelihood.working(hidden).response - posterior.of_response(hidden, 0)["mean"]

@@ -12,7 +12,7 @@ from streamnngp.model.model import Model
 from streamnngp.model.observations import ONE_SENSOR, Observations
 from streamnngp.numerics.geometry import DAY
 from streamnngp.numerics.moments import Moments
-from streamnngp.records import Batch, Reader
+from streamnngp.records import Batch
 from streamnngp.runtime.runners import Runner, run_each
 from streamnngp.runtime.workspace import Workspace
 from streamnngp.series.library import Library
@@ -20,7 +20,7 @@ from streamnngp.series.patterns import MOST_IMAGES
 from streamnngp.series.solving import StepModel
 from streamnngp.series.timeline import Timeline
 from streamnngp.storage.shelves import Shelf
-from streamnngp.storage.statistics import Statistics
+from streamnngp.tuning.sample import statistics_of
 
 _ROWS, _FEWEST_STEPS, _MOST_STEPS = 40_000, 3, 12
 _APART = 3.0  # times the data's extent
@@ -49,7 +49,7 @@ def leftover(
         for day, problem in enumerate(problems)
         for chunk in range(len(problem.readers))
     ]
-    statistics = Statistics.merged(run_each(runner, "sample", _statistics, chunks, data.geometry))
+    statistics = statistics_of(runner, chunks, data.geometry)
     return replace(
         data,
         chunks=chunks,
@@ -68,6 +68,8 @@ def _subtract(problem: StepModel, shelf: Shelf) -> tuple[float, float]:
     for chunk, read in enumerate(problem.readers):
         weight, response = problem.model.likelihood.working(batch := read())
         value = response - (background.mean(batch) if background else 0)
+        if problem.library and (slopes := problem.library.slopes.get(problem.number)):
+            value -= batch.covariates @ np.array(slopes)
         left = Batch(batch.coordinates, batch.covariates, value, weight**-0.5)
         shelf.put(f"left/{problem.number}.{chunk}", left.arrays())
         total += value.sum()
@@ -79,7 +81,3 @@ def _read(shelf: Shelf, key: str, day: int, mean: float, scale: float) -> Batch:
     arrays = shelf.get(key)
     value = (arrays.pop("value") - mean) * scale
     return Batch(**arrays, value=value, time=np.full(len(value), day * DAY))
-
-
-def _statistics(read: Reader, geometry: str) -> Statistics:
-    return Statistics.of(read(), geometry)
