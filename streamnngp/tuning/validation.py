@@ -22,9 +22,9 @@ from streamnngp.tuning.sample import Sample, in_chunks
 _TOLERANCE = 1e-4
 _DRAWS = 16
 _USUAL_TASKS = 4
-# After so many held-out rows, a rival is settled if it is behind by so many standard errors, or if
-# that error is so small a share of the score.
-_FIRST_ROWS, _CLEAR, _PRECISE = 8000, 2.0, 0.01
+# After so many held-out rows, a comparison is settled if its standard error is so small a share of
+# the score. A wide lead settles nothing, as a few large blocks can give one by chance.
+_FIRST_ROWS, _PRECISE = 8000, 0.01
 _MOST_BIAS = 0.03  # of the values' level, by which a choice may move the held-out mean
 
 
@@ -148,8 +148,7 @@ class Judge:
         first = self.folds.enough(min(_FIRST_ROWS, self.rows))
         results = self.on(first, models, next_up)
         best = min(results, key=lambda each: each.total)
-        errors = ((each.standard_error(best), each.total - best.total) for each in results)
-        if any(error > _PRECISE * best.total and loss < _CLEAR * error for error, loss in errors):
+        if any(each.standard_error(best) > _PRECISE * best.total for each in results):
             return self.on(self.folds.enough(self.rows), models)
         return results
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamnngp.tuning.auto import _winner
-from streamnngp.tuning.validation import Appraisal
+from streamnngp.tuning.validation import Appraisal, Judge
 
 
 @pytest.mark.parametrize(
@@ -31,3 +31,17 @@ def test_a_better_score_does_not_excuse_a_biased_mean(biases, chosen):
     shortlist = [SimpleNamespace(estimate=SimpleNamespace(bic=-k)) for k in range(2)]
     results = [Appraisal({"coverage": 0.95}, np.full(9, 2 - k), 9, biases[k]) for k in range(2)]
     assert _winner(shortlist, results) == chosen
+
+
+@pytest.mark.parametrize(
+    ("rival", "folds_run"),
+    [([1.5, 1.5, 1.5, 1.5], 1), ([1.0, 1.0, 1.001, 1.0], 1), ([1.4, 1.6, 2.0, 1.5], 5)],
+)
+def test_only_a_precise_comparison_ends_at_the_first_fold(monkeypatch, rival, folds_run):
+    """The last rival is five standard errors behind, which four blocks can give by chance."""
+    results = [Appraisal({}, np.array(losses), 4) for losses in ([1.0] * 4, rival)]
+    asked = []
+    monkeypatch.setattr(Judge, "on", lambda self, used, *models: asked.append(used) or results)
+    folds = SimpleNamespace(enough=lambda rows: range(rows // 8000))
+    Judge(None, None, folds, 40_000)([])
+    assert len(asked[-1]) == folds_run
