@@ -81,7 +81,10 @@ def measure(points, ordering, kernel, delta2):
     build_fronts(runner, tree, kernel, delta2, plan, shelf, shelf)
     sides = Sides("draw", 16, np.float64, OpenFronts(shelf), recorder := Recorder())
     solution = solve(runner, tree, sides, partial(draws.load_noise, streams(0, range(16))), 1e-12)
-    iterates = [np.concatenate(list(each.values())) for each in recorder.iterates.values()]
+    iterates = [  # tasks finish in any order
+        np.concatenate([each[front] for front in sorted(each)])
+        for each in recorder.iterates.values()
+    ]
     size = np.linalg.norm(iterates[-1], axis=0)
     errors = np.array([(np.linalg.norm(x - iterates[-1], axis=0) / size).max() for x in iterates])
     stop = np.argmax(np.array(solution.errors) <= draws.TOLERANCE)
