@@ -87,7 +87,7 @@ def state(path):
     if info.attrs["fit"]:
         found["map"] = (
             store.predict(grid=np.ptp(info.region[:2]) / 4, method="neighbors")[["mean", "sd"]]
-            .to_array()
+            .to_dataarray()
             .values
         )
     return found

@@ -208,7 +208,7 @@ def test_all_zeros_give_small_means_and_a_warning(family, tmp_path, caplog):
     found = store.predict(grid=0.25)
     assert "Every value is 0" in caplog.text
     assert 0 < found["mean"].min() <= found["mean"].max() < 0.02
-    assert np.isfinite(found.to_array()).all()
+    assert np.isfinite(found.to_dataarray()).all()
 
 
 def test_separation_gives_finite_coefficients_and_a_warning():

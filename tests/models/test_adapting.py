@@ -231,7 +231,7 @@ def test_degenerate_data_gives_finite_answers(tmp_path, rows):
     store = store_of(rows, tmp_path)
     store.fit(**GIVEN, variance="local", noise="student", draws=16)
     for method in ("neighbors", "joint"):
-        assert np.isfinite(predictions(store, table(5, seed=1), method=method).to_array()).all()
+        assert np.isfinite(predictions(store, table(5, seed=1), method=method).to_dataarray()).all()
     assert np.isfinite(store.residuals().z).all()
 
 

@@ -59,7 +59,7 @@ def test_the_design_is_the_same_for_later_files_and_targets(tmp_path, reading, m
         found = predictions(ours, targets, method=method)
         expected = predictions(theirs, by_hand(targets, first), method=method)
         np.testing.assert_allclose(
-            found[["mean", "sd"]].to_array(), expected[["mean", "sd"]].to_array(), rtol=1e-4
+            found[["mean", "sd"]].to_dataarray(), expected[["mean", "sd"]].to_dataarray(), rtol=1e-4
         )
     assert ours.report().held_out["rmse"] < 0.6
     before = snapshot(ours.path)

@@ -109,7 +109,7 @@ def test_a_reader_sees_only_whole_steps(started, tmp_path):
 
     def read():
         while not done.is_set():
-            seen.append(int(cube_at(out).to_array().isnull().sum()))
+            seen.append(int(cube_at(out).to_dataarray().isnull().sum()))
 
     (reader := threading.Thread(target=read)).start()
     try:

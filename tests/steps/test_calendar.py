@@ -141,5 +141,5 @@ def test_a_shuffled_table_gives_the_maps_that_daily_files_give(tmp_path):
     hidden, maps = saved(archive.rows([1, 3], clear=False), tmp_path / "hidden.parquet"), []
     for store in stores:
         assert int(store.fit(**given).steps) == 5
-        maps.append(store.predict(at=hidden)[["mean", "sd"]].to_array())
+        maps.append(store.predict(at=hidden)[["mean", "sd"]].to_dataarray())
     np.testing.assert_allclose(*maps, rtol=1e-5)

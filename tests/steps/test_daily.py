@@ -24,7 +24,7 @@ def fitted(folder, days, name="store", options=PATTERNS):
 
 
 def map_of(store, day):
-    return predictions(store, ARCHIVE.day(day))[["mean", "sd"]].to_array().values
+    return predictions(store, ARCHIVE.day(day))[["mean", "sd"]].to_dataarray().values
 
 
 def spoiled(folder, day, name=None):

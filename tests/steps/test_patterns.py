@@ -114,7 +114,7 @@ def test_results_do_not_depend_on_tiles(store, tmp_path):
     )
     np.testing.assert_allclose(parts["mean"], whole["mean"], atol=1e-4)
     np.testing.assert_allclose(
-        parts[["sd", "draws"]].to_array(), whole[["sd", "draws"]].to_array(), rtol=5e-3
+        parts[["sd", "draws"]].to_dataarray(), whole[["sd", "draws"]].to_dataarray(), rtol=5e-3
     )
 
 
