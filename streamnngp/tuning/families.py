@@ -34,7 +34,7 @@ from streamnngp.tuning.candidates import Tuner
 from streamnngp.tuning.method import Tuning
 from streamnngp.tuning.parameters import Parameters, edge_warnings
 from streamnngp.tuning.sample import Sample
-from streamnngp.tuning.validation import cross_validate, gap_folds
+from streamnngp.tuning.validation import Fold, cross_validate, gap_folds
 
 LARGEST_SAMPLE = 60_000
 _SMOOTHER = "matern32"
@@ -105,7 +105,7 @@ def centred(runner: Runner, tuner: Tuner, tuning: Tuning) -> Tuning:
     except InputError:  # one block holds all the data
         return tuning
     models = [model.changed(laplace=each) for each in ("mean", "mode")]
-    mean, mode = cross_validate(runner, tuner, folds, models, _ENOUGH_HELD_OUT)
+    mean, mode = cross_validate(runner, tuner, folds, models, _ENOUGH_HELD_OUT, Fold.appraise_means)
     if None in (errors := (mean.summary["rmse"], mode.summary["rmse"])):
         return tuning
     best = models[mode.beats(mean, _CENTRE_MARGIN) and not mode.added_bias(mean)]

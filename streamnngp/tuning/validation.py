@@ -1,6 +1,6 @@
 """Cross-validates models on the same folds, a task for each, and says which is clearly better."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -72,12 +72,21 @@ class Fold:
         """(4, n): see `Likelihood.appraised`."""
         return np.array(self.model.likelihood.appraised(self.predict(), self.test))
 
+    def appraise_means(self) -> np.ndarray:
+        """The same for the means as forecasts without spread, since a family's CRPS is slow."""
+        means = self.model.likelihood.reported(self.predict(), self.test)["mean"]
+        misses = means - self.test.observed
+        return np.array([misses**2, np.abs(misses), misses == 0, misses])
+
     def losses(self, phi: float, delta2s: Sequence[float]) -> Iterator[np.ndarray]:
         """For each delta2, the held-out rows' squared errors or CRPS."""
         for delta2 in delta2s:
             outputs = self.predict(phi=phi, delta2=delta2)
             errors = self.response - outputs["mean"]
             yield errors**2 if self.score == "rmspe" else scores.normal_crps(errors, outputs["sd"])
+
+
+Measure = Callable[[Fold], np.ndarray]
 
 
 class Appraisal(NamedTuple):
@@ -124,10 +133,15 @@ def gap_folds(tuner: Tuner) -> Folds:
 
 
 def cross_validate(
-    runner: Runner, tuner: Tuner, folds: Folds, models: Sequence[Model], rows: int
+    runner: Runner,
+    tuner: Tuner,
+    folds: Folds,
+    models: Sequence[Model],
+    rows: int,
+    measure: Measure = Fold.appraise,
 ) -> list[Appraisal]:
     """Folds are run until they have held out so many rows."""
-    return Judge(runner, tuner, folds, rows).on(folds.enough(rows), models)
+    return Judge(runner, tuner, folds, rows, measure).on(folds.enough(rows), models)
 
 
 @dataclass
@@ -138,6 +152,7 @@ class Judge:
     tuner: Tuner
     folds: Folds
     rows: int  # held out, after which further folds are not run
+    measure: Measure = Fold.appraise
     _known: dict[tuple[str, int], np.ndarray] = field(default_factory=dict)
 
     def __call__(self, models: Sequence[Model], next_up: Sequence[Model] = ()) -> list[Appraisal]:
@@ -162,7 +177,8 @@ class Judge:
             if len(jobs) % self.runner.threads:
                 jobs = lacking(next_up[::-1]) + jobs  # the slowest start first
             with self.runner.progress.stage("cross-validate"):
-                found = run_each(self.runner, "fold", _validate, jobs, self.tuner.sample, len(jobs))
+                shared = self.tuner.sample, len(jobs), self.measure
+                found = run_each(self.runner, "fold", _validate, jobs, *shared)
             self._known.update(zip(((_key(x), k) for x, k in jobs), found, strict=True))
         held = np.concatenate([self.folds.unit[self.folds.fold == k] for k in used])
         units = np.unique(held, return_inverse=True)[1]
@@ -183,10 +199,9 @@ def _key(model: Model) -> str:
     return repr(model.options())
 
 
-def _validate(job: tuple[Model, int], sample: Sample, tasks: int) -> np.ndarray:
+def _validate(job: tuple[Model, int], sample: Sample, tasks: int, measure: Measure) -> np.ndarray:
     model, number = job
     # Regional factors only widen intervals, at a small price in CRPS that is paid on purpose. It
     # must not count against a local variance.
     model = model.changed(ordering="multiscale")
-    fold = Fold(sample, number, model, "crps", True, regional=False, tasks=tasks)
-    return fold.appraise()
+    return measure(Fold(sample, number, model, "crps", True, regional=False, tasks=tasks))
