@@ -21,7 +21,7 @@ SETS = {  # the family, the covariates and the offset
     "hemlock": ("binomial", "MIN,MAX,SUP,WIP,AET,DEF", ""),
     "yelloweye": ("negative-binomial", "log_depth", "log_hooks"),
 }
-GPBOOST = [("cholesky", "random"), ("cholesky", "none"), ("iterative", "none")]
+GPBOOST = [("cholesky", "none"), ("cholesky", "random"), ("iterative", "none")]  # quickest first
 # The family, sigma2, and the level of eta.
 CASES = [(name, 1.0, 0.0) for name in DISPERSIONS]
 CASES += [("binomial", 6.0, -3.5), ("poisson", 4.0, -2.0), ("negative-binomial", 4.0, 1.0)]
@@ -31,6 +31,7 @@ CHAINS, WARM_UP, KEPT, LEAPS = 32, 100, 1500, 12
 
 def peers(folder, options):
     """Whole processes, from Parquet to held-out means. The systems take turns."""
+    settings = GPBOOST if options.every_setting else GPBOOST[:1]
     heading("set", "system", "seconds", "RMSE", "log score", "time over streamnngp's")
     for name, (family, covariates, offset) in SETS.items():
         train, test = (DATA / "accuracy" / f"{name}_{part}.parquet" for part in ("train", "test"))
@@ -44,12 +45,12 @@ def peers(folder, options):
                 streamnngp("fit", store, "--family", family),
                 streamnngp("predict", store, "--at", test, "--out", out),
             ]
-            theirs = [python(*rival, *setting) for setting in GPBOOST] if rounds else []
+            theirs = [python(*rival, *setting) for setting in settings] if rounds else []
             rounds.append([sum(each.seconds for each in ours), *(x.seconds for x in theirs)])
         own, *seconds = np.median(rounds[1:], axis=0)
         scores = streamnngp("score", store, test).result
         row(name, "streamnngp", own, f"{scores['rmse']:.4g}", f"{scores['log_score']:.4g}", "")
-        for setting, run, each in zip(GPBOOST, theirs, seconds, strict=True):
+        for setting, run, each in zip(settings, theirs, seconds, strict=True):
             error = f"{run.result['rmse']:.4g}"
             row(name, f"GPBoost, {', ordering '.join(setting)}", each, error, "", each / own)
 
@@ -167,6 +168,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--repeats", type=int, default=3, help="beside GPBoost")
+    parser.add_argument("--every-setting", action="store_true", help="of GPBoost, not its quickest")
     parser.add_argument("--n", type=int, default=10_000_000, help="observations, at scale")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory(dir=".") as name:

@@ -29,7 +29,6 @@ from benchmarks.harness import (
 from streamnngp import Store
 
 DRAWS = 300
-ORDERINGS = ("random", "none")  # GPBoost's default, and its quickest
 
 
 def rmse(means, test):
@@ -109,10 +108,10 @@ def main():
         heading("job", "system", "seconds", "peak GB", "RMSE", "ratio")
         for job, (files, (seconds, peak, error)) in ours.items():
             row(job, "streamnngp", seconds, peak, f"{error:.5f}", "")
-            for ordering in () if options.no_gpboost else ORDERINGS:
-                run = python("-m", "benchmarks.rivals", "gpboost", *files, ordering)
+            if not options.no_gpboost:
+                run = python("-m", "benchmarks.rivals", "gpboost", *files)
                 theirs, score = run.result["seconds"], f"{run.result['rmse']:.5f}"
-                row(job, f"GPBoost, ordering {ordering}", theirs, run.peak, score, theirs / seconds)
+                row(job, "GPBoost", theirs, run.peak, score, theirs / seconds)
 
 
 if __name__ == "__main__":

@@ -29,10 +29,11 @@ def read(file, geometry="sphere", meridian=0.0):
     return embed(geometry, table[["lon", "lat"]].to_numpy() - [meridian, 0]), table.value.to_numpy()
 
 
-def gpboost(train, test, ordering):
+def gpboost(train, test):
     """Neighbours, means and variances, given the true parameters. The time leaves out imports.
 
-    Its search is quicker on a plane than on the sphere, so it gets the paper's projection.
+    Its search is quicker on a plane than on the sphere, so it gets the paper's projection. The
+    file's own order is its quickest, and predicts as well as its default, random one.
     """
     from gpboost import GPModel
 
@@ -44,7 +45,7 @@ def gpboost(train, test, ordering):
         cov_function="exponential",
         gp_approx="vecchia",
         num_neighbors=NEIGHBORS,
-        vecchia_ordering=ordering,
+        vecchia_ordering="none",
     )
     model.set_prediction_data(num_neighbors_pred=NEIGHBORS)
     parameters = np.array([DELTA2, 1.0, 1 / PHI])
