@@ -106,8 +106,10 @@ def analyze(train, test, job):
     sigma2, tau2 = float(variogram.sigma2), float(variogram.sigma2 * variogram.delta2)
     model = MODEL | {"sigma2_prior": (2, sigma2), "seed": args.seed}
     print(f"Variogram: sigma2 {sigma2:.3g}, tau2 {tau2:.3g}")
-    # This is Algorithm 2, and the latent fit takes its choice.
-    print(*job.once("tuning", lambda: store.tune(method="cv", **model).reasons))
+    chosen = job.once("tuning", lambda: store.tune(method="cv", **model))  # Algorithm 2
+    print(*chosen.reasons)
+    # Given as fixed, so that the intervals are the paper's, with no doubt in these two.
+    model |= {"phi": float(chosen.phi), "delta2": float(chosen.delta2)}
     plain = {"model": "linear", "trend": "linear", "tau2_prior": (2, tau2)}
     linear = job.once("linear", lambda: column(store, test_file, **plain))
     latent = job.once(

@@ -1,5 +1,6 @@
 """The paper's two studies at a small size, and Table 1's figures on its own data."""
 
+import re
 import runpy
 from pathlib import Path
 
@@ -39,8 +40,12 @@ def test_the_simulation_study(tmp_path, capsys):
 def test_the_sst_study_on_a_simulated_field(tmp_path, capsys):
     run("sst_study", tmp_path, "--n 1500 --draws 16")
     assert "SIMULATED field, not the paper's data: 1,350 obs" in capsys.readouterr().out
-    linear, latent = pd.read_csv(tmp_path / "table2.csv", index_col=0).loc["RMSPE"].astype(float)
+    table = pd.read_csv(tmp_path / "table2.csv", index_col=0)
+    linear, latent = table.loc["RMSPE"].astype(float)
     assert latent < linear / 2
+    # Given phi and delta2, as in the paper, sigma2 is inverse gamma with a shape of about n / 2.
+    mean, lower, upper = map(float, re.findall(r"[\d.]+", table.loc["sigma2"].iloc[1]))
+    assert (upper - lower) / mean == pytest.approx(2 * 1.96 / np.sqrt(1350 / 2), rel=0.03)
     assert all((tmp_path / name).stat().st_size > 10_000 for name in ("maps.png", "distances.png"))
 
 
