@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from benchmarks.harness import DATA, FLAGS, heading, row, streamnngp, warm_up, workload
+from benchmarks.harness import DATA, FLAGS, heading, new_store, row, streamnngp, warm_up, workload
 from benchmarks.startup import TERRA
 from streamnngp import Store
 from streamnngp.readers.places.shoreline import LAND, SEA, Shore
@@ -19,10 +19,6 @@ from tests.coasts import BAY, HORSESHOE
 
 GIVEN = {"kernel": "exponential", "phi": 0.5, "delta2": 0.005}
 CHLOROPHYLL = (DATA / "swaths" / "modis_aqua_oc_l2_a.nc", "--value", "chlor_a")
-
-
-def new_store(folder):
-    return Path(tempfile.mkdtemp(dir=folder), "store.zarr")
 
 
 def errors(folder, scene, count, seed):

@@ -46,6 +46,10 @@ def workload(folder, count, holdout=HOLDOUT):
     return made["files"][0], made["test_file"]
 
 
+def new_store(folder):
+    return Path(tempfile.mkdtemp(dir=folder), "store.zarr")
+
+
 def python(*arguments, interval=_INTERVAL, **where):
     """Run a Python program that prints one JSON object, last. `where` is a `cwd` or an `env`."""
     started, peak, used = time.perf_counter(), 0, [psutil.disk_usage(".").used]
@@ -82,7 +86,7 @@ def released(folder):
 def warm_up(folder, command=streamnngp):
     """Compile the modules and the loops, which happens once with installation."""
     compileall.compile_dir(Path(__file__).parents[1] / "streamnngp", quiet=1)
-    (train, test), store = workload(folder, 200_000), Path(tempfile.mkdtemp(dir=folder))
+    (train, test), store = workload(folder, 200_000), new_store(folder)
     command("ingest", store, train, "--value", "value")
     for model in ("response", "latent"):
         command("fit", store, *FLAGS, "--draws", 16, "--model", model)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from benchmarks.harness import DATA, heading, row, streamnngp
+from benchmarks.harness import DATA, heading, new_store, row, streamnngp
 from streamnngp import Store
 from streamnngp.errors import InputError
 from tests.scenes import scene
@@ -31,10 +31,6 @@ SCENES = {
         "noise": 0.1 + 0.1 * np.linspace(-1, 1, 300) ** 2
     },
 }
-
-
-def new_store(folder):
-    return Path(tempfile.mkdtemp(dir=folder), "store.zarr")
 
 
 def real(folder):
