@@ -23,9 +23,9 @@ def measure(folder, count, memory, everything):
     runs["fit"] = streamnngp("fit", store, *FLAGS, "--draws", 0, *limit)
     if everything:
         runs["fit with 16 draws"] = streamnngp("fit", store, *FLAGS, "--draws", 16, *limit)
-        runs["predict"] = streamnngp(
-            "predict", store, "--at", test, "--out", folder / "p.nc", *limit
-        )
+        targets = ("--at", test, "--out", folder / "p.nc", *limit)
+        runs["predict"] = streamnngp("predict", store, *targets)
+        runs["predict, joint"] = streamnngp("predict", store, *targets, "--method", "joint")
         runs["report"] = streamnngp("report", store, "--out", folder / "report.html", *limit)
         runs["tune"] = streamnngp("tune", store, *limit)
         adapting = ("--variance", "local", "--noise", "student", "--draws", 16, *limit)
