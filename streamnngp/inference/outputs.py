@@ -20,7 +20,7 @@ from streamnngp.records import Batch
 from streamnngp.spatial.stencil import Stencil
 from streamnngp.storage.shelves import Shelf
 
-_TARGET_SALT = np.uint64(0x5DEECE66D1234567)  # parts a target's normals from a location's there
+_TARGET_SALT = 0x5DEECE66D1234567  # parts a target's normals from a location's there
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,7 @@ class Sites:
 
     def normals(self, seed: int, draws: range) -> np.ndarray:
         """Standard normals (n, draws) that depend on a target's place, and not on its batch."""
-        if not draws:
-            return np.empty((len(self.points), 0))
-        keys = randomness.location_keys(self.points) ^ _TARGET_SALT
-        return randomness.normal_pairs(keys, randomness.streams(seed, draws))[0]
+        return randomness.place_normals(self.points, _TARGET_SALT, seed, draws)
 
 
 def means(fit: Fit, sites: Sites, smoothed: np.ndarray) -> Outputs:

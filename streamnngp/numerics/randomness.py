@@ -62,6 +62,15 @@ def normal_pairs(keys: np.ndarray, draw_keys: np.ndarray) -> np.ndarray:
     return normals
 
 
+def place_normals(points: np.ndarray, salt: int, seed: int, draws: range) -> np.ndarray:
+    """Standard normals (n, draws) that depend on each point (n, d), and not on the others."""
+    if not draws:
+        return np.empty((len(points), 0))
+    return np.asarray(
+        normal_pairs(location_keys(points) ^ np.uint64(salt), streams(seed, draws))[0]
+    )
+
+
 @jit_fast
 def box_muller(counters: np.ndarray, count: int, first: np.ndarray, second: np.ndarray) -> None:
     """A pair of normals from each of so many counters: a location's key plus a draw's."""

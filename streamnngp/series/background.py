@@ -6,6 +6,9 @@ a target's variance gains |h R|^2, where h is the part of its regressors that ne
 not account for. It also gains what the patterns cannot know, where their images were filled in or
 there are none; but no more than the background varies between there and the nearest observation.
 Lastly, the variance is raised where the images differ more than where the step was observed.
+
+The images' noise does not wholly average out of the background. The step's fit takes what remains
+for noise of its own, but it is an error of the map, so it is moved to the signal's variance.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,7 +26,7 @@ from streamnngp.numerics.algebra.factor import condition
 from streamnngp.numerics.geometry import embed
 from streamnngp.numerics.images import blending
 from streamnngp.numerics.images.ensemble import Basis, sparse_rows, spread_out
-from streamnngp.numerics.randomness import location_keys, shared_normals, uniforms
+from streamnngp.numerics.randomness import location_keys, place_normals, shared_normals, uniforms
 from streamnngp.numerics.search.cells import sort_by_cell
 from streamnngp.records import Batch, Reader
 from streamnngp.runtime.runners import run_each
@@ -42,6 +45,7 @@ _WIDE = 0.25  # the share of the sample whose neighbours are far enough to stand
 _MOST_EXCESS = 10.0  # of the images' spread over the usual, that is believed
 _FEW_IMAGES = 4
 _BATCH = 8192
+_NOISE_SALT = 0x2545F4914F6CDD1D  # parts the draws of the images' noise from those of the field
 _LOADINGS = Array(FIELD_WEIGHT.folder, "loadings")
 
 
@@ -56,6 +60,7 @@ class Background:
     usual_fill_variance: float  # where the step was observed, so that its own fit includes it
     usual_spread: float  # there too
     spread_share: float  # of the step's variance, that follows the images' spread
+    images_noise: float  # the variance that remains of it in the background, over sigma2
 
     @classmethod
     def fit(
@@ -78,7 +83,7 @@ class Background:
                 (1 - _kernels_share(patterns)) * patterns.surprise * count / max(count - 1, 1)
             )
             blend = blending.unseen(width, count, variance, sizes[-1])
-            return cls(model, patterns, local, blend, work.shelf, 0, 0.0, np.inf, 0.0)
+            return cls(model, patterns, local, blend, work.shelf, 0, 0.0, np.inf, 0.0, 0.0)
         batch = Batch.joined(parts)
         embedded, (points, weight, columns) = _embedded(model, batch), model.rows(lambda: batch)
         found = patterns.at(embedded)
@@ -100,8 +105,11 @@ class Background:
         share = blending.share_following(white[wide], flat, blend, data.columns[wide, -1])
         loadings = (columns[:, flat:-1] @ blend.root).astype(np.float32)
         put(work.shelf, 0, {FIELD_WEIGHT: data.weight, _LOADINGS: loadings})
-        usual = patterns.fill_variance(found, blend.amounts(len(patterns.steps))).mean()
-        return cls(model, patterns, local, blend, work.shelf, size, usual, spread.mean(), share)
+        amounts = blend.amounts(len(patterns.steps))
+        usual = patterns.fill_variance(found, amounts).mean(), spread.mean()
+        kept = found.noise_kept.mean()
+        noise = nuggets.mean() * kept / (1 + kept)  # The nugget holds the step's own noise too.
+        return cls(model, patterns, local, blend, work.shelf, size, *usual, share, noise)
 
     @property
     def field_variance(self) -> float:
@@ -136,12 +144,16 @@ class Background:
         result = {name: outputs[name] + mean for name in ("mean", "latent_mean")}
         if "sd" not in outputs:
             return result
+        noise = np.maximum(outputs["sd"] ** 2 - outputs["signal_sd"] ** 2, 0)
+        moved = np.minimum(self.images_noise * fit.regression.sigma2, noise)
         if draws is not None:  # what is unknown is taken to vary in space as the field does
             stretch = np.sqrt(1 + unknown / np.maximum(outputs["signal_sd"] ** 2, 1e-300))
             deviations = stretch[:, None] * (draws - outputs["mean"][:, None])
+            own = place_normals(embedded, _NOISE_SALT, fit.seed, range(draws.shape[1]))
+            deviations += np.sqrt(moved)[:, None] * own
             result["draws"] = result["mean"][:, None] + deviations + shifts
-        for name in ("sd", "signal_sd", "latent_sd"):
-            result[name] = np.sqrt(outputs[name] ** 2 + blended + unknown)
+        for name, more in (("sd", 0.0), ("signal_sd", moved), ("latent_sd", moved)):
+            result[name] = np.sqrt(outputs[name] ** 2 + blended + unknown + more)
         return with_interval(fit, result)
 
     def _in_parts(self, embedded: np.ndarray) -> Iterator[tuple[np.ndarray, Evaluated]]:

@@ -38,6 +38,7 @@ class Evaluated(NamedTuple):
     distance: np.ndarray  # (n,), to the nearest place that has a history
     missing: np.ndarray  # (n, m), from 0 to 1: how far each image was filled in rather than seen
     doubt: np.ndarray  # (n,), the variance of what the images share, given those that were seen
+    noise_kept: np.ndarray  # (n,), the share of one image's noise variance that their mean has
 
     @property
     def spread(self) -> np.ndarray:
@@ -154,7 +155,8 @@ class Patterns:
         distance = np.maximum(distance - mesh.cell * (not mesh.repeats), 0)
         squared = sparse_rows(sets, A**2, len(nodes))
         missing = squared @ is_missing.astype(np.float32)
-        return Evaluated(broad, detail @ self.mixing, distance, missing, squared @ doubt)
+        kept = squared @ (1 / np.maximum(seen, 1))
+        return Evaluated(broad, detail @ self.mixing, distance, missing, squared @ doubt, kept)
 
     def fill_variance(self, found: Evaluated, amounts: np.ndarray) -> np.ndarray:
         """Of a blend with these amounts of the patterns, from the filling of the images' gaps."""

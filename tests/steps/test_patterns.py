@@ -32,7 +32,7 @@ def errors(store, rows, **options):
 
 
 def rms(values):
-    return np.sqrt(np.mean(np.square(values)))
+    return float(np.sqrt(np.mean(np.square(values))))
 
 
 def fitted(rows, folder, name="store", reading=None, **options):
@@ -90,6 +90,20 @@ def test_patterns_fill_clouds_honestly_on_grids_and_swaths(tmp_path, jittered):
     store.fit(kernel="matern32", phi=0.5, delta2=0.01, time_scale=100, draws=16)
     assert rms(error) < rms(errors(store, hidden)[0]) / 2
     assert 0.6 < rms(z) < 1.3
+
+
+def test_the_noise_that_the_images_leave_in_a_map_is_in_its_signal_sd(tmp_path):
+    archive = Archive(40, weather=0.3, noise=0.2)
+    store = fitted(archive.rows(DAYS), tmp_path, phi=0.125, delta2=0.5, draws=128)
+    found = predictions(store, seen := archive.rows([2, 5, 9]), draws=128)
+    assert rms((seen.truth.values - found["mean"]) / found.signal_sd) == pytest.approx(1, abs=0.12)
+    assert rms(found.draws - found["mean"]) == pytest.approx(rms(found.signal_sd), 0.03)
+
+
+def test_tuning_finds_the_range_of_weather_that_the_patterns_could_mimic(tmp_path):
+    store = store_of(Archive(40, cloud=0.5).rows(range(30)), tmp_path, time="time")
+    tuned = store.tune(patterns="auto", kernel="matern32", variance="constant")
+    assert float(tuned["phi"]) == pytest.approx(1 / 8, 0.25)
 
 
 def test_coefficients_follow_a_pattern_that_is_strong_here_and_absent_there(tmp_path):

@@ -117,8 +117,11 @@ class Chooser:
         return clouds.contest(self.runner, borrowed, self.timeline, self.library(), (first, second))
 
     def _leftover(self) -> Observations:
-        rough = {"phi": 6 / (self.data.extent or 1.0), "delta2": 0.01, "patterns": "auto"}
-        model = specify(self.data, Model.of(rough | {"transform": self.choices.get("transform")}))
+        # Under a rougher kernel, the patterns would be blended to mimic any smooth weather. What
+        # was left would then have too short a range, and the sds in wide gaps would be too small.
+        guess = {"kernel": "matern32", "phi": 6 / (self.data.extent or 1.0), "delta2": 0.01}
+        given = {"patterns": "auto", "transform": self.choices.get("transform")}
+        model = specify(self.data, Model.of(guess | given))
         with self.runner.progress.stage("patterns"):
             return leftover(
                 self.runner, self.data, model, self.timeline, self.library(), self.spare()
