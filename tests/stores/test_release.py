@@ -9,12 +9,14 @@ release gave: `info`, and predictions before and after an update with `further.c
 import json
 import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 from streamnngp import Store
+from streamnngp.series.background import Background
 from streamnngp.solver import draws
 from tests.stores.make_release import info, predictions, simulated
 
@@ -93,6 +95,9 @@ def test_a_released_store_opens_predicts_and_updates_as_it_did(
         archive.extractall(tmp_path, [*wanted, "further.csv", "targets.csv"])
         expected = json.loads(archive.read(f"{name}.json"))
     monkeypatch.chdir(tmp_path)
+    # The releases left the images' noise out of the signal's variance. The rest must be the same.
+    fit = Background.fit
+    monkeypatch.setattr(Background, "fit", lambda *given: replace(fit(*given), images_noise=0.0))
     store = Store(f"{name}.zarr", scheduler="synchronous")
     assert store.verify().ok
     assert_holds(info(store), expected["info"])
