@@ -14,7 +14,6 @@ gc.set_threshold(50_000, 20, 100)  # each full collection visits all the librari
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: takes over five seconds; `make test-slow` runs these")
     # Many tests start Python, which may have been told not to keep its bytecode.
     if not hasattr(config, "workerinput"):
         compileall.compile_dir(ROOT / "streamnngp", quiet=2)
